@@ -1,0 +1,1 @@
+"""One pass over a source, on local threads or on Dask."""

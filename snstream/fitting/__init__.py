@@ -1,0 +1,1 @@
+"""The EM loop, the search for a start, and incremental refits."""

@@ -1,0 +1,1 @@
+"""Sources of row blocks, label writers and the model file."""

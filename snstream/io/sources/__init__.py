@@ -1,0 +1,1 @@
+"""Sources of row blocks, one module for each kind of input."""

@@ -1,0 +1,200 @@
+"""What every source of rows offers, and the two ways to combine sources."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from snstream.errors import DataError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Rows = Any
+"""A block of raw rows: a 2-D NumPy array of any real dtype, or a SciPy CSR array."""
+
+PIECE_BYTES = 4 << 20
+"""The size that a source aims at for the pieces that it yields."""
+
+
+class Source(ABC):
+    """A matrix that is read in ranges of rows, by any number of threads at once.
+
+    Rows come as they are stored. The kernels widen and normalise them and find the invalid
+    ones, so a null row is delivered as NaN and never shifts the rows after it.
+    """
+
+    name: str
+    """What messages call the source. It never holds credentials."""
+    n_rows: int
+    n_columns: int
+    dtype: np.dtype
+
+    sparse: bool = False
+    resident: bool = False
+    """The rows already lie in this process's memory, so keeping a copy gains nothing."""
+    portable: bool = False
+    """A pickled copy holds no rows and can be read on another machine that sees the path."""
+    remote: bool = False
+    """Reading waits on a network, so that more readers than cores pay off."""
+
+    cuts: np.ndarray | None = None
+    """Rising row offsets, from 0 to `n_rows`, between which rows are decoded together (chunks,
+    row groups). None when any range costs only its own rows."""
+    read_bytes: int = 2 * PIECE_BYTES
+    """The memory that one running `read` may hold."""
+
+    location: str | None = None
+    """The absolute path or URL, without credentials, under which `update` remembers the source."""
+    stamp: str | None = None
+    """Changes whenever the content does (size and time, or ETag). None when nothing tells."""
+
+    id_column: str | None = None
+    side_columns: tuple[str, ...] = ()
+    """The names that `read_column` takes: ids, text and whatever else lies beside the vectors."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
+        """Yield rows `start` to `stop` in order, in pieces of bounded size.
+
+        With `reuse`, the caller is done with each piece when it asks for the next one, so the
+        source may fill one buffer again and again. The caller never writes to a piece.
+        """
+
+    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        """Yield rows `start` to `stop` of a side column in order, in pieces of bounded size."""
+        raise DataError(f"{self.name} has no column {name!r}")
+
+    def locate(self, row: int) -> str:
+        """Name a row's place for a message. Rows count from 0."""
+        return f"{self.name}, row {row}"
+
+    def written_rows(self, start: int) -> int:
+        """Where the rows from `start` on end, leaving out those that a writer has yet to fill."""
+        return self.n_rows
+
+    @property
+    def parts(self) -> Sequence[Source]:
+        """The single files or arrays that make up the source, in order."""
+        return (self,)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_rows, self.n_columns
+
+    @property
+    def row_bytes(self) -> float:
+        """The mean size of a row in memory."""
+        return self.n_columns * self.dtype.itemsize
+
+    @property
+    def piece_rows(self) -> int:
+        return max(1, int(PIECE_BYTES // max(self.row_bytes, 1)))
+
+    def describe(self) -> dict[str, Any]:
+        """Facts on the format and layout, for `snstream info`. The values suit JSON.
+
+        The key "advice", where present, says why converting would pay.
+        """
+        return {}
+
+    def __repr__(self) -> str:
+        return f"<source {self.name}: {self.n_rows:,} x {self.n_columns:,} {self.dtype}>"
+
+
+class RowRange(Source):
+    """Rows `start` to `stop` of another source."""
+
+    def __init__(self, whole: Source, start: int, stop: int) -> None:
+        self.whole, self.start = whole, start
+        self.name, self.n_rows, self.n_columns = whole.name, stop - start, whole.n_columns
+        self.dtype, self.sparse, self.read_bytes = whole.dtype, whole.sparse, whole.read_bytes
+        self.resident, self.portable, self.remote = whole.resident, whole.portable, whole.remote
+        self.id_column, self.side_columns = whole.id_column, whole.side_columns
+        if whole.cuts is not None:
+            self.cuts = np.unique(np.clip(whole.cuts, start, stop)) - start
+
+    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
+        return self.whole.read(self.start + start, self.start + stop, reuse=reuse)
+
+    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        return self.whole.read_column(name, self.start + start, self.start + stop)
+
+    def locate(self, row: int) -> str:
+        return self.whole.locate(self.start + row)
+
+    @property
+    def row_bytes(self) -> float:
+        return self.whole.row_bytes
+
+
+class Chain(Source):
+    """Several sources of one width, end to end. Each piece keeps the dtype of its part."""
+
+    def __init__(self, parts: Sequence[Source], name: str) -> None:
+        self._parts = tuple(leaf for part in parts for leaf in part.parts)
+        filled = [part for part in self._parts if part.n_rows] or self._parts[:1]
+        first = filled[0]
+        for part in filled:
+            _check_alike(first, part)
+        self.offsets = np.cumsum([0, *(part.n_rows for part in self._parts)])
+        self.name, self.n_rows, self.n_columns = name, int(self.offsets[-1]), first.n_columns
+        self.dtype = np.result_type(*{part.dtype for part in filled})
+        self.sparse = first.sparse
+        self.resident = all(part.resident for part in filled)
+        self.portable = all(part.portable for part in self._parts)
+        self.remote = any(part.remote for part in filled)
+        self.read_bytes = max(part.read_bytes for part in filled)
+        self.side_columns = tuple(
+            name for name in first.side_columns if all(name in p.side_columns for p in filled)
+        )
+        self.id_column = first.id_column if first.id_column in self.side_columns else None
+        if any(part.cuts is not None for part in filled):
+            inner = zip(self.offsets, map(_cuts_of, self._parts), strict=False)
+            self.cuts = np.unique(np.concatenate([self.offsets, *(o + c for o, c in inner)]))
+
+    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
+        for part, low, high in self._overlaps(start, stop):
+            yield from part.read(low, high, reuse=reuse)
+
+    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        for part, low, high in self._overlaps(start, stop):
+            yield from part.read_column(name, low, high)
+
+    def locate(self, row: int) -> str:
+        part, low, _ = next(self._overlaps(row, row + 1))
+        return part.locate(low)
+
+    @property
+    def parts(self) -> Sequence[Source]:
+        return self._parts
+
+    @property
+    def row_bytes(self) -> float:
+        return sum(part.row_bytes * part.n_rows for part in self._parts) / max(self.n_rows, 1)
+
+    def describe(self) -> dict[str, Any]:
+        return {**self._parts[0].describe(), "files": len(self._parts)}
+
+    def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
+        first = int(np.searchsorted(self.offsets, start, side="right")) - 1
+        for index in range(first, int(np.searchsorted(self.offsets, stop))):
+            part, offset = self._parts[index], int(self.offsets[index])
+            if part.n_rows:
+                yield part, max(start - offset, 0), min(stop - offset, part.n_rows)
+
+
+def _check_alike(first: Source, other: Source) -> None:
+    if other.n_columns != first.n_columns:
+        raise DataError(
+            f"{other.name} has {other.n_columns} columns, but {first.name} has {first.n_columns}"
+        )
+    if other.sparse != first.sparse:
+        raise DataError(f"{first.name} and {other.name} mix sparse and dense rows")
+
+
+def _cuts_of(source: Source) -> np.ndarray:
+    return np.arange(0, source.n_rows, source.piece_rows) if source.cuts is None else source.cuts

@@ -1,0 +1,99 @@
+"""Paths and URLs: naming them without credentials, and replacing a file in one step."""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from snstream.errors import DataError
+
+PathLike = str | os.PathLike[str]
+
+
+def without_credentials(text: str) -> str:
+    """Strip the user, password and query from every URL in `text`."""
+    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    return re.sub(r"(://[^\s?]*)\?\S*=\S*", r"\1", text)
+
+
+@dataclass(frozen=True, repr=False)
+class Place:
+    """A path on some file system. It can be pickled, and prints without credentials."""
+
+    fs: Any
+    path: str
+    name: str
+
+    @classmethod
+    def of(cls, target: PathLike | Place, storage_options: dict[str, Any] | None = None) -> Place:
+        if isinstance(target, Place):
+            return target
+        text = os.fspath(target)
+        name = without_credentials(text)
+        try:
+            options = (storage_options or {}) if "://" in text else {}
+            fs, path = fsspec.core.url_to_fs(text, **options)
+        except ImportError as error:
+            hint = "install snstream's `s3` extra" if text.startswith("s3") else str(error)
+            raise DataError(f"cannot open {name}: {hint}") from error
+        return cls(fs, path.rstrip("/") or "/", name)
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def location(self) -> str:
+        """The absolute path or URL, without credentials."""
+        if self.local:
+            return os.path.realpath(self.path)
+        return without_credentials(self.fs.unstrip_protocol(self.path))
+
+    def exists(self) -> bool:
+        self.fs.invalidate_cache()
+        return bool(self.fs.exists(self.path))
+
+    def extended(self, tail: str) -> Place:
+        """The place whose path is this one's followed by `tail`, such as ".lock" or "/label"."""
+        return Place(self.fs, self.path + tail, self.name.rstrip("/") + tail)
+
+    def __str__(self) -> str:
+        return self.name
+
+    __repr__ = __str__
+
+
+@contextmanager
+def replacing(place: Place) -> Iterator[IO[bytes]]:
+    """Open a file that takes the place of the old one only once it is written whole."""
+    if not place.local:
+        # An object appears only when its upload is committed.
+        upload = place.fs.open(place.path, "wb", autocommit=False)
+        try:
+            with upload:
+                yield upload
+        except BaseException:
+            upload.discard()
+            raise
+        upload.commit()
+        return
+    target = Path(place.location)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Geometry, distributions, parameters, statistics and the M-step."""

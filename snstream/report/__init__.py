@@ -1,0 +1,1 @@
+"""Cluster summaries, plots and the HTML page."""
