@@ -1,0 +1,144 @@
+"""The one door through which any input becomes a source.
+
+Predicting a single row passes through here, so nothing heavy is imported up front: a library
+that the caller has not imported cannot have made the input.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.io.sources.base import Source
+from snstream.io.sources.limits import check_width
+from snstream.io.sources.memory import ArraySource, SparseSource
+
+
+def open_source(
+    X: Any,
+    *,
+    column: str | None = None,
+    id_column: str | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Source:
+    """Open a matrix of row vectors for reading in blocks.
+
+    Every estimator calls this on its input. Call it yourself only to pass options, and give
+    the result to `fit`, `predict` or `update` as `X`.
+
+    Parameters
+    ----------
+    X
+        A NumPy array, memmap or array-like; a SciPy sparse matrix; a pandas, polars or Dask
+        frame or series; an Arrow table; a Zarr, Dask or HDF5 array; or a path, folder, glob,
+        URL or list of them. The files of a folder or glob are read in natural order (part-2
+        before part-10), and those of a list in the order given.
+    column
+        The column, or the array in a group or archive, that holds the vectors. It is needed
+        only where several could. For a table with a column for each dimension, it is a list
+        of names ``"a,b,c"``, a pattern ``"dim_*"`` or a range ``"first:last"``.
+    id_column
+        The column whose values are written beside the labels. By default it is the evident
+        one, such as ``id``, if there is any.
+    storage_options
+        Passed to fsspec for URLs: credentials, an endpoint and the like.
+
+    Returns
+    -------
+    Source
+        It has a ``shape`` and a ``dtype``. The caller's data is never changed.
+
+    Raises
+    ------
+    ValueError
+        If the input cannot be read as a matrix. The message names the cause and the place.
+        For a path at which nothing is found, the error is also a `FileNotFoundError`.
+    """
+    if isinstance(X, Source):
+        return X
+    source = _open_named(X, column, id_column, storage_options)
+    if source is None:
+        source = _open_plain(X)
+        if column is not None or id_column is not None:
+            raise DataError(f"X is a plain matrix, so it has no column {column or id_column!r}")
+    if not source.sparse:
+        check_width(source.n_columns, source.name)
+    return source
+
+
+def _open_named(
+    X: Any, column: str | None, id_column: str | None, storage_options: dict[str, Any] | None
+) -> Source | None:
+    """Open the kinds of input that can have named columns. None for any other."""
+    if isinstance(X, np.ndarray):
+        return None
+    if _is_path(X) or (isinstance(X, list | tuple) and X and all(map(_is_path, X))):
+        from snstream.io.sources.files import open_files
+
+        return open_files(X, column, id_column, storage_options)
+    if _is_a(X, "zarr", "Array", "Group"):
+        from snstream.io.sources.zarr_array import open_zarr
+
+        return open_zarr(X, column, id_column)
+    return None
+
+
+def _open_plain(X: Any) -> Source:
+    if type(X) is np.ndarray and _is_real_matrix(X):
+        return ArraySource(X)
+    if isinstance(X, np.memmap) and _is_real_matrix(X):
+        from snstream.io.sources.npy import memmap_source
+
+        return memmap_source(X)
+    if _is_a(X, "dask.array", "Array"):
+        from snstream.io.sources.dask_array import DaskSource
+
+        return DaskSource(X)
+    matrix = _checked(X)
+    return ArraySource(matrix) if isinstance(matrix, np.ndarray) else SparseSource(matrix)
+
+
+def _checked(X: Any) -> Any:
+    """Make a matrix of an array-like, or refuse it in the words that scikit-learn users know."""
+    from sklearn.utils import check_array
+
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
+    elif isinstance(X, np.matrix):
+        X = np.asarray(X)
+    elif isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 1:
+        X = X.tolist()
+    try:
+        matrix = check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
+        if matrix.dtype == object:
+            matrix = matrix.astype(np.float64)
+    except ValueError as error:
+        raise DataError(_uneven_rows(X) or str(error)) from error
+    if matrix.dtype.kind not in "fiub":
+        raise DataError(f"X holds values of type {matrix.dtype}, not numbers")
+    return matrix
+
+
+def _uneven_rows(X: Any) -> str | None:
+    if isinstance(X, list | tuple) and all(hasattr(row, "__len__") for row in X):
+        for index, row in enumerate(X):
+            if len(row) != len(X[0]):
+                return f"X, row {index}: {len(row)} values, but row 0 has {len(X[0])}"
+    return None
+
+
+def _is_real_matrix(array: np.ndarray) -> bool:
+    return array.ndim == 2 and array.size > 0 and array.dtype.kind in "fiub"
+
+
+def _is_path(X: Any) -> bool:
+    return isinstance(X, str | os.PathLike) or _is_a(X, "snstream.io.storage", "Place")
+
+
+def _is_a(X: Any, module: str, *classes: str) -> bool:
+    loaded = sys.modules.get(module)
+    return loaded is not None and any(isinstance(X, getattr(loaded, c, ())) for c in classes)
