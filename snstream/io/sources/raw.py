@@ -1,0 +1,131 @@
+"""Reading a file's bytes straight into an array.
+
+Nothing is memory-mapped, since mapped pages count as resident memory for as long as they are
+cached.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Self
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.io.retry import retrying
+from snstream.io.storage import Place
+
+_spare = threading.local()
+
+
+class RawFile:
+    """A local or remote file, open for one thread to read at any offset."""
+
+    def __init__(self, place: Place) -> None:
+        self.place = place
+        self._file = retrying(lambda: open(place.path, "rb", 0), place) if place.local else None  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def fill(self, array: np.ndarray, offset: int) -> None:
+        """Fill a C-contiguous array with the bytes from `offset` on."""
+        self.fill_each([array], [offset])
+
+    def fill_each(self, arrays: Sequence[np.ndarray], offsets: Sequence[int]) -> None:
+        """Fill several arrays, each from its own offset. Remote requests run side by side."""
+        targets = [array.reshape(-1).view(np.uint8) for array in arrays]
+        if self._file is None:
+            retrying(lambda: self._fetch(targets, offsets), self.place)
+            return
+        for target, offset in zip(targets, offsets, strict=True):
+            self._file.seek(offset)
+            done = 0
+            while done < len(target):
+                count = self._file.readinto(target[done:].data)
+                if not count:
+                    raise DataError(f"{self.place} is cut short before byte {offset + done:,}")
+                done += count
+
+    def expect(self, offset: int, length: int) -> None:
+        """Have the system fetch these bytes from the disk while the caller computes."""
+        if self._file is not None and length > 0 and hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                os.posix_fadvise(self._file.fileno(), offset, length, os.POSIX_FADV_WILLNEED)
+
+    def _fetch(self, targets: list[np.ndarray], offsets: Sequence[int]) -> None:
+        ends = [offset + len(target) for target, offset in zip(targets, offsets, strict=True)]
+        replies = self.place.fs.cat_ranges([self.place.path] * len(ends), list(offsets), ends)
+        for target, reply in zip(targets, replies, strict=True):
+            if isinstance(reply, BaseException):
+                raise reply
+            if len(reply) != len(target):
+                raise OSError(f"asked for {len(target):,} bytes and got {len(reply):,}")
+            target[:] = np.frombuffer(reply, np.uint8)
+
+
+def empty_pieces(
+    start: int, stop: int, step: int, n_columns: int, dtype: np.dtype, reuse: bool
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the first row and an unfilled array for each `step` rows from `start` to `stop`.
+
+    With `reuse` they all lie in one buffer, which then serves the thread's next read. It is
+    taken away meanwhile, so that two reads interleaved on one thread never share it.
+    """
+    row_bytes = n_columns * dtype.itemsize
+    buffer = vars(_spare).pop("buffer", None) if reuse else None
+    for low in range(start, stop, step):
+        n_rows = min(step, stop - low)
+        if not reuse or buffer is None or len(buffer) < n_rows * row_bytes:
+            buffer = np.empty(n_rows * row_bytes, np.uint8)
+        yield low, buffer[: n_rows * row_bytes].view(dtype).reshape(n_rows, n_columns)
+    if reuse:
+        _spare.buffer = buffer
+
+
+def split_block(block: np.ndarray, step: int) -> Iterator[np.ndarray]:
+    """Yield a decoded block in pieces of `step` rows.
+
+    The caller still holds the last piece while the next block is decoded. For a large block
+    that piece is therefore a copy, so that two blocks are never in memory together.
+    """
+    for low in range(0, len(block), step):
+        piece = block[low : low + step]
+        yield piece.copy() if low + step >= len(block) > 4 * step else piece
+
+
+def size_and_stamp(place: Place) -> tuple[int, str | None]:
+    """A file's length, and a text that changes with its content where the store gives one."""
+    place.fs.invalidate_cache(place.path)
+    info = retrying(lambda: place.fs.info(place.path), place)
+    if info.get("size") is None:
+        raise DataError(f"the server does not tell the size of {place}; download it first")
+    marks = ("ETag", "etag", "mtime", "LastModified", "last_modified", "updated", "created")
+    mark = next((info[key] for key in marks if info.get(key)), None)
+    return int(info["size"]), None if mark is None else f"{info['size']}:{mark}"
+
+
+def in_this_process(place: Place) -> bool:
+    """Whether the place lies in fsspec's memory file system, which no other process sees."""
+    return "memory" in np.atleast_1d(place.fs.protocol)
+
+
+def check_matrix(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse an array that is not a matrix of real numbers."""
+    if dtype.kind not in "fiub":
+        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
+        raise DataError(f"{name} holds {kind}, but vectors need real numbers")
+    if len(shape) != 2:
+        raise DataError(
+            f"{name} is {len(shape)}-D with shape {shape}, but vectors need a 2-D array "
+            "with one row each"
+        )
+    if shape[1] == 0:
+        raise DataError(f"{name} has no columns")
