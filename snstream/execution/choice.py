@@ -1,0 +1,50 @@
+"""Choose where a dataset's passes run."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+from snstream.execution.executor import Executor
+from snstream.execution.job import Dataset
+from snstream.execution.local import LocalExecutor
+from snstream.execution.resources import Resources
+
+
+def executor_for(
+    data: Dataset, resources: Resources, verbose: bool = False, keep: bool = False
+) -> Executor:
+    """The active Dask cluster if its workers can reach the rows, and local threads otherwise.
+
+    With `keep`, more passes will follow, so rows that fit in the budget stay in memory.
+    """
+    source = data.source
+    if not source.resident and (client := _active_client()) is not None:
+        from snstream.execution.cluster import ClusterExecutor, dask_array_of
+
+        if source.portable or dask_array_of(source)[0] is not None:
+            return ClusterExecutor(data, resources, verbose, client=client)
+        warnings.warn(
+            f"the cluster's workers cannot read {source.name}, so it is processed here. "
+            "`snstream convert` makes a store that they can read",
+            stacklevel=2,
+        )
+    if not source.resident and source.read_bytes > max(resources.memory, 64 << 20):
+        warnings.warn(
+            f"{source.name} is stored in chunks that take {source.read_bytes / 1e6:,.0f} MB to "
+            "read, more than the memory limit leaves. `snstream convert` makes smaller ones",
+            stacklevel=2,
+        )
+    return LocalExecutor(data, resources, verbose, keep)
+
+
+def _active_client() -> Any:
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
+    try:
+        client = distributed.default_client()
+    except ValueError:
+        return None
+    return client if client.status == "running" else None

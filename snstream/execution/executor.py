@@ -1,0 +1,35 @@
+"""The interface of a pass over one dataset."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import TypeVar
+
+from snstream.execution.job import Dataset, Job
+from snstream.execution.plan import plan_spans
+from snstream.execution.progress import Advance, showing
+from snstream.execution.resources import Resources
+
+T = TypeVar("T")
+
+
+class Executor(ABC):
+    def __init__(self, data: Dataset, resources: Resources, verbose: bool = False) -> None:
+        self.data, self.source, self.resources, self.verbose = data, data.source, resources, verbose
+        self.spans = plan_spans(data.source)
+        self.reserved = 0
+        """Bytes that the caller holds, which kept rows must leave free."""
+
+    @abstractmethod
+    def reduce(self, job: Job[T], stage: str = "") -> T:
+        """Run one pass, and sum its results in the fixed order."""
+
+    @abstractmethod
+    def stream(self, job: Job[T], stage: str = "") -> Iterator[T]:
+        """Run one pass, and yield its partial results in the order of the rows."""
+
+    def showing(self, stage: str, total_rows: int | None = None) -> AbstractContextManager[Advance]:
+        total_rows = self.source.n_rows if total_rows is None else total_rows
+        return showing(stage, total_rows, self.verbose and bool(stage))

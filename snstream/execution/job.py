@@ -1,0 +1,151 @@
+"""What a pass computes, apart from where it runs: source → piece → result → sum."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import groupby
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.execution.plan import Span
+from snstream.io.sources.base import Rows, Source
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    source: Source
+    weights: np.ndarray | None = None
+    skip_invalid: bool = False
+
+
+class Piece(NamedTuple):
+    """Consecutive rows of a dataset, from row `first` on."""
+
+    data: Dataset
+    first: int
+    rows: Rows
+
+    @property
+    def stop(self) -> int:
+        return self.first + self.rows.shape[0]
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return None if self.data.weights is None else self.data.weights[self.first : self.stop]
+
+    def check(self, invalid: Sequence[int] | np.ndarray) -> None:
+        """Refuse the first of these rows of the piece, unless invalid rows are skipped."""
+        if len(invalid) and not self.data.skip_invalid:
+            row = self.rows[invalid[0] : invalid[0] + 1]
+            values = row if isinstance(row, np.ndarray) else row.data
+            cause = "is all zeros, so it has no direction"
+            if np.isnan(values).any():
+                cause = "is null or holds NaN"
+            elif np.isinf(values).any():
+                cause = "holds infinity"
+            raise DataError(
+                f"{self.data.source.locate(self.first + int(invalid[0]))} {cause}. To label such "
+                "rows -1 and go on, use on_invalid='skip' (--skip-invalid)"
+            )
+
+
+class Job(ABC, Generic[T]):
+    """A reduction over rows. It is pickled to workers, and shared by their threads."""
+
+    footprint: int = 0
+    """The bytes of one segment's result."""
+
+    @abstractmethod
+    def begin(self) -> Any:
+        """An empty state for one segment."""
+
+    @abstractmethod
+    def add(self, state: Any, piece: Piece) -> None:
+        """Take a piece into the state. Its rows may be overwritten afterwards."""
+
+    def end(self, state: Any) -> T:
+        return state
+
+    @abstractmethod
+    def combine(self, earlier: T, later: T) -> T:
+        """Join the results of neighbouring rows. It may change `earlier`, but not `later`."""
+
+
+class Collect(Job[list[T]]):
+    """A job that gives one item for each piece, in the order of the rows."""
+
+    @abstractmethod
+    def of(self, piece: Piece) -> T: ...
+
+    def begin(self) -> list[T]:
+        return []
+
+    def add(self, state: list[T], piece: Piece) -> None:
+        state.append(self.of(piece))
+
+    def combine(self, earlier: list[T], later: list[T]) -> list[T]:
+        earlier.extend(later)
+        return earlier
+
+
+class Together(Job[list[Any]]):
+    """Several jobs on one reading of the rows."""
+
+    def __init__(self, jobs: Sequence[Job[Any]]) -> None:
+        self.jobs, self.footprint = jobs, sum(job.footprint for job in jobs)
+
+    def begin(self) -> list[Any]:
+        return [job.begin() for job in self.jobs]
+
+    def add(self, state: list[Any], piece: Piece) -> None:
+        for job, own in zip(self.jobs, state, strict=True):
+            job.add(own, piece)
+
+    def end(self, state: list[Any]) -> list[Any]:
+        return [job.end(own) for job, own in zip(self.jobs, state, strict=True)]
+
+    def combine(self, earlier: list[Any], later: list[Any]) -> list[Any]:
+        return [job.combine(*two) for job, *two in zip(self.jobs, earlier, later, strict=True)]
+
+
+def run_span(job: Job[T], data: Dataset, span: Span, blocks: Iterable[Rows]) -> T:
+    """A span's result from its blocks of rows. Threads and Dask workers alike call this."""
+    results = (run_segment(job, pieces) for pieces in segments_of(data, span, blocks))
+    return reduce(job.combine, results)
+
+
+def run_segment(job: Job[T], pieces: Iterable[Piece]) -> T:
+    state = job.begin()
+    for piece in pieces:
+        job.add(state, piece)
+    return job.end(state)
+
+
+def segments_of(data: Dataset, span: Span, blocks: Iterable[Rows]) -> Iterator[Iterator[Piece]]:
+    """Cut a span's blocks at its segments' ends, and group the pieces by segment."""
+    for _, group in groupby(_numbered_pieces(data, span, blocks), key=lambda item: item[0]):
+        yield (piece for _, piece in group)
+
+
+def _numbered_pieces(
+    data: Dataset, span: Span, blocks: Iterable[Rows]
+) -> Iterator[tuple[int, Piece]]:
+    stops, segment, row = span.segment_stops, 0, span.start
+    for block in blocks:
+        block_start, block_stop = row, row + block.shape[0]
+        while row < min(block_stop, span.stop):
+            stop = min(stops[segment], block_stop)
+            whole = stop - row == block.shape[0]
+            rows = block if whole else block[row - block_start : stop - block_start]
+            yield segment, Piece(data, row, rows)
+            segment += stop == stops[segment]
+            row = stop
+    if row != span.stop:
+        raise DataError(f"{data.source.locate(row)} is gone: the data changed while it was read")

@@ -1,0 +1,97 @@
+"""How a pass is cut up, and the order in which its results are summed.
+
+Both follow from the source alone, never from the threads, the workers or the memory at hand. So
+every executor adds the same numbers in the same order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from snstream.io.sources.base import Source
+
+T = TypeVar("T")
+
+FAN_IN = 8
+
+
+class Span(NamedTuple):
+    """Rows that are read together. They are summed in `n_segments` even parts."""
+
+    start: int
+    stop: int
+    n_segments: int = 1
+
+    @property
+    def n_rows(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def segment_stops(self) -> list[int]:
+        count = self.n_segments
+        return [self.start + self.n_rows * (index + 1) // count for index in range(count)]
+
+
+def plan_spans(source: Source) -> list[Span]:
+    """Cut the source along its own grid, into spans of about `segment_rows` rows."""
+    target = segment_rows(source)
+    if source.cuts is None:
+        count = math.ceil(source.n_rows / target)
+        stops = Span(0, source.n_rows, count + count % 2 if count > 1 else count).segment_stops
+    elif getattr(source, "persisted", False):  # joining blocks would move them between workers
+        stops = np.unique(source.cuts)[1:].tolist()
+    else:
+        stops = _joined(source.cuts, target)
+    bounds = zip([0, *stops], stops, strict=False)
+    return [Span(start, stop, max((stop - start) // target, 1)) for start, stop in bounds]
+
+
+def segment_rows(source: Source) -> int:
+    """Enough rows to dwarf the cost of one K x d sum, and few enough to keep all threads busy."""
+    most = min(max((8 << 20) // source.n_columns, 8192), 16384)
+    rows = min(max(source.n_rows // 8, 4096), most)
+    if source.sparse:  # a row costs its non-zeros, but the sum is dense
+        rows = max(rows, int(1500 * source.n_columns / source.row_bytes))
+    return rows
+
+
+def _joined(cuts: np.ndarray, target: int) -> list[int]:
+    stops = [0]
+    while stops[-1] < cuts[-1]:
+        nearest = cuts[np.searchsorted(cuts, stops[-1] + target, side="right") - 1]
+        following = cuts[np.searchsorted(cuts, stops[-1], side="right")]
+        stops.append(int(max(nearest, following)))
+    return stops[1:]
+
+
+def fold_tree(results: Iterable[T], combine: Callable[[T, T], T]) -> T:
+    """Sum groups of 8 from left to right, then groups of 8 such sums, and so on.
+
+    Only one running sum for each level is held at a time.
+    """
+    levels: list[tuple[T, int] | None] = []
+
+    def add(level: int, value: T) -> None:
+        if level == len(levels):
+            levels.append(None)
+        running = levels[level]
+        total, count = (combine(running[0], value), running[1] + 1) if running else (value, 1)
+        levels[level] = (total, count) if count < FAN_IN else None
+        if count == FAN_IN:
+            add(level + 1, total)
+
+    for result in results:
+        add(0, result)
+        del result
+    level = 0
+    while level < len(levels) - 1:
+        if running := levels[level]:
+            add(level + 1, running[0])
+        level += 1
+    root = levels[-1]
+    assert root is not None
+    return root[0]

@@ -1,0 +1,62 @@
+"""Numba's options and the processor that it compiles for."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import codegen, config
+
+
+def _target_features() -> frozenset[str]:
+    """What Numba compiles for: the host's features, unless NUMBA_CPU_FEATURES names others."""
+    listed = config.CPU_FEATURES
+    if listed is None:
+        listed = codegen.get_host_cpu_features()
+    return frozenset(name[1:] for name in listed.split(",") if name.startswith("+"))
+
+
+FEATURES = _target_features()
+HAS_AVX512 = {"avx512f", "avx512bw"} <= FEATURES
+HAS_VNNI = HAS_AVX512 and "avx512vnni" in FEATURES
+HAS_AVX2 = "avx2" in FEATURES
+HAS_HALF = "f16c" in FEATURES or platform.machine().lower() in ("arm64", "aarch64")
+
+# Kernels allocate nothing, so they do without reference counts (`_nrt`). There is no fastmath,
+# which would delete the checks for NaN, and no `parallel`, which aborts inside Dask's threads.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and cache it on disk where a folder is writable.
+
+    Numba names cache files after the function and numbers its variants, so processes that
+    compile different variants at once can overwrite each other's code. It also overlooks changes
+    in the modules that a function calls. So the name carries a digest of the processor and of all
+    kernel sources, and callers keep to one signature for each kernel.
+    """
+    function.__qualname__ += f"_{_DIGEST}"
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no folder is writable
+        compiled.enable_caching()
+    return compiled
+
+
+def _digest() -> str:
+    digest = hashlib.sha256(f"{config.CPU_NAME} {sorted(FEATURES)} {numba.__version__}".encode())
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+_DIGEST = _digest()

@@ -1,0 +1,79 @@
+"""One step of power iteration toward every cluster's main axis at once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from snstream.kernels.accelerate import kernel
+from snstream.kernels.dense import add_row
+from snstream.kernels.layout import Tile
+from snstream.kernels.rows import load_rows
+from snstream.kernels.scratch import as_bytes, scratch_for
+from snstream.kernels.vectors import LANES, fma, lane_sum, load, splat
+
+
+def project(
+    rows: Any,
+    labels: np.ndarray,
+    weights: np.ndarray,
+    axes: np.ndarray,
+    origins: np.ndarray,
+    sums: np.ndarray,
+) -> np.ndarray:
+    """Return t = x·axes[k] - origins[k] for each row x with label k, and add w t x to sums[k].
+
+    The rows are a sample's; `axes` (float32) and `sums` (float64) have padded columns.
+    """
+    along = np.zeros(rows.shape[0])
+    if isinstance(rows, np.ndarray):
+        tile = scratch_for(rows.shape[1], 1, 1, False)[0]
+        _project_dense(*as_bytes(rows), tile, labels, weights, axes, origins, sums, along)
+    else:
+        start, column = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
+        _project_sparse(start, column, rows.data, labels, weights, axes, origins, sums, along)
+    return along
+
+
+@kernel
+def _project_dense(
+    raw: np.ndarray,
+    kind: int,
+    tile: Tile,
+    labels: np.ndarray,
+    weights: np.ndarray,
+    axes: np.ndarray,
+    origins: np.ndarray,
+    sums: np.ndarray,
+    along: np.ndarray,
+) -> None:
+    row = tile.rows[0]
+    for index in range(raw.shape[0]):
+        load_rows(raw, kind, index, min(1, raw.shape[0]), tile)
+        label, products = labels[index], splat(0, row)
+        for column in range(0, row.size, LANES):
+            products = fma(load(row, column), load(axes, (label, column)), products)
+        along[index] = lane_sum(products) - origins[label]
+        add_row(row, weights[index] * along[index], sums[label])
+
+
+@kernel
+def _project_sparse(
+    start: np.ndarray,
+    column: np.ndarray,
+    value: np.ndarray,
+    labels: np.ndarray,
+    weights: np.ndarray,
+    axes: np.ndarray,
+    origins: np.ndarray,
+    sums: np.ndarray,
+    along: np.ndarray,
+) -> None:
+    for index in range(labels.size):
+        label = labels[index]
+        along[index] = -origins[label]
+        for entry in range(start[index], start[index + 1]):
+            along[index] += value[entry] * axes[label, column[entry]]
+        for entry in range(start[index], start[index + 1]):
+            sums[label, column[entry]] += weights[index] * along[index] * value[entry]

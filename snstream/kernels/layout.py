@@ -1,0 +1,125 @@
+"""The arrays that the kernels work on, grouped by role.
+
+D is the number of columns and G the number of components, each rounded up to a multiple of 16.
+T is the height of a tile. A gap is u = 1 - cos θ.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snstream.kernels.vectors import LANES
+
+INT8, FLOAT16, FLOAT32, FLOAT64 = 1, 2, 4, 8
+"""How raw rows are stored. Each code is the size of an element."""
+
+SOFT, HARD, STOCHASTIC = 0, 1, 2
+
+# The rows of `Tile.terms` and the columns of `Components.terms`. They bound a gap from below:
+# u >= row[BASE] + mean[BASE] - row[ERROR] mean[ERROR] - mean[STEP] (row[STEP] product - row[SHIFT])
+BASE, ERROR, STEP, SHIFT = 0, 1, 2, 3
+# The other two columns of `Components.terms` turn a gap into a score.
+OFFSET, SCALE = 3, 4
+
+# The entries of `Totals.tally`.
+OBJECTIVE, PAIRS, INVALID, FIRST_INVALID = 0, 1, 2, 3
+
+
+class Components(NamedTuple):
+    """The means and their scores, prepared once a pass. What a path does not use is empty."""
+
+    offsets: np.ndarray  # (K,) float64
+    scales: np.ndarray  # (K,) float64
+    terms: np.ndarray  # (G / 16, 5, 16) float32
+    series: np.ndarray  # (4,) float32: the loss is at least Σ series[i] u^(i+1)
+    top_offset: float  # taken off the offsets in `terms`, to keep them small
+    means: np.ndarray  # (K, D) float32
+    precise_means: np.ndarray  # (K, D) float64; (K, d) for sparse rows
+    floats: np.ndarray  # (G / 16, D, 16) float32; (d, G / 16, 16) for sparse rows
+    codes: np.ndarray  # (G / 16, D / 4, 16) int32, four unsigned bytes each
+    centre: np.ndarray  # (D,) float32, taken off rows and means before they are quantised
+    reach: float  # the longest mean, once centred
+
+
+class Rules(NamedTuple):
+    geodesic: bool
+    assignment: int
+    window: float  # memberships this many nats below the best count as zero
+    reach: float  # components this many nats below the best are not scored
+    top: int  # at least this many are scored
+    trust_products: bool  # wide gaps are taken from the float product as they are
+    key: int  # with the row number, it decides a stochastic draw
+
+
+class Tile(NamedTuple):
+    """One thread's scratch space for the rows at hand."""
+
+    valid: np.ndarray  # (T,) bool
+    rows: np.ndarray  # (T, D) float32, of unit length
+    precise_rows: np.ndarray  # (T, D) float64, for float64 input
+    tail: np.ndarray  # (128,) uint8: a row's last, partial vector
+    codes: np.ndarray  # (T, D / 4) int32, four signed bytes each
+    terms: np.ndarray  # (T, 4) float32
+    products: np.ndarray  # (T, G) float32
+    bounds: np.ndarray  # (T, G) float32; the same memory as `products` unless those are trusted
+    best: np.ndarray  # (T,) int64: each row's best pair
+    log_density: np.ndarray  # (T,) float64
+
+
+class Pairs(NamedTuple):
+    """The (row, component) pairs of a tile that are scored exactly, row after row."""
+
+    start: np.ndarray  # (T + 1,) int64
+    component: np.ndarray  # int32
+    gap: np.ndarray  # float64, like all below; negative until it is measured
+    squared_angle: np.ndarray
+    stretch: np.ndarray  # θ / sin θ
+    score: np.ndarray
+    membership: np.ndarray
+
+
+class Spread(NamedTuple):
+    """Scratch space for summing dense memberships by a second product. Empty when unused."""
+
+    weights: np.ndarray  # (K rounded up to 6, T) float32
+    columns: np.ndarray  # `Tile.rows` seen as (D / 16, T, 16)
+    sums: np.ndarray  # (K rounded up to 6, D) float32
+
+
+class Totals(NamedTuple):
+    """What a sweep adds to. All but the tally are empty when no statistics are wanted."""
+
+    counts: np.ndarray  # (K,) float64, like all below
+    losses: np.ndarray  # (K,)
+    sums: np.ndarray  # (K, D)
+    angles: np.ndarray  # (bins,)
+    tally: np.ndarray  # (4,)
+
+
+class Assignments(NamedTuple):
+    """What a sweep writes for each row, best component first. Empty when it is not wanted."""
+
+    label: np.ndarray  # (n, top) int32; -1 for an invalid row
+    probability: np.ndarray  # (n, top) float64
+    angle: np.ndarray  # (n, top) float64
+    log_density: np.ndarray  # (n,) float64
+
+
+def round_up(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def nothing(ndim: int, dtype: Any) -> np.ndarray:
+    """Stands in for an array that is not used, so that the kernel's signature stays the same."""
+    return np.empty((0,) * ndim, dtype)

@@ -1,0 +1,145 @@
+"""The door to the kernels: one set of parameters, applied to block after block."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from snstream.kernels import layout
+from snstream.kernels.dense import sweep_dense
+from snstream.kernels.layout import Assignments, Components, Rules, Totals, nothing
+from snstream.kernels.packing import Path, choose_path, pack
+from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
+from snstream.kernels.sparse import SparseRows, sweep_sparse
+from snstream.model.parameters import Assignment, Parameters
+from snstream.model.statistics import Statistics
+
+WINDOW = 16.0
+"""Memberships this many nats below a row's best are zero to float32 precision."""
+PRECISE_WINDOW = 36.0
+"""The same for float64."""
+
+_MAX_TRUSTED_SCALE = 1000.0
+"""Up to here, the rounding of a float32 cosine moves a membership by less than 1e-4."""
+
+_ASSIGNMENTS = {"soft": layout.SOFT, "hard": layout.HARD, "stochastic": layout.STOCHASTIC}
+_NO_WEIGHTS = nothing(1, np.float64)
+_NO_ROWS = Assignments(nothing(2, np.int32), nothing(2, float), nothing(2, float), _NO_WEIGHTS)
+
+
+class Scorer:
+    """Scores rows against a mixture, from any number of threads.
+
+    The means are packed on first use, by the process that uses them: a pickled scorer holds only
+    the parameters, so each worker takes the path that suits its own processor.
+    """
+
+    def __init__(
+        self, parameters: Parameters, dense_memberships: bool = False, window: float | None = None
+    ) -> None:
+        self.parameters, self.dense_memberships, self.window = parameters, dense_memberships, window
+        self._packed: dict[tuple[Path, bool], Components] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scorer, (self.parameters, self.dense_memberships, self.window)
+
+    def new_totals(self) -> Totals:
+        count, n_columns = self.parameters.means.shape
+        empty = Statistics.zeros(layout.aligned_zeros((count, layout.round_up(n_columns)), float))
+        return Totals(empty.counts, empty.losses, empty.sums, empty.angles, np.zeros(4))
+
+    def accumulate(
+        self,
+        rows: Any,
+        totals: Totals,
+        *,
+        assignment: Assignment = "soft",
+        row_weights: np.ndarray | None = None,
+        first_row: int = 0,
+        key: int = 0,
+    ) -> None:
+        """Add the rows' statistics to `totals`. Invalid rows are only tallied."""
+        window = 0.0 if assignment == "hard" else self._window(rows)
+        trust = (
+            self.dense_memberships
+            and not is_precise(rows.dtype)
+            and bool(self.parameters.scales.max() <= _MAX_TRUSTED_SCALE)
+        )
+        geodesic = self.parameters.family.geodesic
+        rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, 1, trust, key)
+        weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, "CW")
+        self._sweep(rows, first_row, weights, rules, totals, _NO_ROWS)
+
+    def statistics(self, totals: Totals, n_rows: int) -> Statistics:
+        """What `totals` holds after `n_rows` rows, valid or not."""
+        objective, n_pairs, n_invalid, _ = totals.tally
+        sums = totals.sums[:, : self.parameters.means.shape[1]]
+        tally = (float(objective), n_rows - int(n_invalid), int(n_invalid), int(n_pairs))
+        return Statistics(totals.counts, totals.losses, sums, totals.angles, *tally)
+
+    def assign(self, rows: Any, top: int | None = 1) -> Assignments:
+        """Each row's `top` components, best first; with None, all of them in their own order."""
+        window = self._window(rows) if self.parameters.family.mixture else 0.0
+        geodesic, n_rows = self.parameters.family.geodesic, rows.shape[0]
+        reach = window if top else np.inf
+        rules = Rules(geodesic, layout.SOFT, window, reach, top or 1, False, 0)
+        shape = (n_rows, top or self.parameters.n_components)
+        out = Assignments(
+            np.empty(shape, np.int32), np.empty(shape), np.empty(shape), np.empty(n_rows)
+        )
+        totals = Totals(_NO_WEIGHTS, _NO_WEIGHTS, _NO_ROWS.angle, _NO_WEIGHTS, np.zeros(4))
+        self._sweep(rows, 0, _NO_WEIGHTS, rules, totals, out)
+        if not self.parameters.family.mixture and top:
+            out.probability[:, 1:] *= 0
+            out.probability[out.label[:, 0] >= 0, 0] = 1
+        return out
+
+    def _window(self, rows: Any) -> float:
+        if self.window is not None:
+            return self.window
+        return PRECISE_WINDOW if is_precise(rows.dtype) else WINDOW
+
+    def _sweep(
+        self,
+        rows: Any,
+        first_row: int,
+        weights: np.ndarray,
+        rules: Rules,
+        totals: Totals,
+        out: Assignments,
+    ) -> None:
+        count, n_columns = self.parameters.means.shape
+        if rows.shape[1] != n_columns:  # the kernels check no bounds
+            raise ValueError(f"the rows have {rows.shape[1]} columns, the means {n_columns}")
+        dense = self.dense_memberships
+        if isinstance(rows, np.ndarray):
+            components = self._components(choose_path(count, n_columns, dense), rows.dtype)
+            scratch = scratch_for(n_columns, count, rules.top, dense)
+            sweep_dense(
+                *as_bytes(rows), first_row, weights, components, rules, scratch, totals, out
+            )
+        else:
+            components = self._components("sparse", np.dtype(float))
+            scratch = scratch_for(0, count, rules.top, dense)
+            sweep_sparse(
+                _own_copy(rows), first_row, weights, components, rules, scratch, totals, out
+            )
+
+    def _components(self, path: Path, dtype: np.dtype) -> Components:
+        key = path, is_precise(dtype)
+        with self._lock:
+            if key not in self._packed:
+                self._packed[key] = pack(self.parameters, *key)
+            return self._packed[key]
+
+
+def _own_copy(rows: Any) -> SparseRows:
+    if not rows.has_canonical_format:
+        rows = rows.astype(np.float64, copy=True)
+        rows.sum_duplicates()
+    return SparseRows(
+        rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data.astype(np.float64)
+    )

@@ -1,0 +1,88 @@
+"""Each thread's scratch space, and raw rows in the form that the kernels take."""
+
+from __future__ import annotations
+
+import threading
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from snstream.kernels.accelerate import HAS_HALF
+from snstream.kernels.layout import Pairs, Spread, Tile, aligned_zeros, nothing, round_up
+from snstream.kernels.product import TILE_HEIGHT
+from snstream.kernels.vectors import LANES
+
+_threads = threading.local()
+
+
+def as_bytes(rows: np.ndarray) -> tuple[np.ndarray, int]:
+    """Dense rows as read-only bytes, and the code for how they are stored."""
+    dtype = rows.dtype
+    if dtype.kind == "f" and dtype.itemsize == 2:
+        stored: Any = np.float16 if HAS_HALF else np.float32
+    elif dtype == np.int8:
+        stored = np.int8
+    else:
+        stored = np.float64 if is_precise(dtype) else np.float32
+    raw = np.ascontiguousarray(rows, stored).view(np.uint8)
+    raw.flags.writeable = False
+    return raw, np.dtype(stored).itemsize
+
+
+def is_precise(dtype: np.dtype) -> bool:
+    """Whether rows of this type are worked on in float64: those that float32 cannot hold."""
+    return not np.can_cast(dtype, np.float32)
+
+
+def scratch_for(
+    n_columns: int, n_components: int, top: int, dense_memberships: bool
+) -> tuple[Tile, Pairs, Pairs, Spread]:
+    """The calling thread's scratch space. Sparse rows need none for their columns: pass 0."""
+    if not hasattr(_threads, "scratch"):
+        _threads.scratch = lru_cache(maxsize=2)(_allocate)
+    return _threads.scratch(n_columns, n_components, top, dense_memberships)
+
+
+def _allocate(
+    n_columns: int, n_components: int, top: int, dense_memberships: bool
+) -> tuple[Tile, Pairs, Pairs, Spread]:
+    width, groups = round_up(n_columns), round_up(n_components)
+    height = _tile_height(width, groups)
+    rows = aligned_zeros((height, width), np.float32)
+    products = aligned_zeros((height, groups), np.float32)
+    tile = Tile(
+        valid=np.zeros(height, np.bool_),
+        rows=rows,
+        precise_rows=aligned_zeros((height, width), np.float64),
+        tail=np.zeros(8 * LANES, np.uint8),
+        codes=aligned_zeros((height, width // 4), np.int32),
+        terms=np.zeros((height, 4), np.float32),
+        products=products,
+        bounds=aligned_zeros(products.shape, np.float32) if dense_memberships else products,
+        best=np.zeros(height, np.int64),
+        log_density=np.zeros(height),
+    )
+    spread = Spread(nothing(2, np.float32), _columns(np.empty((2, 32), np.float32)), rows[:0])
+    if dense_memberships and width > LANES:  # a single vector a row is added as fast as it is
+        count = round_up(n_components, TILE_HEIGHT)
+        weights = aligned_zeros((count, height), np.float32)
+        spread = Spread(weights, _columns(rows), aligned_zeros((count, width), np.float32))
+    return tile, _pairs(height, top), _pairs(height, n_components), spread
+
+
+def _columns(rows: np.ndarray) -> np.ndarray:
+    """Rows as the right operand of a product."""
+    return rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2)
+
+
+def _tile_height(width: int, groups: int) -> int:
+    """Low enough for the rows to stay in cache, high enough to pay for streaming the means."""
+    return 96 if groups * width > 1 << 20 else 48 if width <= 512 else 24
+
+
+def _pairs(height: int, per_row: int) -> Pairs:
+    # Room for the worst case. Pages that are never touched take no memory.
+    room = height * per_row
+    floats = [np.empty(room) for _ in range(5)]
+    return Pairs(np.zeros(height + 1, np.int64), np.empty(room, np.int32), *floats)

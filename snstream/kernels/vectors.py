@@ -1,0 +1,239 @@
+"""A vector of 16 numbers as a Numba type, so that kernels can spell out their SIMD.
+
+LLVM maps it to one AVX-512 register, two of AVX2 or four of NEON. The lanes are 16 on every
+processor, so sums run in the same order everywhere.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from snstream.kernels.accelerate import HAS_HALF
+
+LANES = 16
+INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, lanes_of(manager.lookup(vector.dtype).get_value_type()))
+
+
+def lanes_of(element: ir.Type, count: int = LANES) -> ir.VectorType:
+    return ir.VectorType(element, count)
+
+
+def call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+    """Call one of LLVM's own intrinsics."""
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def shuffle(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, order: Any) -> ir.Value:
+    return builder.shuffle_vector(left, right, lanes_of(INT32, len(order))(list(order)))
+
+
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+    single = builder.insert_element(lanes_of(scalar.type)(ir.Undefined), scalar, INT32(0))
+    return shuffle(builder, single, single, [0] * LANES)
+
+
+def multiply_add(builder: ir.IRBuilder, *operands: ir.Value) -> ir.Value:
+    vector = operands[0].type
+    return call(builder, f"llvm.fmuladd.v16{vector.element.intrinsic_name}", vector, *operands)
+
+
+def _larger(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: Any) -> ir.Value:
+    """A pointer to `array[index]`, for a call whose first two arguments are those."""
+    array_type, index_type = signature.args[:2]
+    if isinstance(index_type, types.BaseTuple):
+        parts = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
+    else:
+        parts = [(values[1], index_type)]
+    index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
+    array = context.make_array(array_type)(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(pointer, pointee.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The 16 elements from `array[index]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        vector = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, signature, values, vector), align=1)
+
+    return Vector(array.dtype)(array, index), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write 16 elements from `array[index]` on, converted to the array's float type."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        value = _convert(builder, values[2], context.get_value_type(Vector(array.dtype)))
+        builder.store(value, _address(context, builder, signature, values, value.type), align=1)
+
+    return types.void(array, index, vector), emit
+
+
+@intrinsic
+def store_low_bytes(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write the lowest byte of each float32 lane: 16 bytes from `array[index]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        value = builder.trunc(builder.bitcast(values[2], lanes_of(INT32)), lanes_of(ir.IntType(8)))
+        builder.store(value, _address(context, builder, signature, values, value.type), align=1)
+
+    return types.void(array, index, vector), emit
+
+
+def _convert(builder: ir.IRBuilder, value: ir.Value, target: ir.VectorType) -> ir.Value:
+    if value.type == target:
+        return value
+    if isinstance(value.type.element, ir.IntType):
+        return builder.sitofp(value, target)
+    narrows = value.type.element == ir.DoubleType()
+    return builder.fptrunc(value, target) if narrows else builder.fpext(value, target)
+
+
+def _decoder(stored: ir.Type, dtype: Any) -> Any:
+    """An intrinsic that reads 16 `stored` numbers from an array of bytes, as `dtype`."""
+
+    @intrinsic
+    def decode(typing: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+            address = _address(context, builder, signature, values, lanes_of(stored))
+            target = context.get_value_type(signature.return_type)
+            return _convert(builder, builder.load(address, align=1), target)
+
+        return Vector(dtype)(array, index), emit
+
+    return decode
+
+
+decode_int8 = _decoder(ir.IntType(8), types.float32)
+# Without hardware support NumPy widens float16 first, and this decoder is never reached.
+decode_float16 = _decoder(ir.HalfType() if HAS_HALF else ir.IntType(16), types.float32)
+decode_float32 = _decoder(ir.FloatType(), types.float32)
+decode_float64 = _decoder(ir.DoubleType(), types.float64)
+
+
+@intrinsic
+def widen(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        return _convert(builder, values[0], lanes_of(ir.DoubleType()))
+
+    return Vector(types.float64)(vector), emit
+
+
+@intrinsic
+def splat(typing: Any, scalar: Any, like: Any) -> Any:
+    """`scalar` in every lane, in the element type of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        return broadcast(builder, context.cast(builder, values[0], scalar, like.dtype))
+
+    return Vector(like.dtype)(scalar, like), emit
+
+
+@intrinsic
+def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    return left(left, right, addend), lambda _, builder, __, values: multiply_add(builder, *values)
+
+
+@intrinsic
+def larger(typing: Any, left: Any, right: Any) -> Any:
+    return left(left, right), lambda _, builder, __, values: _larger(builder, *values)
+
+
+@intrinsic
+def magnitude(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        kind = values[0].type
+        return call(builder, f"llvm.fabs.v16{kind.element.intrinsic_name}", kind, values[0])
+
+    return vector(vector), emit
+
+
+def _reduction(combine: Callable[..., ir.Value]) -> Any:
+    @intrinsic
+    def reduce(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+            value = values[0]
+            for half in (8, 4, 2, 1):
+                low = shuffle(builder, value, value, range(half))
+                value = combine(builder, low, shuffle(builder, value, value, range(half, 2 * half)))
+            return builder.extract_element(value, INT32(0))
+
+        return vector.dtype(vector), emit
+
+    return reduce
+
+
+lane_sum = _reduction(ir.IRBuilder.fadd)
+lane_max = _reduction(_larger)
+
+
+@intrinsic
+def lanes_at_least(typing: Any, vector: Any, floor: Any) -> Any:
+    """An integer with bit i set where vector[i] >= floor[i]."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        bits = builder.bitcast(builder.fcmp_ordered(">=", *values), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(vector, floor), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        return builder.cttz(values[0], cgutils.false_bit)
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`. An address outside the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values, ir.IntType(8))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+
+    return types.void(array, index), emit
+
+
+def _define_operator(function: Any, instruction: Callable[..., ir.Value]) -> None:
+    @type_callable(function)
+    def infer(context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) and left == right else None
+
+    @lower_builtin(function, Vector, Vector)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        return instruction(builder, *values)
+
+
+_define_operator(operator.add, ir.IRBuilder.fadd)
+_define_operator(operator.sub, ir.IRBuilder.fsub)
+_define_operator(operator.mul, ir.IRBuilder.fmul)

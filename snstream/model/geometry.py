@@ -1,0 +1,44 @@
+"""The unit sphere's distance and maps, in float64. Vectors lie along the last axis."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", left, right)
+
+
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(dots(vectors, vectors))
+
+
+def normalize(vectors: np.ndarray) -> np.ndarray:
+    """A copy of unit length. Dividing by the largest entry first keeps the squares in range."""
+    unit = np.array(vectors, dtype=np.float64)
+    unit /= np.maximum(unit.max(axis=-1), -unit.min(axis=-1))[..., None]
+    unit /= lengths(unit)[..., None]
+    return unit
+
+
+def angle_between(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The geodesic distance, from chords: arccos loses half the digits near 0 and π."""
+    return 2 * np.arctan2(lengths(left - right), lengths(left + right))
+
+
+def sinc(angle: np.ndarray) -> np.ndarray:
+    """sin θ / θ, which is 1 at 0."""
+    return np.sinc(angle / np.pi)
+
+
+def exp_map(base_point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    length = lengths(tangent)[..., None]
+    return np.cos(length) * base_point + sinc(length) * tangent
+
+
+def log_map(base_point: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The tangent that leads to `point`. It is zero at the antipode, which has no direction."""
+    across = point - dots(point, base_point)[..., None] * base_point
+    sine = lengths(across)
+    stretch = np.where(sine > 1e-14, angle_between(base_point, point) / np.maximum(sine, 1e-14), 0)
+    return stretch[..., None] * across

@@ -1,0 +1,89 @@
+"""The M-step: one step toward each component's Fréchet mean, from one pass's statistics."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from snstream.model.concentration import solve_concentration
+from snstream.model.geometry import dots, lengths, sinc
+from snstream.model.parameters import Parameters, Variant
+from snstream.model.statistics import Statistics
+
+MIN_CURVATURE = 0.05
+_TINY = 1e-150
+
+
+class Step(NamedTuple):
+    means: np.ndarray
+    losses: np.ndarray
+    """Q at the new means: exact for the chordal loss, to second order for the geodesic."""
+
+
+def maximize(
+    variant: Variant, current: Parameters, statistics: Statistics, *, safe: bool = False
+) -> tuple[Parameters, np.ndarray]:
+    """The next parameters, and each component's summed loss at its new mean.
+
+    The `safe` step is shorter, but can never lower the likelihood.
+    """
+    means, losses = step_means(current, statistics, safe=safe)
+    return parameters_at(variant, means, statistics.counts, losses), losses
+
+
+def parameters_at(
+    variant: Variant, means: np.ndarray, counts: np.ndarray, losses: np.ndarray
+) -> Parameters:
+    """The likeliest weights and concentrations, given the means and the losses around them."""
+    p, pooled = means.shape[1] - 1, losses.sum() / counts.sum()
+    if variant.concentration == "separate":
+        mean_loss = np.divide(losses, counts, out=np.full_like(counts, pooled), where=counts > 0)
+        concentrations = solve_concentration(variant.family, p, mean_loss)
+    elif variant.concentration == "shared":
+        concentrations = np.full(len(means), solve_concentration(variant.family, p, pooled))
+    else:
+        concentrations = np.full(len(means), float(variant.concentration))
+    return Parameters(variant.family, means, counts / counts.sum(), concentrations)
+
+
+def step_means(current: Parameters, statistics: Statistics, *, safe: bool = False) -> Step:
+    """Move each mean μ along G = S - (S·μ) μ. A component without rows stays where it is."""
+    counts = np.maximum(statistics.counts, _TINY)
+    mean_loss = statistics.losses / counts
+    # Everything is per unit of weight from here on: along = H / N and slope = |G| / N.
+    along = dots(statistics.sums, current.means) / counts
+    length = lengths(statistics.sums) / counts
+    slope = np.sqrt(np.maximum(length**2 - along**2, 0))
+    if current.family.geodesic:
+        curvature = 1.0 if safe else _curvature(along, slope, mean_loss, current.p)
+        angle = slope / curvature
+        of_sums = sinc(angle) / curvature
+        of_mean = np.cos(angle) - of_sums * along
+        drop = slope * angle
+    else:
+        moves = length > 1e-12
+        of_sums, of_mean = moves / np.maximum(length, _TINY), 1.0 - moves
+        drop = 2 * (length - along)
+    means = _mix(current.means, of_mean, statistics.sums, of_sums / counts)
+    return Step(means, np.maximum(mean_loss - drop, 0) * statistics.counts)
+
+
+def _curvature(along: np.ndarray, slope: np.ndarray, mean_loss: np.ndarray, p: int) -> np.ndarray:
+    """Half the loss's second derivative along G: 1 for rows in that direction, θ cot θ across."""
+    aligned = np.clip(slope**2 / np.maximum(mean_loss, _TINY), 1 / p, 1)
+    return np.maximum(along + (1 - along) * aligned, MIN_CURVATURE)
+
+
+def _mix(
+    means: np.ndarray, of_mean: np.ndarray, sums: np.ndarray, of_sums: np.ndarray
+) -> np.ndarray:
+    """Normalised combinations, in slabs that keep the temporaries small and in cache."""
+    mixed = np.empty(means.shape)
+    slab = max(1, (1 << 15) // means.shape[1])
+    for low in range(0, len(means), slab):
+        part = slice(low, low + slab)
+        np.multiply(means[part], of_mean[part, None], out=mixed[part])
+        mixed[part] += sums[part] * of_sums[part, None]
+        mixed[part] *= 1 / lengths(mixed[part])[:, None]
+    return mixed
