@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Chain, Source
 from snstream.io.sources.formats import Format, format_by_content
 from snstream.io.sources.listing import list_files
+from snstream.io.sources.stored import NoRowsError
 from snstream.io.storage import Place
 
 
@@ -17,13 +19,19 @@ def open_files(
     given = paths if isinstance(paths, list | tuple) else [paths]
     places = [Place.of(path, storage_options) for path in given]
     found = [item for place in places for item in list_files(place)]
-    parts = [_open_file(file, known, column, id_column) for file, known in found]
     if len(places) == 1 and found[0][0].path == places[0].path:
-        return parts[0]
-    if len(places) > 1:
-        return Chain(parts, f"{places[0]} and {len(places) - 1} more")
-    chain = Chain(parts, places[0].name)
-    chain.location = places[0].location
+        return _open_file(*found[0], column, id_column)
+    name = places[0].name if len(places) == 1 else f"{places[0]} and {len(places) - 1} more"
+    parts = []
+    for file, known in found:
+        with suppress(NoRowsError):
+            parts.append(_open_file(file, known, column, id_column))
+    if not parts:
+        raise NoRowsError(name)
+    _agree_on_types(parts)
+    chain = Chain(parts, name)
+    if len(places) == 1:
+        chain.location = places[0].location
     return chain
 
 
@@ -34,3 +42,12 @@ def _open_file(
         return (known or format_by_content(place)).open(place, column, id_column)
     except PermissionError as error:
         raise DataError(f"cannot read {place}: permission denied") from error
+
+
+def _agree_on_types(parts: list[Source]) -> None:
+    """Text shards give a column as integers only if every one of them can."""
+    claims = [
+        part.whole_columns for part in parts if part.n_rows and hasattr(part, "whole_columns")
+    ]
+    for claim in claims:
+        claim.intersection_update(*claims)

@@ -8,6 +8,7 @@ from pathlib import PurePosixPath
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Source
+from snstream.io.sources.stored import open_binary
 from snstream.io.storage import Place
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
@@ -19,11 +20,13 @@ class Format:
     suffixes: tuple[str, ...]
     reader: str
     """Where the opening function lies. It is imported on first use."""
-    magic: bytes | None = None
+    magic: tuple[bytes, ...] = ()
     text: bool = False
     has_columns: bool = True
 
     def open(self, place: Place, column: str | None, id_column: str | None) -> Source:
+        if not self.text and place.path.lower().endswith(COMPRESSED_SUFFIXES):
+            raise DataError(f"{place}: {self.title} is read by position, so decompress it first")
         reader = pkgutil.resolve_name(f"{__package__}.{self.reader}")
         if self.has_columns:
             return reader(place, column, id_column)
@@ -33,10 +36,30 @@ class Format:
 
 
 ZARR = Format("Zarr", (".zarr",), "zarr_array:open_zarr")
+TEXT = Format("text", (".txt", ".vec"), "text.reading:open_any_text", text=True)
 FORMATS = (
     ZARR,
-    Format("NumPy .npy", (".npy",), "npy:NpySource", b"\x93NUMPY", has_columns=False),
+    Format("NumPy .npy", (".npy",), "npy:NpySource", (b"\x93NUMPY",), has_columns=False),
+    Format("NumPy .npz", (".npz",), "npz:open_npz", (b"PK\x03\x04",)),
+    Format("Parquet", (".parquet", ".pq", ".parq"), "tables.parquet:ParquetSource", (b"PAR1",)),
+    Format(
+        "Arrow IPC",
+        (".arrow", ".arrows", ".feather", ".ipc"),
+        "tables.ipc:IpcSource",
+        (b"ARROW1", b"\xff\xff\xff\xff"),
+    ),
+    Format("HDF5", (".h5", ".hdf5", ".hdf"), "hdf5:Hdf5Source", (b"\x89HDF",)),
+    Format("fvecs", (".fvecs", ".ivecs", ".bvecs"), "fvecs:FvecsSource", has_columns=False),
+    Format("CSV", (".csv", ".tsv", ".tab"), "text.reading:open_lines", text=True),
+    Format("JSON", (".json", ".jsonl", ".ndjson"), "text.reading:open_json", text=True),
+    TEXT,
 )
+_PICKLE = "is a pickle, which can run code when loaded. Load it yourself if you trust it, and"
+_REFUSED = {
+    **dict.fromkeys((".pkl", ".pickle", ".joblib", ".pt", ".pth"), _PICKLE),
+    **dict.fromkeys((".xlsx", ".xls", ".ods"), "is a spreadsheet. Export it as CSV, or"),
+    **dict.fromkeys((".zip", ".tar", ".tgz"), "is an archive. Unpack it, or"),
+}
 
 
 def suffix_of(path: str) -> str:
@@ -51,10 +74,9 @@ def format_by_name(path: str) -> Format | None:
 
 
 def format_by_content(place: Place) -> Format:
-    with place.fs.open(place.path, "rb") as file:
-        head = file.read(4096)
-    for known in FORMATS:
-        if known.magic and head.startswith(known.magic):
-            return known
-    titles = ", ".join(known.title for known in FORMATS)
-    raise DataError(f"{place} is in none of the formats that snstream reads: {titles}")
+    """The format of a file whose name does not tell."""
+    if why := _REFUSED.get(suffix_of(place.path)):
+        raise DataError(f"{place} {why} save the vectors as .npy or Parquet")
+    with open_binary(place) as file:
+        head = file.read(8)
+    return next((known for known in FORMATS if head.startswith(known.magic)), TEXT)

@@ -17,6 +17,13 @@ from snstream.io.sources.base import Source
 from snstream.io.sources.limits import check_width
 from snstream.io.sources.memory import ArraySource, SparseSource
 
+_FRAMES = {
+    "pandas": ("DataFrame", "Series"),
+    "polars": ("DataFrame", "Series", "LazyFrame"),
+    "pyarrow": ("Table", "RecordBatch", "Array", "ChunkedArray"),
+    "dask.dataframe": ("DataFrame", "Series"),
+}
+
 
 def open_source(
     X: Any,
@@ -84,6 +91,15 @@ def _open_named(
         from snstream.io.sources.zarr_array import open_zarr
 
         return open_zarr(X, column, id_column)
+    if _is_a(X, "h5py", "Dataset", "Group"):
+        from snstream.io.sources.hdf5 import Hdf5Source
+
+        return Hdf5Source(X, column, id_column)
+    for module, classes in _FRAMES.items():
+        if _is_a(X, module, *classes):
+            from snstream.io.sources.tables.frames import open_frame
+
+            return open_frame(X, module, column, id_column)
     return None
 
 

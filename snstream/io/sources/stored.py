@@ -1,0 +1,86 @@
+"""What the sources that stand for one file have in common."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.io.sources.base import Source
+from snstream.io.sources.raw import RawFile, in_this_process, size_and_stamp
+from snstream.io.storage import Place
+
+CONVERT = "`snstream convert` writes a Zarr store that reads faster"
+
+
+class NoRowsError(DataError):
+    """An input without rows that does not tell its width. Among shards it is passed over."""
+
+    def __init__(self, name: object) -> None:
+        super().__init__(f"{name} holds no vectors")
+
+
+def identify(source: Source, place: Place) -> int:
+    """Give a source the name, location, stamp and reach of its file. Returns the file's size."""
+    size, source.stamp = size_and_stamp(place)
+    source.name, source.location = place.name, place.location
+    source.portable = not in_this_process(place)
+    source.remote = source.portable and not place.local
+    return size
+
+
+def open_binary(place: Place, size: int | None = None, ahead: int = 1 << 16) -> IO[bytes]:
+    """Open a file for a decoder. Remote reads fetch `ahead` bytes or more, and are retried."""
+    if place.local:
+        return open(place.path, "rb")
+    size = size_and_stamp(place)[0] if size is None else size
+    return io.BufferedReader(_RemoteFile(place, size), ahead)
+
+
+@contextmanager
+def damage_named(place: Place, title: str, *errors: type[Exception]) -> Iterator[None]:
+    """Turn a decoder's complaints into an error that names the file."""
+    caught = (OSError, *errors)
+    try:
+        yield
+    except (DataError, MemoryError):
+        raise
+    except caught as error:
+        # Decoders raise OSError too, but only the system's own errors carry a number.
+        if isinstance(error, OSError) and error.errno:
+            raise DataError(f"cannot read {place}: {error.strerror}") from error
+        raise DataError(f"{place} is cut short, damaged or not {title}: {error}") from error
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Quote names for a message, leaving out the middle of a long list."""
+    shown = [repr(name) for name in names]
+    if len(shown) > most:
+        shown[most - 3 : -2] = [f"... {len(shown) - most + 1} more ..."]
+    return ", ".join(shown)
+
+
+class _RemoteFile(io.RawIOBase):
+    def __init__(self, place: Place, size: int) -> None:
+        self._raw, self._size, self._position = RawFile(place), size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        target = np.frombuffer(buffer, np.uint8)[: max(self._size - self._position, 0)]
+        if target.size:
+            self._raw.fill(target, self._position)
+        self._position += target.size
+        return target.size

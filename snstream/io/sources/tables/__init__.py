@@ -1,0 +1,1 @@
+"""Typed tables with named columns: Parquet, Arrow IPC and data frames."""

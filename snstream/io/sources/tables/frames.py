@@ -1,0 +1,191 @@
+"""Arrow tables, and pandas, polars and Dask frames and series."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snstream.errors import DataError
+from snstream.io.sources.base import Rows, Source
+from snstream.io.sources.columns import SAMPLE_ROWS, unique_names
+from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.tables.base import Batches, TableSource, groups_within, numbered
+
+
+def open_frame(X: Any, library: str, column: str | None, id_column: str | None) -> Source | None:
+    """None for a frame without cells or a series of numbers, to be refused as any such array."""
+    if library == "dask.dataframe":
+        return DaskFrameSource(X.to_frame() if X.ndim == 1 else X, column, id_column)
+    if hasattr(type(X), "collect"):
+        raise DataError("X is a lazy frame: pass X.collect(), or the path of its files")
+    if library == "pandas":
+        if not X.size or (X.ndim == 1 and X.dtype.kind != "O"):
+            return None
+        return PandasSource(X.to_frame() if X.ndim == 1 else X, column, id_column)
+    table = X.to_arrow() if library == "polars" else X
+    if isinstance(table, pa.Array | pa.ChunkedArray):
+        if pa.types.is_primitive(table.type):
+            return None
+        table = {"vector": table}
+    table = pa.table(table)
+    return ArrowSource(table, column, id_column) if all(table.shape) else None
+
+
+class FrameSource(TableSource):
+    """A table that the caller holds. Where its columns are the dimensions, it tells their names."""
+
+    name = "X"
+    feature_names: tuple[str, ...]
+
+    def _start(
+        self, schema: pa.Schema, labels: Sequence[Any], column: str | None, id_column: str | None
+    ) -> None:
+        self.find_vectors(schema, column, id_column)
+        if not self.layout.lists and all(isinstance(label, str) for label in labels):
+            self.feature_names = self.layout.vector_columns
+
+    def describe(self) -> dict[str, Any]:
+        return {"format": "data frame", **super().describe()}
+
+
+class ArrowSource(FrameSource):
+    def __init__(self, table: pa.Table, column: str | None, id_column: str | None) -> None:
+        self.table, self.n_rows = table, len(table)
+        self._start(table.schema, table.column_names, column, id_column)
+        self.resident = table[self.layout.vector_columns[0]].type.num_fields > 0
+
+    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
+        return numbered(self.table.select(names).slice(start, stop - start).to_batches(), start)
+
+
+class PandasSource(FrameSource):
+    """Converted a piece at a time, so that the frame is never copied whole."""
+
+    def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
+        self.frame, index = _with_text_labels(frame)
+        self.n_rows = len(frame)
+        self._schema = _schema(self.frame, index)
+        self._start(self._schema, frame.columns, column, id_column)
+
+    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
+        if self.layout.lists:
+            yield from super().read(start, stop)
+            return
+        # pandas keeps like columns in one block, which it hands over far faster than one by one.
+        dimensions = self.frame.columns.get_indexer(self.layout.vector_columns)
+        for low in range(start, stop, self.piece_rows):
+            piece = self.frame.iloc[low : min(low + self.piece_rows, stop)].iloc[:, dimensions]
+            rows = piece.to_numpy()
+            yield piece.to_numpy(float, na_value=np.nan) if rows.dtype == object else rows
+
+    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
+        for low in range(start, stop, size):
+            yield low, _batch(self.frame.iloc[low : low + size], self._schema, names, low)
+
+
+class DaskFrameSource(FrameSource):
+    """Each partition is computed when its rows are read, and once at the start to count them."""
+
+    def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
+        self.frame = frame
+        sizes = np.asarray(frame.map_partitions(len).compute())
+        self._starts = np.cumsum([0, *sizes])
+        self.n_rows, self.cuts = int(self._starts[-1]), np.unique(self._starts)
+        if not self.n_rows:
+            raise NoRowsError(self.name)
+        self._first: Any = None
+        self._first, index = self._partition(int(np.flatnonzero(sizes)[0]))
+        self._schema = _schema(self._first, index)
+        self._start(self._schema, frame.columns, column, id_column)
+        self.read_bytes += int(2 * self._first.memory_usage().sum() + sizes.max() * self.row_bytes)
+        self._first = None
+
+    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
+        for group in groups_within(self._starts, start, stop):
+            first, end = map(int, self._starts[group : group + 2])
+            at_hand = first == 0 and self._first is not None
+            part = self._first if at_hand else self._partition(group)[0]
+            for low in range(max(start, first), end, size):
+                rows = part.iloc[low - first : low - first + size]
+                yield low, _batch(rows, self._schema, names, low)
+
+    def _partition(self, group: int) -> tuple[Any, list[str]]:
+        part = self.frame.partitions[group].compute()
+        if len(part) != self._starts[group + 1] - self._starts[group]:
+            raise DataError(f"partition {group} of X changes its length when it is computed again")
+        # An index without a name starts again in each partition, so it names no row.
+        return _with_text_labels(part.reset_index(drop=part.index.name is None))
+
+
+def _with_text_labels(frame: Any) -> tuple[Any, list[str]]:
+    """The frame with distinct text for column names, and with its index, if it says more than
+    the position, as columns whose names are returned."""
+    index = frame.index
+    if index.names == [None] and index.equals(type(frame)(index=range(len(frame))).index):
+        return frame.set_axis(unique_names(map(str, frame.columns)), axis=1), []
+    labels = [*frame.columns, *("index" if name is None else name for name in index.names)]
+    names = unique_names(map(str, labels))
+    marked = names[frame.shape[1] :]
+    frame = frame.set_axis(names[: frame.shape[1]], axis=1).rename_axis(index=marked)
+    return frame.reset_index(), marked
+
+
+def _schema(frame: Any, index: list[str]) -> pa.Schema:
+    fields = [
+        (name, pa.from_numpy_dtype(dtype) if _is_numeric(dtype) else _type_of(frame[name]))
+        for name, dtype in frame.dtypes.items()
+    ]
+    return pa.schema(fields, {"pandas": json.dumps({"index_columns": index})})
+
+
+def _is_numeric(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
+
+
+def _type_of(series: Any) -> pa.DataType:
+    if series.dtype.kind == "c":
+        raise DataError("Complex data not supported")
+    if hasattr(series, "sparse"):
+        raise DataError("X has sparse columns: pass X.sparse.to_coo() instead")
+    try:
+        type_ = pa.array(series.dropna().iloc[:SAMPLE_ROWS], from_pandas=True).type
+    except (pa.ArrowException, OverflowError):
+        first = np.asarray(series.dropna().iloc[0])
+        is_vector = first.ndim == 1 and first.dtype.kind in "fiu"
+        return pa.list_(pa.float64()) if is_vector else pa.string()
+    # Lists that begin with whole numbers may go on with fractions.
+    return pa.list_(pa.float64()) if type_ == pa.list_(pa.int64()) else type_
+
+
+def _batch(frame: Any, schema: pa.Schema, names: Sequence[str], first: int) -> pa.RecordBatch:
+    arrays = [_array(frame[name], schema.field(name).type, first) for name in names]
+    return pa.record_batch(arrays, names=list(names))
+
+
+def _array(series: Any, type_: pa.DataType, first: int) -> pa.Array:
+    try:
+        array = pa.array(series, type_, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        cells = zip(series, series.isna(), strict=True)
+        return pa.array(
+            [
+                None if missing else _cell(value, type_, f"X, row {row}, column {series.name!r}")
+                for row, (value, missing) in enumerate(cells, first)
+            ],
+            type_,
+        )
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _cell(value: Any, type_: pa.DataType, place: str) -> Any:
+    """Convert one of a column's mixed objects."""
+    if type_ == pa.string():
+        return str(value)
+    try:
+        return pa.scalar(np.asarray(value, float).tolist() if type_.num_fields else value, type_)
+    except (pa.ArrowException, ValueError, TypeError) as error:
+        raise DataError(f"{place}: {value!r:.40} does not fit the column's type {type_}") from error

@@ -1,0 +1,104 @@
+"""Arrow IPC: the file form (Feather), and the stream form that Hugging Face datasets saves."""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snstream.io.sources.base import PIECE_BYTES
+from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary
+from snstream.io.sources.tables.base import Batches, TableSource, groups_within
+from snstream.io.storage import Place
+
+
+class IpcSource(TableSource):
+    def __init__(self, place: Place, column: str | None, id_column: str | None) -> None:
+        self.place, self._size = place, identify(self, place)
+        with self._open() as (file, release):
+            self._stream = file.read(6) != b"ARROW1"
+            self._schema = self._reader(file).schema
+            self._index(file, release)
+        self.n_rows, self.cuts = int(self._starts[-1]), np.unique(self._starts)
+        self.find_vectors(self._schema, column, id_column)
+        if self.n_rows and self._lies_mapped():
+            self.cuts, self.read_bytes = None, 3 * PIECE_BYTES
+        else:
+            self.read_bytes += int(2 * np.diff(self._starts).max(initial=0) * self.row_bytes)
+
+    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
+        groups = groups_within(self._starts, start, stop)
+        with self._open() as (file, release):
+            for group, whole in self._decode(file, names, groups):
+                first, batch = int(self._starts[group]), whole.select(names)
+                for low in range(max(start - first, 0), len(batch), size):
+                    yield first + low, batch.slice(low, size)
+                    release()
+
+    def describe(self) -> dict[str, Any]:
+        form = "Arrow IPC stream" if self._stream else "Arrow IPC file"
+        facts = {"format": form, **super().describe(), "batches": len(self._starts) - 1}
+        if self.cuts is not None and self.n_rows * self.row_bytes > 16 * PIECE_BYTES:
+            facts["advice"] = f"each pass decodes whole batches. If they exceed memory, {CONVERT}"
+        return facts
+
+    def _index(self, file: Any, release: Callable[[], None]) -> None:
+        """Find each batch's first row and, in a stream, its first byte."""
+        # Lengths come only with a decoded batch, so decode the column that is likely the least.
+        least = min(self._schema, key=lambda field: field.type.num_fields)
+        reader = self._reader(file, [least.name])
+        sizes, self._offsets = [0], [file.tell()]
+        for batch in (
+            reader if self._stream else map(reader.get_batch, range(reader.num_record_batches))
+        ):
+            sizes.append(len(batch))
+            self._offsets.append(file.tell())
+            release()
+        self._starts = np.cumsum(sizes)
+
+    def _decode(
+        self, file: Any, names: Sequence[str], groups: range
+    ) -> Iterator[tuple[int, pa.RecordBatch]]:
+        reader = self._reader(file, names)
+        if not self._stream:
+            return ((group, reader.get_batch(group)) for group in groups)
+        # A stream can be entered at any batch, unless dictionaries lie in what comes before.
+        if "dictionary" in str(self._schema.types):
+            return enumerate(reader)
+        file.seek(self._offsets[groups.start])
+        return enumerate(reader, groups.start)
+
+    def _reader(self, file: Any, names: Sequence[str] = ()) -> Any:
+        fields = [self._schema.get_field_index(name) for name in names] or None
+        options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        file.seek(0)
+        return (pa.ipc.open_stream if self._stream else pa.ipc.open_file)(file, options=options)
+
+    def _lies_mapped(self) -> bool:
+        """Whether the vectors are used where they lie, so that any range costs only its rows."""
+        _, batch = next(self.pieces(self.layout.vector_columns[:1], 0, 1, 1))
+        return self.place.local and not batch[0].buffers()[-1].is_mutable
+
+    @contextmanager
+    def _open(self) -> Iterator[tuple[Any, Callable[[], None]]]:
+        """The file, and a function that gives back the memory of the pages read so far."""
+        with (
+            damage_named(self.place, "Arrow IPC", pa.ArrowException),
+            open_binary(self.place, self._size) as file,
+        ):
+            if not (self.place.local and self._size):
+                yield file, lambda: None
+                return
+            # The map stays open for as long as any piece refers to it.
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            yield pa.BufferReader(pa.py_buffer(mapped)), lambda: _release(mapped)
+
+
+def _release(mapped: mmap.mmap) -> None:
+    # Mapped pages count as resident memory. Dropped ones are read again if they are touched.
+    if hasattr(mmap, "MADV_DONTNEED"):
+        mapped.madvise(mmap.MADV_DONTNEED)

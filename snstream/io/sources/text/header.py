@@ -1,0 +1,188 @@
+"""Reading the first records of delimited text: where the table starts, and what is in it."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from snstream.errors import DataError
+from snstream.io.sources.columns import SAMPLE_ROWS, Columns, Kind, is_id_name, unique_names
+from snstream.io.sources.limits import MAX_COLUMNS, check_width
+from snstream.io.sources.numbers import MISSING, is_printed_list, looks_numeric, parse_numbers
+from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.text.decoding import Line
+from snstream.io.sources.text.records import cells_of, usual_width
+from snstream.io.storage import Place
+
+Cells = list[str]
+
+_WHOLE = re.compile(r"[+-]?\d+")
+
+
+class Head(NamedTuple):
+    columns: Columns
+    header_line: int
+    """The rows are the records that begin after this line."""
+    rows: list[Cells]
+
+
+def read_head(place: Place, found: Sequence[Line]) -> Head:
+    if not found:
+        raise NoRowsError(place)
+    width = usual_width(found)
+    if width > 2 * MAX_COLUMNS:
+        check_width(width, place.name)
+    table = {record.number: cells_of(record) for record in found[: SAMPLE_ROWS + 20]}
+    full = [cells for cells in table.values() if len(cells) == width]
+    # Titles and headers lie at the top, so the lower half tells what the columns hold.
+    kinds = _kinds(full[len(full) // 2 :], width)
+    if not any(kind not in (Kind.OTHER, None) for kind in kinds):
+        kinds = _kinds(full[1:], width)
+    header_line, names = _find_header(place, table, kinds)
+    body = {line: cells for line, cells in table.items() if line > header_line}
+    rows = [cells for cells in body.values() if len(cells) == width]
+    _refuse_split_lists(place, body)
+    named = bool(names)
+    names = unique_names(names) if named else [str(position) for position in range(width)]
+    pairs = zip(names, _kinds(rows, width), strict=True)
+    typed = {name: kind or _kind_of_empty(name, named) for name, kind in pairs}
+    if not rows and Kind.REAL not in typed.values():
+        raise NoRowsError(place)
+
+    def sample(name: str) -> np.ndarray:
+        position = names.index(name)
+        return _leniently([row[position] for row in rows])
+
+    index = (names[0],) if not named and typed[names[0]] is Kind.OTHER else ()
+    return Head(Columns(place.name, typed, sample, index, named), header_line, rows)
+
+
+def has_decimal_commas(place: Place, cells: Sequence[str], delimiter: str) -> bool:
+    commas = [cell for cell in cells if "," in cell and looks_numeric(cell)]
+    if not commas or sum("." in cell for cell in cells) > len(commas):
+        return False
+    if delimiter != ";" and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", c) for c in commas):
+        raise DataError(
+            f"{place}: the comma in {commas[0]!r} may mark decimals or thousands. "
+            "Save the file with decimal points and no thousands separators"
+        )
+    return True
+
+
+def _kinds(rows: Sequence[Cells], width: int) -> list[Kind | None]:
+    return [_kind(cells) for cells in zip(*rows, strict=True)] or [None] * width
+
+
+def _kind(cells: Sequence[str]) -> Kind | None:
+    """What most of a column's cells hold, so that one bad cell is an error and drops no column."""
+    filled = [cell for cell in cells if cell.lower() not in MISSING]
+    if not filled:
+        return None
+    votes = Counter(map(_kind_of_cell, filled[:: len(filled) // 16 + 1]))
+    if votes[Kind.OTHER] * 2 > votes.total():
+        return Kind.OTHER
+    if votes[Kind.PRINTED_LIST] > votes[Kind.REAL]:
+        return Kind.PRINTED_LIST
+    fractional = any(not _WHOLE.fullmatch(cell) and looks_numeric(cell) for cell in filled)
+    return Kind.REAL if fractional else Kind.WHOLE
+
+
+def _kind_of_cell(cell: str) -> Kind:
+    if looks_numeric(cell):
+        return Kind.REAL
+    return Kind.PRINTED_LIST if is_printed_list(cell) else Kind.OTHER
+
+
+def _kind_of_empty(name: str, named: bool) -> Kind:
+    return Kind.REAL if named and name[-1].isdigit() and not is_id_name(name) else Kind.OTHER
+
+
+def _find_header(
+    place: Place, table: dict[int, Cells], kinds: list[Kind | None]
+) -> tuple[int, Cells]:
+    """The last line above the rows, and the column names: none if the table has no header."""
+    above: dict[int, Cells] = {}
+    for line, cells in table.items():
+        if len(cells) == len(kinds) and _are_positions(place, line, cells, kinds):
+            return line, cells
+        if _is_row(cells, kinds):
+            break
+        above[line] = cells
+    headers = {line: names for line, cells in above.items() if (names := _as_names(cells, kinds))}
+    if headers:
+        # Of a row of group names, the header and a row of units, the header has the most names.
+        best = max(headers, key=lambda line: (len(set(headers[line]) - {""}), line))
+        return best, headers[best]
+    for line, cells in above.items():
+        if not cells[0].startswith("#") and sum(map(bool, cells)) >= max(3, len(kinds) / 2):
+            raise DataError(
+                f"{place}, line {line}: the header has {len(cells)} names, "
+                f"but the rows have {len(kinds)} values"
+            )
+    return max(above, default=0), []
+
+
+def _is_row(cells: Cells, kinds: list[Kind | None]) -> bool:
+    if cells[0].startswith("# "):
+        return False
+    if len(cells) != len(kinds):
+        # A row of the wrong length is an error to report, not a title to pass over.
+        numbers = sum(map(looks_numeric, cells))
+        return numbers * 2 > len(cells) > 1 or any(map(is_printed_list, cells))
+    values = [c for c, kind in zip(cells, kinds, strict=True) if kind not in (Kind.OTHER, None)]
+    words = [c for c in values if c.lower() not in MISSING and _kind_of_cell(c) is Kind.OTHER]
+    if not words:
+        # A title has only its first cell filled. So has a null row, but no header comes after it.
+        return bool(values) and any(cells[1:] or cells)
+    return sum(_kind_of_cell(cell) is not Kind.OTHER for cell in values) * 2 > len(values)
+
+
+def _as_names(cells: Cells, kinds: list[Kind | None]) -> Cells | None:
+    names = [cells[0].removeprefix("# "), *cells[1:]]
+    if len(names) == len(kinds) - 1 > 1:
+        if kinds[-1] is None:
+            names.append("")
+        elif kinds[0] is not Kind.REAL:
+            names.insert(0, "")  # R writes no name above its row names.
+    enough = sum(map(bool, names)) * 2 > len(names) or (names[-1] and len(names) == 2)
+    return names if len(names) == len(kinds) and enough else None
+
+
+def _are_positions(place: Place, line: int, cells: Cells, kinds: list[Kind | None]) -> bool:
+    """Whether a record is the header 0, 1, 2, ... that pandas writes for a plain matrix."""
+    pairs = [(c, k) for c, k in zip(cells, kinds, strict=True) if k is not None or c]
+    numbers = [int(cell) for cell, _ in pairs if cell.isdecimal() and len(cell) < 9]
+    if len(numbers) < 2 or numbers[0] > 1 or np.any(np.diff(numbers) != 1):
+        return False
+    labels = [(cell, kind) for cell, kind in pairs if not cell.isdecimal()]
+    if any(_kind_of_cell(cell) is not Kind.OTHER for cell, _ in labels):
+        return False
+    if len(numbers) >= 8 or any(is_id_name(c) or k is not Kind.OTHER for c, k in labels):
+        return True
+    if numbers[0] == 0 and Kind.REAL not in kinds:
+        raise DataError(
+            f"{place}, line {line}: {', '.join(cells)} may be column names or a row of values. "
+            "Give the file a header of names that are not numbers"
+        )
+    return numbers[0] == 0
+
+
+def _refuse_split_lists(place: Place, body: dict[int, Cells]) -> None:
+    for line, cells in list(body.items())[:3]:
+        if any(re.fullmatch(r"\[+ *[-+.\deE]*\d\.?", cell) for cell in cells):
+            raise DataError(
+                f"{place}, line {line}: a bracketed list is spread over several columns. "
+                "Put each list in double quotes"
+            )
+
+
+def _leniently(cells: Cells) -> np.ndarray:
+    plain = [
+        cell if re.fullmatch(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?", cell) else "" for cell in cells
+    ]
+    return parse_numbers(pa.array(plain, pa.string()), str)

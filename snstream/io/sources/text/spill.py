@@ -1,0 +1,155 @@
+"""The temporary binary copy from which a parsed text file is read on every pass."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from snstream.io.sources.base import PIECE_BYTES
+from snstream.io.sources.columns import TableLayout
+from snstream.io.sources.limits import check_width
+from snstream.io.sources.npy import FlatFileSource, Layout
+from snstream.io.sources.numbers import list_width, rows_of_lists
+from snstream.io.sources.raw import size_and_stamp
+from snstream.io.sources.stored import CONVERT, NoRowsError
+from snstream.io.sources.tables.base import groups_within
+from snstream.io.sources.temporary import temporary_folder
+from snstream.io.storage import Place
+
+
+class Block(NamedTuple):
+    """Some parsed rows."""
+
+    lines: Sequence[int]
+    vectors: Any
+    """A float64 matrix, or an Arrow array of lists."""
+    side: Sequence[pa.Array]
+    """The side columns, as text."""
+
+
+class Parsed(NamedTuple):
+    """What a text reader hands over. The parsing happens as `blocks` is consumed."""
+
+    title: str
+    layout: TableLayout
+    blocks: Iterable[Block]
+    whole_columns: Sequence[str] = ()
+    """The side columns that begin with whole numbers."""
+    width: int | None = None
+    """The length of the lists, where the file states it."""
+
+
+class SpilledSource(FlatFileSource):
+    """The rows of a text file. The copy is removed with the source, or when the process ends."""
+
+    def __init__(self, place: Place, parsed: Parsed) -> None:
+        self.name, self.location = place.name, place.location
+        self.stamp = size_and_stamp(place)[1]
+        self.id_column, self.side_columns = parsed.layout.id_column, parsed.layout.side_columns
+        self.whole_columns = set(parsed.whole_columns) & set(self.side_columns)
+        self._facts = {"format": parsed.title, **parsed.layout.describe()}
+        with temporary_folder(self, place) as self._folder:
+            layout = self._write(parsed)
+        super().__init__(Place.of(self._folder / "vectors"), layout)
+        self.name, self.portable = place.name, False
+
+    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        if name not in self.side_columns:
+            yield from super().read_column(name, start, stop)
+        for texts in self._read_side(1 + self.side_columns.index(name), start, stop):
+            yield texts.cast(pa.int64()) if name in self.whole_columns else texts
+
+    def locate(self, row: int) -> str:
+        line = next(self._read_side(0, row, row + 1))[0].as_py()
+        return place_of(self.name, row, line)
+
+    def describe(self) -> dict[str, Any]:
+        if self.n_rows * self.row_bytes < 2 * PIECE_BYTES:
+            return self._facts
+        return {**self._facts, "advice": f"every command parses the text again. {CONVERT}"}
+
+    def _write(self, parsed: Parsed) -> Layout:
+        width = parsed.width if parsed.layout.lists else len(parsed.layout.vector_columns)
+        vectors, sizes = _Vectors(self._folder / "vectors", self.name, width), [0]
+        types = [pa.int64(), *(pa.string() for _ in self.side_columns)]
+        schema = pa.schema([(str(position), type_) for position, type_ in enumerate(types)])
+        with pa.ipc.new_file(str(self._folder / "side"), schema) as side:
+            for block in parsed.blocks:
+                vectors.append(block)
+                side.write(pa.record_batch([block.lines, *block.side], schema=schema))
+                sizes.append(len(block.lines))
+                self._note_types(block)
+        self._starts = np.cumsum(sizes)
+        if vectors.width is None:
+            raise NoRowsError(self.name)
+        return Layout((vectors.n_rows, vectors.width), False, vectors.dtype, 0)
+
+    def _note_types(self, block: Block) -> None:
+        # Only ids that print back the same are numbers: 007 stays text.
+        for name, texts in zip(self.side_columns, block.side, strict=True):
+            if name in self.whole_columns:
+                plain = pc.match_substring_regex(texts, r"^(0|-?[1-9]\d{0,17})$")
+                if not pc.all(plain, min_count=0).as_py():
+                    self.whole_columns.remove(name)
+
+    def _read_side(self, position: int, start: int, stop: int) -> Iterator[pa.Array]:
+        options = pa.ipc.IpcReadOptions(included_fields=[position], use_threads=False)
+        with pa.OSFile(str(self._folder / "side")) as file:
+            reader = pa.ipc.open_file(file, options=options)
+            for group in groups_within(self._starts, start, stop):
+                first = int(self._starts[group])
+                yield reader.get_batch(group)[0][max(start - first, 0) : stop - first]
+
+
+class _Vectors:
+    """Appends rows to a file as float32, until one needs the range of float64."""
+
+    def __init__(self, path: Path, name: str, width: int | None) -> None:
+        self.path, self.name, self.width = path, name, width
+        self.n_rows = self.n_written = 0
+        self.dtype: np.dtype = np.dtype(np.float32)
+        path.touch()
+
+    def append(self, block: Block) -> None:
+        first, rows = self.n_rows, block.vectors
+        self.n_rows += len(rows)
+        if not isinstance(rows, np.ndarray):
+            self.width = self.width or list_width(rows)
+            if self.width is None:
+                return
+            check_width(self.width, self.name)
+            rows = rows_of_lists(
+                rows, self.width, lambda i: place_of(self.name, first + i, block.lines[i])
+            )
+        if self.dtype == np.float32 and _beyond_float32(rows):
+            self._widen()
+        with self.path.open("ab") as file:
+            # Null rows that came before any told the width.
+            for _ in range(self.n_written, first):
+                file.write(np.full(rows.shape[1], np.nan, self.dtype).data)
+            file.write(np.ascontiguousarray(rows, self.dtype).data)
+        self.n_written = self.n_rows
+
+    def _widen(self) -> None:
+        wide = self.path.with_suffix(".wide")
+        with self.path.open("rb") as old, wide.open("wb") as new:
+            while piece := old.read(PIECE_BYTES):
+                new.write(np.frombuffer(piece, np.float32).astype(np.float64).data)
+        wide.replace(self.path)
+        self.dtype = np.dtype(np.float64)
+
+
+def place_of(name: object, row: int, line: int) -> str:
+    return f"{name}, row {row} (line {line})"
+
+
+def _beyond_float32(rows: np.ndarray) -> bool:
+    # Only a row's largest value counts: far smaller ones cannot turn its direction.
+    largest, single = np.abs(rows).max(axis=1), np.finfo(np.float32)
+    largest = largest[np.isfinite(largest) & (largest > 0)]
+    return bool(np.any((largest > single.max) | (largest < single.tiny)))
