@@ -10,14 +10,11 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from snstream.errors import DataError
+from snstream.io.folders import MARK
 from snstream.io.retry import retrying
 from snstream.io.storage import Place
 
 Node = zarr.Array | zarr.Group
-
-MARK = "snstream"
-"""The group attribute in which snstream says what it wrote, and in which format version."""
-VERSION = 1
 
 
 def store_at(place: Place, read_only: bool = True) -> StorePath:
@@ -50,6 +47,14 @@ def open_node(path: StorePath, name: str) -> Node | None:
     return retrying(attempt, name)
 
 
+def open_array(place: Place) -> zarr.Array:
+    array = open_node(store_at(place), place.name)
+    if not isinstance(array, zarr.Array):
+        raise DataError(f"{place} is missing from its store")
+    refuse_pickled(array, place.name)
+    return array
+
+
 class UnreadableNodeError(DataError):
     """Metadata that is damaged, or describes a type or codec that Zarr does not know."""
 
@@ -64,17 +69,36 @@ def members(group: zarr.Group, name: str) -> dict[str, Node]:
     return found
 
 
+def codec_names(array: zarr.Array) -> list[str]:
+    """The steps between values and stored bytes, those inside a shard included."""
+    metadata: Any = array.metadata
+    if metadata.zarr_format == 2:
+        steps = [*(metadata.filters or ()), metadata.compressor]
+        return [step.codec_id for step in steps if step is not None]
+    return _nested_names([codec.to_dict() for codec in metadata.codecs])
+
+
+def _nested_names(codecs: list[dict[str, Any]]) -> list[str]:
+    names = []
+    for codec in codecs:
+        settings = codec.get("configuration", {})
+        inner = [*settings.get("codecs", ()), *settings.get("index_codecs", ())]
+        names += [codec["name"], *_nested_names(inner)]
+    return list(dict.fromkeys(names))
+
+
+def is_pickled(array: zarr.Array) -> bool:
+    return any("pickle" in name for name in codec_names(array))
+
+
+def refuse_pickled(array: zarr.Array, name: str) -> None:
+    if is_pickled(array):
+        raise DataError(f"{name} is encoded with pickle, which can run code when it is read")
+
+
 def mark_of(group: zarr.Group) -> dict[str, Any]:
     mark = group.attrs.get(MARK)
     return mark if isinstance(mark, dict) else {}
-
-
-def check_version(mark: dict[str, Any], name: str) -> None:
-    if mark.get("version") != VERSION:
-        raise DataError(
-            f"{name} has format version {mark.get('version')}, and this snstream reads "
-            f"version {VERSION}; upgrade snstream"
-        )
 
 
 async def _keys(path: StorePath) -> set[str]:

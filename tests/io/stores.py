@@ -1,9 +1,15 @@
 """What the tests of array stores and outputs share."""
 
+import itertools
+import os
+from contextlib import contextmanager, suppress
+
 import numpy as np
 import pyarrow as pa
+from fsspec.implementations.memory import MemoryFile, MemoryFileSystem
 from zarr.storage import WrapperStore
 
+from snstream.io.labels import Labels, LabelSpool
 from snstream.io.sources.memory import ArraySource
 
 
@@ -49,3 +55,52 @@ class WatchedStore(WrapperStore):
                 self.failures -= 1
                 raise ConnectionError("https://user:hunter2@example.invalid/x?token=hunter2 reset")
         return await super().get(key, prototype, byte_range)
+
+
+def labels_for(start, stop, top=1):
+    """Labels that follow from the row number. Row 3 is invalid."""
+    rows = np.arange(start, stop)
+    label = (rows[:, None] + np.arange(top)).astype("int32")
+    probability, angle = (1 / (1 + label)).astype("float32"), (rows / 16).astype("float32")
+    label[rows == 3], probability[rows == 3], angle[rows == 3] = -1, np.nan, np.nan
+    return Labels(label, probability, angle)
+
+
+def write_labels(place, start, stop, top=1, ids=None, id_name="key", **options):
+    """Label rows `start` to `stop`, going on from where an earlier call stopped."""
+    spool = LabelSpool.open(place, stop - start, top, f"from {start}", resume=True)
+    for low in range(spool.first_missing_row(), stop - start, spool.chunk_rows):
+        high = min(start + low + spool.chunk_rows, stop)
+        spool.write_chunk(low // spool.chunk_rows, labels_for(start + low, high, top))
+    columns = {} if ids is None else {id_name: ids, "id_column": id_name}
+    spool.finish(TableSource(matrix(stop - start), **columns), **options)
+
+
+class Killed(BaseException):
+    """Stands for SIGKILL."""
+
+
+@contextmanager
+def killed_at(step, monkeypatch):
+    """Stop all changes to files and stores from the `step`th on, those of clean-up code too."""
+    steps = itertools.count()
+
+    def deadly(change):
+        def guarded(*args, **kwargs):
+            if next(steps) >= step:
+                raise Killed
+            return change(*args, **kwargs)
+
+        return guarded
+
+    with monkeypatch.context() as patch, suppress(Killed):
+        for name in ("replace", "rename", "unlink", "remove", "rmdir"):
+            patch.setattr(os, name, deadly(getattr(os, name)))
+        for owner, name in [
+            (MemoryFileSystem, "pipe_file"),
+            (MemoryFileSystem, "cp_file"),
+            (MemoryFileSystem, "rm_file"),
+            (MemoryFile, "commit"),
+        ]:
+            patch.setattr(owner, name, deadly(getattr(owner, name)))
+        yield

@@ -16,6 +16,7 @@ from zarr.storage import LocalStore
 
 from snstream.errors import DataError
 from snstream.io.retry import retrying
+from snstream.io.zarr_nodes import codec_names
 
 Region = tuple[slice, ...]
 
@@ -25,28 +26,6 @@ def missing_chunk(name: str, low: int, high: int) -> DataError:
         f"{name}, rows {low} to {high - 1}: a chunk is missing from the store. It was lost or "
         "never written, or held only the fill value, which Zarr omits without write_empty_chunks"
     )
-
-
-def codec_names(array: zarr.Array) -> list[str]:
-    """The steps between values and stored bytes, those inside a shard included."""
-    metadata: Any = array.metadata
-    if metadata.zarr_format == 2:
-        steps = [*(metadata.filters or ()), metadata.compressor]
-        return [step.codec_id for step in steps if step is not None]
-    return _nested_names([codec.to_dict() for codec in metadata.codecs])
-
-
-def _nested_names(codecs: list[dict[str, Any]]) -> list[str]:
-    names = []
-    for codec in codecs:
-        settings = codec.get("configuration", {})
-        inner = [*settings.get("codecs", ()), *settings.get("index_codecs", ())]
-        names += [codec["name"], *_nested_names(inner)]
-    return list(dict.fromkeys(names))
-
-
-def is_pickled(array: zarr.Array) -> bool:
-    return any("pickle" in name for name in codec_names(array))
 
 
 class Chunks:

@@ -16,8 +16,9 @@ from snstream.errors import DataError, MissingFileError
 from snstream.io.sources.base import PIECE_BYTES, Rows, Source
 from snstream.io.sources.raw import RawFile, empty_pieces, split_block
 from snstream.io.sources.zarr_appends import written_rows
-from snstream.io.sources.zarr_chunks import Chunks, codec_names, missing_chunk
+from snstream.io.sources.zarr_chunks import Chunks, missing_chunk
 from snstream.io.storage import Place
+from snstream.io.zarr_nodes import codec_names
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -41,7 +42,9 @@ class ZarrSource(Source):
         band = int(height * self.row_bytes)
         request = max(REQUEST_BYTES, height * width * self.dtype.itemsize)
         # A request holds its stored bytes, their decoded form and the result; a shard adds one.
-        self.read_bytes = 4 * request + (band if band > request else 0) + PIECE_BYTES
+        self.read_bytes = 4 * request + PIECE_BYTES
+        if band > request:  # The allocator also keeps what Zarr's threads have freed.
+            self.read_bytes += band + 8 * REQUEST_BYTES
 
     @property
     def cuts(self) -> np.ndarray | None:  # type: ignore[override]

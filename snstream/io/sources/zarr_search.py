@@ -12,12 +12,20 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
 from snstream.errors import DataError, MissingFileError
+from snstream.io.folders import check_version
 from snstream.io.sources.base import Source
 from snstream.io.sources.raw import check_matrix, in_this_process
-from snstream.io.sources.zarr_chunks import is_pickled
 from snstream.io.sources.zarr_rows import ChunkFileSource, ZarrSource
 from snstream.io.storage import Place, without_credentials
-from snstream.io.zarr_nodes import Node, check_version, mark_of, members, open_node, store_at
+from snstream.io.zarr_nodes import (
+    Node,
+    is_pickled,
+    mark_of,
+    members,
+    open_node,
+    refuse_pickled,
+    store_at,
+)
 
 
 def find_source(target: Place | Node, column: str | None, id_column: str | None) -> Source:
@@ -44,8 +52,7 @@ def find_source(target: Place | Node, column: str | None, id_column: str | None)
 
 def _source_of(array: zarr.Array, name: str, sides: dict[str, zarr.Array]) -> Source:
     check_matrix(name, array.shape, array.dtype)
-    if is_pickled(array):
-        raise DataError(f"{name} is encoded with pickle, which can run code when it is read")
+    refuse_pickled(array, name)
     # A copy keeps its shape when the caller appends through the original, and a relative path
     # would mean another folder on a worker.
     path = array.store_path

@@ -1,0 +1,102 @@
+"""Giving a source's side column one type that an output can store."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snstream.errors import DataError
+from snstream.io.sources.base import Source
+
+TEXT = np.dtypes.StringDType()
+
+
+def plain(kind: pa.DataType) -> pa.DataType:
+    """A type without its encoding. A column of nulls alone counts as text."""
+    if pa.types.is_dictionary(kind):
+        return plain(kind.value_type)
+    return pa.string() if kind in (pa.large_string(), pa.string_view(), pa.null()) else kind
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind)
+
+
+def first_piece(source: Source, name: str) -> pa.Array:
+    pieces = source.read_column(name, 0, min(source.n_rows, 1024)) if source.n_rows else ()
+    return next(iter(pieces), pa.nulls(0))
+
+
+def common_type(source: Source, name: str, *, nullable: bool = True) -> pa.DataType:
+    """A type for the whole column, whose parts may differ. Where no other fits, it is text."""
+    kinds, gaps = set(), False
+    for piece in source.read_column(name, 0, source.n_rows):
+        gaps = gaps or piece.null_count > 0
+        if piece.null_count < len(piece):
+            kinds.add(plain(piece.type))
+    if gaps and not nullable:
+        return pa.string()
+    if kinds and all(map(pa.types.is_integer, kinds)):
+        # At full width, so that ids appended later fit as well.
+        return pa.uint64() if pa.uint64() in kinds else pa.int64()
+    return kinds.pop() if len(kinds) == 1 else pa.string()
+
+
+def zarr_dtype(source: Source, name: str) -> np.dtype:
+    """Zarr has no nulls, so numbers with gaps are stored as text, with blanks."""
+    kind = common_type(source, name, nullable=False)
+    return np.dtype(kind.to_pandas_dtype()) if is_number(kind) else TEXT
+
+
+def arrow_type(dtype: np.dtype) -> pa.DataType:
+    return pa.string() if dtype.kind == "T" else pa.from_numpy_dtype(dtype)
+
+
+def check_fits(source: Source, name: str, kind: pa.DataType, output: object) -> None:
+    """Refuse early a column whose first values cannot join those of type `kind`."""
+    piece = first_piece(source, name)
+    found = plain(piece.type)
+    alike = found == kind or (is_number(found) and is_number(kind))
+    if not (alike or kind == pa.string() or piece.null_count == len(piece)):
+        raise DataError(
+            f"column {name!r} of {source.name} has type {found}, but in {output} it has type {kind}"
+        )
+
+
+def read_as(source: Source, name: str, kind: pa.DataType) -> Iterator[pa.Array]:
+    for piece in source.read_column(name, 0, source.n_rows):
+        try:
+            yield _as_text(piece) if kind == pa.string() else piece.cast(kind)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            raise DataError(
+                f"column {name!r} of {source.name} is not all {kind}: {error}"
+            ) from None
+
+
+def read_for_zarr(source: Source, name: str, dtype: np.dtype) -> Iterator[np.ndarray]:
+    for piece in read_as(source, name, arrow_type(dtype)):
+        if dtype.kind == "T":
+            yield np.array(piece.fill_null("").to_pylist(), TEXT)
+        elif piece.null_count:
+            raise DataError(f"column {name!r} of {source.name} has gaps, which {dtype} cannot hold")
+        else:
+            yield piece.to_numpy()
+
+
+def _as_text(values: pa.Array) -> pa.Array:
+    if pa.types.is_fixed_size_binary(values.type):  # Hashes and UUIDs.
+        return pa.array([v if v is None else v.hex() for v in values.to_pylist()], pa.string())
+    if not isinstance(values.type, pa.BaseExtensionType):
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return values.cast(pa.string())
+    return pa.array(map(_spelled, values.to_pylist()), pa.string())
+
+
+def _spelled(value: Any) -> str | None:
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return None if value is None else str(value)
