@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from snstream.errors import DataError
+from snstream.io.retry import retrying
 from snstream.io.sources.base import Chain, Source
 from snstream.io.sources.formats import Format, format_by_content
 from snstream.io.sources.listing import list_files
@@ -18,7 +20,7 @@ def open_files(
 ) -> Source:
     given = paths if isinstance(paths, list | tuple) else [paths]
     places = [Place.of(path, storage_options) for path in given]
-    found = [item for place in places for item in list_files(place)]
+    found = [item for place in places for item in retrying(partial(list_files, place), place)]
     if len(places) == 1 and found[0][0].path == places[0].path:
         return _open_file(*found[0], column, id_column)
     name = places[0].name if len(places) == 1 else f"{places[0]} and {len(places) - 1} more"

@@ -16,7 +16,7 @@ Found = tuple[Place, Format | None]
 
 _UNFINISHED = re.compile(r"\.(partial|part|tmp|lock|crc|incomplete|crdownload)$|~$")
 _NOTES = re.compile(
-    r"(readme|licen[cs]e|notice|changelog|citation)\b"
+    r"(readme|licen[cs]e|notice|changelog|citation)(\.txt)?$"
     r"|(dataset_infos?|dataset_dict|state|meta|metadata|manifest|config|schema)\.json$"
     # What `datasets` leaves beside a saved set after `map` or `shuffle`.
     r"|cache-[0-9a-f]{16}.*\.arrow$",
@@ -38,7 +38,7 @@ def list_files(place: Place) -> list[Found]:
         if not _is_folder(place):
             return [(place, format_by_name(place.path))]
         return _data_among(place, list(_walk(place)), chosen=False)
-    if not glob.has_magic(place.path):
+    if not glob.has_magic(place.path) or _on_web(place):
         raise MissingFileError(f"no such file or folder: {place}")
     matches = place.fs.glob(place.path, detail=True)
     if not matches:
@@ -49,15 +49,19 @@ def list_files(place: Place) -> list[Found]:
 def _is_folder(place: Place) -> bool:
     known = format_by_name(place.path)
     # A web server answers every address with a page, so that any file passes for a folder.
-    if "http" in place.fs.protocol:
+    if _on_web(place):
         return known is ZARR
     return bool(place.fs.isdir(place.path))
+
+
+def _on_web(place: Place) -> bool:
+    return "http" in place.fs.protocol
 
 
 def _walk(folder: Place) -> Iterator[Found]:
     from snstream.io.sources.zarr_array import is_zarr
 
-    if is_zarr(folder):
+    if format_by_name(folder.path) is ZARR or is_zarr(folder):
         yield folder, ZARR
         return
     for entry in folder.fs.ls(folder.path, detail=True):
@@ -82,7 +86,7 @@ def _matched(pattern: Place, matches: dict[str, dict]) -> Iterator[Found]:
         steps = below.split("/")
         # "**" matches a folder and all that is in it, which must not be read twice.
         inside = any("/".join(steps[:depth]) in visited for depth in range(1, len(steps)))
-        if not inside and not any(map(_is_clutter, steps)):
+        if below and not inside and not any(map(_is_clutter, steps)):
             visited.add(below)
             yield from _visit(Place(pattern.fs, path, "".join(shown[:2]) + below), matches[path])
 

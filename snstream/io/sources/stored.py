@@ -44,7 +44,7 @@ def open_binary(place: Place, size: int | None = None, ahead: int = 1 << 16) -> 
 @contextmanager
 def damage_named(place: Place, title: str, *errors: type[Exception]) -> Iterator[None]:
     """Turn a decoder's complaints into an error that names the file."""
-    caught = (OSError, *errors)
+    caught: tuple[type[Exception], ...] = (OSError, *errors)
     try:
         yield
     except (DataError, MemoryError):

@@ -5,13 +5,14 @@ from __future__ import annotations
 import mmap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from snstream.io.sources.base import PIECE_BYTES
-from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary
+from snstream.io.sources.stored import CONVERT, NoRowsError, damage_named, identify, open_binary
 from snstream.io.sources.tables.base import Batches, TableSource, groups_within
 from snstream.io.storage import Place
 
@@ -21,11 +22,14 @@ class IpcSource(TableSource):
         self.place, self._size = place, identify(self, place)
         with self._open() as (file, release):
             self._stream = file.read(6) != b"ARROW1"
-            self._schema = self._reader(file).schema
+            self._mapped = False
+            reader = self._reader(file)
+            self._schema = reader.schema
+            self._mapped = place.local and all(map(_lies_mapped, islice(self._all(reader), 1)))
             self._index(file, release)
         self.n_rows, self.cuts = int(self._starts[-1]), np.unique(self._starts)
         self.find_vectors(self._schema, column, id_column)
-        if self.n_rows and self._lies_mapped():
+        if self._mapped:
             self.cuts, self.read_bytes = None, 3 * PIECE_BYTES
         else:
             self.read_bytes += int(2 * np.diff(self._starts).max(initial=0) * self.row_bytes)
@@ -48,13 +52,13 @@ class IpcSource(TableSource):
 
     def _index(self, file: Any, release: Callable[[], None]) -> None:
         """Find each batch's first row and, in a stream, its first byte."""
+        if not self._schema:
+            raise NoRowsError(self.name)
         # Lengths come only with a decoded batch, so decode the column that is likely the least.
         least = min(self._schema, key=lambda field: field.type.num_fields)
         reader = self._reader(file, [least.name])
         sizes, self._offsets = [0], [file.tell()]
-        for batch in (
-            reader if self._stream else map(reader.get_batch, range(reader.num_record_batches))
-        ):
+        for batch in self._all(reader):
             sizes.append(len(batch))
             self._offsets.append(file.tell())
             release()
@@ -73,15 +77,14 @@ class IpcSource(TableSource):
         return enumerate(reader, groups.start)
 
     def _reader(self, file: Any, names: Sequence[str] = ()) -> Any:
-        fields = [self._schema.get_field_index(name) for name in names] or None
+        # Asked for only some fields, Arrow copies them even out of a map.
+        fields = None if self._mapped else [self._schema.get_field_index(name) for name in names]
         options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
         file.seek(0)
         return (pa.ipc.open_stream if self._stream else pa.ipc.open_file)(file, options=options)
 
-    def _lies_mapped(self) -> bool:
-        """Whether the vectors are used where they lie, so that any range costs only its rows."""
-        _, batch = next(self.pieces(self.layout.vector_columns[:1], 0, 1, 1))
-        return self.place.local and not batch[0].buffers()[-1].is_mutable
+    def _all(self, reader: Any) -> Iterator[pa.RecordBatch]:
+        return reader if self._stream else map(reader.get_batch, range(reader.num_record_batches))
 
     @contextmanager
     def _open(self) -> Iterator[tuple[Any, Callable[[], None]]]:
@@ -96,6 +99,12 @@ class IpcSource(TableSource):
             # The map stays open for as long as any piece refers to it.
             mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
             yield pa.BufferReader(pa.py_buffer(mapped)), lambda: _release(mapped)
+
+
+def _lies_mapped(batch: pa.RecordBatch) -> bool:
+    """Whether a batch is used where it lies. What Arrow has inflated is writable."""
+    buffers = [buffer for column in batch.columns for buffer in column.buffers() if buffer]
+    return bool(buffers) and not any(buffer.is_mutable for buffer in buffers)
 
 
 def _release(mapped: mmap.mmap) -> None:

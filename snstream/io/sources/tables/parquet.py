@@ -34,6 +34,11 @@ class ParquetSource(TableSource):
         pages = min(len(self.layout.vector_columns) * _COLUMN_BYTES, 4 * self._group_bytes)
         self.read_bytes = pages + self._buffer_bytes + 6 * PIECE_BYTES
 
+    @property
+    def piece_rows(self) -> int:
+        # Decoding lists takes several times a batch's size, and small batches are no slower.
+        return max(1, super().piece_rows // (4 if self.layout.lists else 1))
+
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
         with self._open(len(names)) as file:
             # One reader over many groups keeps the buffers of those that it has finished.

@@ -55,6 +55,7 @@ class _Parser:
     def __init__(self, place: Place, head: Head, layout: TableLayout, delimiter: str) -> None:
         self.place, self.layout, self.n_rows = place, layout, 0
         positions = {name: position for position, name in enumerate(head.columns.kinds)}
+        self.has_header = head.columns.named
         self.width = len(positions)
         self.vectors = np.array([positions[name] for name in layout.vector_columns])
         self.side = [positions[name] for name in layout.side_columns]
@@ -69,7 +70,7 @@ class _Parser:
             if is_blank(record):
                 # Amid a bare matrix, empty cells are how pandas writes a null row. To drop it
                 # would shift the rows below, which only their position identifies.
-                if not self.side and width_of(record) == self.width:
+                if (last or self.has_header) and not self.side and width_of(record) == self.width:
                     empty.append(record)
                 continue
             yield from empty
@@ -106,6 +107,6 @@ class _Parser:
             return record
         shown = record.text[:40].replace(SEPARATOR, " | ")
         raise DataError(
-            f"{self.place}, line {record.number}: {width_of(record)} values ({shown!r}), "
-            f"but the table has {self.width} columns"
+            f"{self.place}, line {record.number}: the table has {self.width} columns, "
+            f"but this row has {width_of(record)}: {shown!r}"
         )

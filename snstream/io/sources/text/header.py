@@ -22,6 +22,7 @@ from snstream.io.storage import Place
 Cells = list[str]
 
 _WHOLE = re.compile(r"[+-]?\d+")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Head(NamedTuple):
@@ -64,14 +65,16 @@ def read_head(place: Place, found: Sequence[Line]) -> Head:
 
 def has_decimal_commas(place: Place, cells: Sequence[str], delimiter: str) -> bool:
     commas = [cell for cell in cells if "," in cell and looks_numeric(cell)]
-    if not commas or sum("." in cell for cell in cells) > len(commas):
-        return False
-    if delimiter != ";" and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", c) for c in commas):
+    points = [cell for cell in cells if "." in cell]
+    # Semicolons go with decimal commas, and so with points between thousands.
+    doubtful, other = (points, commas) if delimiter == ";" else (commas, points)
+    may_be_whole = doubtful is commas or len(doubtful) < len(cells)
+    if doubtful and not other and may_be_whole and all(map(_THOUSANDS.fullmatch, doubtful)):
         raise DataError(
-            f"{place}: the comma in {commas[0]!r} may mark decimals or thousands. "
-            "Save the file with decimal points and no thousands separators"
+            f"{place}: the mark in {doubtful[0]!r} may set off decimals or thousands. "
+            "Save the file with commas between values, decimal points and no other marks"
         )
-    return True
+    return bool(commas) and len(commas) >= len(points)
 
 
 def _kinds(rows: Sequence[Cells], width: int) -> list[Kind | None]:
@@ -107,24 +110,32 @@ def _find_header(
 ) -> tuple[int, Cells]:
     """The last line above the rows, and the column names: none if the table has no header."""
     above: dict[int, Cells] = {}
+    sparse_rows = []
     for line, cells in table.items():
         if len(cells) == len(kinds) and _are_positions(place, line, cells, kinds):
             return line, cells
         if _is_row(cells, kinds):
             break
-        above[line] = cells
+        # Mostly empty cells are a null row, or a note such as "Rows,3,," if a header follows.
+        if _is_sparse_row(cells, kinds):
+            sparse_rows.append(line)
+        else:
+            above[line] = cells
     headers = {line: names for line, cells in above.items() if (names := _as_names(cells, kinds))}
     if headers:
-        # Of a row of group names, the header and a row of units, the header has the most names.
-        best = max(headers, key=lambda line: (len(set(headers[line]) - {""}), line))
-        return best, headers[best]
+        return max(headers.items(), key=lambda item: _merit(item[1]))
     for line, cells in above.items():
         if not cells[0].startswith("#") and sum(map(bool, cells)) >= max(3, len(kinds) / 2):
             raise DataError(
                 f"{place}, line {line}: the header has {len(cells)} names, "
                 f"but the rows have {len(kinds)} values"
             )
-    return max(above, default=0), []
+    return sparse_rows[0] - 1 if sparse_rows else max(above, default=0), []
+
+
+def _merit(names: Cells) -> tuple[int, bool]:
+    """Of a row of group names, the header and a row of units, the header has the most names."""
+    return len(set(names) - {""}), any(map(is_id_name, filter(None, names)))
 
 
 def _is_row(cells: Cells, kinds: list[Kind | None]) -> bool:
@@ -134,12 +145,17 @@ def _is_row(cells: Cells, kinds: list[Kind | None]) -> bool:
         # A row of the wrong length is an error to report, not a title to pass over.
         numbers = sum(map(looks_numeric, cells))
         return numbers * 2 > len(cells) > 1 or any(map(is_printed_list, cells))
-    values = [c for c, kind in zip(cells, kinds, strict=True) if kind not in (Kind.OTHER, None)]
-    words = [c for c in values if c.lower() not in MISSING and _kind_of_cell(c) is Kind.OTHER]
-    if not words:
-        # A title has only its first cell filled. So has a null row, but no header comes after it.
-        return bool(values) and any(cells[1:] or cells)
+    values = _values(cells, kinds)
     return sum(_kind_of_cell(cell) is not Kind.OTHER for cell in values) * 2 > len(values)
+
+
+def _is_sparse_row(cells: Cells, kinds: list[Kind | None]) -> bool:
+    values = _values(cells, kinds) if len(cells) == len(kinds) else []
+    return bool(values) and all(cell.lower() in MISSING or looks_numeric(cell) for cell in values)
+
+
+def _values(cells: Cells, kinds: list[Kind | None]) -> Cells:
+    return [cell for cell, kind in zip(cells, kinds, strict=True) if kind not in (Kind.OTHER, None)]
 
 
 def _as_names(cells: Cells, kinds: list[Kind | None]) -> Cells | None:
@@ -156,20 +172,22 @@ def _as_names(cells: Cells, kinds: list[Kind | None]) -> Cells | None:
 def _are_positions(place: Place, line: int, cells: Cells, kinds: list[Kind | None]) -> bool:
     """Whether a record is the header 0, 1, 2, ... that pandas writes for a plain matrix."""
     pairs = [(c, k) for c, k in zip(cells, kinds, strict=True) if k is not None or c]
-    numbers = [int(cell) for cell, _ in pairs if cell.isdecimal() and len(cell) < 9]
-    if len(numbers) < 2 or numbers[0] > 1 or np.any(np.diff(numbers) != 1):
+    numbers = _leniently([cell for cell, _ in pairs if looks_numeric(cell)])
+    if len(numbers) < 2 or numbers[0] not in (0, 1) or np.any(np.diff(numbers) != 1):
         return False
-    labels = [(cell, kind) for cell, kind in pairs if not cell.isdecimal()]
+    labels = [(cell, kind) for cell, kind in pairs if not looks_numeric(cell)]
     if any(_kind_of_cell(cell) is not Kind.OTHER for cell, _ in labels):
         return False
     if len(numbers) >= 8 or any(is_id_name(c) or k is not Kind.OTHER for c, k in labels):
         return True
+    if not all(cell.isdecimal() for cell, _ in pairs if looks_numeric(cell)):
+        return False
     if numbers[0] == 0 and Kind.REAL not in kinds:
         raise DataError(
             f"{place}, line {line}: {', '.join(cells)} may be column names or a row of values. "
             "Give the file a header of names that are not numbers"
         )
-    return numbers[0] == 0
+    return bool(numbers[0] == 0)
 
 
 def _refuse_split_lists(place: Place, body: dict[int, Cells]) -> None:

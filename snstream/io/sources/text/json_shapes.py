@@ -12,6 +12,7 @@ from typing import IO, Any, NamedTuple
 from snstream.errors import DataError
 from snstream.io.sources.columns import is_id_name
 from snstream.io.sources.formats import suffix_of
+from snstream.io.sources.numbers import MISSING, looks_numeric
 from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, open_text
 from snstream.io.sources.text.json_scanner import Item, Scanner
 from snstream.io.storage import Place
@@ -40,11 +41,13 @@ def json_records(place: Place, column: str | None) -> Iterator[Record]:
 
 
 def is_vector(value: Any) -> bool:
-    return (
-        isinstance(value, list)
-        and len(value) > 0
-        and all(item is None or type(item) in (int, float) for item in value[:4])
-    )
+    """Whether a value is a list of numbers, perhaps in quotes, as far as its two ends tell."""
+    if not isinstance(value, list) or not value:
+        return False
+    ends = [item for item in value[:4] + value[-4:] if str(item).lower() not in MISSING]
+    if all(isinstance(item, str) and looks_numeric(item) for item in ends):
+        return any("." in item for item in ends) if ends else "" not in value
+    return all(type(item) in (int, float) for item in ends)
 
 
 def _record(item: Item) -> Record:
@@ -57,7 +60,7 @@ def _record(item: Item) -> Record:
 def _fields(value: Any) -> dict[str, Any]:
     if isinstance(value, dict):
         return _flattened(value)
-    if isinstance(value, list) and any(isinstance(v, str | list) for v in value[:4] + value[-4:]):
+    if isinstance(value, list) and value and not is_vector(value):
         return {str(position): item for position, item in enumerate(value)}
     return {"vector": value}
 
@@ -109,7 +112,7 @@ def _spans_rows(name: str, items: Iterator[Item]) -> bool:
     types = {float if type(item.value) is int else type(item.value) for item in first}
     if first and first[0].key is None:
         ids = is_id_name(name) and all(type(item.value) is int for item in first)
-        spans = ids or float not in types
+        spans = ids or not is_vector([item.value for item in first])
     else:
         # A row mixes types or has a single field. A column has many values of one type.
         spans = len(types) == 1 and (len(first) > 1 or first[0].key == "0")
