@@ -1,3 +1,49 @@
-"""Cluster embedding sets far larger than memory with mixtures on the unit sphere."""
+"""Cluster embedding sets far larger than memory with mixtures on the unit sphere.
+
+The names in `__all__` are the public interface. They load on first use, so that the command
+starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "GeodesicKMeans": "estimators.kmeans",
+    "SphericalKMeans": "estimators.kmeans",
+    "SphericalNormal": "estimators.distribution",
+    "SphericalNormalMixture": "estimators.mixtures",
+    "VonMisesFisherMixture": "estimators.mixtures",
+    "frechet_mean": "estimators.distribution",
+    "load": "estimators.models",
+    "merge": "estimators.models",
+    "open_source": "io.sources.opening",
+    "select_n_components": "estimators.selection",
+    "summarize": "report.summary",
+}
+
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from snstream.estimators.distribution import SphericalNormal as SphericalNormal
+    from snstream.estimators.distribution import frechet_mean as frechet_mean
+    from snstream.estimators.kmeans import GeodesicKMeans as GeodesicKMeans
+    from snstream.estimators.kmeans import SphericalKMeans as SphericalKMeans
+    from snstream.estimators.mixtures import SphericalNormalMixture as SphericalNormalMixture
+    from snstream.estimators.mixtures import VonMisesFisherMixture as VonMisesFisherMixture
+    from snstream.estimators.models import load as load
+    from snstream.estimators.models import merge as merge
+    from snstream.estimators.selection import select_n_components as select_n_components
+    from snstream.io.sources.opening import open_source as open_source
+    from snstream.report.summary import summarize as summarize
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'snstream' has no attribute {name!r}")
+    return getattr(import_module(f"snstream.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,1 +1,55 @@
-"""The snstream command."""
+"""The snstream command. Each command imports what it needs when it runs, so help is instant."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from snstream import __version__
+from snstream.cli import convert, demo, fit, info, merge, predict, update
+
+app = typer.Typer(
+    help="Cluster embedding sets far larger than memory.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _module in (demo, fit, predict, update, merge, convert, info):
+    app.command(_module.__name__.rpartition(".")[2])(_module.run)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"snstream {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Exit with 0 on success, 1 for bad data or a failure, 2 for bad usage, 130 on Ctrl-C."""
+    warnings.showwarning = _show_warning
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
+    try:
+        app(prog_name="snstream")
+    except (ValueError, OSError, MemoryError) as error:
+        from snstream.io.storage import without_credentials
+
+        sys.exit(f"error: {without_credentials(str(error)) or 'out of memory'}")
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

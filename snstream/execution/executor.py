@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
 from snstream.execution.job import Dataset, Job
@@ -20,7 +20,6 @@ class Executor(ABC):
         self.data, self.source, self.resources, self.verbose = data, data.source, resources, verbose
         self.spans = plan_spans(data.source)
         self.reserved = 0
-        """Bytes that the caller holds, which kept rows must leave free."""
 
     @abstractmethod
     def reduce(self, job: Job[T], stage: str = "") -> T:
@@ -29,6 +28,15 @@ class Executor(ABC):
     @abstractmethod
     def stream(self, job: Job[T], stage: str = "") -> Iterator[T]:
         """Run one pass, and yield its partial results in the order of the rows."""
+
+    @contextmanager
+    def reserving(self, n_bytes: int) -> Iterator[None]:
+        """Leave room for the caller's own arrays during the passes within."""
+        self.reserved += n_bytes
+        try:
+            yield
+        finally:
+            self.reserved -= n_bytes
 
     def showing(self, stage: str, total_rows: int | None = None) -> AbstractContextManager[Advance]:
         total_rows = self.source.n_rows if total_rows is None else total_rows

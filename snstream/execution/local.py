@@ -42,11 +42,12 @@ class LocalExecutor(Executor):
     def stream(self, job: Job[T], stage: str = "") -> Iterator[T]:
         n_threads, shared = self._choose_threads(job)
         keep_until = self._make_room(job, n_threads)
+        results: Iterator[T]
         if shared:
             results = (self._share(job, span, n_threads, keep_until) for span in self.spans)
         else:
             tasks = (partial(self._run, job, span, keep_until) for span in self.spans)
-            results = _in_order(tasks, n_threads if len(self.spans) > 1 else 1)
+            results = in_order(tasks, n_threads if len(self.spans) > 1 else 1)
         with self.showing(stage) as advance:
             for span in self.spans:
                 yield next(results)
@@ -59,7 +60,7 @@ class LocalExecutor(Executor):
         """Read a large span here, and hand its segments to the threads."""
         segments = segments_of(self.data, span, self._blocks(span, keep_until, reuse=False))
         tasks = (partial(run_segment, job, list(pieces)) for pieces in segments)
-        return reduce(job.combine, _in_order(tasks, n_threads))
+        return reduce(job.combine, in_order(tasks, n_threads))
 
     def _blocks(self, span: Span, keep_until: int, reuse: bool) -> Iterable[Rows]:
         if span.stop > keep_until:
@@ -95,7 +96,7 @@ class LocalExecutor(Executor):
         return keep_until
 
 
-def _in_order(tasks: Iterable[Callable[[], T]], n_threads: int) -> Iterator[T]:
+def in_order(tasks: Iterable[Callable[[], T]], n_threads: int) -> Iterator[T]:
     """Run the tasks on threads and yield their results in order, with few in flight."""
     if n_threads == 1:
         yield from (task() for task in tasks)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import re
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from filelock import FileLock
 
 from snstream.errors import DataError
 from snstream.io import column_types, folders
@@ -43,7 +41,7 @@ def convert(
     if not place.path.lower().endswith(".zarr"):
         raise DataError(f"cannot convert to {place}: end its name in .zarr")
     asked = None if dtype is None else _checked(dtype)
-    with _sole_writer(place):
+    with folders.sole_writer(place):
         folders.clear_staging(place)
         mark = folders.read_mark(place)
         if append and mark.get("kind") == VECTORS:
@@ -165,12 +163,3 @@ def _own(dtype: np.dtype) -> np.dtype:
     if dtype.kind == "b":
         return np.dtype(np.int8)
     return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
-
-
-def _sole_writer(place: Place) -> AbstractContextManager[Any]:
-    """Two appends at once would write the same rows. Object stores offer no lock."""
-    if not place.local:
-        return nullcontext()
-    lock = folders.beside(place, ".lock")
-    folders.make_folder(Place(lock.fs, os.path.dirname(lock.path), place.name))
-    return FileLock(lock.path)

@@ -10,10 +10,12 @@ import json
 import os
 import posixpath
 import secrets
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock
 
 from snstream.errors import DataError
 from snstream.io.retry import retrying
@@ -185,3 +187,15 @@ def _data_first(names: list[str]) -> list[list[str]]:
     for name in names:
         stages[2 if name == "zarr.json" else int(name.endswith(METADATA))].append(name)
     return stages
+
+
+def sole_writer(place: Place) -> AbstractContextManager[Any]:
+    """Wait until no other process is changing `place`. Object stores offer no lock.
+
+    The thread that holds the lock may take it again.
+    """
+    if not place.local:
+        return nullcontext()
+    lock = beside(place, ".lock")
+    make_folder(Place(lock.fs, os.path.dirname(lock.path), place.name))
+    return FileLock(lock.path, is_singleton=True)

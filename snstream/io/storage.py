@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -76,15 +77,11 @@ class Place:
 def replacing(place: Place) -> Iterator[IO[bytes]]:
     """Open a file that takes the place of the old one only once it is written whole."""
     if not place.local:
-        # An object appears only when its upload is committed.
-        upload = place.fs.open(place.path, "wb", autocommit=False)
-        try:
-            with upload:
-                yield upload
-        except BaseException:
-            upload.discard()
-            raise
-        upload.commit()
+        # An object appears only once its upload is complete.
+        with tempfile.NamedTemporaryFile() as spool:
+            yield spool
+            spool.flush()
+            place.fs.put_file(spool.name, place.path)
         return
     target = Path(place.location)
     target.parent.mkdir(parents=True, exist_ok=True)

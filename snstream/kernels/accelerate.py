@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba import extending
 from numba.core import codegen, config
 
 
@@ -32,9 +33,21 @@ HAS_HALF = "f16c" in FEATURES or platform.machine().lower() in ("arm64", "aarch6
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
+def intrinsic(definition: Callable[..., Any]) -> Any:
+    """Numba's decorator, whose own annotations count the typing context among the arguments."""
+    return extending.intrinsic(definition)
+
+
 def step(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `step`, for a function that inner loops call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(
+        function
+    )
 
 
 def kernel(function: Callable[..., Any]) -> Any:

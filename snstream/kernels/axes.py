@@ -11,7 +11,7 @@ from snstream.kernels.dense import add_row
 from snstream.kernels.layout import Tile
 from snstream.kernels.rows import load_rows
 from snstream.kernels.scratch import as_bytes, scratch_for
-from snstream.kernels.vectors import LANES, fma, lane_sum, load, splat
+from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, splat
 
 
 def project(
@@ -19,20 +19,19 @@ def project(
     labels: np.ndarray,
     weights: np.ndarray,
     axes: np.ndarray,
-    origins: np.ndarray,
     sums: np.ndarray,
 ) -> np.ndarray:
-    """Return t = x·axes[k] - origins[k] for each row x with label k, and add w t x to sums[k].
+    """Return t = x·axes[k] for each row x with label k, and add w t x to sums[k].
 
     The rows are a sample's; `axes` (float32) and `sums` (float64) have padded columns.
     """
     along = np.zeros(rows.shape[0])
     if isinstance(rows, np.ndarray):
         tile = scratch_for(rows.shape[1], 1, 1, False)[0]
-        _project_dense(*as_bytes(rows), tile, labels, weights, axes, origins, sums, along)
+        _project_dense(*as_bytes(rows), tile, labels, weights, axes, sums, along)
     else:
         start, column = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
-        _project_sparse(start, column, rows.data, labels, weights, axes, origins, sums, along)
+        _project_sparse(start, column, rows.data, labels, weights, axes, sums, along)
     return along
 
 
@@ -44,7 +43,6 @@ def _project_dense(
     labels: np.ndarray,
     weights: np.ndarray,
     axes: np.ndarray,
-    origins: np.ndarray,
     sums: np.ndarray,
     along: np.ndarray,
 ) -> None:
@@ -53,9 +51,15 @@ def _project_dense(
         load_rows(raw, kind, index, min(1, raw.shape[0]), tile)
         label, products = labels[index], splat(0, row)
         for column in range(0, row.size, LANES):
+            keep_rolled()
             products = fma(load(row, column), load(axes, (label, column)), products)
-        along[index] = lane_sum(products) - origins[label]
-        add_row(row, weights[index] * along[index], sums[label])
+        along[index] = lane_sum(products)
+        add_row(
+            row,
+            weights[index] * along[index],
+            sums[label],
+            sums[labels[min(index + 1, labels.size - 1)]],
+        )
 
 
 @kernel
@@ -66,13 +70,11 @@ def _project_sparse(
     labels: np.ndarray,
     weights: np.ndarray,
     axes: np.ndarray,
-    origins: np.ndarray,
     sums: np.ndarray,
     along: np.ndarray,
 ) -> None:
     for index in range(labels.size):
         label = labels[index]
-        along[index] = -origins[label]
         for entry in range(start[index], start[index + 1]):
             along[index] += value[entry] * axes[label, column[entry]]
         for entry in range(start[index], start[index + 1]):

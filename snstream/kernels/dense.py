@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from snstream.kernels.accelerate import kernel, step
+from snstream.kernels.accelerate import inlined, kernel, step
 from snstream.kernels.layout import (
     FLOAT64,
     Assignments,
@@ -20,7 +20,17 @@ from snstream.kernels.product import multiply
 from snstream.kernels.results import add_scalars, count_invalid, write_rows
 from snstream.kernels.rows import expect_cosines, load_rows, quantize_rows
 from snstream.kernels.screen import pick_candidates, pick_leaders
-from snstream.kernels.vectors import LANES, fma, lane_sum, load, splat, store, widen
+from snstream.kernels.vectors import (
+    LANES,
+    fma,
+    keep_rolled,
+    lane_sum,
+    load,
+    prefetch,
+    splat,
+    store,
+    widen,
+)
 
 
 @kernel
@@ -89,9 +99,13 @@ def _measure(count: int, rows: np.ndarray, means: np.ndarray, pairs: Pairs) -> N
     """Fill in the missing gaps from chords, which keep their digits at small angles."""
     for row in range(count):
         for pair in range(pairs.start[row], pairs.start[row + 1]):
+            keep_rolled()
             if pairs.gap[pair] < 0:
                 component, squares = pairs.component[pair], splat(0, rows)
+                upcoming = pairs.component[min(pair + 1, pairs.start[count] - 1)]
                 for column in range(0, rows.shape[1], LANES):
+                    keep_rolled()
+                    prefetch(means, (upcoming, column))
                     chord = load(rows, (row, column)) - load(means, (component, column))
                     squares = fma(chord, chord, squares)
                 pairs.gap[pair] = lane_sum(squares) / 2
@@ -99,16 +113,22 @@ def _measure(count: int, rows: np.ndarray, means: np.ndarray, pairs: Pairs) -> N
 
 @step
 def _add_rows(count: int, rows: np.ndarray, pairs: Pairs, sums: np.ndarray) -> None:
+    last = pairs.start[count] - 1
     for row in range(count):
         for pair in range(pairs.start[row], pairs.start[row + 1]):
             if pairs.membership[pair] > 0:
-                add_row(rows[row], pairs.membership[pair], sums[pairs.component[pair]])
+                upcoming = sums[pairs.component[min(pair + 1, last)]]
+                add_row(rows[row], pairs.membership[pair], sums[pairs.component[pair]], upcoming)
 
 
-@step
-def add_row(row: np.ndarray, factor: float, total: np.ndarray) -> None:
+@inlined
+def add_row(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray) -> None:
+    """total += factor * row, while the sum that comes next is fetched into the cache."""
     factors = splat(factor, total)
     for column in range(0, row.size, LANES):
+        keep_rolled()
+        prefetch(upcoming, column)
+        prefetch(upcoming, column + LANES // 2)
         store(total, column, fma(widen(load(row, column)), factors, load(total, column)))
 
 
@@ -119,13 +139,15 @@ def _add_product(
     """Add the tile's rows by a second product, which is quicker when memberships are dense."""
     largest = 1e-300  # row weights may lie outside the range of float32
     for pair in range(pairs.start[count]):
+        keep_rolled()
         largest = max(largest, pairs.membership[pair])
     for component in range(sums.shape[0]):
         for row in range(spread.weights.shape[1]):
             spread.weights[component, row] = 0
     for row in range(count):
         for pair in range(pairs.start[row], pairs.start[row + 1]):
+            keep_rolled()
             spread.weights[pairs.component[pair], row] = pairs.membership[pair] / largest
     multiply(spread.weights, sums.shape[0], spread.columns, spread.sums, no_bytes)
     for component in range(sums.shape[0]):
-        add_row(spread.sums[component], largest, sums[component])
+        add_row(spread.sums[component], largest, sums[component], sums[component])

@@ -60,7 +60,6 @@ class Tile(NamedTuple):
     valid: np.ndarray  # (T,) bool
     rows: np.ndarray  # (T, D) float32, of unit length
     precise_rows: np.ndarray  # (T, D) float64, for float64 input
-    tail: np.ndarray  # (128,) uint8: a row's last, partial vector
     codes: np.ndarray  # (T, D / 4) int32, four signed bytes each
     terms: np.ndarray  # (T, 4) float32
     products: np.ndarray  # (T, G) float32

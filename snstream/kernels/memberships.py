@@ -1,6 +1,6 @@
 """From exact gaps to scores and memberships, in float64.
 
-The angle and the exponential are polynomials, not library calls, so that their loops vectorise
+The angle and the exponential are polynomials, not library calls, so that they run on vectors
 and give the same digits on every platform.
 """
 
@@ -12,11 +12,23 @@ import numpy as np
 
 from snstream.kernels.accelerate import step
 from snstream.kernels.layout import HARD, STOCHASTIC, Components, Pairs, Rules, Tile
+from snstream.kernels.vectors import (
+    LANES,
+    fma,
+    keep_rolled,
+    larger,
+    load,
+    root,
+    smaller,
+    splat,
+    store,
+)
 
 # θ² / u as a series in u, and exp as a series; the highest power comes first.
 _ANGLE_SERIES = np.array([2 ** (n + 1) / (n * n * math.comb(2 * n, n)) for n in range(18, 0, -1)])
 _EXP_SERIES = np.array([1 / math.factorial(n) for n in range(13, -1, -1)])
 _SQUARINGS = 11
+_LOWEST_EXPONENT = -700.0
 
 _ANTIPODE = 5e-7
 """θ / sin θ has no limit at the antipode, so 1 + cos θ is taken to be at least this."""
@@ -25,19 +37,20 @@ _ANTIPODE = 5e-7
 @step
 def score_pairs(count: int, geodesic: bool, components: Components, pairs: Pairs) -> None:
     """Fill in the squared angle, the stretch and the score of each pair."""
-    n_pairs = pairs.start[count]
-    gaps, squared_angles, stretches = pairs.gap, pairs.squared_angle, pairs.stretch
-    for pair in range(n_pairs):
-        gap = min(gaps[pair], 2.0)
+    n_pairs, gaps, squared_angles = pairs.start[count], pairs.gap, pairs.squared_angle
+    two, four, tiny = splat(2, gaps), splat(4, gaps), splat(1e-200, gaps)
+    for first in range(0, n_pairs, LANES):
+        gap = smaller(larger(load(gaps, first), tiny), two)
         # Halving the angle twice brings any gap below 0.3, where the series converges fast.
-        half = gap / (2 + math.sqrt(4 - 2 * gap))
-        quarter = half / (2 + math.sqrt(4 - 2 * half))
-        series = 0.0
+        half = gap / (two + root(four - two * gap))
+        quarter = half / (two + root(four - two * half))
+        series = splat(0, gaps)
         for power in range(_ANGLE_SERIES.size):
-            series = series * quarter + _ANGLE_SERIES[power]
-        squared = 16 * quarter * series
-        squared_angles[pair] = squared
-        stretches[pair] = math.sqrt((squared + 1e-300) / (gap * max(2 - gap, _ANTIPODE) + 1e-300))
+            series = fma(series, quarter, splat(_ANGLE_SERIES[power], gaps))
+        squared = four * four * quarter * series
+        squared_sine = gap * larger(two - gap, splat(_ANTIPODE, gaps))
+        store(squared_angles, first, squared)
+        store(pairs.stretch, first, root(squared / squared_sine))
     for pair in range(n_pairs):
         component = pairs.component[pair]
         loss = squared_angles[pair] if geodesic else 2 * gaps[pair]
@@ -51,9 +64,11 @@ def weigh_pairs(count: int, window: float, tile: Tile, pairs: Pairs) -> None:
     for row in range(count):
         best = pairs.start[row]
         for pair in range(pairs.start[row], pairs.start[row + 1]):
+            keep_rolled()
             if score[pair] > score[best]:
                 best = pair
         for pair in range(pairs.start[row], pairs.start[row + 1]):
+            keep_rolled()
             membership[pair] = score[pair] - score[best]
         tile.best[row] = best
     _exponentiate(membership, pairs.start[count])
@@ -61,24 +76,28 @@ def weigh_pairs(count: int, window: float, tile: Tile, pairs: Pairs) -> None:
         if tile.valid[row]:
             top, total = score[tile.best[row]], 0.0
             for pair in range(pairs.start[row], pairs.start[row + 1]):
+                keep_rolled()
                 total += membership[pair] if score[pair] >= top - window else 0.0
             tile.log_density[row] = top
             if total != 1:
                 tile.log_density[row] += math.log(total)
+                share = 1 / total
                 for pair in range(pairs.start[row], pairs.start[row + 1]):
-                    membership[pair] /= total
+                    keep_rolled()
+                    membership[pair] *= share
 
 
 @step
 def _exponentiate(values: np.ndarray, count: int) -> None:
     """exp in place, for values up to 0, as exp(x / 2¹¹) squared 11 times."""
-    for index in range(count):
-        small, power = max(values[index], -700.0) / (1 << _SQUARINGS), 0.0
+    lowest, shrink = splat(_LOWEST_EXPONENT, values), splat(2.0**-_SQUARINGS, values)
+    for first in range(0, count, LANES):
+        small, power = larger(load(values, first), lowest) * shrink, splat(0, values)
         for term in range(_EXP_SERIES.size):
-            power = power * small + _EXP_SERIES[term]
+            power = fma(power, small, splat(_EXP_SERIES[term], values))
         for _ in range(_SQUARINGS):
-            power *= power
-        values[index] = power if values[index] > -700 else 0.0
+            power = power * power
+        store(values, first, power)
 
 
 @step
@@ -88,11 +107,13 @@ def assign_rows(count: int, first_row: int, rules: Rules, tile: Tile, pairs: Pai
         low, high = pairs.start[row], pairs.start[row + 1]
         chosen = tile.best[row]
         for pair in range(low, high):
+            keep_rolled()
             if pairs.score[pair] < pairs.score[chosen] - rules.window:
                 pairs.membership[pair] = 0
         if rules.assignment == STOCHASTIC:
             left = _uniform(rules.key, first_row + row)
             for pair in range(low, high):
+                keep_rolled()
                 left -= pairs.membership[pair]
                 if left < 0:
                     chosen = pair
@@ -102,6 +123,7 @@ def assign_rows(count: int, first_row: int, rules: Rules, tile: Tile, pairs: Pai
         else:
             continue
         for pair in range(low, high):
+            keep_rolled()
             pairs.membership[pair] = 1.0 if pair == chosen else 0.0
 
 

@@ -62,7 +62,7 @@ def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
     floats, codes = nothing(3, np.float32), nothing(3, np.int32)
     centre, reach = nothing(1, np.float32), 0.0
     if path == "sparse":
-        precise_means = np.require(parameters.means, np.float64, "CW")
+        precise_means = np.require(parameters.means, np.float64, ["C", "W"])
         table = _padded(parameters.means.T, np.float32)
         floats = table.reshape(len(table), -1, LANES)
     else:
@@ -78,8 +78,8 @@ def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
             reach = _quantize_means(means, centre, plain_codes, terms)
             codes = _interleaved(plain_codes)
     return Components(
-        np.require(parameters.offsets, np.float64, "CW"),
-        np.require(parameters.scales, np.float64, "CW"),
+        np.require(parameters.offsets, np.float64, ["C", "W"]),
+        np.require(parameters.scales, np.float64, ["C", "W"]),
         _interleaved(terms),
         _GEODESIC_SERIES if parameters.family.geodesic else _CHORDAL_SERIES,
         top_offset,

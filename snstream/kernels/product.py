@@ -6,21 +6,24 @@ of the inner dimension. For integers one int32 element holds four bytes of that 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from snstream.kernels.accelerate import HAS_AVX2, HAS_AVX512, HAS_VNNI, step
+from snstream.kernels.accelerate import HAS_AVX2, HAS_AVX512, HAS_VNNI, intrinsic, step
 from snstream.kernels.vectors import (
     INT32,
     LANES,
     broadcast,
     call,
+    element_pointer,
+    keep_rolled,
     lanes_of,
     multiply_add,
     prefetch,
@@ -66,48 +69,50 @@ _dot_bytes: Callable[..., ir.Value] = (
 )
 
 
+@contextmanager
+def _rolled_loop(builder: ir.IRBuilder, count: ir.Value) -> Iterator[ir.Value]:
+    """A loop that LLVM must not unroll: that spills the accumulators, and halves the speed."""
+    with cgutils.for_range(builder, count) as loop:
+        yield loop.index
+        body = builder.block
+    module = builder.module
+    hint = module.add_metadata(["llvm.loop.unroll.disable"])
+    identity = ir.MDValue(module, [], name=str(len(module.metadata)))
+    identity.operands = (identity, hint)
+    body.terminator.set_metadata("llvm.loop", identity)
+
+
+def _emit_tile(n_groups: int, context: Any, builder: Any, signature: Any, values: Any) -> None:
+    left, right, out = (
+        partial(element_pointer, context, builder, kind, value)
+        for kind, value in zip(signature.args[:3], values, strict=False)
+    )
+    whole = isinstance(signature.args[0].dtype, types.Integer)
+    vector, floats = lanes_of(INT32 if whole else ir.FloatType()), lanes_of(ir.FloatType())
+    index = context.get_value_type(types.intp)
+    rows = [builder.add(values[3], index(i)) for i in range(TILE_HEIGHT)]
+    groups = [builder.add(values[4], index(j)) for j in range(n_groups)]
+    totals = [[cgutils.alloca_once_value(builder, vector(None)) for _ in groups] for _ in rows]
+    shape = context.make_array(signature.args[1])(context, builder, values[1]).shape
+    with _rolled_loop(builder, builder.extract_value(shape, 1)) as depth:
+        columns = [builder.load(right(vector, [g, depth, index(0)]), align=4) for g in groups]
+        for row, row_totals in zip(rows, totals, strict=True):
+            factor = broadcast(builder, builder.load(left(vector.element, [row, depth])))
+            for column, total in zip(columns, row_totals, strict=True):
+                operands = (builder, factor, column, builder.load(total))
+                builder.store(_dot_bytes(*operands) if whole else multiply_add(*operands), total)
+    for row, row_totals in zip(rows, totals, strict=True):
+        for group, total in zip(groups, map(builder.load, row_totals), strict=True):
+            target = out(floats, [row, builder.mul(group, index(LANES))])
+            builder.store(builder.sitofp(total, floats) if whole else total, target, align=4)
+
+
 def _register_tile(n_groups: int) -> Any:
     """An intrinsic for 6 rows of `left` times `n_groups` groups of `right`, kept in registers."""
-    cells = [(i, j) for i in range(TILE_HEIGHT) for j in range(n_groups)]
 
     @intrinsic
     def tile(typing: Any, left: Any, right: Any, out: Any, row: Any, group: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            kinds = (left, right, out)
-            arrays = [
-                context.make_array(k)(context, builder, v)
-                for k, v in zip(kinds, values, strict=False)
-            ]
-            whole = isinstance(left.dtype, types.Integer)
-            vector = lanes_of(context.get_value_type(left.dtype))
-            index = context.get_value_type(types.intp)
-            rows = [builder.add(values[3], index(i)) for i in range(TILE_HEIGHT)]
-            groups = [builder.add(values[4], index(j)) for j in range(n_groups)]
-
-            def at(operand: int, pointee: ir.Type, *indices: ir.Value) -> ir.Value:
-                pointer = cgutils.get_item_pointer(
-                    context, builder, kinds[operand], arrays[operand], indices
-                )
-                return builder.bitcast(pointer, pointee.as_pointer())
-
-            totals = {cell: cgutils.alloca_once_value(builder, vector(None)) for cell in cells}
-            with cgutils.for_range(builder, builder.extract_value(arrays[1].shape, 1)) as depth:
-                columns = [
-                    builder.load(at(1, vector, g, depth.index, index(0)), align=4) for g in groups
-                ]
-                for i, r in enumerate(rows):
-                    factor = broadcast(builder, builder.load(at(0, vector.element, r, depth.index)))
-                    for j, column in enumerate(columns):
-                        operands = (builder, factor, column, builder.load(totals[i, j]))
-                        total = _dot_bytes(*operands) if whole else multiply_add(*operands)
-                        builder.store(total, totals[i, j])
-            floats = lanes_of(ir.FloatType())
-            for i, j in cells:
-                total = builder.load(totals[i, j])
-                target = at(2, floats, rows[i], builder.mul(groups[j], index(LANES)))
-                builder.store(builder.sitofp(total, floats) if whole else total, target, align=4)
-
-        return types.void(left, right, out, types.intp, types.intp), emit
+        return types.void(left, right, out, types.intp, types.intp), partial(_emit_tile, n_groups)
 
     return tile
 
@@ -137,6 +142,7 @@ def multiply(
                 _narrow_tile(left, right, out, row, group)
             if fetched < upcoming.size:
                 for _ in range(share):
+                    keep_rolled()
                     prefetch(upcoming, (0, fetched))
                     fetched += _CACHE_LINE
         group += TILE_GROUPS if group < n_wide else 1

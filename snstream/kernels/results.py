@@ -17,6 +17,7 @@ from snstream.kernels.layout import (
     Tile,
     Totals,
 )
+from snstream.kernels.vectors import keep_rolled
 
 
 @step
@@ -50,6 +51,7 @@ def add_scalars(
             angle = math.sqrt(pairs.squared_angle[tile.best[row]])
             totals.angles[min(int(n_bins * math.sqrt(angle / math.pi)), n_bins - 1)] += row_weight
             for pair in range(pairs.start[row], pairs.start[row + 1]):
+                keep_rolled()
                 if pairs.membership[pair] > 0:
                     component, weight = pairs.component[pair], row_weight * pairs.membership[pair]
                     loss = pairs.squared_angle[pair] if geodesic else 2 * pairs.gap[pair]
@@ -79,6 +81,7 @@ def write_rows(
             if ranked:
                 chosen = low
                 for pair in range(low, high):
+                    keep_rolled()
                     if pairs.score[pair] > pairs.score[chosen]:
                         chosen = pair
                 pairs.score[chosen] = -np.inf

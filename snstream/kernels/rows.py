@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from snstream.kernels.accelerate import step
+from snstream.kernels.accelerate import inlined, step
 from snstream.kernels.layout import BASE, ERROR, FLOAT16, FLOAT32, FLOAT64, SHIFT, STEP, Tile
 from snstream.kernels.product import MEAN_LEVELS
 from snstream.kernels.vectors import (
@@ -16,11 +17,13 @@ from snstream.kernels.vectors import (
     decode_float64,
     decode_int8,
     fma,
+    keep_rolled,
     lane_max,
     lane_sum,
     larger,
     load,
     magnitude,
+    prefetch,
     splat,
     store,
     store_low_bytes,
@@ -34,77 +37,73 @@ ROUNDING = 2.0**-23
 @step
 def load_rows(raw: np.ndarray, kind: int, first: int, count: int, tile: Tile) -> None:
     """Widen and normalise `count` raw rows into the tile. Invalid ones become zeros."""
-    rows, precise_rows = tile.rows, tile.precise_rows
+    if kind == FLOAT64:
+        _load_precise_rows(raw, first, count, tile)
+        return
+    rows, squares = tile.rows, tile.log_density
+    # Two loops, so that the long chain from one row's squares to its scale overlaps the next's.
     for row in range(count):
-        if kind == FLOAT64:
-            _widen(raw[first + row], kind, tile.tail, precise_rows[row])
-            tile.valid[row] = normalize_row(precise_rows[row])
-            for column in range(0, rows.shape[1], LANES):
-                store(rows, (row, column), load(precise_rows, (row, column)))
-        else:
-            _widen(raw[first + row], kind, tile.tail, rows[row])
-            tile.valid[row] = normalize_row(rows[row])
+        total = splat(0, rows)
+        for column in range(0, rows.shape[1], LANES):
+            keep_rolled()
+            values = _decode(raw, kind, first + row, column)
+            total = fma(values, values, total)
+        squares[row] = lane_sum(total)
+    for row in range(count):
+        ordinary = 1e-24 < squares[row] < 1e24  # or else the squares left the range of float32
+        scale = splat(1 / math.sqrt(squares[row]) if ordinary else 1.0, rows)
+        for column in range(0, rows.shape[1], LANES):
+            keep_rolled()
+            prefetch(raw, (first + row + count, column * kind))
+            store(rows, (row, column), _decode(raw, kind, first + row, column) * scale)
+        tile.valid[row] = ordinary or normalize_carefully(rows[row])
+
+
+@inlined
+def _decode(raw: np.ndarray, kind: int, row: int, column: int) -> Any:
+    if kind == FLOAT32:
+        return decode_float32(raw, row, column)
+    if kind == FLOAT16:
+        return decode_float16(raw, row, column)
+    return decode_int8(raw, row, column)
 
 
 @step
-def _widen(raw: np.ndarray, kind: int, tail: np.ndarray, out: np.ndarray) -> None:
-    stride = LANES * kind
-    whole = raw.size // stride
-    _decode(raw, kind, whole, out, 0 * whole)
-    if whole * stride < raw.size:  # a whole vector would reach past the row
-        for byte in range(stride):
-            tail[byte] = raw[whole * stride + byte] if whole * stride + byte < raw.size else 0
-        _decode(tail, kind, whole + 1, out, whole)
+def _load_precise_rows(raw: np.ndarray, first: int, count: int, tile: Tile) -> None:
+    rows = tile.precise_rows
+    for row in range(count):
+        total = splat(0, rows)
+        for column in range(0, rows.shape[1], LANES):
+            keep_rolled()
+            values = decode_float64(raw, first + row, column)
+            store(rows, (row, column), values)
+            total = fma(values, values, total)
+        squares = lane_sum(total)
+        ordinary = 1e-200 < squares < 1e200
+        tile.valid[row] = ordinary or normalize_carefully(rows[row])
+        scale = splat(1 / math.sqrt(squares) if ordinary else 1.0, rows)
+        for column in range(0, rows.shape[1], LANES):
+            keep_rolled()
+            values = load(rows, (row, column)) * scale
+            store(rows, (row, column), values)
+            store(tile.rows, (row, column), values)
 
 
 @step
-def _decode(raw: np.ndarray, kind: int, stop: int, out: np.ndarray, start: int) -> None:
-    """Fill the vectors `start` to `stop` of `out` from the first bytes of `raw`."""
-    for vector in range(start, stop):
-        at, column = (vector - start) * LANES * kind, vector * LANES
-        if kind == FLOAT32:
-            store(out, column, decode_float32(raw, at))
-        elif kind == FLOAT16:
-            store(out, column, decode_float16(raw, at))
-        elif kind == FLOAT64:
-            store(out, column, decode_float64(raw, at))
-        else:
-            store(out, column, decode_int8(raw, at))
-
-
-@step
-def normalize_row(row: np.ndarray) -> bool:
-    """Scale a row to unit length in place. A zero or non-finite one is cleared, giving False."""
-    squares = _sum_of_squares(row)
-    if not 1e-24 < squares < 1e24:  # the squares may have left the range of float32
-        if not divide_by_largest(row):
-            return False
-        squares = _sum_of_squares(row)
-    scale = splat(1 / math.sqrt(np.float64(squares)), row)
-    for column in range(0, row.size, LANES):
-        store(row, column, load(row, column) * scale)
-    return True
-
-
-@step
-def _sum_of_squares(row: np.ndarray) -> float:
-    squares = splat(0, row)
-    for column in range(0, row.size, LANES):
-        values = load(row, column)
-        squares = fma(values, values, squares)
-    return lane_sum(squares)
-
-
-@step
-def divide_by_largest(values: np.ndarray) -> bool:
-    """Bring the largest magnitude to 1. Zero or non-finite values are cleared, giving False."""
-    largest, finite = 0.0, True
+def normalize_carefully(values: np.ndarray) -> bool:
+    """Scale values of any size to unit length. Zero or non-finite ones are cleared: False."""
+    largest, squares, finite = 0.0, 0.0, True
     for value in values:
+        keep_rolled()
         finite &= math.isfinite(value)
         largest = max(largest, abs(value))
-    valid = finite and largest > 0
+    for value in values:
+        keep_rolled()
+        squares += (value / largest) ** 2
+    valid, scale = finite and largest > 0, 1 / math.sqrt(squares)
     for index in range(values.size):
-        values[index] = values[index] / largest if valid else 0
+        keep_rolled()
+        values[index] = values[index] / largest * scale if valid else 0
     return valid
 
 
@@ -119,6 +118,7 @@ def quantize_row(
     """
     largest = squares = errors = total = splat(0, row)
     for column in range(0, row.size, LANES):
+        keep_rolled()
         values = load(row, column) - load(centre, column)
         largest = larger(magnitude(values), largest)
         squares = fma(values, values, squares)
@@ -126,6 +126,7 @@ def quantize_row(
     inverse, minus_size = splat(1 / size, row), splat(-size, row)
     rounder = splat(_ROUNDER + shift, row)
     for column in range(0, row.size, LANES):
+        keep_rolled()
         values = load(row, column) - load(centre, column)
         rounded = fma(values, inverse, rounder)
         store_low_bytes(codes, column // 4, rounded)

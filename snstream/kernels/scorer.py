@@ -70,7 +70,7 @@ class Scorer:
         )
         geodesic = self.parameters.family.geodesic
         rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, 1, trust, key)
-        weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, "CW")
+        weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, ["C", "W"])
         self._sweep(rows, first_row, weights, rules, totals, _NO_ROWS)
 
     def statistics(self, totals: Totals, n_rows: int) -> Statistics:

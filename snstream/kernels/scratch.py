@@ -55,7 +55,6 @@ def _allocate(
         valid=np.zeros(height, np.bool_),
         rows=rows,
         precise_rows=aligned_zeros((height, width), np.float64),
-        tail=np.zeros(8 * LANES, np.uint8),
         codes=aligned_zeros((height, width // 4), np.int32),
         terms=np.zeros((height, 4), np.float32),
         products=products,
@@ -78,11 +77,11 @@ def _columns(rows: np.ndarray) -> np.ndarray:
 
 def _tile_height(width: int, groups: int) -> int:
     """Low enough for the rows to stay in cache, high enough to pay for streaming the means."""
-    return 96 if groups * width > 1 << 20 else 48 if width <= 512 else 24
+    return 24 if width > 512 and groups * width <= 1 << 19 else 48
 
 
 def _pairs(height: int, per_row: int) -> Pairs:
     # Room for the worst case. Pages that are never touched take no memory.
-    room = height * per_row
-    floats = [np.empty(room) for _ in range(5)]
+    room = height * per_row + LANES
+    floats = [np.zeros(room) for _ in range(5)]
     return Pairs(np.zeros(height + 1, np.int64), np.empty(room, np.int32), *floats)

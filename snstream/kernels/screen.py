@@ -20,6 +20,7 @@ from snstream.kernels.layout import (
 from snstream.kernels.vectors import (
     LANES,
     fma,
+    keep_rolled,
     lane_max,
     lanes_at_least,
     larger,
@@ -64,6 +65,7 @@ def _bound_scores(
     third, fourth = splat(series[2], terms), splat(series[3], terms)
     highest = splat(-np.inf, terms)
     for group in range(terms.shape[0]):
+        keep_rolled()
         gap = fma(minus_error, load(terms, (group, ERROR, 0)), base + load(terms, (group, BASE, 0)))
         minus_product = fma(minus_step, load(products, group * LANES), shift)
         # Below zero the polynomial is negative too, so the gap needs no clipping.
@@ -79,6 +81,7 @@ def _bound_scores(
 def _highest(bounds: np.ndarray) -> float:
     highest = splat(-np.inf, bounds)
     for first in range(0, bounds.size, LANES):
+        keep_rolled()
         highest = larger(load(bounds, first), highest)
     return lane_max(highest)
 
@@ -87,6 +90,7 @@ def _highest(bounds: np.ndarray) -> float:
 def _find(bounds: np.ndarray, value: float) -> int:
     wanted = splat(value, bounds)
     for first in range(0, bounds.size, LANES):
+        keep_rolled()
         found = lanes_at_least(load(bounds, first), wanted)
         if found:
             return first + lowest_bit(found)
@@ -105,12 +109,14 @@ def pick_candidates(
             bounds = tile.bounds[row]
             best, worst = -np.inf, np.inf
             for pair in range(low, high):
+                keep_rolled()
                 best, worst = max(best, leaders.score[pair]), min(worst, leaders.score[pair])
                 bounds[leaders.component[pair]] = np.inf
             lowest = min(best - rules.reach, worst) - top_offset
             # The bounds are float32; their padding is -inf and must stay below the floor.
             floor = splat(max(lowest - 2e-6 * abs(lowest), -1e30), bounds)
             for first in range(0, bounds.size, LANES):
+                keep_rolled()
                 found = lanes_at_least(load(bounds, first), floor)
                 while found:
                     component = first + lowest_bit(found)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,9 @@ from snstream.kernels.accelerate import kernel, step
 from snstream.kernels.layout import Assignments, Components, Pairs, Rules, Spread, Tile, Totals
 from snstream.kernels.memberships import assign_rows, score_pairs, weigh_pairs
 from snstream.kernels.results import add_scalars, count_invalid, write_rows
-from snstream.kernels.rows import divide_by_largest, expect_cosines
+from snstream.kernels.rows import expect_cosines, normalize_carefully
 from snstream.kernels.screen import pick_candidates, pick_leaders
-from snstream.kernels.vectors import LANES, fma, load, prefetch, splat, store
+from snstream.kernels.vectors import LANES, fma, keep_rolled, load, prefetch, splat, store
 
 _AHEAD = 8
 
@@ -44,7 +43,7 @@ def sweep_sparse(
         count = min(tile.valid.size, n_rows - first)
         for row in range(count):
             low, high = rows.start[first + row], rows.start[first + row + 1]
-            tile.valid[row] = _normalize(rows.value[low:high])
+            tile.valid[row] = normalize_carefully(rows.value[low:high])
             _multiply(rows, low, high, components.floats, tile.products[row])
             expect_cosines(row, high - low, tile.terms)
         count_invalid(first, count, tile, totals.tally)
@@ -62,27 +61,16 @@ def sweep_sparse(
 
 
 @step
-def _normalize(values: np.ndarray) -> bool:
-    if not divide_by_largest(values):
-        return False
-    squares = 0.0
-    for value in values:
-        squares += value * value
-    scale = 1 / math.sqrt(squares)
-    for index in range(values.size):
-        values[index] *= scale
-    return True
-
-
-@step
 def _multiply(rows: SparseRows, low: int, high: int, table: np.ndarray, out: np.ndarray) -> None:
     """One row's cosines. Each non-zero needs a line of the table from far out in memory."""
     for group in range(table.shape[1]):
+        keep_rolled()
         store(out, group * LANES, splat(0, out))
     for entry in range(low, high):
         column, factor = rows.column[entry], splat(rows.value[entry], out)
         upcoming = rows.column[min(entry + _AHEAD, rows.column.size - 1)]
         for group in range(table.shape[1]):
+            keep_rolled()
             prefetch(table, (upcoming, group, 0))
             total = fma(factor, load(table, (column, group, 0)), load(out, group * LANES))
             store(out, group * LANES, total)
@@ -94,6 +82,7 @@ def _score(
 ) -> None:
     for row in range(count):
         for pair in range(pairs.start[row], pairs.start[row + 1]):
+            keep_rolled()
             if pairs.gap[pair] < 0:
                 mean, cosine = components.precise_means[pairs.component[pair]], 0.0
                 for entry in range(rows.start[first + row], rows.start[first + row + 1]):
@@ -106,6 +95,7 @@ def _score(
 def _add_rows(rows: SparseRows, first: int, count: int, pairs: Pairs, sums: np.ndarray) -> None:
     for row in range(count):
         for pair in range(pairs.start[row], pairs.start[row + 1]):
+            keep_rolled()
             total, factor = sums[pairs.component[pair]], pairs.membership[pair]
             if factor > 0:
                 for entry in range(rows.start[first + row], rows.start[first + row + 1]):

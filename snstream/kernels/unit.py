@@ -11,7 +11,7 @@ from snstream.kernels.accelerate import kernel
 from snstream.kernels.layout import Tile, round_up
 from snstream.kernels.rows import ROW_LEVELS, load_rows, quantize_row
 from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
-from snstream.kernels.vectors import LANES, load, store
+from snstream.kernels.vectors import LANES, keep_rolled, load, store
 
 
 def unit_rows(rows: Any, compact: bool = False) -> tuple[Any, np.ndarray]:
@@ -66,4 +66,5 @@ def _copy_rows(
                 quantize_row(tile.rows[row], origin, ROW_LEVELS, 0, codes[first + row])
             else:
                 for column in range(0, origin.size, LANES):
+                    keep_rolled()
                     store(floats, (first + row, column), load(tile.rows, (row, column)))

@@ -13,9 +13,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from snstream.kernels.accelerate import HAS_HALF
+from snstream.kernels.accelerate import HAS_HALF, intrinsic
 
 LANES = 16
 INT32 = ir.IntType(32)
@@ -61,6 +61,14 @@ def _larger(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
+def element_pointer(
+    context: Any, builder: Any, array_type: Any, array: Any, pointee: ir.Type, index: Any
+) -> ir.Value:
+    fields = context.make_array(array_type)(context, builder, array)
+    pointer = cgutils.get_item_pointer(context, builder, array_type, fields, index)
+    return builder.bitcast(pointer, pointee.as_pointer())
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: Any) -> ir.Value:
     """A pointer to `array[index]`, for a call whose first two arguments are those."""
     array_type, index_type = signature.args[:2]
@@ -69,9 +77,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: A
     else:
         parts = [(values[1], index_type)]
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
-    array = context.make_array(array_type)(context, builder, values[0])
-    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(pointer, pointee.as_pointer())
+    return element_pointer(context, builder, array_type, values[0], pointee, index)
 
 
 @intrinsic
@@ -116,26 +122,44 @@ def _convert(builder: ir.IRBuilder, value: ir.Value, target: ir.VectorType) -> i
     return builder.fptrunc(value, target) if narrows else builder.fpext(value, target)
 
 
-def _decoder(stored: ir.Type, dtype: Any) -> Any:
-    """An intrinsic that reads 16 `stored` numbers from an array of bytes, as `dtype`."""
+def _decoder(stored: ir.Type, size: int, dtype: Any) -> Any:
+    """An intrinsic that reads a row of bytes as `stored` numbers: 16 from a column on, as `dtype`.
+
+    Lanes beyond the end of the row are zero, and their memory is not touched.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        raw, row, column = values
+        vector, index = lanes_of(stored), column.type
+        row_bytes = context.make_array(signature.args[0])(context, builder, raw).shape
+        left = builder.sub(builder.udiv(builder.extract_value(row_bytes, 1), index(size)), column)
+        at = [row, builder.mul(column, index(size))]
+        address = element_pointer(context, builder, signature.args[0], raw, vector, at)
+        lanes = cgutils.alloca_once(builder, vector)
+        with builder.if_else(builder.icmp_signed(">=", left, index(LANES)), likely=True) as cases:
+            with cases[0]:
+                builder.store(builder.load(address, align=1), lanes)
+            with cases[1]:
+                counting = lanes_of(INT32)(list(range(LANES)))
+                limit = broadcast(builder, builder.trunc(left, INT32))
+                mask = builder.icmp_signed("<", counting, limit)
+                name = f"llvm.masked.load.v16{stored.intrinsic_name}.p0"
+                part = call(builder, name, vector, address, INT32(1), mask, vector(None))
+                builder.store(part, lanes)
+        return _convert(builder, builder.load(lanes), context.get_value_type(Vector(dtype)))
 
     @intrinsic
-    def decode(typing: Any, array: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-            address = _address(context, builder, signature, values, lanes_of(stored))
-            target = context.get_value_type(signature.return_type)
-            return _convert(builder, builder.load(address, align=1), target)
-
-        return Vector(dtype)(array, index), emit
+    def decode(typing: Any, raw: Any, row: Any, column: Any) -> Any:
+        return Vector(dtype)(raw, types.intp, types.intp), emit
 
     return decode
 
 
-decode_int8 = _decoder(ir.IntType(8), types.float32)
+decode_int8 = _decoder(ir.IntType(8), 1, types.float32)
 # Without hardware support NumPy widens float16 first, and this decoder is never reached.
-decode_float16 = _decoder(ir.HalfType() if HAS_HALF else ir.IntType(16), types.float32)
-decode_float32 = _decoder(ir.FloatType(), types.float32)
-decode_float64 = _decoder(ir.DoubleType(), types.float64)
+decode_float16 = _decoder(ir.HalfType() if HAS_HALF else ir.IntType(16), 2, types.float32)
+decode_float32 = _decoder(ir.FloatType(), 4, types.float32)
+decode_float64 = _decoder(ir.DoubleType(), 8, types.float64)
 
 
 @intrinsic
@@ -167,12 +191,27 @@ def larger(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def magnitude(typing: Any, vector: Any) -> Any:
+def smaller(typing: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        kind = values[0].type
-        return call(builder, f"llvm.fabs.v16{kind.element.intrinsic_name}", kind, values[0])
+        return builder.select(builder.fcmp_ordered("<", *values), *values)
 
-    return vector(vector), emit
+    return left(left, right), emit
+
+
+def _lanewise(name: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+            kind = values[0].type
+            return call(builder, f"llvm.{name}.v16{kind.element.intrinsic_name}", kind, values[0])
+
+        return vector(vector), emit
+
+    return apply
+
+
+magnitude = _lanewise("fabs")
+root = _lanewise("sqrt")
 
 
 def _reduction(combine: Callable[..., ir.Value]) -> Any:
@@ -224,6 +263,22 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), emit
 
 
+@intrinsic
+def keep_rolled(typing: Any) -> Any:
+    """Keep LLVM from unrolling or vectorising the enclosing loop. It emits no instruction.
+
+    A row has one or two pairs and a few dozen vectors, so unrolled loops would spend their time
+    on remainders, and take far longer to compile.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        marker = builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        for attribute in ("convergent", "nounwind", "readnone"):
+            marker.attributes.add(attribute)
+
+    return types.void(), emit
+
+
 def _define_operator(function: Any, instruction: Callable[..., ir.Value]) -> None:
     @type_callable(function)
     def infer(context: Any) -> Any:
@@ -237,3 +292,4 @@ def _define_operator(function: Any, instruction: Callable[..., ir.Value]) -> Non
 _define_operator(operator.add, ir.IRBuilder.fadd)
 _define_operator(operator.sub, ir.IRBuilder.fsub)
 _define_operator(operator.mul, ir.IRBuilder.fmul)
+_define_operator(operator.truediv, ir.IRBuilder.fdiv)

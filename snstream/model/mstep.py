@@ -21,20 +21,25 @@ class Step(NamedTuple):
     """Q at the new means: exact for the chordal loss, to second order for the geodesic."""
 
 
+class Estimate(NamedTuple):
+    """Parameters, with the weight of each component's rows and their summed loss at its mean."""
+
+    parameters: Parameters
+    counts: np.ndarray
+    losses: np.ndarray
+
+
 def maximize(
     variant: Variant, current: Parameters, statistics: Statistics, *, safe: bool = False
-) -> tuple[Parameters, np.ndarray]:
-    """The next parameters, and each component's summed loss at its new mean.
-
-    The `safe` step is shorter, but can never lower the likelihood.
-    """
+) -> Estimate:
+    """The next estimate. The `safe` step is shorter, but can never lower the likelihood."""
     means, losses = step_means(current, statistics, safe=safe)
-    return parameters_at(variant, means, statistics.counts, losses), losses
+    return estimate_at(variant, means, statistics.counts, losses)
 
 
-def parameters_at(
+def estimate_at(
     variant: Variant, means: np.ndarray, counts: np.ndarray, losses: np.ndarray
-) -> Parameters:
+) -> Estimate:
     """The likeliest weights and concentrations, given the means and the losses around them."""
     p, pooled = means.shape[1] - 1, losses.sum() / counts.sum()
     if variant.concentration == "separate":
@@ -44,7 +49,8 @@ def parameters_at(
         concentrations = np.full(len(means), solve_concentration(variant.family, p, pooled))
     else:
         concentrations = np.full(len(means), float(variant.concentration))
-    return Parameters(variant.family, means, counts / counts.sum(), concentrations)
+    parameters = Parameters(variant.family, means, counts / counts.sum(), concentrations)
+    return Estimate(parameters, counts, losses)
 
 
 def step_means(current: Parameters, statistics: Statistics, *, safe: bool = False) -> Step:

@@ -14,7 +14,6 @@ from snstream.io.sources.memory import ArraySource, SparseSource
 from snstream.io.sources.zarr_array import open_zarr
 from snstream.io.storage import Place
 from tests.io.stores import TableSource, column_of, killed_at, matrix, rows_of
-from tests.s3 import s3  # noqa: F401
 
 X = matrix()
 
@@ -173,7 +172,7 @@ def test_a_killed_run_leaves_no_unfinished_rows(tmp_path, monkeypatch, root, sta
     assert step > 3
 
 
-def test_a_store_at_a_url_is_written_replaced_and_appended_to(s3):  # noqa: F811
+def test_a_store_at_a_url_is_written_replaced_and_appended_to(s3):
     place = Place.of(f"{s3[0]}/converted.zarr", s3[1])
     convert(ArraySource(X[50:]), place)
     convert(documents(0, 10), place)

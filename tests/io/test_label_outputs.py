@@ -25,7 +25,6 @@ from snstream.io.labels import (
 )
 from snstream.io.storage import Place
 from tests.io.stores import TableSource, labels_for, matrix, write_labels
-from tests.s3 import s3  # noqa: F401
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "labels_v1"
 TABLES = ["zarr", "parquet", "csv"]
@@ -213,7 +212,7 @@ def test_nothing_but_a_label_output_is_replaced(tmp_path):
 
 
 @every_format
-def test_an_output_at_a_url_is_replaced_and_extended(s3, suffix):  # noqa: F811
+def test_an_output_at_a_url_is_replaced_and_extended(s3, suffix):
     place = Place.of(f"{s3[0]}/labels-{suffix}/out.{suffix}", s3[1])
     write_labels(place, 0, 3)
     write_labels(place, 0, 12, ids=list("abcdefghijkl"))

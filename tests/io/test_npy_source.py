@@ -12,7 +12,6 @@ from snstream.io.sources.memory import ArraySource
 from snstream.io.sources.npy import NpySource, memmap_source
 from snstream.io.storage import Place
 from tests.io.stores import matrix, rows_of
-from tests.s3 import s3  # noqa: F401
 
 
 @pytest.fixture(autouse=True)
@@ -107,7 +106,7 @@ def test_only_a_whole_read_only_memmap_is_read_through_its_file(tmp_path, order)
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_a_url_is_read_and_failures_are_retried(s3, monkeypatch, order):  # noqa: F811
+def test_a_url_is_read_and_failures_are_retried(s3, monkeypatch, order):
     X = np.asarray(matrix(20, 4), order=order)
     place = saved(f"{s3[0]}/{order}.npy", X, s3[1])
     source = NpySource(place)

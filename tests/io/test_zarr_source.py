@@ -15,7 +15,6 @@ from snstream.io.sources import base, zarr_rows
 from snstream.io.sources.zarr_array import is_zarr, open_zarr
 from snstream.io.storage import Place
 from tests.io.stores import WatchedStore, column_of, matrix, rows_of
-from tests.s3 import s3  # noqa: F401
 
 PLAIN = {"chunks": (16, 12), "compressors": None}
 LAYOUTS = {
@@ -208,7 +207,7 @@ def test_looking_for_written_rows_reads_little_and_nothing_old(tmp_path):
     assert store.reads == ["c/6/0", "c/24/0"]
 
 
-def test_a_store_at_a_url(s3):  # noqa: F811
+def test_a_store_at_a_url(s3):
     url, options = f"{s3[0]}/source.zarr", s3[1]
     group = zarr.open_group(url, storage_options=options)
     group.create_array("x", data=matrix(), chunks=(50, 12))

@@ -31,7 +31,9 @@ class DaskSource(Source):
         if not isinstance(meta, np.ndarray):
             raise DataError(f"{name} has blocks of {type(meta).__name__}; they must be NumPy's")
         self._client = _client_holding(array)
-        self.array, self.name, self.persisted = _in_row_blocks(array), name, bool(self._client)
+        if np.isnan(array.shape[0]):
+            array = array.copy().compute_chunk_sizes()
+        self.array, self.name, self.persisted = in_row_blocks(array), name, bool(self._client)
         self.n_rows, self.n_columns = map(int, self.array.shape)
         self.dtype = array.dtype
         self._offsets = np.cumsum([0, *self.array.chunks[0]])
@@ -74,8 +76,9 @@ class DaskSource(Source):
             return self._tasks
 
 
-def _in_row_blocks(array: da.Array) -> da.Array:
-    if np.isnan(array.shape).any():
+def in_row_blocks(array: da.Array) -> da.Array:
+    """The array with its column chunks joined."""
+    if np.isnan(array.shape[1]):
         array = array.copy().compute_chunk_sizes()
     if array.numblocks[1] == 1:
         return array

@@ -45,8 +45,10 @@ def find_source(target: Place | Node, column: str | None, id_column: str | None)
         source.location = place.location
         source.portable = not in_this_process(place)
         source.remote = source.portable and not place.local
-    elif not isinstance(_innermost(array.store), MemoryStore | ZipStore):
-        source.portable = source.remote = True
+    else:
+        source.location = without_credentials(str(array.store_path))
+        in_reach = not isinstance(_innermost(array.store), MemoryStore | ZipStore)
+        source.portable = source.remote = in_reach
     return source
 
 

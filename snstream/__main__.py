@@ -1,0 +1,3 @@
+from snstream.cli import main
+
+main()

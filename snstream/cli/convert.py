@@ -1,0 +1,45 @@
+"""snstream convert"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from typer import Argument
+
+from snstream.cli import options as o
+from snstream.cli.output import print_facts
+from snstream.cli.running import Run, on_interrupt
+
+
+def run(
+    data: o.Data,
+    output: Annotated[str, Argument(metavar="OUT.zarr", help="The store to write.")],
+    dtype: Annotated[
+        str | None,
+        o.flag("--dtype", "float16, float32, float64 or int8. Default: as it is.", "TYPE"),
+    ] = None,
+    append: Annotated[bool, o.flag("--append", "Add the rows to the end of the store.")] = False,
+    column: o.Column = None,
+    id_column: o.IdColumn = None,
+    storage: o.Storage = None,
+    force: o.Force = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Write the Zarr layout that reads fastest, with the ids and texts."""
+    from snstream.execution.labelling import check_not_input
+    from snstream.execution.progress import showing
+    from snstream.io.convert import convert
+    from snstream.io.folders import read_mark
+
+    job = Run(storage)
+    place = job.place(output)
+    if not (force or append) and place.exists() and read_mark(place):
+        raise ValueError(
+            f"{place} exists already; use --append to add to it, --force to replace it"
+        )
+    with on_interrupt("the store is as it was"):
+        source = job.open(data, column, id_column)
+        check_not_input(place, source)
+        with showing("converting", source.n_rows, not quiet) as advance:
+            total = convert(source, place, dtype, append, advance)
+    print_facts({"rows written": source.n_rows, "rows in all": total, "store": place})

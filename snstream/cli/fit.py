@@ -1,0 +1,119 @@
+"""snstream fit"""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from snstream.cli import options as o
+from snstream.cli.info import describe_model, print_model
+from snstream.cli.output import print_json
+from snstream.cli.running import Run, check_new, check_new_labels, on_interrupt
+
+if TYPE_CHECKING:
+    from snstream.io.storage import Place
+
+
+def run(
+    data: o.Data,
+    k: Annotated[int, Option("-k", "--clusters", min=1, metavar="K", help="How many clusters.")],
+    output: o.ModelOutput,
+    labels: o.Labels = None,
+    top: o.Top = 1,
+    outliers: o.Outliers = None,
+    model: o.Model = o.ModelKind.SPHERICAL_NORMAL,
+    concentration: o.Concentration = None,
+    assignment: Annotated[
+        str | None, o.flag("--assignment", "soft (the default), hard or stochastic.", "RULE")
+    ] = None,
+    init: Annotated[
+        str, o.flag("--init", "auto (the full search), kmeans, k-means++ or random.", "START")
+    ] = "auto",
+    max_iter: Annotated[int | None, o.flag("--max-iter", "The most full passes.", "N")] = None,
+    tol: Annotated[
+        float | None, o.flag("--tol", "Go on until a pass gains less than this a row.", "NATS")
+    ] = None,
+    seed: o.Seed = 0,
+    column: o.Column = None,
+    id_column: o.IdColumn = None,
+    skip_invalid: o.SkipInvalid = False,
+    memory: o.Memory = None,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    checkpoint: Annotated[
+        str | None, o.flag("--checkpoint", "Save progress here; a rerun goes on from it.", "PATH")
+    ] = None,
+    storage: o.Storage = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Fit a model, and optionally label every row."""
+    began, job = time.perf_counter(), Run(storage, memory, threads, scheduler, skip_invalid, quiet)
+    settings = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
+    estimator = new_estimator(model, concentration, assignment, k, random_state=seed, **settings)
+    estimator.set_params(**job.estimator_options)
+    if labels is None and (top > 1 or outliers is not None):
+        raise ValueError("--top and --outliers need --labels")
+    places = [job.place(path) for path in (output, labels, checkpoint) if path is not None]
+    if len({place.location for place in places}) < len(places):
+        raise ValueError("the model, the labels and the checkpoint need a path each")
+    force = force or (checkpoint is not None and _is_rerun(places[0], places[-1]))
+    check_new(places[0], force)
+    advice = "no output is half written. With --checkpoint, a rerun would go on from here"
+    if checkpoint is not None:
+        advice = f"run the same command again to go on from the checkpoint {places[-1]}"
+    with on_interrupt(advice), job.cluster():
+        source = job.open(data, column, id_column)
+        check_new(places[0], force, source)
+        if labels is not None:
+            check_new_labels(places[1], force, source, top, outliers)
+        executor = estimator._fit(source, None, job.storage_options)
+        estimator.save(places[0])
+        stages = list(estimator.history_)
+        if labels is not None:
+            n_read = estimator._write_labels(executor, places[1], top, outliers, bool(checkpoint))
+            stages.append({**stages[-1], "stage": "labelling", "rows": source.n_rows})
+            stages[-1].update(rows_read=n_read, log_likelihood=None)
+    written = dict(
+        zip(("model_file", "labels"), map(str, places[: 1 + bool(labels)]), strict=False)
+    )
+    written["time"] = f"{time.perf_counter() - began:,.1f} s"
+    if as_json:
+        print_json({**describe_model(estimator), "history": stages, **written})
+    else:
+        print_model(estimator, stages, written)
+
+
+def new_estimator(
+    kind: str, concentration: str | None, assignment: str | None, k: int, **settings: Any
+) -> Any:
+    from snstream.estimators.models import ESTIMATORS
+
+    given: dict[str, Any] = {"concentration": concentration, "assignment": assignment}
+    given = {name: value for name, value in given.items() if value is not None}
+    if given and not ESTIMATORS[kind]._family.mixture:
+        raise ValueError(f"--{next(iter(given))} applies to the mixtures, not to {kind}")
+    with suppress(KeyError, ValueError):  # a word is checked by the estimator
+        given["concentration"] = float(given["concentration"])
+    return ESTIMATORS[kind](k, **given, **settings)
+
+
+def _is_rerun(model: Place, checkpoint: Place) -> bool:
+    """Whether the model file is the result that the checkpoint holds. If so, a killed run of
+    this same command wrote it, and its outputs may be written again."""
+    import numpy as np
+
+    from snstream.io.archive import read_archive
+
+    if not (model.exists() and checkpoint.exists()):
+        return False
+    reached = read_archive(checkpoint, "checkpoint")[1].get("best_means")
+    with suppress(ValueError):
+        return reached is not None and np.array_equal(
+            reached, read_archive(model, "model")[1]["means"]
+        )
+    return False

@@ -1,0 +1,120 @@
+"""snstream info"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument
+
+from snstream.cli import options as o
+from snstream.cli.output import print_facts, print_json, print_table
+from snstream.cli.running import Run
+
+if TYPE_CHECKING:
+    from snstream.io.sources.base import Source
+
+
+def run(
+    target: Annotated[
+        list[str] | None, Argument(metavar="[MODEL|DATA]", help="A model file, or vectors.")
+    ] = None,
+    column: o.Column = None,
+    id_column: o.IdColumn = None,
+    storage: o.Storage = None,
+    as_json: o.Json = False,
+) -> None:
+    """Describe a model or a data set; or, given neither, this machine."""
+    job, show = Run(storage), print_json if as_json else print_facts
+    if not target:
+        show(_describe_machine())
+    elif len(target) > 1 or not _is_model(job, target[0]):
+        show(_describe_source(job.open(target, column, id_column)))
+    elif as_json:
+        print_json(describe_model(job.load(target[0])))
+    else:
+        model = job.load(target[0])
+        print_model(model, model.history_, {})
+
+
+def describe_model(model: Any) -> dict[str, Any]:
+    from snstream.io.archive import FORMAT_VERSION
+
+    fitted = model._fitted
+    mixture = fitted.variant.family.mixture
+    return {
+        "model": fitted.variant.family.name,
+        "format_version": FORMAT_VERSION,
+        "n_components": len(model.means_),
+        "n_features": model.n_features_in_,
+        "n_samples_seen": model.n_samples_seen_,
+        "n_skipped": model.n_skipped_,
+        "n_iter": model.n_iter_,
+        "converged": model.converged_,
+        "sizes": fitted.estimate.counts.tolist(),
+        "concentrations": model.concentrations_.tolist() if mixture else None,
+        "history": model.history_,
+        "consumed": {entry["location"]: entry["rows"] for entry in fitted.record.consumed},
+    }
+
+
+def print_model(model: Any, stages: Sequence[Mapping[str, Any]], more: Mapping[str, Any]) -> None:
+    from snstream.estimators.notebook import facts_of
+
+    family = model._fitted.variant.family
+    if stages:
+        objective = "log-likelihood" if family.mixture else "minus mean loss"
+        names = {"log_likelihood": objective}
+        print_table([{names.get(k, k): v for k, v in stage.items()} for stage in stages])
+        print()
+    print_facts({"model": family.name, **facts_of(model._fitted), **more})
+
+
+def _is_model(job: Run, target: str) -> bool:
+    import zipfile
+
+    place = job.place(target)
+    if not place.fs.isfile(place.path):
+        return False
+    with place.fs.open(place.path, "rb") as file:
+        return zipfile.is_zipfile(file) and "format_version.npy" in zipfile.ZipFile(file).namelist()
+
+
+def _describe_source(source: Source) -> dict[str, Any]:
+    return {
+        "data": source.name,
+        "rows": source.n_rows,
+        "columns": source.n_columns,
+        "dtype": str(source.dtype),
+        "bytes": round(source.n_rows * source.row_bytes),
+        **({"id_column": source.id_column} if source.id_column else {}),
+        **({"other_columns": list(source.side_columns)} if source.side_columns else {}),
+        **source.describe(),
+    }
+
+
+def _describe_machine() -> dict[str, Any]:
+    import numba
+
+    from snstream import __version__
+    from snstream.execution.resources import available_cores, default_memory_limit
+    from snstream.kernels.packing import (
+        MIN_SCREEN_COLUMNS,
+        MIN_SCREEN_COMPONENTS,
+        screen_instructions,
+    )
+
+    instructions = screen_instructions()
+    return {
+        "snstream": __version__,
+        "numba": numba.__version__,
+        "kernel_path": f"int8 screen ({instructions})" if instructions else "float",
+        "float_path_for": (
+            f"under {MIN_SCREEN_COMPONENTS} clusters, under {MIN_SCREEN_COLUMNS} columns, "
+            "dense memberships"
+            if instructions
+            else "everything"
+        ),
+        "threads": available_cores(),
+        "default_memory": f"{default_memory_limit() / 1e9:.1f} GB",
+    }

@@ -1,0 +1,41 @@
+"""snstream merge"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from typer import Argument
+
+from snstream.cli import options as o
+from snstream.cli.info import describe_model, print_model
+from snstream.cli.output import print_json
+from snstream.cli.running import Run, check_new
+
+
+def run(
+    models: Annotated[list[str], Argument(metavar="MODEL...", help="Models fitted apart.")],
+    output: o.ModelOutput,
+    k: Annotated[
+        int | None, o.flag("--clusters", "Default: as many as the largest input.", "K", "-k")
+    ] = None,
+    seed: o.Seed = 0,
+    storage: o.Storage = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+) -> None:
+    """Combine models, and give the new id of each input's clusters."""
+    from snstream import merge
+
+    job = Run(storage, quiet=True)
+    place = job.place(output)
+    check_new(place, force)
+    merged = merge([job.load(path) for path in models], k, random_state=seed)
+    merged.save(place)
+    names, maps = [str(job.place(path)) for path in models], [m.tolist() for m in merged.id_maps_]
+    if as_json:
+        id_maps = [{"model": name, "new_ids": ids} for name, ids in zip(names, maps, strict=True)]
+        print_json({**describe_model(merged), "id_maps": id_maps})
+        return
+    print_model(merged, [], {"model_file": place})
+    for name, ids in zip(names, maps, strict=True):
+        print(f"\n{name}:", " ".join(f"{old}->{new}" for old, new in enumerate(ids)))

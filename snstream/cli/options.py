@@ -1,0 +1,61 @@
+"""The arguments and flags that several commands share."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+class ModelKind(StrEnum):
+    SPHERICAL_NORMAL = "spherical-normal"
+    VON_MISES_FISHER = "von-mises-fisher"
+    GEODESIC_KMEANS = "geodesic-kmeans"
+    SPHERICAL_KMEANS = "spherical-kmeans"
+
+
+def flag(name: str, text: str, metavar: str | None = None, *aliases: str) -> Any:
+    return Option(*aliases, name, help=text, metavar=metavar, show_default=False)
+
+
+Data = Annotated[
+    list[str], Argument(metavar="DATA...", help="Files, stores, folders, globs or URLs of vectors.")
+]
+ModelFile = Annotated[str, Argument(metavar="MODEL", help="A model file, as `fit` writes it.")]
+ModelOutput = Annotated[str, flag("--output", "The model file to write (.npz).", "PATH", "-o")]
+Model = Annotated[ModelKind, Option("--model", help="The kind of model.")]
+Concentration = Annotated[
+    str | None, flag("--concentration", "shared (the default), separate, or a number.", "RULE")
+]
+Seed = Annotated[int, Option("--seed", min=0, metavar="N", help="One seed gives one result.")]
+
+Column = Annotated[
+    str | None, flag("--column", "The vector column; or a,b,c or dim_* or first:last.", "NAME")
+]
+IdColumn = Annotated[str | None, flag("--id-column", "The column of ids for the labels.", "NAME")]
+SkipInvalid = Annotated[
+    bool, flag("--skip-invalid", "Label zero, null and non-finite rows -1 instead of stopping.")
+]
+Storage = Annotated[
+    str | None, flag("--storage-options", "fsspec options for URLs, as a JSON object.", "JSON")
+]
+
+Memory = Annotated[
+    str | None, flag("--memory", "A limit such as 1GB. Default: a quarter of the machine.", "SIZE")
+]
+Threads = Annotated[int | None, flag("--threads", "Default: all cores.", "N")]
+Scheduler = Annotated[str | None, flag("--scheduler", "Run on this Dask cluster.", "ADDRESS")]
+
+Labels = Annotated[
+    str | None, flag("--labels", "Write labels to .zarr, .parquet, .csv or .npy.", "OUT")
+]
+Top = Annotated[int, Option("--top", min=1, metavar="N", help="Clusters to list for each row.")]
+Outliers = Annotated[
+    float | None,
+    flag("--outliers", "Flag rows farther out than all but this share, such as 0.02.", "SHARE"),
+]
+
+Force = Annotated[bool, flag("--force", "Replace existing outputs.")]
+Json = Annotated[bool, flag("--json", "Print the result as JSON.")]
+Quiet = Annotated[bool, flag("--quiet", "Show no progress.", None, "-q")]

@@ -1,0 +1,41 @@
+"""snstream predict"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from snstream.cli import options as o
+from snstream.cli.output import print_facts
+from snstream.cli.running import Run, check_new_labels, on_interrupt
+
+
+def run(
+    model_file: o.ModelFile,
+    data: o.Data,
+    output: Annotated[
+        str, o.flag("--output", "The labels: .zarr, .parquet, .csv or .npy.", "OUT", "-o")
+    ],
+    top: o.Top = 1,
+    outliers: o.Outliers = None,
+    column: o.Column = None,
+    id_column: o.IdColumn = None,
+    skip_invalid: o.SkipInvalid = False,
+    memory: o.Memory = None,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    resume: Annotated[
+        bool, o.flag("--resume", "Keep finished chunks if stopped, and go on from them.")
+    ] = False,
+    storage: o.Storage = None,
+    force: o.Force = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Label rows with a saved model."""
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
+    advice = "run the same command again to go on" if resume else "no labels were written"
+    with on_interrupt(advice), job.cluster():
+        model, place = job.load(model_file), job.place(output)
+        source = model._source(job.open(data, column, id_column))
+        check_new_labels(place, force, source, top, outliers)
+        model._write_labels(model._executor(source), place, top, outliers, resume)
+    print_facts({"rows": source.n_rows, "labels": place})

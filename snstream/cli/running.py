@@ -1,0 +1,132 @@
+"""What commands do around their work: open inputs, guard outputs, join a cluster."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from snstream.io.sources.base import Source
+    from snstream.io.storage import Place
+
+_CONNECT_SECONDS = 20
+
+
+@dataclass(frozen=True)
+class Run:
+    """The flags that say how a command runs, rather than what it computes."""
+
+    storage: str | None = None
+    memory: str | None = None
+    threads: int | None = None
+    scheduler: str | None = None
+    skip_invalid: bool = False
+    quiet: bool = False
+
+    @cached_property
+    def storage_options(self) -> dict[str, Any] | None:
+        try:
+            options = json.loads(self.storage or "null")
+        except json.JSONDecodeError:
+            options = ...  # the text may hold secrets, so it is not repeated
+        if options is not None and not isinstance(options, dict):
+            raise ValueError("""--storage-options takes a JSON object, such as '{"anon": true}'""")
+        return options
+
+    @property
+    def estimator_options(self) -> dict[str, Any]:
+        skipping = {"on_invalid": "skip"} if self.skip_invalid else {}
+        return {
+            "memory_limit": self.memory,
+            "n_jobs": self.threads,
+            "verbose": not self.quiet,
+            **skipping,
+        }
+
+    def place(self, target: str) -> Place:
+        from snstream.io.storage import Place
+
+        return Place.of(target, self.storage_options)
+
+    def open(self, data: list[str], column: str | None, id_column: str | None = None) -> Source:
+        from snstream import open_source
+
+        target = data[0] if len(data) == 1 else data
+        return open_source(
+            target, column=column, id_column=id_column, storage_options=self.storage_options
+        )
+
+    def load(self, path: str) -> Any:
+        from snstream import load
+
+        return load(path, storage_options=self.storage_options).set_params(**self.estimator_options)
+
+    @contextmanager
+    def cluster(self) -> Iterator[None]:
+        if self.scheduler is None:
+            yield
+            return
+        try:
+            import distributed
+        except ImportError:
+            raise ValueError("--scheduler needs snstream's `distributed` extra") from None
+        try:
+            client = distributed.Client(self.scheduler, timeout=_CONNECT_SECONDS)
+        except OSError:
+            raise OSError(f"no Dask scheduler answers at {self.scheduler}") from None
+        with client:
+            if not client.nthreads():
+                print("waiting for a worker to join the cluster", file=sys.stderr)
+            try:
+                yield
+            except distributed.KilledWorker as error:
+                raise OSError(f"workers keep dying, perhaps for lack of memory: {error}") from None
+
+
+def check_new(place: Place, force: bool, source: Source | None = None) -> None:
+    """Refuse, before any work, a file that would be replaced unasked or cannot be written."""
+    import os
+
+    from snstream.execution.labelling import check_not_input
+
+    if source is not None:
+        check_not_input(place, source)
+    if place.exists() and place.fs.isdir(place.path):
+        raise ValueError(f"{place} is a folder, so it is left as it is")
+    if place.exists() and not force:
+        raise ValueError(f"{place} exists already; use --force to replace it")
+    folder = os.path.dirname(place.location)
+    while place.local and not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    if place.local and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise ValueError(f"cannot write {place}: {folder} is not a writable folder")
+
+
+def check_new_labels(
+    place: Place, force: bool, source: Source, top: int, outliers: float | None
+) -> None:
+    from snstream.estimators.validation import number
+    from snstream.execution.labelling import Output
+    from snstream.io.labels import count_rows
+
+    if outliers is not None:
+        number("--outliers", outliers, 0, 1)
+    Output(place, top, outliers).check(source)
+    if not place.path.lower().endswith(".zarr"):
+        check_new(place, force)
+    elif not force and count_rows(place) is not None:
+        raise ValueError(f"{place} exists already; use --force to replace it")
+
+
+@contextmanager
+def on_interrupt(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"\ninterrupted: {advice}", file=sys.stderr)
+        raise SystemExit(130) from None

@@ -1,0 +1,43 @@
+"""The compact summary that a fitted estimator shows in notebooks."""
+
+from __future__ import annotations
+
+from html import escape
+
+import numpy as np
+
+from snstream.model.angles import mean_angle
+from snstream.model.fitted import Fitted
+
+
+def facts_of(fitted: Fitted) -> dict[str, str]:
+    """A model in a few lines, for notebooks and for the command."""
+    record, parameters, counts = fitted.record, fitted.parameters, fitted.estimate.counts
+    skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
+    facts = {
+        "clusters": f"{parameters.n_components:,}",
+        "rows": f"{record.n_rows:,}{skipped}",
+        "columns": f"{parameters.p + 1:,}",
+        "cluster sizes": _range_of(counts, ",.0f"),
+        "mean angle": f"{mean_angle(fitted.angles):.3f} rad",
+    }
+    if parameters.family.mixture:
+        facts["concentration"] = _range_of(parameters.concentrations, ",.6g")
+    if any(entry["log_likelihood"] is not None for entry in record.history):
+        ending = "converged" if record.converged else "stopped at the limit"
+        facts["full passes"] = f"{record.n_iter}, {ending}"
+    return facts
+
+
+def _range_of(values: np.ndarray, style: str) -> str:
+    low, middle, high = (format(value, style) for value in np.quantile(values, [0, 0.5, 1]))
+    return low if low == high else f"{low} to {high}, median {middle}"
+
+
+def summary_html(title: str, fitted: Fitted) -> str:
+    cell = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
+        for name, value in facts_of(fitted).items()
+    )
+    return f"<table><caption {cell}><b>{escape(title)}</b></caption>{rows}</table>"

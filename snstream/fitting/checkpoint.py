@@ -1,0 +1,121 @@
+"""Checkpoints: a fit's whole state between two passes, tied to its data and its options."""
+
+from __future__ import annotations
+
+import hashlib
+import zlib
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.execution.job import Dataset
+from snstream.fitting.em import Iterate
+from snstream.fitting.ledger import read_digest
+from snstream.fitting.options import FitOptions
+from snstream.io.archive import Arrays, Header, read_archive, understanding, write_archive
+from snstream.io.model_file import estimate_arrays, estimate_from, parameter_arrays, parameters_from
+from snstream.io.sources.base import Source
+from snstream.io.storage import Place
+from snstream.model.family import Family
+from snstream.model.fitted import Consumed, Stage
+
+_PLAIN_FIELDS = ("objective", "n_iter", "n_rows", "n_skipped", "dense", "fell_back", "converged")
+_PROBES = 5
+
+
+@dataclass
+class Progress:
+    seed: int
+    run: int = 0
+    """The number of restarts that are finished."""
+    state: Iterate | None = None
+    history: list[Stage] = field(default_factory=list)
+    best: Iterate | None = None
+    best_history: list[Stage] = field(default_factory=list)
+    consumed: list[Consumed] | None = None
+
+
+class Checkpoint:
+    def __init__(self, place: Place, data: Dataset, options: FitOptions) -> None:
+        self.place, self.family = place, options.variant.family
+        self.identity = {"data": data_digest(data), "options": _options_digest(options, data)}
+
+    def load(self) -> Progress | None:
+        if not self.place.exists():
+            return None
+        header, arrays = read_archive(self.place, "checkpoint")
+        with understanding(self.place, "checkpoint"):
+            for what, digest in self.identity.items():
+                if header["identity"][what] != digest:
+                    raise DataError(
+                        f"the checkpoint {self.place} belongs to a fit with other {what}. Delete "
+                        "it to start afresh, or name another"
+                    )
+            state, best = (_iterate_from(self.family, header, arrays, n) for n in ("state", "best"))
+            return Progress(**header["progress"], state=state, best=best)
+
+    def save(self, progress: Progress) -> None:
+        plain = {item.name: getattr(progress, item.name) for item in fields(progress)}
+        header: Header = {"identity": self.identity, "progress": plain}
+        arrays: dict[str, Any] = {}
+        for name in ("state", "best"):
+            if (state := plain.pop(name)) is not None:
+                header[name] = {key: getattr(state, key) for key in _PLAIN_FIELDS}
+                arrays |= _iterate_arrays(state, name)
+        write_archive(self.place, "checkpoint", header, arrays)
+
+
+def _iterate_arrays(state: Iterate, name: str) -> dict[str, Any]:
+    arrays = {**estimate_arrays(state.estimate, f"{name}_"), f"{name}_angles": state.angles}
+    if state.fallback is not None:
+        arrays |= estimate_arrays(state.fallback, f"{name}_fallback_")
+    if state.previous is not None:
+        arrays |= parameter_arrays(state.previous, f"{name}_previous_")
+    return arrays
+
+
+def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> Iterate | None:
+    if name not in header:
+        return None
+    fallback, previous = f"{name}_fallback_", f"{name}_previous_"
+    return Iterate(
+        estimate_from(family, arrays, f"{name}_"),
+        estimate_from(family, arrays, fallback) if f"{fallback}means" in arrays else None,
+        parameters_from(family, arrays, previous) if f"{previous}means" in arrays else None,
+        angles=arrays.get(f"{name}_angles"),
+        **header[name],
+    )
+
+
+def data_digest(data: Dataset) -> str:
+    """Tells data sets apart without a pass: by files' stamps, and by a few rows of a store."""
+    parts = [(part.shape, _content_mark(part)) for part in data.source.parts]
+    return _digest(parts, data.weights)
+
+
+def _content_mark(part: Source) -> Any:
+    if part.resident:
+        checksum = 0
+        for rows in part.read(0, part.n_rows):
+            for array in (rows.indptr, rows.indices, rows.data) if part.sparse else (rows,):
+                checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8).data, checksum)
+        return checksum
+    probes = np.unique(np.linspace(0, part.n_rows - 1, min(_PROBES, part.n_rows)).astype(int))
+    return part.stamp or [read_digest(part, row) for row in probes.tolist()]
+
+
+def _options_digest(options: FitOptions, data: Dataset) -> str:
+    variant = options.variant
+    model = variant.family.name, variant.concentration, variant.assignment, options.n_components
+    rule = options.max_iter, options.tol, options.stop_on, options.n_init, data.skip_invalid
+    given = options.means, options.weights, options.concentrations
+    return _digest(model, rule, options.init, options.seed, *given)
+
+
+def _digest(*values: Any) -> str:
+    digest = hashlib.sha256()
+    for value in values:
+        digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,52 @@
+"""How much searching a job deserves. It follows from the job's size, never from the clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from snstream.io.sources.base import Source
+
+TWO_LEVELS_FROM = 2048
+
+_ALWAYS_AFFORDABLE = 5e9
+"""Work, in nanoseconds of one core, that even the smallest job may take."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    sample_rows: int
+    """Rows to draw, if memory allows."""
+    core_rows: int
+    """Rows of the sample on which to seed, anneal and move."""
+    core_passes: int
+    minibatch_rows: int
+
+    @classmethod
+    def of(cls, source: Source, n_components: int) -> Effort:
+        n_rows = source.n_rows
+        sample_rows = min(n_rows, max(512 * n_components, 1 << 18))
+        core_rows = min(n_rows, max(48 * n_components, 1 << 15))
+        affordable_rows = max(_ALWAYS_AFFORDABLE / _row_cost(source, n_components), 3 * sample_rows)
+        core_passes = int(affordable_rows / max(core_rows, 4096))
+        # With many components a step is dear and two-level seeds are good, so fewer are taken.
+        epochs = 3 if n_components < TWO_LEVELS_FROM else sample_rows / (128 * n_components)
+        minibatch_rows = int(min(epochs, 3) * sample_rows) if epochs >= 1 else 0
+        return cls(sample_rows, core_rows, core_passes, minibatch_rows * (n_rows > core_rows))
+
+    @property
+    def restarts(self) -> int:
+        return min(max(self.core_passes // 250, 1), 3)
+
+    @property
+    def annealing_steps(self) -> int:
+        return min(max(self.core_passes // 6, 4), 16)
+
+    @property
+    def move_rounds(self) -> int:
+        return min(max(self.core_passes // 10, 2), 24)
+
+
+def _row_cost(source: Source, n_components: int) -> float:
+    if source.sparse:
+        return 100 + source.row_bytes * (2 + n_components / 40)
+    return 100 + source.n_columns * (1.2 + n_components / 200)

@@ -1,0 +1,117 @@
+"""EM at one pass an iteration, with its fallback step and its stopping rules."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.execution.executor import Executor
+from snstream.execution.gather import Gather, MembershipChange
+from snstream.execution.job import Job, Together
+from snstream.kernels.scorer import Scorer
+from snstream.model.mstep import Estimate, maximize
+from snstream.model.parameters import Parameters, Variant
+from snstream.model.statistics import Statistics
+
+_ROUNDING = 1e-9
+"""A drop of less than this many nats for each row and dimension is taken for rounding."""
+
+
+@dataclass(frozen=True)
+class Stopping:
+    max_iter: int
+    tol: float
+    """On the change in mean log-likelihood, or on the root mean square change in memberships."""
+    on_memberships: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """All that EM carries from one pass to the next."""
+
+    estimate: Estimate
+    fallback: Estimate | None = None
+    """The safe step, for when the next pass shows that the long one lowered the likelihood."""
+    previous: Parameters | None = None
+    """The parameters of the last pass; kept only for the stop on memberships."""
+    objective: float | None = None
+    """The mean objective that the last accepted pass measured."""
+    angles: np.ndarray | None = None
+    n_iter: int = 0
+    n_rows: int = 0
+    n_skipped: int = 0
+    dense: bool = False
+    fell_back: bool = False
+    converged: bool = False
+
+    @classmethod
+    def starting_at(cls, parameters: Parameters, dense: bool = False) -> Iterate:
+        nothing = np.zeros(parameters.n_components)
+        return cls(Estimate(parameters, nothing, nothing), dense=dense)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.estimate.parameters
+
+    def is_last(self, stopping: Stopping) -> bool:
+        return self.converged or self.n_iter >= stopping.max_iter
+
+
+def run_em(executor: Executor, variant: Variant, state: Iterate, stopping: Stopping) -> Iterate:
+    while not state.is_last(stopping):
+        state = advance(variant, state, executor.reduce(pass_job(variant, state)), stopping)
+    return state
+
+
+def pass_job(variant: Variant, state: Iterate, seed: int = 0) -> Job[list[Any]]:
+    """What the next pass must gather for `advance`."""
+    scorer = Scorer(state.parameters, state.dense)
+    key = int(np.random.default_rng([seed, state.n_iter]).integers(2**63))
+    jobs: list[Job[Any]] = [Gather(scorer, variant.assignment, key)]
+    if state.previous is not None:
+        jobs.append(MembershipChange(Scorer(state.previous), scorer, variant.assignment == "hard"))
+    return Together(jobs)
+
+
+def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stopping) -> Iterate:
+    """The M-step after a pass; or the safe step in its place, if the pass shows a drop."""
+    statistics: Statistics = results[0]
+    if statistics.weight <= 0:
+        raise DataError("no row is left to fit: all are invalid or have a weight of zero")
+    current, objective = state.parameters, statistics.mean_objective
+    gain = (
+        math.inf if state.objective is None else gain_between(current, state.objective, objective)
+    )
+    if state.fallback is not None and gain < -_ROUNDING * current.p:
+        return replace(
+            state, estimate=state.fallback, fallback=None, n_iter=state.n_iter + 1, fell_back=True
+        )
+    if stopping.on_memberships:
+        change = math.sqrt(results[1][0] / statistics.weight) if results[1:] else math.inf
+    else:
+        change = abs(gain)
+    can_fall = variant.family.geodesic and variant.assignment != "stochastic"
+    return Iterate(
+        estimate=maximize(variant, current, statistics),
+        fallback=maximize(variant, current, statistics, safe=True) if can_fall else None,
+        previous=current if stopping.on_memberships else None,
+        objective=objective,
+        angles=statistics.angles,
+        n_iter=state.n_iter + 1,
+        n_rows=statistics.n_rows,
+        n_skipped=statistics.n_skipped,
+        dense=statistics.dense,
+        converged=change < stopping.tol,
+    )
+
+
+def gain_between(parameters: Parameters, before: float, after: float) -> float:
+    """The gain in nats a row. The objective of k-means is minus the mean loss: it is put on the
+    scale of a mixture, whose log-likelihood is close to -(p / 2) log(mean loss)."""
+    if parameters.family.mixture:
+        return after - before
+    return parameters.p / 2 * math.log((1e-12 - before) / (1e-12 - after))

@@ -1,0 +1,127 @@
+"""Which rows of which files a model has taken in, and whether they are still the same rows."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.execution.job import Collect, Piece
+from snstream.io.sources.base import Chain, RowRange, Rows, Source
+from snstream.model.fitted import Consumed
+
+
+def row_digest(row: Rows) -> str:
+    arrays = [row] if isinstance(row, np.ndarray) else [row.indices, row.data]
+    values = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)
+    return hashlib.sha256(values).hexdigest()[:16]
+
+
+def read_digest(source: Source, row: int) -> str:
+    return row_digest(next(iter(source.read(row, row + 1))))
+
+
+def _marked_rows(n_rows: int) -> tuple[int, int, int]:
+    return 0, n_rows // 2, n_rows - 1
+
+
+def _entry(part: Source, n_rows: int, digest: Callable[[int], str]) -> Consumed:
+    marks = [digest(row) for row in _marked_rows(n_rows)]
+    stamp = part.stamp if n_rows == part.n_rows else None
+    return Consumed(location=part.location or "", rows=n_rows, stamp=stamp, marks=marks)
+
+
+class Marks(Collect[dict[int, str]]):
+    """Digests of the rows that identify each part. It rides on a pass, and so reads nothing."""
+
+    def __init__(self, source: Source) -> None:
+        rows = [at + row for at, part in _remembered(source) for row in _marked_rows(part.n_rows)]
+        self.rows = np.unique(np.array(rows, np.int64))
+
+    def of(self, piece: Piece) -> dict[int, str]:
+        low, high = np.searchsorted(self.rows, [piece.first, piece.stop])
+        rows = self.rows[low:high].tolist()
+        return {row: row_digest(piece.rows[row - piece.first :][:1]) for row in rows}
+
+
+def all_consumed(source: Source, found: Iterable[dict[int, str]]) -> list[Consumed]:
+    """The entries for a whole source, from the results of `Marks`."""
+    digests = {row: digest for some in found for row, digest in some.items()}
+    return [
+        _entry(part, part.n_rows, lambda row, at=at: digests[at + row])  # type: ignore[misc]
+        for at, part in _remembered(source)
+    ]
+
+
+def _remembered(source: Source) -> Iterable[tuple[int, Source]]:
+    offset = 0
+    for part in source.parts:
+        if part.location and part.n_rows:
+            yield offset, part
+        offset += part.n_rows
+
+
+class News(NamedTuple):
+    source: Source
+    """The rows that the model has not seen; perhaps none."""
+    whole: Source
+    """Old and new rows in the order of the input, without those that wait."""
+    at_end: bool
+    """No old row follows a new one."""
+    consumed: list[Consumed]
+    """The ledger once the new rows are taken in."""
+    n_waiting: int
+    """Rows that a writer has made room for, but not yet filled."""
+
+
+def find_news(source: Source, consumed: list[Consumed]) -> News:
+    ledger = {entry["location"]: entry for entry in consumed}
+    here = {part.location for part in source.parts}
+    elsewhere = {entry["marks"][0]: entry for entry in consumed if entry["location"] not in here}
+    fresh, written = [], []
+    for part in source.parts:
+        start, stop = 0, part.n_rows
+        if part.location:
+            entry = ledger.get(part.location) or _moved_entry(part, elsewhere)
+            if entry is not None:
+                _check_same(part, entry)
+                start = entry["rows"]
+            stop = part.written_rows(start)
+            if stop > start:
+                ledger[part.location] = _entry(part, stop, partial(read_digest, part))
+        fresh.append(RowRange(part, start, stop))
+        written.append(RowRange(part, 0, stop))
+    first = next((index for index, rows in enumerate(fresh) if rows.n_rows), len(fresh))
+    at_end, whole = not any(rows.start for rows in fresh[first + 1 :]), _joined(written, source)
+    n_waiting = source.n_rows - whole.n_rows
+    return News(_joined(fresh, source), whole, at_end, list(ledger.values()), n_waiting)
+
+
+def _joined(ranges: list[RowRange], source: Source) -> Source:
+    return ranges[0] if len(ranges) == 1 else Chain(ranges, source.name)
+
+
+def _moved_entry(part: Source, elsewhere: dict[str, Consumed]) -> Consumed | None:
+    """The entry of a file or store that has been moved or copied, found by its content."""
+    if not elsewhere or not part.n_rows or not part.written_rows(0):
+        return None
+    entry = elsewhere.get(read_digest(part, 0))
+    return entry if entry and entry["rows"] <= part.n_rows and _matches(part, entry) else None
+
+
+def _matches(part: Source, entry: Consumed) -> bool:
+    return _entry(part, entry["rows"], partial(read_digest, part))["marks"] == entry["marks"]
+
+
+def _check_same(part: Source, entry: Consumed) -> None:
+    if part.n_rows < entry["rows"]:
+        cause = f"has shrunk: the model has taken {entry['rows']:,} rows, {part.n_rows:,} are left"
+    elif (part.stamp is None or part.stamp != entry["stamp"]) and not _matches(part, entry):
+        cause = f"was rewritten: its first {entry['rows']:,} rows are not those that the model took"
+    else:
+        return
+    raise DataError(f"{part.name} {cause}. Fit again, or give new rows a file of their own")

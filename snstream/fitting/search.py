@@ -1,0 +1,94 @@
+"""The search for a good start: seed, anneal and move means, all on a sample in memory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from snstream.execution.progress import Advance, ignore
+from snstream.fitting.annealing import anneal
+from snstream.fitting.effort import Effort
+from snstream.fitting.em import Iterate, Stopping, run_em
+from snstream.fitting.minibatch import with_means
+from snstream.fitting.moves import move_means
+from snstream.fitting.sample import Sample
+from snstream.fitting.seeding import lloyd, spread_seeds
+from snstream.kernels.scorer import Scorer
+from snstream.model.mstep import maximize
+from snstream.model.parameters import Assignment, Parameters, Variant
+
+_RELAX = Stopping(max_iter=4, tol=0)
+_BOLDNESS = 2.0
+
+
+def search(
+    core: Sample,
+    variant: Variant,
+    count: int,
+    effort: Effort,
+    rng: np.random.Generator,
+    advance: Advance = ignore,
+) -> Iterate:
+    """One search, under a shared concentration: broad components would swallow rows."""
+    means = spread_seeds(core[: max(16 * count, 4096)], count, rng)
+    means = lloyd(core, means, 2)
+    advance(3 * len(core))
+    if count > 1:
+        means = anneal(core, means, effort.annealing_steps, rng)
+        advance(effort.annealing_steps * len(core))
+    shared = searching_variant(variant)
+    return improve(core, shared, start_at(core, shared, means), effort.move_rounds, rng, advance)
+
+
+def searched_rows(core_rows: int, effort: Effort) -> int:
+    """The most rows that one search goes over, for its progress bar."""
+    return core_rows * (3 + effort.annealing_steps + (_RELAX.max_iter + 1) * effort.move_rounds)
+
+
+def searching_variant(variant: Variant) -> Variant:
+    assignment: Assignment = "soft" if variant.family.mixture else "hard"
+    return replace(variant, concentration="shared", assignment=assignment)
+
+
+def start_at(sample: Sample, variant: Variant, means: np.ndarray) -> Parameters:
+    """One M-step from the nearest-mean partition, which gives weights and concentrations."""
+    nearest = Parameters.even(variant.family, means)
+    return maximize(variant, nearest, sample.gather(Scorer(nearest), "hard")).parameters
+
+
+def improve(
+    sample: Sample,
+    variant: Variant,
+    start: Parameters,
+    n_rounds: int,
+    rng: np.random.Generator,
+    advance: Advance = ignore,
+    patience: int = 3,
+) -> Iterate:
+    """Rounds of moves, each followed by a few steps of EM and kept only if the fit is better.
+
+    A failed round halves the number of moves; it ends after `patience` failures with the fewest.
+    """
+    executor, count = sample.executor, start.n_components
+    best = run_em(executor, variant, Iterate.starting_at(start), _RELAX)
+    most, failures = max(count // 8, 1), 0
+    for _ in range(n_rounds if count > 1 else 0):
+        moved = move_means(sample, best.parameters, rng, _BOLDNESS, most)
+        trial = best
+        if moved.n_moves:
+            opening = Iterate.starting_at(with_means(best.parameters, moved.means), best.dense)
+            trial = run_em(executor, variant, opening, _RELAX)
+        advance((_RELAX.max_iter + 1) * len(sample))
+        if objective_of(trial) > objective_of(best):
+            best = trial
+            continue
+        failures += moved.n_moves <= 2
+        most = max(moved.n_moves // 2, 1)
+        if failures == patience:
+            break
+    return best
+
+
+def objective_of(state: Iterate) -> float:
+    return -np.inf if state.objective is None else state.objective

@@ -1,0 +1,83 @@
+"""A fitted model as plain data: what is saved, and all that a later update needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TypedDict
+
+import numpy as np
+
+from snstream.model.mstep import Estimate
+from snstream.model.parameters import Parameters, Variant
+from snstream.model.rings import Rings
+
+
+class Stage(TypedDict):
+    """An entry of `history_`."""
+
+    stage: str
+    rows: int
+    """Rows that the stage worked on."""
+    rows_read: int
+    """Rows that it took from the source."""
+    log_likelihood: float | None
+    """The mean over all rows, for a full pass. For k-means, minus the mean loss."""
+
+
+def stage(name: str, rows: int, rows_read: int = 0, log_likelihood: float | None = None) -> Stage:
+    return Stage(
+        stage=name, rows=int(rows), rows_read=int(rows_read), log_likelihood=log_likelihood
+    )
+
+
+class Consumed(TypedDict):
+    """The first `rows` rows of one file or array, which the model has taken in."""
+
+    location: str
+    rows: int
+    stamp: str | None
+    marks: list[str]
+    """Digests of the first, the middle and the last of those rows."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """What is known about a model's past. Every field suits JSON."""
+
+    seed: int
+    n_rows: int = 0
+    """Valid rows taken in."""
+    n_skipped: int = 0
+    n_iter: int = 0
+    converged: bool = False
+    history: list[Stage] = field(default_factory=list)
+    consumed: list[Consumed] = field(default_factory=list)
+    unlabelled: dict[str, int] = field(default_factory=dict)
+    """For a label output that was begun after the fit, how many earlier rows it leaves out."""
+    regrouped_at: int = 0
+    """The value of `n_rows` when `partial_fit` last looked for a better grouping."""
+    n_regroupings: int = 0
+
+    @property
+    def n_offered(self) -> int:
+        return self.n_rows + self.n_skipped
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    variant: Variant
+    estimate: Estimate
+    angles: np.ndarray
+    """The histogram of the rows' angles to their means."""
+    record: Record
+    fine: Rings | None = None
+    """Summaries finer than the components, once `partial_fit` or `merge` has made some."""
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.estimate.parameters
+
+    @property
+    def coarse(self) -> Rings:
+        """One summary for each component."""
+        return Rings.around(self.parameters.means, self.estimate.counts, self.estimate.losses)
