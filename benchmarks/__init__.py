@@ -1,0 +1,1 @@
+"""Speed, memory and quality benchmarks. `python -m benchmarks --data DIR` runs them all."""

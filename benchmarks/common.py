@@ -1,0 +1,176 @@
+"""What the benchmarks share: the data sets, timing, a command's peak memory, and tables.
+
+Each benchmark is a module with a `main(args)`, run as `python -m benchmarks.NAME --data DIR`.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+LABELLED = ("agnews", "stackoverflow", "banking77", "clinc150", "classic3")
+SPEED_PARTS = ("agnews", "stackoverflow", "banking77", "clinc150", "clinc150_oos", "dblp")
+BLOCK_ROWS = 1 << 15
+
+
+def parser(description):
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--data", type=Path, required=True, help="the folder that holds minilm/")
+    options.add_argument("--scratch", type=Path, help="where to write large temporary stores")
+    options.add_argument("--threads", type=int, default=os.cpu_count())
+    return options
+
+
+def unit(rows):
+    rows = rows.astype(np.float32, copy=False)
+    return rows / np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+
+
+def embeddings(data, name):
+    return unit(np.load(data / "minilm" / name / "embeddings.npy"))
+
+
+def labelled(data, name):
+    """The rows and the class numbers of one of the five labelled sets."""
+    if name == "classic3":
+        from scipy.sparse import load_npz
+        from sklearn.feature_extraction.text import TfidfTransformer
+
+        folder = data / name
+        rows = TfidfTransformer().fit_transform(load_npz(folder / "counts.npz"))
+    else:
+        folder, rows = data / "minilm" / name, embeddings(data, name)
+    names = (folder / "labels.txt").read_text(encoding="utf-8").splitlines()
+    return rows, np.unique(names, return_inverse=True)[1]
+
+
+def speed_blocks(data, n_rows=None, n_columns=384, seed=0):
+    """The speed set in blocks: all six folders, shuffled, and mapped to `n_columns`.
+
+    Given `n_rows`, it is repeated, with Gaussian noise of total length 0.3 on each row.
+    """
+    rng = np.random.default_rng(0)
+    rows = np.vstack([embeddings(data, name) for name in SPEED_PARTS])
+    rows = rows[rng.permutation(len(rows))]
+    if n_columns != rows.shape[1]:
+        basis = np.linalg.qr(rng.standard_normal((n_columns, rows.shape[1])))[0]
+        rows = rows @ basis.T.astype(np.float32)
+    if n_rows is None:
+        yield rows
+        return
+    rng = np.random.default_rng([1, seed])
+    for low in range(0, n_rows, BLOCK_ROWS):
+        block = rows[np.arange(low, min(low + BLOCK_ROWS, n_rows)) % len(rows)]
+        block += rng.standard_normal(block.shape, np.float32) * np.float32(0.3 / n_columns**0.5)
+        yield unit(block)
+
+
+def speed_set(data, n_rows=None, n_columns=384):
+    if n_rows is None:
+        return next(speed_blocks(data, None, n_columns))
+    rows = np.empty((n_rows, n_columns), np.float32)
+    for index, block in enumerate(speed_blocks(data, n_rows, n_columns)):
+        rows[index * BLOCK_ROWS :][:BLOCK_ROWS] = block
+    return rows
+
+
+def write_store(path, blocks, n_rows, n_columns=384):
+    """An uncompressed float32 Zarr array with chunks of whole rows."""
+    import zarr
+
+    shape, chunks = (n_rows, n_columns), (BLOCK_ROWS // 4, n_columns)
+    array = zarr.create_array(path, shape=shape, chunks=chunks, dtype="float32", compressors=None)
+    low = 0
+    for block in blocks:
+        array[low : low + len(block)] = block
+        low += len(block)
+    return path
+
+
+@contextmanager
+def scratch_folder(parent, needed_bytes):
+    """A folder that is deleted afterwards, on a disk that is known to have room."""
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        free = shutil.disk_usage(folder).free
+        if free < 1.1 * needed_bytes:
+            sys.exit(f"{needed_bytes / 1e9:.0f} GB are needed, and {free / 1e9:.0f} GB are free")
+        yield Path(folder)
+
+
+def timed(action):
+    """The seconds that `action()` takes, and its result."""
+    began = time.perf_counter()
+    result = action()
+    return time.perf_counter() - began, result
+
+
+def race(actions, rounds):
+    """Each action's median seconds, taking turns so that noise falls on all alike."""
+    seconds = [[timed(action)[0] for action in actions.values()] for _ in range(rounds)]
+    return dict(zip(actions, np.median(seconds, axis=0).tolist(), strict=True))
+
+
+# A child's peak counts the pages of the process that forked it, so a small one stands between.
+_MEASURE = """import resource, subprocess, sys
+code = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)"""
+
+
+def run_command(*arguments, env=None):
+    """Run `snstream` as a process. Return its seconds and its peak resident bytes."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "snstream"]
+    command += map(str, arguments)
+    environment = {**os.environ, **(env or {})}
+    seconds, done = timed(
+        lambda: subprocess.run(command, capture_output=True, text=True, env=environment)
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024)
+
+
+def soft_pass(executor, parameters):
+    """One whole EM iteration: pack the means, make the pass, take the M-step."""
+    from snstream.fitting.em import Iterate, Stopping, run_em
+    from snstream.model.parameters import Variant
+
+    start = Iterate.starting_at(parameters)
+    return run_em(executor, Variant(parameters.family), start, Stopping(1, 0)).parameters
+
+
+def executor_of(X, threads=None, memory=None):
+    """An executor that keeps no rows between passes: on the active cluster, if there is one."""
+    from snstream import open_source
+    from snstream.execution.choice import executor_for
+    from snstream.execution.job import Dataset
+    from snstream.execution.resources import Resources
+
+    return executor_for(Dataset(open_source(X)), Resources.of(memory, threads))
+
+
+def warm_parameters(rows, count):
+    """A model a few passes into a fit, so that its memberships are as sparse as is usual."""
+    from snstream import SphericalNormalMixture
+
+    model = SphericalNormalMixture(count, means_init=rows[:count], max_iter=3, tol=0)
+    return model.fit(rows)._fitted.parameters
+
+
+class Table:
+    """A Markdown table, printed row by row as the results come."""
+
+    def __init__(self, title, *columns):
+        print(f"\n{title}\n")
+        self.row(*columns)
+        self.row("---", *["--:"] * (len(columns) - 1))
+
+    def row(self, *cells):
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
