@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Literal
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from snstream.model.family import Family
 from snstream.model.radial import radial_law
@@ -18,6 +19,11 @@ Method = Literal["newton", "halley"]
 Derivatives = Literal["exact", "finite"]
 
 _MAX_STEPS = 100
+_TOLERANCE = 1e-7
+"""Both methods converge at least quadratically, so the error is the last step's square."""
+_RELATIVE_STEP = 5e-4
+_STENCIL = np.arange(-2.0, 3.0)
+_INTERPOLATE = np.linalg.inv(polynomial.polyvander(_STENCIL, 4))
 
 
 def solve_concentration(
@@ -33,8 +39,6 @@ def solve_concentration(
     """
     target = np.asarray(mean_loss, dtype=np.float64).ravel()
     slopes = _exact_slopes if derivatives == "exact" else _finite_slopes
-    # Both methods converge at least quadratically, so the error is the last step's square.
-    tolerance = 1e-7 if derivatives == "exact" else 1e-6
     low, high = np.zeros_like(target), np.full_like(target, np.inf)
     root = _first_guess(family, p, target)
     active = np.arange(target.size)
@@ -46,7 +50,7 @@ def solve_concentration(
         with np.errstate(divide="ignore", invalid="ignore"):
             bend = second - first * third / (2 * second) if method == "halley" else second
             root[active] = _safeguard(at - first / bend, low[active], high[active])
-        active = active[np.abs(root[active] - at) > tolerance * at]
+        active = active[np.abs(root[active] - at) > _TOLERANCE * at]
         if not active.size:
             break
     return root.reshape(np.shape(mean_loss))
@@ -63,7 +67,8 @@ def _first_guess(family: Family, p: int, mean_loss: np.ndarray) -> np.ndarray:
 
 def _safeguard(proposal: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     middle = np.sqrt(np.maximum(low, MIN_CONCENTRATION) * np.minimum(high, MAX_CONCENTRATION))
-    inside = (proposal >= low) & (proposal <= high)
+    # Until a point below the root is known there may be no root, so the lower limit is tried.
+    inside = ((proposal >= low) | (low == 0)) & (proposal <= high)
     return np.clip(np.where(inside, proposal, middle), MIN_CONCENTRATION, MAX_CONCENTRATION)
 
 
@@ -77,12 +82,14 @@ def _exact_slopes(
 def _finite_slopes(
     family: Family, p: int, at: np.ndarray, mean_loss: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Centred differences on five points. The step follows λ, which spans 14 decades."""
-    step = 1e-3 * np.maximum(at, 1)
-    centre = np.maximum(at, 2 * step + MIN_CONCENTRATION)  # keeps all five points positive
-    points = centre + step * np.arange(-2, 3)[:, None]
-    far_left, left, middle, right, far_right = radial_law(family, p, points).log_normalizer
-    first = (right - left) / (2 * step)
-    second = (right - 2 * middle + left) / step**2
-    third = (far_right - 2 * right + 2 * left - far_left) / (2 * step**3)
-    return mean_loss / 2 + first + second * (at - centre), second, third
+    """Differences on five points: centred on λ, or shifted as far as keeps them all positive."""
+    # log Z bends on the scale of λ + p. A step tied to λ alone drowns in rounding at large p.
+    step = _RELATIVE_STEP * (at + p)
+    centre = np.maximum(at, 2 * step + MIN_CONCENTRATION)
+    values = radial_law(family, p, centre + step * _STENCIL[:, None]).log_normalizer
+    quartic, offset = _INTERPOLATE @ (values - values[2]), (at - centre) / step
+    first, second, third = (
+        polynomial.polyval(offset, polynomial.polyder(quartic, order), tensor=False) / step**order
+        for order in (1, 2, 3)
+    )
+    return mean_loss / 2 + first, second, third
