@@ -12,6 +12,7 @@ from sklearn.base import DensityMixin
 
 from snstream.estimators import validation
 from snstream.estimators.base import Clusterer
+from snstream.estimators.predicting import log_density
 from snstream.execution.executor import Executor
 from snstream.fitting.options import FitOptions
 from snstream.io.sources.base import Source
@@ -72,7 +73,7 @@ class Mixture(DensityMixin, Clusterer):
 
     def score_samples(self, X: Any) -> Any:
         """Each row's log-density, on the sphere's surface measure."""
-        return self._for_each_row(X, 1, _log_density)
+        return self._for_each_row(X, 1, log_density)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density of the rows."""
@@ -204,10 +205,6 @@ class VonMisesFisherMixture(Mixture):
     """
 
     _family = VON_MISES_FISHER
-
-
-def _log_density(found: Assignments) -> tuple[np.ndarray]:
-    return (found.log_density,)
 
 
 def _all_memberships(found: Assignments) -> tuple[np.ndarray]:

@@ -128,14 +128,11 @@ class Predictor(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             )
 
     def _skips_invalid(self) -> bool:
-        return validation.one_of("on_invalid", self.on_invalid, ("raise", "skip")) == "skip"
+        return validation.skips_invalid(self.on_invalid)
 
     def _executor(self, source: Source, sample_weight: Any = None, keep: bool = False) -> Executor:
-        if sample_weight is not None:
-            sample_weight = validation.weights("sample_weight", sample_weight, source.n_rows)
-        data = Dataset(source, sample_weight, self._skips_invalid())
-        resources = Resources.of(self.memory_limit, self.n_jobs)
-        return executor_for(data, resources, bool(self.verbose), keep)
+        run = self.on_invalid, self.memory_limit, self.n_jobs, bool(self.verbose)
+        return open_executor(source, sample_weight, *run, keep=keep)
 
     def _for_each_row(
         self,
@@ -186,6 +183,23 @@ class Predictor(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return fit
 
 
+def open_executor(
+    source: Source,
+    sample_weight: Any = None,
+    on_invalid: str = "raise",
+    memory_limit: str | int | None = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    *,
+    keep: bool = False,
+) -> Executor:
+    """Check the options of a run, and choose where its passes take place."""
+    if sample_weight is not None:
+        sample_weight = validation.weights("sample_weight", sample_weight, source.n_rows)
+    data = Dataset(source, sample_weight, validation.skips_invalid(on_invalid))
+    return executor_for(data, Resources.of(memory_limit, n_jobs), verbose, keep)
+
+
 def is_dask_array(X: Any) -> bool:
     return isinstance(X, getattr(sys.modules.get("dask.array"), "Array", ()))
 
@@ -199,6 +213,10 @@ def _check_result_fits(executor: Executor, n_components: int) -> None:
             f"{memory / 1e6:,.0f} MB. Ask for the largest few with predict_proba(X, top=3) or "
             "predict(X, out, top=3), or raise memory_limit"
         )
+
+
+def log_density(found: Assignments) -> tuple[np.ndarray]:
+    return (found.log_density,)
 
 
 def _label(found: Assignments) -> tuple[np.ndarray]:

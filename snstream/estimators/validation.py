@@ -46,6 +46,10 @@ def concentration_rule(value: Any) -> str | float:
     return value
 
 
+def skips_invalid(on_invalid: Any) -> bool:
+    return one_of("on_invalid", on_invalid, ("raise", "skip")) == "skip"
+
+
 def seed_of(random_state: Any) -> int | None:
     if random_state is None:
         return None
@@ -75,7 +79,7 @@ def directions(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def weights(name: str, values: Any, count: int) -> np.ndarray:
     array = shaped(name, np.full(count, values) if np.isscalar(values) else values, (count,))
-    if array.min() < 0:
+    if array.min(initial=0) < 0:
         raise ValueError(f"{name}, row {array.argmin()} is negative")
     if not array.any():
         raise ValueError(f"{name} must hold at least one weight that is not zero")
