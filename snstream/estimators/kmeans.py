@@ -15,8 +15,11 @@ from snstream.model.family import GEODESIC_KMEANS, SPHERICAL_KMEANS
 from snstream.model.fitted import Fitted
 
 
-class KMeans(Clusterer, ClusterMixin):
+class KMeans(ClusterMixin, Clusterer):
     _count_name = "n_clusters"
+
+    # The mixin's own version needs `labels_`, which a fit to a store does not keep.
+    fit_predict = Clusterer.fit_predict
 
     def __init__(
         self,
@@ -49,7 +52,8 @@ class KMeans(Clusterer, ClusterMixin):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.estimator_type = "clusterer"
+        if tags.transformer_tags is not None:  # the mixin clears this
+            tags.transformer_tags.preserves_dtype = ["float64"]
         return tags
 
     def _fit(self, source: Source, sample_weight: Any, storage_options: StorageOptions) -> Executor:
