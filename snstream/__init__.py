@@ -19,7 +19,7 @@ _HOMES = {
     "load": "estimators.models",
     "merge": "estimators.models",
     "open_source": "io.sources.opening",
-    "select_n_components": "estimators.selection",
+    "select_n_components": "report.selection",
     "summarize": "report.summary",
 }
 
@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from snstream.estimators.mixtures import VonMisesFisherMixture as VonMisesFisherMixture
     from snstream.estimators.models import load as load
     from snstream.estimators.models import merge as merge
-    from snstream.estimators.selection import select_n_components as select_n_components
     from snstream.io.sources.opening import open_source as open_source
+    from snstream.report.selection import select_n_components as select_n_components
     from snstream.report.summary import summarize as summarize
 
 

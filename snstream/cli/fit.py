@@ -97,9 +97,14 @@ def new_estimator(
     given = {name: value for name, value in given.items() if value is not None}
     if given and not ESTIMATORS[kind]._family.mixture:
         raise ValueError(f"--{next(iter(given))} applies to the mixtures, not to {kind}")
-    with suppress(KeyError, ValueError):  # a word is checked by the estimator
-        given["concentration"] = float(given["concentration"])
-    return ESTIMATORS[kind](k, **given, **settings)
+    return ESTIMATORS[kind](k, **{name: number_or_word(v) for name, v in given.items()}, **settings)
+
+
+def number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text  # the estimator checks it
 
 
 def _is_rerun(model: Place, checkpoint: Place) -> bool:

@@ -1,0 +1,138 @@
+"""Fitting several numbers of components on shared passes, and recommending one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.execution.assign import Assign, Evaluate, assign_all
+from snstream.execution.executor import Executor
+from snstream.execution.job import Together
+from snstream.fitting.em import Iterate, advance, pass_job
+from snstream.fitting.fit import seed_or_random
+from snstream.fitting.options import FitOptions
+from snstream.fitting.sample import Sample
+from snstream.fitting.search import objective_of
+from snstream.fitting.start import Starter
+from snstream.kernels.scorer import Scorer
+from snstream.model.criteria import information_criteria
+from snstream.model.parameters import Parameters
+from snstream.model.radial import radial_law
+
+HELD_OUT_SHARE = 0.2
+_MODEL_HOLDS_UP_TO = 1.5
+"""The spread of the angles, as a multiple of the model's, up to which BIC is believed."""
+_AS_GOOD = 0.98
+"""A smaller K is preferred while it keeps this share of the best separation."""
+
+
+class Candidate(TypedDict):
+    n_components: int
+    log_likelihood: float
+    """The mean over all rows, like `held_out` over those that the search did not see."""
+    held_out: float
+    separation: float
+    """The held-out rows' mean of 1 - d₁ / d₂, with squared chords to the two nearest means."""
+    angle_spread: float
+    """The spread of the rows' squared angles, as a multiple of what the model expects."""
+    aic: float
+    aicc: float
+    bic: float
+    hqic: float
+
+
+class _Trial(NamedTuple):
+    state: Iterate
+    held_out: float
+    separation: float
+    angle_spread: float
+
+
+def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> list[Candidate]:
+    """Search for each K on one sample, then refine all on the same passes over the store."""
+    seed, variant = seed_or_random(options.seed), options.variant
+    starters = [
+        Starter(executor, replace(options, n_components=k), np.random.default_rng([seed, k]))
+        for k in counts
+    ]
+    sample = starters[-1].draw(starters[-1].effort.sample_rows)
+    if len(sample) < 2:
+        raise DataError(f"{executor.source.name} has too few distinct rows to hold any out")
+    trials = [_try(starter, sample) for starter in starters]
+    del sample
+    stopping, states = options.stopping(executor.source.n_columns - 1), [t.state for t in trials]
+    while running := [i for i, state in enumerate(states) if not state.is_last(stopping)]:
+        job = Together([pass_job(variant, states[i]) for i in running])
+        stage = f"pass {states[running[0]].n_iter + 1}"
+        for i, results in zip(running, executor.reduce(job, stage), strict=True):
+            states[i] = advance(variant, states[i], results, stopping)
+    return [_candidate(options, *both) for both in zip(trials, states, strict=True)]
+
+
+def _try(starter: Starter, sample: Sample) -> _Trial:
+    n_held = max(int(HELD_OUT_SHARE * len(sample)), 1)
+    held, seen = sample[:n_held], sample[n_held:]
+    blind = starter.settle(seen, starter.search(seen))
+    fit = held.reduce(Evaluate(Scorer(blind.parameters)))
+    whole = starter.settle(sample, blind)
+    return _Trial(
+        Iterate.starting_at(whole.parameters, whole.dense),
+        fit.log_likelihood / fit.weight,
+        _separation(held, blind.parameters),
+        _angle_spread(sample[: 1 << 14], whole.parameters),
+    )
+
+
+def _separation(held: Sample, parameters: Parameters) -> float:
+    if parameters.n_components == 1:
+        return 0.0
+    own, next_best = held.nearest(parameters.means, top=2)[1].T
+    return float(np.average(1 - (own + 1e-30) / (next_best + 1e-30), weights=held.weights))
+
+
+def _angle_spread(sample: Sample, parameters: Parameters) -> float:
+    job = Assign(Scorer(parameters), 1, attrgetter("label", "angle"))
+    labels, angles = (column[:, 0] for column in assign_all(sample.executor, job))
+    law = radial_law(parameters.family, parameters.p, parameters.concentrations)
+    squares = (parameters.family.loss(angles) - law.mean[labels]) ** 2 / law.variance[labels]
+    return float(np.sqrt(np.average(squares, weights=sample.weights)))
+
+
+def _candidate(options: FitOptions, trial: _Trial, state: Iterate) -> Candidate:
+    count, p = state.parameters.n_components, state.parameters.p
+    weight, mean = float(state.estimate.counts.sum()), objective_of(state)
+    criteria = information_criteria(
+        mean * weight, options.variant.count_parameters(count, p), weight
+    )
+    return Candidate(
+        n_components=count,
+        log_likelihood=mean,
+        held_out=trial.held_out,
+        separation=trial.separation,
+        angle_spread=trial.angle_spread,
+        aic=criteria["aic"],
+        aicc=criteria["aicc"],
+        bic=criteria["bic"],
+        hqic=criteria["hqic"],
+    )
+
+
+def recommend(candidates: Sequence[Candidate]) -> tuple[int, str]:
+    """BIC where the model describes the rows, and otherwise the clearest separation.
+
+    Real topics are not round, so more components always fit them better and BIC overshoots.
+    """
+    by_bic = min(candidates, key=lambda candidate: candidate["bic"])
+    if by_bic["angle_spread"] <= _MODEL_HOLDS_UP_TO:
+        return by_bic["n_components"], "it has the lowest BIC, and the model describes the angles"
+    clearest = max(candidate["separation"] for candidate in candidates)
+    count = min(c["n_components"] for c in candidates if c["separation"] >= _AS_GOOD * clearest)
+    return count, (
+        "it separates held-out rows most clearly. The angles spread "
+        f"{by_bic['angle_spread']:.1f} times as widely as the model's, so BIC is no guide"
+    )
