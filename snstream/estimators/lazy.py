@@ -13,7 +13,7 @@ from snstream.execution.assign import Assign, assign_all
 from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
-from snstream.io.sources.dask_array import in_row_blocks
+from snstream.io.sources.dask_array import in_row_blocks, unmasked
 from snstream.io.sources.memory import ArraySource
 
 Finish = Callable[..., Any]
@@ -51,8 +51,6 @@ def _of_block(rows: np.ndarray, work: tuple[Any, ...], block_id: tuple[int, ...]
     job, finish, skip_invalid, firsts = work
     if not len(rows):
         return _of_no_rows(job, finish)
-    if np.ma.is_masked(rows):
-        rows = np.where(np.ma.getmaskarray(rows), np.float32(np.nan), np.ma.getdata(rows))
-    block = _Block(np.asarray(rows), block_id[0], firsts[block_id[0]])
+    block = _Block(unmasked(rows), block_id[0], firsts[block_id[0]])
     executor = LocalExecutor(Dataset(block, None, skip_invalid), Resources.of(n_jobs=1))
     return finish(*assign_all(executor, job))

@@ -21,9 +21,9 @@ def executor_for(
     """
     source = data.source
     if not source.resident and (client := _active_client()) is not None:
-        from snstream.execution.cluster import ClusterExecutor, dask_array_of
+        from snstream.execution.cluster import ClusterExecutor, dask_source_of
 
-        if source.portable or dask_array_of(source)[0] is not None:
+        if source.portable or dask_source_of(source)[0] is not None:
             return ClusterExecutor(data, resources, verbose, client=client)
         warnings.warn(
             f"the cluster's workers cannot read {source.name}, so it is processed here. "
@@ -47,4 +47,4 @@ def _active_client() -> Any:
         client = distributed.default_client()
     except ValueError:
         return None
-    return client if client.status == "running" else None
+    return client if client.status == "running" and not client.asynchronous else None

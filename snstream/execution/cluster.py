@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import uuid
 import warnings
@@ -14,13 +15,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, Job, run_span
 from snstream.execution.plan import FAN_IN, Span, fold_tree
 from snstream.execution.resources import Resources
 from snstream.io.sources.base import RowRange, Rows, Source
+from snstream.io.sources.dask_array import DaskSource, checked_block
+from snstream.io.sources.raw import split_block
 
 T = TypeVar("T")
 
@@ -71,27 +74,50 @@ class ClusterExecutor(Executor):
         The job is a task's result, not scattered data: so each worker fetches it once, and the
         scheduler can make it again when the worker that holds it dies.
         """
-        token, (array, offset) = uuid.uuid4().hex, dask_array_of(self.source)
-        data = self.data if array is None else replace(self.data, source=_Absent(self.source))
+        token, (blocks, offset) = uuid.uuid4().hex, dask_source_of(self.source)
+        data = self.data if blocks is None else replace(self.data, source=_Absent(self.source))
         work = f"snstream-job-{token}"
+        reads = (
+            self._store_tasks(work) if blocks is None else self._block_tasks(work, blocks, offset)
+        )
         layer: dict[Any, Any] = {work: (cloudpickle.loads, cloudpickle.dumps((job, data)))}
-        size = self._spans_per_task() if array is None else 1
-        cuts = None if array is None else np.cumsum([0, *array.chunks[0]]) - offset
         tasks = []
-        for index, low in enumerate(range(0, len(self.spans), size)):
-            spans, key = self.spans[low : low + size], (f"snstream-read-{token}", index)
-            if cuts is None:
-                layer[key] = (partial(_read_and_run, spans=spans), work)
-            else:
-                first = int(np.searchsorted(cuts, spans[0].start, side="right")) - 1
-                blocks = range(first, int(np.searchsorted(cuts, spans[0].stop)))
-                run = partial(_run_on_blocks, span=spans[0], first_row=int(cuts[first]))
-                layer[key] = (run, work, [(array.name, block, 0) for block in blocks])
-            layer[_marker(key)] = (bool, [key])
-            tasks.append((key, spans[-1].stop - spans[0].start))
-        root = _add_sums(layer, [key for key, _ in tasks], work, f"snstream-sum-{token}")
-        inputs = [] if array is None else [array]
-        return PassGraph(HighLevelGraph.from_collections(token, layer, inputs), tasks, root)
+        for index, (task, n_rows) in enumerate(reads):
+            key = f"snstream-read-{token}", index
+            layer[key], layer[_marker(key)] = task, (bool, [key])
+            tasks.append((key, n_rows))
+        keys = [key for key, _ in tasks]
+        root = _add_sums(layer, keys, work, f"snstream-sum-{token}")
+        placed = self._placement(layer, keys, blocks) if blocks and blocks.persisted else None
+        inputs: list[Any] = [] if blocks is None else [blocks.array]
+        graph = HighLevelGraph.from_collections(token, MaterializedLayer(layer, placed), inputs)
+        return PassGraph(graph, tasks, root)
+
+    def _store_tasks(self, work: str) -> Iterator[tuple[Any, int]]:
+        size = self._spans_per_task()
+        for low in range(0, len(self.spans), size):
+            spans = self.spans[low : low + size]
+            yield (partial(_read_and_run, spans=spans), work), sum(span.n_rows for span in spans)
+
+    def _block_tasks(self, work: str, blocks: DaskSource, offset: int) -> Iterator[tuple[Any, int]]:
+        """One task for each span, since a task holds all its blocks at once."""
+        name, edges = blocks.array.name, np.cumsum([0, *blocks.array.chunks[0]]) - offset
+        for span in self.spans:
+            first = int(edges.searchsorted(span.start, side="right")) - 1
+            stop = int(edges.searchsorted(span.stop))
+            run = partial(_run_on_blocks, span=span, edges=edges[first : stop + 1].tolist())
+            yield (run, work, [(name, index, 0) for index in range(first, stop)]), span.n_rows
+
+    def _placement(self, layer: dict[Any, Any], keys: list[Any], blocks: DaskSource) -> Any:
+        """Annotations that send each task to its persisted block.
+
+        Left to itself, the scheduler would copy blocks to whichever worker has the shortest queue.
+        """
+        from distributed import futures_of
+
+        holders = self.client.who_has(futures_of(blocks.array))
+        homes = {key: holders.get(layer[key][-1][0]) or None for key in keys}
+        return {"workers": homes.get, "allow_other_workers": True}
 
     def _spans_per_task(self) -> int:
         """The largest subtree that still leaves several tasks for each thread."""
@@ -111,24 +137,32 @@ class ClusterExecutor(Executor):
                 future.release()
 
 
-def dask_array_of(source: Source) -> tuple[Any, int]:
+def dask_source_of(source: Source) -> tuple[DaskSource | None, int]:
     """The Dask array whose rows a source holds, or None, and the row at which the source starts."""
     if isinstance(source, RowRange):
-        array, offset = dask_array_of(source.whole)
-        return array, offset + source.start
-    array = getattr(source, "array", None)
-    return (array if hasattr(array, "dask") else None), 0
+        blocks, offset = dask_source_of(source.whole)
+        return blocks, offset + source.start
+    return (source if isinstance(source, DaskSource) else None), 0
 
 
 class _Absent(Source):
     """Stands for a Dask array on the workers, which get its blocks but not its graph."""
 
     def __init__(self, source: Source) -> None:
-        self.name, self.dtype, self.offset = source.name, source.dtype, dask_array_of(source)[1]
+        self.name, self.dtype, self.offset = source.name, source.dtype, dask_source_of(source)[1]
         self.n_rows, self.n_columns = source.shape
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        raise NotImplementedError("the blocks of a Dask array come as a task's arguments")
+        raise TypeError("the blocks of a Dask array come as a task's arguments")
+
+    def pieces(self, blocks: list[Any], edges: list[int], span: Span) -> Iterator[Rows]:
+        """Cut the blocks as `DaskSource.read` does, so that the sums round alike."""
+        for block, (low, high) in zip(blocks, itertools.pairwise(edges), strict=True):
+            rows = range(self.offset + low, self.offset + high)
+            block = checked_block(block, self.name, rows, self.n_columns)
+            yield from split_block(
+                block[max(span.start - low, 0) : span.stop - low], self.piece_rows
+            )
 
     def locate(self, row: int) -> str:
         return super().locate(self.offset + row)
@@ -157,9 +191,11 @@ def _read_and_run(work: tuple[Job[T], Dataset], spans: Sequence[Span]) -> T:
 
 
 def _run_on_blocks(
-    work: tuple[Job[T], Dataset], blocks: list[Any], span: Span, first_row: int
+    work: tuple[Job[T], Dataset], blocks: list[Any], span: Span, edges: list[int]
 ) -> T:
-    return run_span(*work, span, [blocks[0][span.start - first_row :], *blocks[1:]])
+    job, data = work
+    assert isinstance(data.source, _Absent)
+    return run_span(job, data, span, data.source.pieces(blocks, edges, span))
 
 
 def _sum(work: tuple[Job[T], Dataset], results: list[T]) -> T:

@@ -57,16 +57,9 @@ class DaskSource(Source):
     def _compute(self, index: int) -> np.ndarray:
         key = (self.array.name, index, 0)
         tasks, _ = cull(self._all_tasks(), [key])
+        low, high = self._offsets[index : index + 2].tolist()
         block = (self._client or dask).get(tasks, key)
-        low, high = self._offsets[index : index + 2]
-        if block.shape != (high - low, self.n_columns):
-            raise DataError(
-                f"{self.name}, rows {low} to {high - 1}: the block has shape {block.shape}, "
-                f"but the array's chunks say {(int(high - low), self.n_columns)}"
-            )
-        if np.ma.is_masked(block):
-            return np.where(block.mask, np.float32(np.nan), block.data)
-        return np.asarray(block)
+        return checked_block(block, self.name, range(low, high), self.n_columns)
 
     def _all_tasks(self) -> dict[Any, Any]:
         """The graph as a dict, from which culling costs only what one block depends on."""
@@ -74,6 +67,22 @@ class DaskSource(Source):
             if self._tasks is None:
                 self._tasks = dict(self.array.__dask_graph__())
             return self._tasks
+
+
+def checked_block(block: Any, name: str, rows: range, n_columns: int) -> np.ndarray:
+    """A computed block as a plain array. Dask takes the chunks that it is told on trust."""
+    if block.shape != (len(rows), n_columns):
+        raise DataError(
+            f"{name}, rows {rows.start} to {rows.stop - 1}: the block has shape {block.shape}, "
+            f"but the array's chunks say {(len(rows), n_columns)}"
+        )
+    return unmasked(block)
+
+
+def unmasked(block: Any) -> np.ndarray:
+    if np.ma.is_masked(block):
+        return np.where(block.mask, np.float32(np.nan), block.data)
+    return np.asarray(block)
 
 
 def in_row_blocks(array: da.Array) -> da.Array:
