@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from snstream.execution.assign import assign_piece
-from snstream.execution.choice import executor_for
 from snstream.execution.executor import Executor
 from snstream.execution.job import Job, Piece
+from snstream.execution.plan import Span
 from snstream.io.labels import Labels, LabelSpool, check_output
-from snstream.io.sources.base import RowRange, Source
+from snstream.io.sources.base import Source
 from snstream.io.storage import Place
 from snstream.kernels.scorer import Scorer
 
@@ -62,8 +65,8 @@ class WriteLabels(Job[list[_Run]]):
     chunk has one writer, however the source is cut.
     """
 
-    def __init__(self, scorer: Scorer, spool: LabelSpool, top: int, rows: range) -> None:
-        self.scorer, self.spool, self.top, self.rows = scorer, spool, top, rows
+    def __init__(self, scorer: Scorer, spool: LabelSpool, top: int) -> None:
+        self.scorer, self.spool, self.top = scorer, spool, top
 
     def begin(self) -> list[_Run]:
         return []
@@ -71,7 +74,7 @@ class WriteLabels(Job[list[_Run]]):
     def add(self, state: list[_Run], piece: Piece) -> None:
         found = assign_piece(self.scorer, piece, self.top)
         floats = found.probability.astype(np.float32), found.angle[:, 0].astype(np.float32)
-        self.combine(state, [_Run(self.rows.start + piece.first, Labels(found.label, *floats))])
+        self.combine(state, [_Run(piece.first, Labels(found.label, *floats))])
 
     def combine(self, earlier: list[_Run], later: list[_Run]) -> list[_Run]:
         for run in later:
@@ -86,7 +89,7 @@ class WriteLabels(Job[list[_Run]]):
     def _write_whole_chunks(self, run: _Run) -> list[_Run]:
         size = self.spool.chunk_rows
         low = -(-run.first // size) * size
-        high = run.stop if run.stop == self.rows.stop else run.stop // size * size
+        high = run.stop if run.stop == self.spool.chunks.n_rows else run.stop // size * size
         if low >= high:
             return [run]
         for start in range(low, high, size):
@@ -101,15 +104,26 @@ def write_labels(executor: Executor, scorer: Scorer, output: Output) -> int:
     source, token = executor.source, output.resume_token
     output.check(source)
     spool = LabelSpool.open(output.place, source.n_rows, output.top, token or "", bool(token))
-    rows = range(spool.first_missing_row(), source.n_rows)
+    # Chunks are finished in no fixed order, so a killed run leaves gaps, not just a tail.
+    rest = copy.copy(executor)
+    rest.spans = list(_within_chunks(executor.spans, set(spool.chunks.missing()), spool.chunk_rows))
     with ExitStack() as on_failure:
         if not token:
             on_failure.callback(spool.discard)
-        if rows and rows.start:
-            rest = replace(executor.data, source=RowRange(source, rows.start, rows.stop))
-            executor = executor_for(rest, executor.resources, executor.verbose)
-        if rows:
-            executor.reduce(WriteLabels(scorer, spool, output.top, rows), "labelling")
+        if rest.spans:
+            rest.reduce(WriteLabels(scorer, spool, output.top), "labelling")
         spool.finish(source, outlier_angle=output.outlier_angle, keep_rows=output.keep_rows)
         on_failure.pop_all()
-    return len(rows)
+    return sum(span.n_rows for span in rest.spans)
+
+
+def _within_chunks(spans: list[Span], wanted: set[int], chunk_rows: int) -> Iterator[Span]:
+    """The parts of the spans that lie in the wanted chunks."""
+    for span in spans:
+        touched = range(span.start // chunk_rows, -(-span.stop // chunk_rows))
+        for is_wanted, group in groupby(touched, wanted.__contains__):
+            if is_wanted:
+                indices = list(group)
+                start = max(span.start, indices[0] * chunk_rows)
+                stop = min(span.stop, (indices[-1] + 1) * chunk_rows)
+                yield Span(start, stop, max(span.n_segments * (stop - start) // span.n_rows, 1))

@@ -16,6 +16,7 @@ from snstream.fitting.ledger import read_digest
 from snstream.fitting.options import FitOptions
 from snstream.io.archive import Arrays, Header, read_archive, understanding, write_archive
 from snstream.io.model_file import estimate_arrays, estimate_from, parameter_arrays, parameters_from
+from snstream.io.retry import retrying
 from snstream.io.sources.base import Source
 from snstream.io.storage import Place
 from snstream.model.family import Family
@@ -43,7 +44,7 @@ class Checkpoint:
         self.identity = {"data": data_digest(data), "options": _options_digest(options, data)}
 
     def load(self) -> Progress | None:
-        if not self.place.exists():
+        if not retrying(self.place.exists, self.place):
             return None
         header, arrays = read_archive(self.place, "checkpoint")
         with understanding(self.place, "checkpoint"):
@@ -91,19 +92,26 @@ def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> 
 
 def data_digest(data: Dataset) -> str:
     """Tells data sets apart without a pass: by files' stamps, and by a few rows of a store."""
-    parts = [(part.shape, _content_mark(part)) for part in data.source.parts]
-    return _digest(parts, data.weights)
+    source = data.source
+    if source.resident:
+        return _digest(source.shape, _checksum(source), data.weights)
+    parts = [(part.shape, part.stamp or _probe(part)) for part in source.parts]
+    # A stamp is the same for all the columns of a file, so some rows are read in any case.
+    stamped = any(part.stamp for part in source.parts)
+    return _digest(parts, _probe(source) if stamped else None, data.weights)
 
 
-def _content_mark(part: Source) -> Any:
-    if part.resident:
-        checksum = 0
-        for rows in part.read(0, part.n_rows):
-            for array in (rows.indptr, rows.indices, rows.data) if part.sparse else (rows,):
-                checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8).data, checksum)
-        return checksum
-    probes = np.unique(np.linspace(0, part.n_rows - 1, min(_PROBES, part.n_rows)).astype(int))
-    return part.stamp or [read_digest(part, row) for row in probes.tolist()]
+def _checksum(source: Source) -> int:
+    checksum = 0
+    for rows in source.read(0, source.n_rows):
+        for array in (rows.indptr, rows.indices, rows.data) if source.sparse else (rows,):
+            checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8).data, checksum)
+    return checksum
+
+
+def _probe(source: Source) -> list[str]:
+    rows = np.unique(np.linspace(0, source.n_rows - 1, min(_PROBES, source.n_rows)).astype(int))
+    return [read_digest(source, row) for row in rows.tolist()]
 
 
 def _options_digest(options: FitOptions, data: Dataset) -> str:

@@ -72,14 +72,19 @@ class LabelChunks:
             padded[: len(values)] = values
             put(self.group.extended(f"/{column}/c/{index}"), padded.tobytes(), self.folder)
 
-    def first_missing_row(self) -> int:
+    def missing(self) -> list[int]:
+        """The indices of the chunks that are not stored."""
         # After a power cut a file may be there, yet empty.
         sizes, whole = files_in(self.group), self.chunk_rows * ITEM_BYTES
         columns = label_columns(self.top)
-        for index in range(self.n_chunks):
-            if any(sizes.get(f"{column}/c/{index}") != whole for column in columns):
-                return index * self.chunk_rows
-        return self.n_rows
+        return [
+            index
+            for index in range(self.n_chunks)
+            if any(sizes.get(f"{column}/c/{index}") != whole for column in columns)
+        ]
+
+    def first_missing_row(self) -> int:
+        return next((index * self.chunk_rows for index in self.missing()), self.n_rows)
 
     def read(self, column: str) -> Iterator[np.ndarray]:
         for index in range(self.n_chunks):
