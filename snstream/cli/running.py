@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ _CONNECT_SECONDS = 20
 class Run:
     """The flags that say how a command runs, rather than what it computes."""
 
-    storage: str | None = None
+    storage: str | None = field(default=None, repr=False)
     memory: str | None = None
     threads: int | None = None
     scheduler: str | None = None
@@ -86,6 +87,10 @@ class Run:
                 yield
             except distributed.KilledWorker as error:
                 raise OSError(f"workers keep dying, perhaps for lack of memory: {error}") from None
+            except Exception as error:
+                if client.status == "running" and not isinstance(error, CancelledError):
+                    raise
+                raise OSError(f"lost the Dask scheduler at {self.scheduler}") from None
 
 
 def check_new(place: Place, force: bool, source: Source | None = None) -> None:
@@ -93,12 +98,14 @@ def check_new(place: Place, force: bool, source: Source | None = None) -> None:
     import os
 
     from snstream.execution.labelling import check_not_input
+    from snstream.io.retry import retrying
 
     if source is not None:
         check_not_input(place, source)
-    if place.exists() and place.fs.isdir(place.path):
+    exists = retrying(place.exists, place)
+    if exists and place.fs.isdir(place.path):
         raise ValueError(f"{place} is a folder, so it is left as it is")
-    if place.exists() and not force:
+    if exists and not force:
         raise ValueError(f"{place} exists already; use --force to replace it")
     folder = os.path.dirname(place.location)
     while place.local and not os.path.exists(folder):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json
 from snstream.cli.running import Run, check_new_labels, on_interrupt
+from snstream.errors import MissingFileError
 
 if TYPE_CHECKING:
     from snstream.fitting.ledger import News
@@ -43,18 +44,23 @@ def run(
     """Take new rows into a model. Cluster ids keep their meaning."""
     from snstream.io.folders import sole_writer
     from snstream.io.labels import check_extendable
+    from snstream.io.retry import retrying
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
     place, out = job.place(model_file), None if labels is None else job.place(labels)
+    if not retrying(place.exists, place):  # before the lock leaves a file there
+        raise MissingFileError(f"cannot read {place}: no such file")
     advice = "run the same command again; each row will count once"
     with on_interrupt(advice), job.cluster(), sole_writer(place):
         model = job.load(model_file)
+        loaded = model._fitted, model.half_life
         if half_life is not None:
             model.set_params(half_life=half_life)
         news = model._news(model._source(job.open(data, column, id_column)))
         if out is not None:
             check_new_labels(out, True, news.whole, top, outliers)
             check_extendable(out, news.whole, model._checked_top(top), outliers is not None)
+            _begin_labels(model, place, out, news)
             keep_rows, unlabelled = _rows_to_label(out, news, model._fitted.record)
         executor = model._update(news, grow)
         # Labels go first. If the model is then not saved, a rerun writes the same rows again.
@@ -62,9 +68,20 @@ def run(
             executor = executor if unlabelled is news.source else model._executor(unlabelled)
             model._write_labels(executor, out, top, outliers, keep_rows=keep_rows)
             model._note_labelled(out, keep_rows + unlabelled.n_rows)
-        if model._refitted:
+        if model._fitted is not loaded[0] or model.half_life != loaded[1]:
             model.save(place)
     (print_json if as_json else _print_account)(model.last_update_)
+
+
+def _begin_labels(model: Any, model_place: Place, place: Place, news: News) -> None:
+    """Save where a new output starts before it is written, so that a rerun knows it again."""
+    from snstream.io.labels import count_rows
+
+    record, n_old = model._fitted.record, news.whole.n_rows - news.source.n_rows
+    expected = record.n_offered - record.unlabelled.get(place.location, 0)
+    if n_old != expected and news.whole.n_rows and count_rows(place) is None:
+        model._note_labelled(place, n_old)
+        model.save(model_place)
 
 
 def _rows_to_label(place: Place, news: News, record: Any) -> tuple[int, Source]:
@@ -78,9 +95,11 @@ def _rows_to_label(place: Place, news: News, record: Any) -> tuple[int, Source]:
         return 0, whole
     if whole.n_rows - news.source.n_rows == expected and present <= whole.n_rows:
         # The data holds every labelled row, so the labels follow it row for row.
-        if not news.at_end:
+        # Rows that an update without labels took from several files may lie anywhere.
+        if not news.at_end or (present < expected and len(whole.parts) > 1):
             warnings.warn(
-                f"new rows come before old ones, so all of {place} is rewritten", stacklevel=2
+                f"the rows without labels may not be the last, so all of {place} is rewritten",
+                stacklevel=2,
             )
             return 0, whole
         if present < expected:

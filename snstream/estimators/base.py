@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import estimator_html_repr
 
@@ -24,7 +27,7 @@ from snstream.fitting.update import update
 from snstream.io.model_file import write_model
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
-from snstream.io.storage import PathLike, Place
+from snstream.io.storage import PathLike, Place, without_credentials
 from snstream.kernels.scorer import Scorer
 from snstream.model.family import Family
 from snstream.model.fitted import Fitted
@@ -49,8 +52,8 @@ class Clusterer(Predictor):
     stop_on: str
     half_life: float | None
 
-    _loaded_from: tuple[str, str] | None = None
-    """The location and revision of the file that this model was read from or last saved to."""
+    _revisions: Mapping[str, str] = MappingProxyType({})
+    """The revision that this model last read from or saved to each location."""
     _refitted = False
 
     def fit(
@@ -127,11 +130,10 @@ class Clusterer(Predictor):
         been saved there since.
         """
         self._check_fitted()
-        place, origin = Place.of(path, storage_options), self._loaded_from
-        guarded = origin is not None and self._refitted and origin[0] == place.location
-        replaces = origin[1] if origin and guarded else None
+        place = Place.of(path, storage_options)
+        replaces = self._revisions.get(place.location) if self._refitted else None
         revision = write_model(place, self._fitted, self._settings(), replaces)
-        self._loaded_from, self._refitted = (place.location, revision), False
+        self._revisions = {**self._revisions, place.location: revision}
 
     def _fit(self, source: Source, sample_weight: Any, storage_options: StorageOptions) -> Executor:
         executor = self._executor(source, sample_weight, keep=True)
@@ -147,7 +149,7 @@ class Clusterer(Predictor):
         if options.tol and not fitted.record.converged:
             message = f"the fit did not reach tol={options.tol:g} in {fitted.record.n_iter} passes"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        for stale in ("last_update_", "id_maps_", "_loaded_from", "_refitted"):
+        for stale in ("last_update_", "id_maps_", "_revisions", "_refitted"):
             self.__dict__.pop(stale, None)
         self._adopt(fitted, source)
         return executor
@@ -160,7 +162,7 @@ class Clusterer(Predictor):
         fitted, self.last_update_ = update(self._fitted, executor, news, grow, self._half_life())
         if fitted is not self._fitted:
             self._adopt(fitted)
-            self._refitted = True
+        self._refitted = True
         return executor
 
     def _note_labelled(self, place: Place, n_rows: int) -> None:
@@ -220,12 +222,23 @@ class Clusterer(Predictor):
                 settings[name] = np.asarray(value, np.float64)
         return {**settings, "feature_names": list(getattr(self, "feature_names_in_", ()))}
 
-    def _repr_html_inner(self) -> str:
-        return self._html()
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickles get passed around, so the checkpoint's URL goes without its credentials."""
+        state = dict(super().__getstate__())
+        if isinstance(checkpoint := state.get("checkpoint"), str | Place):
+            state["checkpoint"] = without_credentials(str(checkpoint))
+        return state
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """Notebooks look for this attribute, so it is absent when scikit-learn is set to text."""
+        if get_config()["display"] != "diagram":
+            raise AttributeError("_repr_html_ needs scikit-learn's display='diagram'")
+        return self._html
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        bundle = super()._repr_mimebundle_(**kwargs)
-        return {**bundle, "text/html": self._html()} if "text/html" in bundle else bundle
+        html = {"text/html": self._html()} if hasattr(self, "_repr_html_") else {}
+        return {"text/plain": repr(self), **html}
 
     def _html(self) -> str:
         if self.__sklearn_is_fitted__():

@@ -38,7 +38,7 @@ def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
         names = settings.pop("feature_names")
         model = ESTIMATORS[fitted.variant.family.name](**settings)
     model._adopt(fitted)
-    model._loaded_from = place.location, revision
+    model._revisions = {place.location: revision}
     if names:
         model.feature_names_in_ = np.array(names, object)
     return model

@@ -81,15 +81,15 @@ class News(NamedTuple):
 def find_news(source: Source, consumed: list[Consumed]) -> News:
     ledger = {entry["location"]: entry for entry in consumed}
     here = {part.location for part in source.parts}
-    elsewhere = {entry["marks"][0]: entry for entry in consumed if entry["location"] not in here}
+    elsewhere: dict[str, list[Consumed]] = {}
+    for entry in consumed:
+        if entry["location"] not in here:
+            elsewhere.setdefault(entry["marks"][0], []).append(entry)
     fresh, written = [], []
     for part in source.parts:
         start, stop = 0, part.n_rows
         if part.location:
-            entry = ledger.get(part.location) or _moved_entry(part, elsewhere)
-            if entry is not None:
-                _check_same(part, entry)
-                start = entry["rows"]
+            start = _rows_taken(part, ledger.get(part.location), elsewhere)
             stop = part.written_rows(start)
             if stop > start:
                 ledger[part.location] = _entry(part, stop, partial(read_digest, part))
@@ -102,15 +102,41 @@ def find_news(source: Source, consumed: list[Consumed]) -> News:
 
 
 def _joined(ranges: list[RowRange], source: Source) -> Source:
-    return ranges[0] if len(ranges) == 1 else Chain(ranges, source.name)
+    """A part that is taken whole stays itself, so that persisted blocks are used where they lie."""
+    parts = [rows.whole if rows.n_rows == rows.whole.n_rows else rows for rows in ranges]
+    return parts[0] if len(parts) == 1 else Chain(parts, source.name)
 
 
-def _moved_entry(part: Source, elsewhere: dict[str, Consumed]) -> Consumed | None:
-    """The entry of a file or store that has been moved or copied, found by its content."""
-    if not elsewhere or not part.n_rows or not part.written_rows(0):
-        return None
-    entry = elsewhere.get(read_digest(part, 0))
-    return entry if entry and entry["rows"] <= part.n_rows and _matches(part, entry) else None
+def _rows_taken(part: Source, own: Consumed | None, elsewhere: dict[str, list[Consumed]]) -> int:
+    """How many of the part's rows the model has, from this place or from any other.
+
+    A store that was moved or copied is found by its content. Its entry at a place that it has
+    left and come back to may be out of date, so the furthest entry counts.
+    """
+    taken, first_mark = 0, None
+    if own is not None:
+        _check_same(part, own)
+        taken, first_mark = own["rows"], own["marks"][0]
+    elif elsewhere and part.n_rows and part.written_rows(0):
+        first_mark = read_digest(part, 0)
+    kin = sorted(elsewhere.get(first_mark or "", ()), key=lambda entry: -entry["rows"])
+    for entry in kin:
+        if taken < entry["rows"] <= part.n_rows and _matches(part, entry):
+            return entry["rows"]
+    if own is None:
+        for entry in kin:
+            _check_not_shorter_copy(part, entry)
+    return taken
+
+
+def _check_not_shorter_copy(part: Source, entry: Consumed) -> None:
+    """Nothing tells whether its last rows are old or new, so either guess could be wrong."""
+    middle = _marked_rows(entry["rows"])[1]
+    if middle < part.n_rows < entry["rows"] and read_digest(part, middle) == entry["marks"][1]:
+        raise DataError(
+            f"{part.name} is a shorter copy of {entry['location']}, of which the model has taken "
+            f"{entry['rows']:,} rows. Give new rows a file of their own"
+        )
 
 
 def _matches(part: Source, entry: Consumed) -> bool:

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.errors import DataError
 from snstream.io.archive import Arrays, read_archive, understanding, write_archive
-from snstream.io.folders import sole_writer
 from snstream.io.storage import Place
 from snstream.model.angles import ANGLE_BINS
+from snstream.model.concentration import MAX_CONCENTRATION
 from snstream.model.family import FAMILIES, Family
 from snstream.model.fitted import Fitted, Record
+from snstream.model.geometry import lengths
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
@@ -56,21 +56,8 @@ def write_model(
     if fitted.fine is not None:
         centres = fitted.fine.centres.astype(np.float32)
         arrays.update(zip(_FINE, fitted.fine._replace(centres=centres), strict=True))
-    if replaces is None:
-        write_archive(place, "model", header, arrays)
-    else:
-        with sole_writer(place):
-            _check_unchanged(place, replaces)
-            write_archive(place, "model", header, arrays)
+    write_archive(place, "model", header, arrays, replaces)
     return str(header["revision"])
-
-
-def _check_unchanged(place: Place, revision: str) -> None:
-    if place.exists() and read_archive(place, "model", False)[0]["revision"] != revision:
-        raise DataError(
-            f"{place} was changed by another update after it was loaded, and saving would lose "
-            "that update's rows. Load it and update again, or save under another name"
-        )
 
 
 def read_model(place: Place) -> Stored:
@@ -104,7 +91,9 @@ def parameters_from(family: Family, arrays: Arrays, prefix: str = "") -> Paramet
     weights, concentrations = (
         _checked(arrays, prefix + name, (count,)) for name in ("weights", "concentrations")
     )
-    if count < 1 or width < 2 or np.abs(means).max() > 1.001 or concentrations.min() <= 0:
+    on_sphere = count >= 1 and width >= 2 and np.abs(lengths(means) - 1).max() < 1e-3
+    in_range = (concentrations > 0) & (concentrations <= MAX_CONCENTRATION) & (weights >= 0)
+    if not (on_sphere and in_range.all() and weights.any()):
         raise ValueError("its parameters are out of range")
     return Parameters(family, means, weights, concentrations)
 

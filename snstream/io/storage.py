@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
 import secrets
+import stat
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -18,6 +22,9 @@ from fsspec.implementations.local import LocalFileSystem
 from snstream.errors import DataError
 
 PathLike = str | os.PathLike[str]
+
+_SECONDS_TO_HOLD = 60
+"""How long a new, empty draft is taken to belong to a writer that has yet to lock it."""
 
 
 def without_credentials(text: str) -> str:
@@ -78,19 +85,52 @@ def replacing(place: Place) -> Iterator[IO[bytes]]:
     """Open a file that takes the place of the old one only once it is written whole."""
     if not place.local:
         # An object appears only once its upload is complete.
-        with tempfile.NamedTemporaryFile() as spool:
-            yield spool
-            spool.flush()
-            place.fs.put_file(spool.name, place.path)
+        with _draft(Path(tempfile.gettempdir(), "snstream-upload"), 0o600) as (draft, file):
+            yield file
+            file.flush()
+            place.fs.put_file(str(draft), place.path)
         return
     target = Path(place.location)
     target.parent.mkdir(parents=True, exist_ok=True)
+    with _draft(target, 0o666) as (draft, file):
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        with suppress(OSError):  # a file that was kept private stays so
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        if sys.platform == "win32":  # it renames no open file
+            file.close()
+        draft.replace(target)
+
+
+@contextmanager
+def _draft(target: Path, mode: int) -> Iterator[tuple[Path, IO[bytes]]]:
+    """A new file beside `target`, locked for as long as its writer lives."""
+    _remove_abandoned_drafts(target)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
+        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
+            with suppress(OSError):  # where nothing can be locked, no draft is removed either
+                _lock(file)
+            yield draft, file
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _remove_abandoned_drafts(target: Path) -> None:
+    for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"):
+        with suppress(OSError):
+            status = draft.lstat()
+            begun = status.st_size or time.time() - status.st_mtime > _SECONDS_TO_HOLD
+            if begun and stat.S_ISREG(status.st_mode):
+                with draft.open("r+b") as file:
+                    _lock(file)
+                draft.unlink()
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Raise OSError if another writer has the file. Windows itself removes no open file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
