@@ -76,9 +76,16 @@ def step_means(current: Parameters, statistics: Statistics, *, safe: bool = Fals
 
 
 def _curvature(along: np.ndarray, slope: np.ndarray, mean_loss: np.ndarray, p: int) -> np.ndarray:
-    """Half the loss's second derivative along G: 1 for rows in that direction, θ cot θ across."""
+    """Half the loss's second derivative along G: 1 for rows in that direction, θ cot θ across.
+
+    That holds only near μ. From far off it would send the step past the rows and promise a loss
+    of zero, which no pass corrects after the last step. So a step ends at the direction of S at
+    the latest, and is the safe one while the rows lie behind the equator.
+    """
     aligned = np.clip(slope**2 / np.maximum(mean_loss, _TINY), 1 / p, 1)
-    return np.maximum(along + (1 - along) * aligned, MIN_CURVATURE)
+    to_reach_sums = slope / np.maximum(np.arctan2(slope, along), _TINY)
+    curvature = np.maximum(along + (1 - along) * aligned, to_reach_sums)
+    return np.where(along > 0, np.clip(curvature, MIN_CURVATURE, 1), 1)
 
 
 def _mix(
