@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from snstream.errors import DataError
 from snstream.io.sources.base import Rows, Source
 
 
@@ -36,6 +37,7 @@ class SparseSource(Source):
     sparse = True
 
     def __init__(self, matrix: Any, name: str = "X") -> None:
+        _check_indices(matrix, name)
         self.matrix, self.name = sparse.csr_array(matrix), name
         self.n_rows, self.n_columns = matrix.shape
         self.dtype = matrix.dtype
@@ -50,3 +52,11 @@ class SparseSource(Source):
 
     def describe(self) -> dict[str, Any]:
         return {"format": "sparse", "non_zeros": int(self.matrix.nnz)}
+
+
+def _check_indices(matrix: Any, name: str) -> None:
+    """Neither SciPy nor the kernels check these, so a wrong one would end the process."""
+    if matrix.format in ("csr", "csc") and matrix.indices.size:
+        size, indices = matrix.shape[matrix.format == "csr"], matrix.indices
+        if indices.min() < 0 or indices.max() >= size or np.diff(matrix.indptr).min() < 0:
+            raise DataError(f"{name} is a damaged sparse matrix: an index is out of range")
