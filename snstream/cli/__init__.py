@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 import signal
 import sys
 import warnings
@@ -44,11 +46,18 @@ def main() -> None:
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     try:
-        app(prog_name="snstream")
+        try:
+            app(prog_name="snstream")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`; the interpreter's last flush must not complain
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
     except (ValueError, OSError, MemoryError) as error:
         from snstream.io.storage import without_credentials
 
-        sys.exit(f"error: {without_credentials(str(error)) or 'out of memory'}")
+        cause = re.sub(r"\[Errno \d+\] ", "", without_credentials(str(error)))
+        sys.exit(f"error: {cause or 'out of memory'}")
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
