@@ -1,0 +1,91 @@
+"""Set up .venv and run the demo or the tests. It needs only Python 3.11 or newer.
+
+python3 scripts/bootstrap.py demo [options of `snstream demo`]
+python3 scripts/bootstrap.py test [options of pytest]
+python3 scripts/bootstrap.py lint
+"""
+
+from __future__ import annotations
+
+import argparse
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+_COMPILE_KERNELS = """
+import numpy, scipy.sparse, snstream
+rows = numpy.random.default_rng(0).standard_normal((400, 48))
+for X in rows, scipy.sparse.csr_array(rows):
+    snstream.SphericalNormalMixture(40, random_state=0).fit(X)
+"""
+
+
+def demo(arguments: list[str]) -> None:
+    install("")
+    run(PYTHON, "-m", "snstream", "demo", *arguments)
+
+
+def test(arguments: list[str]) -> None:
+    install("test")
+    say("compiling the kernels, so that the test workers need not each do it")
+    run(PYTHON, "-W", "ignore", "-c", _COMPILE_KERNELS)
+    workers = str(min(os.cpu_count() or 1, 2))
+    run(PYTHON, "-m", "pytest", "-n", workers, "--dist", "loadfile", *arguments)
+
+
+def lint(arguments: list[str]) -> None:
+    install("test,lint")  # mypy reads the types of the optional packages too
+    run(PYTHON, "-m", "ruff", "check", *arguments)
+    run(PYTHON, "-m", "ruff", "format", "--check")
+    run(PYTHON, "-m", "mypy")
+
+
+def install(extras: str) -> None:
+    """Install the checkout with these extras, unless its present requirements are there."""
+    if not PYTHON.exists() or not any(PYTHON.parent.glob("pip*")):
+        say(f"creating {VENV}")  # or completing one that was cut short, or made without pip
+        run(sys.executable, "-m", "venv", VENV)
+    digest = hashlib.sha256(bytes(ROOT) + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    wanted = {f"{digest}:{extra}" for extra in ["", *extras.split(",")]}
+    record = VENV / "snstream-installed.txt"
+    present = set(record.read_text().split()) if record.exists() else set()
+    if not wanted <= present:
+        say("installing snstream and what it needs; this takes a minute or two")
+        target = f".[{extras}]" if extras else "."
+        run(PYTHON, "-m", "pip", "install", "--quiet", "--editable", target)
+        current = {entry for entry in present if entry.startswith(digest)}
+        record.write_text("\n".join(sorted(wanted | current)))
+
+
+def run(*command: str | Path) -> None:
+    if status := subprocess.call(command, cwd=ROOT):
+        sys.exit(status)
+
+
+def say(message: str) -> None:
+    print(f"bootstrap: {message}", file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    tasks = {"demo": demo, "test": test, "lint": lint}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("task", choices=tasks)
+    task = parser.parse_args(sys.argv[1:2]).task
+    if sys.version_info < (3, 11):  # noqa: UP036 (any python3 may start this script)
+        sys.exit(f"snstream needs Python 3.11 or newer, but this is {sys.version.split()[0]}")
+    try:
+        tasks[task](sys.argv[2:])
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
