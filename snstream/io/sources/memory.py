@@ -37,7 +37,6 @@ class SparseSource(Source):
     sparse = True
 
     def __init__(self, matrix: Any, name: str = "X") -> None:
-        _check_indices(matrix, name)
         self.matrix, self.name = sparse.csr_array(matrix), name
         self.n_rows, self.n_columns = matrix.shape
         self.dtype = matrix.dtype
@@ -54,9 +53,9 @@ class SparseSource(Source):
         return {"format": "sparse", "non_zeros": int(self.matrix.nnz)}
 
 
-def _check_indices(matrix: Any, name: str) -> None:
+def check_indices(matrix: Any) -> None:
     """Neither SciPy nor the kernels check these, so a wrong one would end the process."""
-    if matrix.format in ("csr", "csc") and matrix.indices.size:
+    if sparse.issparse(matrix) and matrix.format in ("csr", "csc") and matrix.indices.size:
         size, indices = matrix.shape[matrix.format == "csr"], matrix.indices
         if indices.min() < 0 or indices.max() >= size or np.diff(matrix.indptr).min() < 0:
-            raise DataError(f"{name} is a damaged sparse matrix: an index is out of range")
+            raise DataError("X is a damaged sparse matrix: an index is out of range")

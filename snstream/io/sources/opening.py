@@ -15,7 +15,7 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.io.sources.base import Source
 from snstream.io.sources.limits import check_width
-from snstream.io.sources.memory import ArraySource, SparseSource
+from snstream.io.sources.memory import ArraySource, SparseSource, check_indices
 
 _FRAMES = {
     "pandas": ("DataFrame", "Series"),
@@ -114,6 +114,7 @@ def _open_plain(X: Any) -> Source:
         from snstream.io.sources.dask_array import DaskSource
 
         return DaskSource(X)
+    check_indices(X)
     matrix = _checked(X)
     return ArraySource(matrix) if isinstance(matrix, np.ndarray) else SparseSource(matrix)
 
