@@ -16,7 +16,7 @@ from numba.core import codegen, config
 
 def _target_features() -> frozenset[str]:
     """What Numba compiles for: the host's features, unless NUMBA_CPU_FEATURES names others."""
-    listed = config.CPU_FEATURES
+    listed = vars(config)["CPU_FEATURES"]  # set at run time, so unknown to type checkers
     if listed is None:
         listed = codegen.get_host_cpu_features()
     return frozenset(name[1:] for name in listed.split(",") if name.startswith("+"))
@@ -30,7 +30,13 @@ HAS_HALF = "f16c" in FEATURES or platform.machine().lower() in ("arm64", "aarch6
 
 # Kernels allocate nothing, so they do without reference counts (`_nrt`). There is no fastmath,
 # which would delete the checks for NaN, and no `parallel`, which aborts inside Dask's threads.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+_INNER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
 def intrinsic(definition: Callable[..., Any]) -> Any:
@@ -40,14 +46,12 @@ def intrinsic(definition: Callable[..., Any]) -> Any:
 
 def step(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Like `step`, for a function that inner loops call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(
-        function
-    )
+    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -59,14 +63,15 @@ def kernel(function: Callable[..., Any]) -> Any:
     kernel sources, and callers keep to one signature for each kernel.
     """
     function.__qualname__ += f"_{_DIGEST}"
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # no folder is writable
         compiled.enable_caching()
     return compiled
 
 
 def _digest() -> str:
-    digest = hashlib.sha256(f"{config.CPU_NAME} {sorted(FEATURES)} {numba.__version__}".encode())
+    target = vars(config)["CPU_NAME"], sorted(FEATURES), numba.__version__
+    digest = hashlib.sha256(repr(target).encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:10]

@@ -110,7 +110,7 @@ def normalize_carefully(values: np.ndarray) -> bool:
 @step
 def quantize_row(
     row: np.ndarray, centre: np.ndarray, levels: int, shift: int, codes: np.ndarray
-) -> tuple[float, float, float, float]:
+) -> tuple[np.float32, float, float, float]:
     """Write round((row - centre) / size) + shift as bytes, with the step size that fits `levels`.
 
     Returns the step size, the length of row - centre, the length of the rounding error, and the

@@ -73,7 +73,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: A
     """A pointer to `array[index]`, for a call whose first two arguments are those."""
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.BaseTuple):
-        parts = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
+        kinds: Any = index_type
+        parts = list(zip(cgutils.unpack_tuple(builder, values[1]), kinds, strict=True))
     else:
         parts = [(values[1], index_type)]
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]

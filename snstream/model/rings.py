@@ -100,4 +100,4 @@ def merge_pairs(family: Family, left: Rings, right: Rings) -> Rings:
         * expected_loss(family, p, ring.mean_losses, angle_between(ring.centres, centres))
         for ring in (left, right)
     )
-    return Rings.around(centres, left.counts + right.counts, losses)
+    return Rings.around(centres, left.counts + right.counts, np.asarray(losses))
