@@ -1,0 +1,92 @@
+"""snstream report"""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from snstream.cli import options as o
+from snstream.cli.output import print_facts, print_json
+from snstream.cli.running import Run, check_new, on_interrupt
+
+if TYPE_CHECKING:
+    from snstream.io.storage import Place
+
+
+def run(
+    model_file: o.ModelFile,
+    data: o.Data,
+    output: Annotated[
+        str | None, o.flag("--output", "The page (.html), or the summaries (.json).", "OUT", "-o")
+    ] = None,
+    text_column: Annotated[
+        str | None, o.flag("--text-column", "The column of texts, if it is not evident.", "NAME")
+    ] = None,
+    texts: Annotated[
+        str | None, o.flag("--texts", "A file with a line of text for each row.", "FILE")
+    ] = None,
+    examples: Annotated[
+        int, Option("--examples", min=1, metavar="N", help="Rows to show for each cluster.")
+    ] = 5,
+    column: o.Column = None,
+    id_column: o.IdColumn = None,
+    skip_invalid: o.SkipInvalid = False,
+    memory: o.Memory = None,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    storage: o.Storage = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Show what the clusters hold, as a web page or as JSON."""
+    from snstream.report.summary import as_plain, summarize
+
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
+    if output is None and not as_json:
+        raise ValueError("name an output, such as -o report.html, or ask for --json")
+    place, text_file = (None if path is None else job.place(path) for path in (output, texts))
+    if place is not None:
+        _check_output(place, [job.place(model_file), text_file])
+    with on_interrupt("no report was written"), job.cluster():
+        model = job.load(model_file)
+        source = model._source(job.open(data, column, id_column))
+        if place is not None:
+            check_new(place, force, source)
+        summary = summarize(
+            model, source, text_column=text_column, texts=text_file, n_examples=examples
+        )
+        if place is not None:
+            _write(place, model, summary, _title(source.name))
+    if as_json:
+        print_json(as_plain(summary))
+    else:
+        print_facts({"rows": source.n_rows, "clusters": len(summary), "report": place})
+
+
+def _check_output(place: Place, inputs: list[Place | None]) -> None:
+    if any(other is not None and other.location == place.location for other in inputs):
+        raise ValueError(f"{place} is an input, so it is not replaced: name another output")
+    if not place.path.lower().endswith((".html", ".htm", ".json")):
+        raise ValueError(f"{place} must end in .html for the page, or .json for the summaries")
+
+
+def _title(name: str) -> str:
+    """Reports get passed around, so they name the data without the folders above it."""
+    return "/".join(name.replace(os.sep, "/").rstrip("/").split("/")[-2:]).removeprefix("./")
+
+
+def _write(place: Place, model: Any, summary: Any, title: str) -> None:
+    from snstream.io.storage import replacing
+    from snstream.report.page import render_page
+    from snstream.report.summary import as_plain
+
+    if place.path.lower().endswith(".json"):
+        content = json.dumps(as_plain(summary)) + "\n"
+    else:
+        content = render_page(model, summary, title)
+    with replacing(place) as file:
+        file.write(content.encode(errors="replace"))  # a file's name need not be valid Unicode

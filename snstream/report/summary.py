@@ -1,0 +1,147 @@
+"""Cluster summaries from one pass.
+
+The executor's threads or workers assign the rows, and hand back 12 bytes for each. That is far
+less than a segment's counts of terms would be, and it lets this process read the ids and texts
+once, in order, from places that no worker could reach.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snstream.errors import DataError
+from snstream.estimators import validation
+from snstream.estimators.predicting import Predictor
+from snstream.execution.assign import Assign
+from snstream.execution.executor import Executor
+from snstream.kernels.layout import Assignments
+from snstream.model.geometry import angle_between
+from snstream.report.tally import AngleTally, Batch, CentralRows
+from snstream.report.terms import TermCounts
+from snstream.report.texts import Texts, ids_of, texts_of
+
+BATCH_ROWS = 2048
+"""Fixed, so that neither the format nor the threads can change what is sampled or pruned."""
+
+_N_NEAREST, _N_TERMS = 5, 10
+_COSINES_AT_ONCE = 1 << 21
+_COUNTING_BYTES = 400_000_000
+"""The peak of pruning the terms of 10,000 clusters."""
+
+
+def summarize(
+    model: Predictor,
+    X: Any,
+    *,
+    text_column: str | None = None,
+    texts: Any = None,
+    n_examples: int = 5,
+) -> pa.Table:
+    """Describe each cluster of a fitted model, from one pass over `X` in bounded memory.
+
+    Parameters
+    ----------
+    model
+        Any of the four estimators, fitted. Its `on_invalid`, `memory_limit`, `n_jobs` and
+        `verbose` apply.
+    X
+        The rows, in any form that `predict` takes. Each counts for its likeliest cluster.
+    text_column
+        The column of `X` that holds the texts. By default it is the evident one, if any.
+    texts
+        For `X` without such a column: a sequence with a text for each row, or the path of a file
+        with a line for each.
+    n_examples
+        How many of the most central rows to keep for each cluster.
+
+    Returns
+    -------
+    pyarrow.Table
+        One row for each cluster, in order: ``cluster``, ``size``, ``spread`` (the mean angle to
+        the cluster's mean, in radians), ``terms``, ``examples`` (each with ``row``, ``id``,
+        ``angle`` and ``text``), ``nearest`` (each with ``cluster`` and ``angle``) and
+        ``angle_counts``. The schema's metadata holds ``rows``, ``skipped`` and the histograms'
+        ``angle_edges``, as JSON.
+    """
+    if not isinstance(model, Predictor):
+        raise ValueError(
+            f"model must be a fitted snstream estimator, not a {type(model).__name__}. "
+            "snstream.load reads one from a file"
+        )
+    n_examples = validation.whole_number("n_examples", n_examples)
+    source = model._source(X)
+    validation.check_has_rows(source)
+    means, executor = model._fitted.parameters.means, model._executor(source)
+    all_texts, (id_type, ids) = texts_of(source, text_column, texts), ids_of(source)
+    angles, terms = AngleTally(len(means)), TermCounts(len(means))
+    central = CentralRows(len(means), n_examples)
+    with executor.reserving(_COUNTING_BYTES):
+        for batch in _batches(executor, Assign(model._scorer, 1, _label_and_angle), ids, all_texts):
+            angles.add(batch)
+            central.add(batch)
+            terms.add(batch.labels, batch.texts)
+    if not angles.sizes.any():
+        raise DataError(f"{source.name} has no valid row to summarize")
+    return _table(means, angles, _examples(central, id_type), terms, source.n_rows)
+
+
+def as_plain(summary: pa.Table) -> dict[str, Any]:
+    """A summary in values that suit JSON."""
+    facts = {name.decode(): json.loads(value) for name, value in summary.schema.metadata.items()}
+    return {**facts, "clusters": summary.to_pylist()}
+
+
+def _label_and_angle(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
+    return found.label[:, 0], found.angle[:, 0]
+
+
+def _batches(executor: Executor, job: Assign, ids: Iterator[Any], texts: Texts) -> Iterator[Batch]:
+    first, labels, angles = 0, np.empty(0, np.int32), np.empty(0)
+    for result in executor.stream(job, "summarizing"):
+        parts = [(labels, angles), *(arrays for of_piece in result for arrays in of_piece)]
+        labels, angles = map(np.concatenate, zip(*parts, strict=True))
+        while 0 < (size := min(BATCH_ROWS, executor.source.n_rows - first)) <= len(labels):
+            beside = list(islice(ids, size)), list(islice(texts, size))
+            yield Batch(first, labels[:size], angles[:size], *beside)
+            first, labels, angles = first + size, labels[size:], angles[size:]
+
+
+def _table(
+    means: np.ndarray, angles: AngleTally, examples: pa.Array, terms: TermCounts, n_rows: int
+) -> pa.Table:
+    sizes, (counts, edges) = angles.sizes, angles.histograms()
+    neighbour = pa.struct({"cluster": pa.int32(), "angle": pa.float64()})
+    columns = {
+        "cluster": np.arange(len(means), dtype=np.int32),
+        "size": sizes,
+        "spread": pa.array(angles.sums / np.maximum(sizes, 1), mask=sizes == 0),
+        "terms": pa.array(terms.distinctive(_N_TERMS), pa.list_(pa.string())),
+        "examples": examples,
+        "nearest": pa.array(_nearest(means), pa.list_(neighbour)),
+        "angle_counts": pa.array(list(counts), pa.list_(pa.int64())),
+    }
+    facts = {"rows": n_rows, "skipped": n_rows - int(sizes.sum()), "angle_edges": edges.tolist()}
+    return pa.table(columns, metadata={name: json.dumps(value) for name, value in facts.items()})
+
+
+def _examples(central: CentralRows, id_type: pa.DataType) -> pa.Array:
+    fields = {"row": pa.int64(), "id": id_type, "angle": pa.float64(), "text": pa.string()}
+    examples = [[example._asdict() for example in kept] for kept in central.examples]
+    return pa.array(examples, pa.list_(pa.struct(fields)))
+
+
+def _nearest(means: np.ndarray) -> Iterator[list[tuple[int, float]]]:
+    """For each mean, the closest others with their angles. No K x K matrix is held."""
+    count, step = min(_N_NEAREST, len(means) - 1), max(_COSINES_AT_ONCE // len(means), 1)
+    for low in range(0, len(means), step):
+        distances = -means[low : low + step] @ means.T
+        np.fill_diagonal(distances[:, low:], np.inf)
+        for own, others in enumerate(np.argpartition(distances, count)[:, :count], low):
+            angles = angle_between(means[own], means[others])
+            yield [(int(others[i]), float(angles[i])) for i in np.lexsort([others, angles])]
