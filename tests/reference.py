@@ -1,0 +1,143 @@
+"""The models and the paper's nested EM: slow, plain float64, and independent of snstream.
+
+A component's density is exp(-concentration * loss / 2) / Z. The loss is the squared angle
+(`geodesic`) or the squared chord.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import integrate, optimize, special
+
+_GRID = np.geomspace(1e-7, np.pi, 500)
+
+
+class Model(NamedTuple):
+    means: np.ndarray
+    weights: np.ndarray
+    concentrations: np.ndarray
+    geodesic: bool = True
+    mixture: bool = True
+    """If not, it is k-means: a row scores minus its loss."""
+
+
+def unit(rows):
+    rows = np.asarray(rows, np.float64)
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+
+def angles(rows, means):
+    """The (n, K) angles between unit vectors."""
+    cosines = rows @ means.T
+    result = np.arccos(np.clip(cosines, -1, 1))
+    row, mean = np.nonzero(cosines > 0.999)  # where arccos loses digits
+    result[row, mean] = 2 * np.arcsin(np.linalg.norm(rows[row] - means[mean], axis=1) / 2)
+    return result
+
+
+def loss(angle, geodesic):
+    return angle**2 if geodesic else (2 * np.sin(angle / 2)) ** 2
+
+
+def _radial_integral(p, concentration, geodesic, power):
+    """log ∫ loss(r)^power exp(-concentration loss(r) / 2) sin^(p-1) r dr, from 0 to π."""
+
+    def log_density(r):
+        return special.xlogy(p - 1, np.sin(r)) - concentration * loss(r, geodesic) / 2
+
+    def integrand(r):
+        return loss(r, geodesic) ** power * np.exp(log_density(r) - peak)
+
+    peak = (heights := log_density(_GRID)).max()
+    inside = np.flatnonzero(heights > peak - 60)
+    low = _GRID[inside[0] - 1] if inside[0] else 0
+    high = _GRID[min(inside[-1] + 1, len(_GRID) - 1)]
+    return peak + np.log(integrate.fixed_quad(integrand, low, high, n=150)[0])
+
+
+@cache
+def log_normalizer(p, concentration, geodesic):
+    log_area = np.log(2) + p / 2 * np.log(np.pi) - special.gammaln(p / 2)
+    return log_area + _radial_integral(p, concentration, geodesic, 0)
+
+
+def likeliest_concentration(p, mean_loss, geodesic):
+    def excess(log_concentration):
+        first, zeroth = (
+            _radial_integral(p, np.exp(log_concentration), geodesic, power) for power in (1, 0)
+        )
+        return first - zeroth - np.log(mean_loss)
+
+    return np.exp(optimize.brentq(excess, -10, np.log(2 * p / mean_loss), xtol=1e-11))
+
+
+def scores(model, rows):
+    """log(weight * density) of each unit row under each component."""
+    losses = loss(angles(rows, model.means), model.geodesic)
+    if not model.mixture:
+        return -losses
+    p = rows.shape[1] - 1
+    normalizers = [log_normalizer(p, value, model.geodesic) for value in model.concentrations]
+    with np.errstate(divide="ignore"):
+        return np.log(model.weights) - normalizers - model.concentrations * losses / 2
+
+
+def memberships(model, rows, hard=False):
+    """The (n, K) memberships, and each row's share of the objective."""
+    score = scores(model, rows)
+    if hard or not model.mixture:
+        return np.eye(score.shape[1])[score.argmax(axis=1)], score.max(axis=1)
+    return special.softmax(score, axis=1), special.logsumexp(score, axis=1)
+
+
+def statistics(model, rows, shares):
+    """N, Q and S, where `shares` holds membership times row weight."""
+    angle = angles(rows, model.means)
+    stretch = 1 / np.sinc(angle / np.pi) if model.geodesic else 1
+    losses = (shares * loss(angle, model.geodesic)).sum(axis=0)
+    return shares.sum(axis=0), losses, (shares * stretch).T @ rows
+
+
+def frechet_means(rows, shares, means):
+    """The paper's Algorithm 1 for each component: descend until the gradient vanishes."""
+    shares = shares / shares.sum(axis=0)
+    for _ in range(10_000):
+        angle = angles(rows, means)
+        factors = shares / np.sinc(angle / np.pi)
+        # The weighted mean of Log(x) = (θ / sin θ) (x - cos θ μ).
+        tangents = factors.T @ rows - (factors * np.cos(angle)).sum(axis=0)[:, None] * means
+        lengths = np.linalg.norm(tangents, axis=1, keepdims=True)
+        if lengths.max() < 1e-9:
+            return means
+        means = unit(np.cos(lengths) * means + np.sinc(lengths / np.pi) * tangents)
+    raise RuntimeError("the Fréchet means did not converge")
+
+
+def maximize(model, rows, shares, concentration):
+    """The exact M-step. `concentration` is "shared", "separate" or a number."""
+    means = frechet_means(rows, shares, model.means) if model.geodesic else unit(shares.T @ rows)
+    model = model._replace(means=means)
+    counts, losses, _ = statistics(model, rows, shares)
+    p = rows.shape[1] - 1
+    if concentration == "separate":
+        values = [likeliest_concentration(p, q, model.geodesic) for q in losses / counts]
+    elif concentration == "shared":
+        values = likeliest_concentration(p, losses.sum() / counts.sum(), model.geodesic)
+    else:
+        values = concentration
+    return model._replace(
+        weights=counts / counts.sum(), concentrations=np.ones(len(means)) * values
+    )
+
+
+def nested_em(model, rows, concentration="shared", hard=False):
+    """The paper's Algorithm 3, run until the means stand still."""
+    for _ in range(5000):
+        before, model = (
+            model,
+            maximize(model, rows, memberships(model, rows, hard)[0], concentration),
+        )
+        if np.abs(model.means - before.means).max() < 1e-8:
+            return model
+    raise RuntimeError("EM did not converge")
