@@ -1,0 +1,1 @@
+"""The experiments of the spherical normal paper, for reproduce_paper.py."""
