@@ -1,0 +1,51 @@
+"""Ways to use the product as people do: the command, a page of the docs, a browser."""
+
+import re
+import shlex
+import shutil
+from contextlib import contextmanager
+
+from typer.testing import CliRunner
+
+from snstream.cli import app
+
+_QUIET_BROWSER = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+
+
+def snstream(*arguments):
+    """Run the command in this process, and return what it printed."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def run_page(path):
+    """Run a page's Python blocks and commands in order, and return the names that they made."""
+    names = {}
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S)
+    for language, block in blocks:
+        if language == "python":
+            exec(block, names)
+        elif language == "console":
+            for command in re.findall(r"^\$ snstream (.*)", block, re.M):
+                snstream(*shlex.split(command))
+    return names
+
+
+def find_chromium():
+    return shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+@contextmanager
+def launched_chromium():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=find_chromium(), args=_QUIET_BROWSER)

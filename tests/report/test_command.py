@@ -1,0 +1,75 @@
+"""snstream report, and the tutorial that ends in it."""
+
+import json
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pytest
+
+from snstream import SphericalNormalMixture, load, summarize
+from tests.report.driving import run_page, snstream
+from tests.report.samples import topical
+
+X, TEXTS, _ = topical()
+REPORT = "report", "model.npz", "rows.npy", "--texts", "texts.txt"
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("rows.npy", X)
+    Path("texts.txt").write_text("\n".join(TEXTS))
+    SphericalNormalMixture(4, random_state=0).fit(X).save("model.npz")
+    return tmp_path
+
+
+def test_json_is_the_python_table(files):
+    printed = json.loads(snstream(*REPORT, "--json", "-o", "summary.json", "--examples", 2))
+    assert printed == json.loads(Path("summary.json").read_text())
+    assert list(printed) == ["rows", "skipped", "angle_edges", "clusters"]
+    expected = summarize(load("model.npz"), X, texts=TEXTS, n_examples=2)
+    assert printed["clusters"] == expected.to_pylist()
+
+
+def test_a_url_gets_the_same_page(files, s3):
+    url, options = f"{s3[0]}/report.html", s3[1]
+    snstream(*REPORT, "-o", url, "--storage-options", json.dumps(options))
+    snstream(*REPORT, "-o", "report.html")
+    with fsspec.open(url, **options) as file:
+        assert file.read() == Path("report.html").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["model.npz", "texts.txt", "rows.npy"])
+def test_an_input_is_never_replaced(files, name):
+    before = Path(name).read_bytes()
+    Path("link.html").symlink_to(name)
+    for output in (name, "link.html"):
+        with pytest.raises(ValueError, match=r"input|must end in \.html"):
+            snstream(*REPORT, "-o", output, "--force")
+    assert Path(name).read_bytes() == before
+
+
+def test_an_earlier_report_outlasts_a_refusal_and_a_failure(files):
+    Path("report.html").write_text("earlier")
+    with pytest.raises(ValueError, match="--force"):
+        snstream(*REPORT, "-o", "report.html")
+    np.save("rows.npy", np.vstack([X[:-1], 0 * X[-1:]]))
+    with pytest.raises(ValueError, match="row 599"):
+        snstream(*REPORT, "-o", "report.html", "--force")
+    assert Path("report.html").read_text() == "earlier"
+    snstream(*REPORT, "-o", "report.html", "--force", "--skip-invalid")
+    assert '"skipped":1' in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_some_output_is_needed(files):
+    with pytest.raises(ValueError, match="name an output"):
+        snstream(*REPORT)
+
+
+def test_the_tutorial_finds_its_topics(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_page(Path(__file__).parents[2] / "docs" / "tutorial.md")
+    leading = " ".join(" ".join(terms[:3]) for terms in names["summary"]["terms"].to_pylist())
+    assert all(word in leading for word in ("parcel", "password", "battery", "refund"))
+    assert "Clusters of tickets.parquet" in Path("report.html").read_text(encoding="utf-8")
