@@ -8,7 +8,7 @@ from snstream.io.sources.base import Source
 
 TWO_LEVELS_FROM = 2048
 
-_ALWAYS_AFFORDABLE = 5e9
+_ALWAYS_AFFORDABLE = 4e9
 """Work, in nanoseconds of one core, that even the smallest job may take."""
 
 
@@ -26,7 +26,9 @@ class Effort:
         n_rows = source.n_rows
         sample_rows = min(n_rows, max(512 * n_components, 1 << 18))
         core_rows = min(n_rows, max(48 * n_components, 1 << 15))
-        affordable_rows = max(_ALWAYS_AFFORDABLE / _row_cost(source, n_components), 3 * sample_rows)
+        # Mini-batches move means too, so the more of them follow, the less the core needs.
+        work = _ALWAYS_AFFORDABLE * max(core_rows / sample_rows, 1 / 3)
+        affordable_rows = max(work / _row_cost(source, n_components), 2 * sample_rows)
         core_passes = int(affordable_rows / max(core_rows, 4096))
         # With many components a step is dear and two-level seeds are good, so fewer are taken.
         epochs = 3 if n_components < TWO_LEVELS_FROM else sample_rows / (128 * n_components)

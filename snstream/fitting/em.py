@@ -27,6 +27,8 @@ class Stopping:
     tol: float
     """On the change in mean log-likelihood, or on the root mean square change in memberships."""
     on_memberships: bool = False
+    looks_ahead: bool = False
+    """Also stop when the step just taken promises less than `tol`, without a pass to confirm it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +92,17 @@ def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stop
         return replace(
             state, estimate=state.fallback, fallback=None, n_iter=state.n_iter + 1, fell_back=True
         )
-    if stopping.on_memberships:
+    estimate = maximize(variant, current, statistics)
+    if stopping.looks_ahead and state.objective is not None:
+        before, after = (sums.losses.sum() / statistics.weight for sums in (statistics, estimate))
+        change = min(abs(gain), _nats(current.p, before, after))
+    elif stopping.on_memberships:
         change = math.sqrt(results[1][0] / statistics.weight) if results[1:] else math.inf
     else:
         change = abs(gain)
     can_fall = variant.family.geodesic and variant.assignment != "stochastic"
     return Iterate(
-        estimate=maximize(variant, current, statistics),
+        estimate=estimate,
         fallback=maximize(variant, current, statistics, safe=True) if can_fall else None,
         previous=current if stopping.on_memberships else None,
         objective=objective,
@@ -110,8 +116,10 @@ def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stop
 
 
 def gain_between(parameters: Parameters, before: float, after: float) -> float:
-    """The gain in nats a row. The objective of k-means is minus the mean loss: it is put on the
-    scale of a mixture, whose log-likelihood is close to -(p / 2) log(mean loss)."""
-    if parameters.family.mixture:
-        return after - before
-    return parameters.p / 2 * math.log((1e-12 - before) / (1e-12 - after))
+    """The gain in nats a row. The objective of k-means is minus the mean loss."""
+    return after - before if parameters.family.mixture else _nats(parameters.p, -before, -after)
+
+
+def _nats(p: int, loss_before: float, loss_after: float) -> float:
+    """A mixture's log-likelihood is close to -(p / 2) log(mean loss)."""
+    return p / 2 * math.log((loss_before + 1e-12) / (loss_after + 1e-12))

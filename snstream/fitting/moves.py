@@ -8,10 +8,9 @@ import numpy as np
 from scipy.special import entr
 
 from snstream.fitting.axes import main_axes
-from snstream.fitting.sample import Sample, nearest_scorer
-from snstream.fitting.seeding import spread_seeds
+from snstream.fitting.sample import Sample
+from snstream.fitting.seeding import compete, spread_seeds
 from snstream.model.geometry import normalize
-from snstream.model.mstep import step_means
 from snstream.model.parameters import Parameters
 
 _STRAY_SHARE = 0.02
@@ -142,11 +141,7 @@ def _births(
     worst = np.argsort(-losses, kind="stable")[: max(int(_STRAY_SHARE * len(losses)), 16)]
     strays = sample[worst]
     born = spread_seeds(strays, min(len(means), _MOST_BIRTHS, -(-len(worst) // 8)), rng)
-    for _ in range(2):
-        closer = strays.nearest(born)[1][:, 0] < losses[worst]
-        if closer.any():
-            scorer = nearest_scorer(born)
-            born = step_means(scorer.parameters, strays[closer].gather(scorer, "hard")).means
+    born = compete(strays, born, losses[worst], 2)
     nearest, reached = strays.nearest(born)
     saved = strays.weights * np.maximum(losses[worst] - reached[:, 0], 0)
     parents, by_saving = np.zeros(len(born), np.int64), np.argsort(saved, kind="stable")

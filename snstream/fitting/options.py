@@ -52,4 +52,4 @@ class FitOptions:
             tol, max_iter = self.tol, PASSES_TO_CONVERGE
         elif on_memberships:
             tol = MEMBERSHIP_TOL
-        return Stopping(self.max_iter or max_iter, tol, on_memberships)
+        return Stopping(self.max_iter or max_iter, tol, on_memberships, looks_ahead=brief)

@@ -67,5 +67,10 @@ class Sample:
         return labels, SPHERICAL_KMEANS.loss(angles)
 
 
+def as_rows(means: np.ndarray, resources: Resources) -> Sample:
+    """Means as a sample, to find their neighbours."""
+    return Sample(means.astype(np.float32), np.ones(len(means)), resources)
+
+
 def nearest_scorer(means: np.ndarray) -> Scorer:
     return Scorer(Parameters.even(SPHERICAL_KMEANS, means))

@@ -72,6 +72,14 @@ def lloyd(sample: Sample, means: np.ndarray, n_steps: int) -> np.ndarray:
     return means
 
 
+def compete(sample: Sample, means: np.ndarray, to_beat: np.ndarray, n_steps: int) -> np.ndarray:
+    """Steps of k-means on the rows that `means` serve better than their losses `to_beat`."""
+    for _ in range(n_steps):
+        won = sample.nearest(means)[1][:, 0] < to_beat
+        means = lloyd(sample[won], means, 1) if won.any() else means
+    return means
+
+
 def _filled_up(means: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """With too few distinct rows, the other means point anywhere: empty, but never duplicates."""
     if len(means) == count:

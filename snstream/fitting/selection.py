@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
-from typing import NamedTuple, TypedDict
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from snstream.model.radial import radial_law
 
 HELD_OUT_SHARE = 0.2
 _MODEL_HOLDS_UP_TO = 1.5
-"""The spread of the angles, as a multiple of the model's, up to which BIC is believed."""
+"""The spread of the angles, as a multiple of the model's, up to which criteria are believed."""
+_BIC_UP_TO_COLUMNS = 32
 _AS_GOOD = 0.98
 """A smaller K is preferred while it keeps this share of the best separation."""
 
@@ -122,17 +123,20 @@ def _candidate(options: FitOptions, trial: _Trial, state: Iterate) -> Candidate:
     )
 
 
-def recommend(candidates: Sequence[Candidate]) -> tuple[int, str]:
-    """BIC where the model describes the rows, and otherwise the clearest separation.
+def recommend(candidates: Sequence[Candidate], n_columns: int) -> tuple[int, str]:
+    """A criterion where the model describes the rows, and otherwise the clearest separation.
 
     Real topics are not round, so more components always fit them better and BIC overshoots.
     """
-    by_bic = min(candidates, key=lambda candidate: candidate["bic"])
-    if by_bic["angle_spread"] <= _MODEL_HOLDS_UP_TO:
-        return by_bic["n_components"], "it has the lowest BIC, and the model describes the angles"
+    # BIC charges log n for each coordinate of a mean, which in high dimension hides small clusters.
+    name: Literal["bic", "hqic"] = "bic" if n_columns <= _BIC_UP_TO_COLUMNS else "hqic"
+    likeliest = min(candidates, key=lambda candidate: candidate[name])
+    if likeliest["angle_spread"] <= _MODEL_HOLDS_UP_TO:
+        reason = f"it has the lowest {name.upper()}, and the model describes the angles"
+        return likeliest["n_components"], reason
     clearest = max(candidate["separation"] for candidate in candidates)
     count = min(c["n_components"] for c in candidates if c["separation"] >= _AS_GOOD * clearest)
     return count, (
         "it separates held-out rows most clearly. The angles spread "
-        f"{by_bic['angle_spread']:.1f} times as widely as the model's, so BIC is no guide"
+        f"{likeliest['angle_spread']:.1f} times as widely as the model's, so the criteria overshoot"
     )

@@ -83,4 +83,4 @@ def select_n_components(
     validation.check_has_rows(executor.source, counts[-1])
     validation.check_model_fits(sum(counts), executor.source.n_columns, executor.resources)
     table = compare(executor, largest._options(executor), counts)
-    return Selection(*recommend(table), table)
+    return Selection(*recommend(table, executor.source.n_columns), table)
