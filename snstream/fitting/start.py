@@ -9,7 +9,7 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
-from snstream.fitting.drawing import draw_within_budget
+from snstream.fitting.drawing import affordable, draw_within_budget
 from snstream.fitting.effort import TWO_LEVELS_FROM, Effort
 from snstream.fitting.em import Iterate, Stopping, run_em
 from snstream.fitting.levels import seed_in_two_levels
@@ -77,7 +77,8 @@ class Starter:
         effort = self.effort
         sample = self.draw(effort.sample_rows)
         found = self.search(sample)
-        if 2 * len(sample) <= effort.sample_rows:
+        size, _ = affordable(self.executor, effort.sample_rows, self.options.n_components)
+        if 2 * size <= effort.sample_rows:
             # Memory cut the sample short, so a second one takes its place.
             memory = self._minibatches(sample, found.parameters, 2 * len(sample))
             del sample
