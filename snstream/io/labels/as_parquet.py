@@ -34,6 +34,8 @@ def count_rows(place: Place) -> int:
 
 def read_labels(place: Place) -> np.ndarray:
     with _opened(place) as earlier:
+        if not earlier.num_row_groups:  # which pyarrow 18 cannot read
+            return np.empty(0, np.int32)
         return earlier.read(["label"])["label"].to_numpy()
 
 
