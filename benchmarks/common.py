@@ -1,6 +1,6 @@
 """What the benchmarks share: the data sets, timing, a command's peak memory, and tables.
 
-Each benchmark is a module with a `main(args)`, run as `python -m benchmarks.NAME --data DIR`.
+Each benchmark is a module, run as `python -m benchmarks.NAME --data DIR`.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,12 +21,24 @@ SPEED_PARTS = ("agnews", "stackoverflow", "banking77", "clinc150", "clinc150_oos
 BLOCK_ROWS = 1 << 15
 
 
-def parser(description):
+def parser(description, *parts, extra=()):
+    """The common options. `parts` are the functions that `run_parts` calls, unless told others."""
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--data", type=Path, required=True, help="the folder that holds minilm/")
     options.add_argument("--scratch", type=Path, help="where to write large temporary stores")
     options.add_argument("--threads", type=int, default=os.cpu_count())
+    if parts:
+        known = {part.__name__: part for part in (*parts, *extra)}
+        names = [part.__name__ for part in parts]
+        options.add_argument("--parts", nargs="+", choices=known, default=names)
+        options.set_defaults(known=known)
     return options
+
+
+def run_parts(options):
+    args = options.parse_args()
+    for name in args.parts:
+        args.known[name](args)
 
 
 def unit(rows):
@@ -92,6 +105,31 @@ def write_store(path, blocks, n_rows, n_columns=384):
         array[low : low + len(block)] = block
         low += len(block)
     return path
+
+
+def counting_store(inner):
+    """A Zarr store whose `reads` counts how often each chunk is fetched."""
+    from zarr.storage import WrapperStore
+
+    reads = Counter()
+
+    class Counting(WrapperStore):
+        async def get(self, key, *arguments, **options):
+            if key.startswith("c/"):
+                reads[key] += 1
+            return await super().get(key, *arguments, **options)
+
+    Counting.reads = reads
+    return Counting(inner)
+
+
+def counted_array(rows, chunk_rows):
+    import zarr
+
+    inner = zarr.storage.MemoryStore()
+    zarr.create_array(inner, data=rows, chunks=(chunk_rows, rows.shape[1]), compressors=None)
+    store = counting_store(inner)
+    return zarr.open_array(store), store
 
 
 @contextmanager

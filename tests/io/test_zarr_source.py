@@ -155,7 +155,8 @@ def test_a_choice_among_arrays_is_left_to_the_user():
         with pytest.raises(DataError, match=r"a \(100, 12\), inner/b \(5, 3\)"):
             open_zarr(group, column)
     source = open_zarr(group, "inner/b")
-    assert (source.shape, source.portable, source.location) == ((5, 3), False, None)
+    assert (source.shape, source.portable) == ((5, 3), False)
+    assert source.location.startswith("memory:")  # so that `update` remembers its rows
 
 
 def test_what_cannot_be_read_is_refused(tmp_path):
