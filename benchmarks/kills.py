@@ -11,6 +11,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import warnings
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from snstream import SphericalKMeans, cli
 COLUMNS = 32
 forking = multiprocessing.get_context("forkserver")
 forking.set_forkserver_preload(["benchmarks.kills"])
+warnings.filterwarnings("ignore", ".benchmarks.kills. found in sys.modules")  # it is, by the above
 # On import, so that the fork server loads the kernels once for all runs.
 SphericalKMeans(2, init="k-means++", n_jobs=1).fit(np.eye(2, dtype=np.float32))
 
@@ -83,7 +85,10 @@ def trial(name, arguments, folder, template, n_kills, table):
             continue
         in_saves += any(folder.glob(".*.npz.*.partial"))
         finish(arguments)
-        landed, same = landed + 1, same + (outcome(folder) == expected)
+        found = outcome(folder)
+        landed, same = landed + 1, same + (found == expected)
+        if found != expected:
+            print(f"same bytes: {found[0] == expected[0]}; files: {found[1]}", file=sys.stderr)
     table.row(name, landed, in_saves, same)
     return same == landed
 

@@ -9,7 +9,6 @@ import secrets
 import stat
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -22,9 +21,6 @@ from fsspec.implementations.local import LocalFileSystem
 from snstream.errors import DataError
 
 PathLike = str | os.PathLike[str]
-
-_SECONDS_TO_HOLD = 60
-"""How long a new, empty draft is taken to belong to a writer that has yet to lock it."""
 
 
 def without_credentials(text: str) -> str:
@@ -107,30 +103,31 @@ def replacing(place: Place) -> Iterator[IO[bytes]]:
 def _draft(target: Path, mode: int) -> Iterator[tuple[Path, IO[bytes]]]:
     """A new file beside `target`, locked for as long as its writer lives."""
     _remove_abandoned_drafts(target)
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
-            with suppress(OSError):  # where nothing can be locked, no draft is removed either
-                _lock(file)
-            yield draft, file
-    finally:
-        draft.unlink(missing_ok=True)
+    while True:
+        draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+        try:
+            with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
+                with suppress(OSError):  # where nothing can be locked, no draft is removed either
+                    _lock(file, wait=True)
+                if draft.exists():  # until it was locked, another writer could remove it
+                    yield draft, file
+                    return
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def _remove_abandoned_drafts(target: Path) -> None:
     for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"):
-        with suppress(OSError):
-            status = draft.lstat()
-            begun = status.st_size or time.time() - status.st_mtime > _SECONDS_TO_HOLD
-            if begun and stat.S_ISREG(status.st_mode):
-                with draft.open("r+b") as file:
-                    _lock(file)
-                draft.unlink()
+        with suppress(OSError), draft.open("r+b") as file:
+            _lock(file, wait=False)
+            if sys.platform == "win32":  # it has no such lock, but removes no open file
+                file.close()
+            draft.unlink()
 
 
-def _lock(file: IO[bytes]) -> None:
-    """Raise OSError if another writer has the file. Windows itself removes no open file."""
+def _lock(file: IO[bytes], wait: bool) -> None:
+    """Without `wait`, raise OSError if another writer has the file."""
     if sys.platform != "win32":
         import fcntl
 
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))

@@ -131,11 +131,11 @@ def test_a_command_that_is_stopped_again_and_again_ends_as_an_unbroken_one(store
     assert sorted(os.listdir(tmp_path)) == ["at.npz", "labels.csv", "model.npz"]
 
 
-def test_the_draft_of_a_running_writer_is_left_alone(tmp_path):
+def test_an_abandoned_draft_is_removed_and_a_running_writers_is_not(tmp_path):
     place = Place.of(tmp_path / "model.npz")
+    (tmp_path / ".model.npz.0123abcd.partial").touch()
     with replacing(place) as slow:
         slow.write(b"slow")
-        slow.flush()
         with replacing(place) as fast:
             fast.write(b"fast")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"slow"]
