@@ -89,8 +89,9 @@ class LocalExecutor(Executor):
         free = self.resources.memory - self.reserved
         free -= (_MODEL_COPIES + n_threads + 2) * job.footprint
         if free < self.source.n_rows * self.source.row_bytes:
-            # Decoders and the allocator hold on to about as much again as is being read.
-            free -= 2 * (n_threads + 1) * self.source.read_bytes
+            # Keeping a part saves only that part of the reading, so it is not worth a close call:
+            # decoders and the allocator hold on to more than is being read.
+            free = (free - 2 * (n_threads + 1) * self.source.read_bytes) // 2
         keep_until = int(free / self.source.row_bytes)
         self._kept = {span: rows for span, rows in self._kept.items() if span.stop <= keep_until}
         return keep_until

@@ -74,24 +74,27 @@ def fold_tree(results: Iterable[T], combine: Callable[[T, T], T]) -> T:
     Only one running sum for each level is held at a time.
     """
     levels: list[tuple[T, int] | None] = []
-
-    def add(level: int, value: T) -> None:
-        if level == len(levels):
-            levels.append(None)
-        running = levels[level]
-        total, count = (combine(running[0], value), running[1] + 1) if running else (value, 1)
-        levels[level] = (total, count) if count < FAN_IN else None
-        if count == FAN_IN:
-            add(level + 1, total)
-
     for result in results:
-        add(0, result)
+        _add(levels, 0, result, combine)
         del result
     level = 0
     while level < len(levels) - 1:
         if running := levels[level]:
-            add(level + 1, running[0])
+            _add(levels, level + 1, running[0], combine)
         level += 1
     root = levels[-1]
     assert root is not None
     return root[0]
+
+
+def _add(
+    levels: list[tuple[T, int] | None], level: int, value: T, combine: Callable[[T, T], T]
+) -> None:
+    # As a closure this would be a reference cycle, and keep the sums until garbage is collected.
+    if level == len(levels):
+        levels.append(None)
+    running = levels[level]
+    total, count = (combine(running[0], value), running[1] + 1) if running else (value, 1)
+    levels[level] = (total, count) if count < FAN_IN else None
+    if count == FAN_IN:
+        _add(levels, level + 1, total, combine)

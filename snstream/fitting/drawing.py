@@ -25,18 +25,23 @@ def draw_within_budget(
 ) -> Sample:
     source, (size, compact) = executor.source, affordable(executor, wanted, n_components)
     row_bytes = source.row_bytes if source.sparse else source.n_columns * (1 if compact else 4)
-    with executor.reserving(int(size * (row_bytes + _BOOKKEEPING_BYTES))):
+    held = int(size * (row_bytes + _BOOKKEEPING_BYTES)) + _model_bytes(source, n_components)
+    with executor.reserving(held):
         return _draw(executor, size, compact, rng)
 
 
 def affordable(executor: Executor, wanted: int, n_components: int) -> tuple[int, bool]:
     """`_sample_size` for half the memory, and for less beside large chunks or a large model."""
     source, memory = executor.source, executor.resources.memory
-    others = _MODEL_COPIES * 8 * n_components * source.n_columns
+    others = _model_bytes(source, n_components)
     others += 0 if source.resident else source.read_bytes
     room = max(min(memory // 2, memory - others), memory // 8)
     size, compact = _sample_size(source, wanted, room)
     return min(max(size, _MIN_ROWS_PER_COMPONENT * n_components), source.n_rows), compact
+
+
+def _model_bytes(source: Source, n_components: int) -> int:
+    return _MODEL_COPIES * 8 * n_components * source.n_columns
 
 
 def _sample_size(source: Source, wanted: int, memory: int) -> tuple[int, bool]:

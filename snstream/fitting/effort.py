@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from snstream.io.sources.base import Source
 
 TWO_LEVELS_FROM = 2048
+SAMPLE_ROWS_PER_COMPONENT = 512
 
 _ALWAYS_AFFORDABLE = 4e9
 """Work, in nanoseconds of one core, that even the smallest job may take."""
@@ -24,7 +25,7 @@ class Effort:
     @classmethod
     def of(cls, source: Source, n_components: int) -> Effort:
         n_rows = source.n_rows
-        sample_rows = min(n_rows, max(512 * n_components, 1 << 18))
+        sample_rows = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * n_components, 1 << 18))
         core_rows = min(n_rows, max(48 * n_components, 1 << 15))
         # Mini-batches move means too, so the more of them follow, the less the core needs.
         work = _ALWAYS_AFFORDABLE * max(core_rows / sample_rows, 1 / 3)

@@ -22,7 +22,7 @@ from snstream.model.fitted import Fitted, Record, stage
 def fit(executor: Executor, options: FitOptions, checkpoint: Checkpoint | None = None) -> Fitted:
     progress = (checkpoint and checkpoint.load()) or Progress(seed_or_random(options.seed))
     save: Callable[[Progress], None] = checkpoint.save if checkpoint else lambda _: None
-    stopping = options.stopping(executor.source.n_columns - 1)
+    stopping = options.stopping(*executor.source.shape)
     if progress.state is None and progress.best is None:
         save(progress)
     while progress.run < options.n_runs:

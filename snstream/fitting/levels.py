@@ -10,11 +10,14 @@ import numpy as np
 
 from snstream.execution.local import in_order
 from snstream.execution.progress import Advance
+from snstream.fitting.moves import move_means
 from snstream.fitting.sample import Sample
 from snstream.fitting.seeding import lloyd, random_seeds, spread_seeds
+from snstream.model.family import SPHERICAL_KMEANS
+from snstream.model.parameters import Parameters
 
 _ROWS_PER_REGION = 256
-_STEPS = 5
+_STEPS = 3
 
 
 def seed_in_two_levels(
@@ -23,7 +26,7 @@ def seed_in_two_levels(
     """A row meets about 2√K means in each step, in place of K."""
     n_regions = round(math.sqrt(count))
     few = sample[: _ROWS_PER_REGION * n_regions]
-    centres = lloyd(few, spread_seeds(few[: len(few) // 4], n_regions, rng), 2 * _STEPS)
+    centres = lloyd(few, spread_seeds(few[: len(few) // 4], n_regions, rng), 3 * _STEPS)
     labels, losses = (column[:, 0] for column in sample.nearest(centres))
     sizes = np.bincount(labels, minlength=n_regions)
     shares = _apportion(count, np.bincount(labels, sample.weights * losses, n_regions), sizes)
@@ -45,7 +48,11 @@ def _seed_region(
     sample: Sample, members: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     region = sample[members]
-    return lloyd(region, random_seeds(region, count, rng), _STEPS)
+    means = lloyd(region, random_seeds(region, count, rng), _STEPS)
+    if count == 1:
+        return means
+    current = Parameters.even(SPHERICAL_KMEANS, means)
+    return lloyd(region, move_means(region, current, rng, 1.0, count // 3).means, _STEPS)
 
 
 def _apportion(total: int, claims: np.ndarray, sizes: np.ndarray) -> np.ndarray:

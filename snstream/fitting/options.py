@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from snstream.fitting.effort import SAMPLE_ROWS_PER_COMPONENT
 from snstream.fitting.em import Stopping
 from snstream.model.parameters import Variant
 
 PASSES_AFTER_SEARCH = 3
 """With two drawings of a sample and the labels, that makes at most six readings of a store."""
+_ONE_PASS_FROM = 8192
+"""With this many components a pass costs several searches. If the sample can hold all rows, the
+first pass brings most of what there is to gain."""
 PLAIN_PASSES = 100
 PASSES_TO_CONVERGE = 1000
 
@@ -43,11 +47,13 @@ class FitOptions:
         """Restarts over all rows. The search restarts on its sample instead."""
         return 1 if self.searches or self.means is not None else self.n_init
 
-    def stopping(self, p: int) -> Stopping:
+    def stopping(self, n_rows: int, n_columns: int) -> Stopping:
+        p, count = n_columns - 1, self.n_components
         on_memberships = self.stop_on == "memberships"
         brief = self.searches and self.tol is None and not on_memberships
         tol = p / 2 * (SHARE_AFTER_SEARCH if brief else PLAIN_SHARE)
-        max_iter = PASSES_AFTER_SEARCH if brief else PLAIN_PASSES
+        dear = count >= _ONE_PASS_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
+        max_iter = (1 if dear else PASSES_AFTER_SEARCH) if brief else PLAIN_PASSES
         if self.tol is not None:
             tol, max_iter = self.tol, PASSES_TO_CONVERGE
         elif on_memberships:

@@ -66,7 +66,7 @@ def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> l
         raise DataError(f"{executor.source.name} has too few distinct rows to hold any out")
     trials = [_try(starter, sample) for starter in starters]
     del sample
-    stopping, states = options.stopping(executor.source.n_columns - 1), [t.state for t in trials]
+    stopping, states = options.stopping(*executor.source.shape), [t.state for t in trials]
     while running := [i for i, state in enumerate(states) if not state.is_last(stopping)]:
         job = Together([pass_job(variant, states[i]) for i in running])
         stage = f"pass {states[running[0]].n_iter + 1}"

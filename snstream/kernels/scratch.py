@@ -77,6 +77,8 @@ def _columns(rows: np.ndarray) -> np.ndarray:
 
 def _tile_height(width: int, groups: int) -> int:
     """Low enough for the rows to stay in cache, high enough to pay for streaming the means."""
+    if groups * width > 1 << 22:
+        return 96
     return 24 if width > 512 and groups * width <= 1 << 19 else 48
 
 
