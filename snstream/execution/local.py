@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 _MODEL_COPIES = 4
 """Arrays the size of a result that a fit holds: two models, their statistics, packed means."""
+_FAR_AHEAD = 2
 _READERS_PER_CORE = 4
 """On an object store, threads spend most of their time waiting."""
 
@@ -47,7 +48,10 @@ class LocalExecutor(Executor):
             results = (self._share(job, span, n_threads, keep_until) for span in self.spans)
         else:
             tasks = (partial(self._run, job, span, keep_until) for span in self.spans)
-            results = in_order(tasks, n_threads if len(self.spans) > 1 else 1)
+            # A thread that is held up stalls the others unless they may run ahead of it.
+            small = 0 < job.footprint * n_threads * _FAR_AHEAD <= self.resources.memory // 16
+            ahead = _FAR_AHEAD * n_threads if small else 1
+            results = in_order(tasks, n_threads if len(self.spans) > 1 else 1, ahead)
         with self.showing(stage) as advance:
             for span in self.spans:
                 yield next(results)
@@ -97,13 +101,13 @@ class LocalExecutor(Executor):
         return keep_until
 
 
-def in_order(tasks: Iterable[Callable[[], T]], n_threads: int) -> Iterator[T]:
-    """Run the tasks on threads and yield their results in order, with few in flight."""
+def in_order(tasks: Iterable[Callable[[], T]], n_threads: int, ahead: int = 1) -> Iterator[T]:
+    """Run the tasks on threads and yield their results in order. Up to `ahead` of them wait."""
     if n_threads == 1:
         yield from (task() for task in tasks)
         return
     pool, waiting = _pool(n_threads), iter(tasks)
-    flying: deque[Future[T]] = deque(map(pool.submit, islice(waiting, n_threads + 1)))
+    flying: deque[Future[T]] = deque(map(pool.submit, islice(waiting, n_threads + ahead)))
     try:
         while flying:
             yield flying.popleft().result()

@@ -53,7 +53,7 @@ def plan_spans(source: Source) -> list[Span]:
 def segment_rows(source: Source) -> int:
     """Enough rows to dwarf the cost of one K x d sum, and few enough to keep all threads busy."""
     most = min(max((8 << 20) // source.n_columns, 8192), 16384)
-    rows = min(max(source.n_rows // 8, 4096), most)
+    rows = min(max(math.ceil(source.n_rows / 8), 4096), most)
     if source.sparse:  # a row costs its non-zeros, but the sum is dense
         rows = max(rows, int(1500 * source.n_columns / source.row_bytes))
     return rows

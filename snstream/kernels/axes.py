@@ -27,7 +27,7 @@ def project(
     """
     along = np.zeros(rows.shape[0])
     if isinstance(rows, np.ndarray):
-        tile = scratch_for(rows.shape[1], 1, 1, False)[0]
+        tile = scratch_for(rows.shape[1])[0]
         _project_dense(*as_bytes(rows), tile, labels, weights, axes, sums, along)
     else:
         start, column = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)

@@ -32,6 +32,9 @@ from snstream.kernels.vectors import (
     widen,
 )
 
+_CACHED_SUMS = 1 << 15
+"""Up to this many sums stay in the second-level cache, so that fetching ahead only costs."""
+
 
 @kernel
 def sweep_dense(
@@ -54,7 +57,7 @@ def sweep_dense(
         count_invalid(first, count, tile, totals.tally)
         upcoming = raw[first + count : first + count + height]
         _estimate(count, components, tile, upcoming)
-        pick_leaders(count, rules.top, components, tile, leaders)
+        pick_leaders(count, rules, components, tile, leaders)
         _score(count, kind, rules, components, tile, leaders)
         pick_candidates(count, rules, components.top_offset, tile, leaders, pairs)
         _score(count, kind, rules, components, tile, pairs)
@@ -113,22 +116,26 @@ def _measure(count: int, rows: np.ndarray, means: np.ndarray, pairs: Pairs) -> N
 
 @step
 def _add_rows(count: int, rows: np.ndarray, pairs: Pairs, sums: np.ndarray) -> None:
-    last = pairs.start[count] - 1
+    last, in_cache = pairs.start[count] - 1, sums.size <= _CACHED_SUMS
     for row in range(count):
         for pair in range(pairs.start[row], pairs.start[row + 1]):
             if pairs.membership[pair] > 0:
-                upcoming = sums[pairs.component[min(pair + 1, last)]]
-                add_row(rows[row], pairs.membership[pair], sums[pairs.component[pair]], upcoming)
+                total, factor = sums[pairs.component[pair]], pairs.membership[pair]
+                if in_cache:
+                    add_row(rows[row], factor, total, None)
+                else:
+                    add_row(rows[row], factor, total, sums[pairs.component[min(pair + 1, last)]])
 
 
 @inlined
-def add_row(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray) -> None:
+def add_row(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray | None) -> None:
     """total += factor * row, while the sum that comes next is fetched into the cache."""
     factors = splat(factor, total)
     for column in range(0, row.size, LANES):
         keep_rolled()
-        prefetch(upcoming, column)
-        prefetch(upcoming, column + LANES // 2)
+        if upcoming is not None:
+            prefetch(upcoming, column)
+            prefetch(upcoming, column + LANES // 2)
         store(total, column, fma(widen(load(row, column)), factors, load(total, column)))
 
 
@@ -150,4 +157,4 @@ def _add_product(
             spread.weights[pairs.component[pair], row] = pairs.membership[pair] / largest
     multiply(spread.weights, sums.shape[0], spread.columns, spread.sums, no_bytes)
     for component in range(sums.shape[0]):
-        add_row(spread.sums[component], largest, sums[component], sums[component])
+        add_row(spread.sums[component], largest, sums[component], None)

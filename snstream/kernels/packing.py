@@ -20,7 +20,7 @@ from snstream.kernels.layout import (
     round_up,
 )
 from snstream.kernels.product import MEAN_LEVELS
-from snstream.kernels.rows import quantize_row
+from snstream.kernels.rows import measure_row, round_row
 from snstream.kernels.vectors import LANES
 from snstream.model.parameters import Parameters
 
@@ -115,9 +115,8 @@ def _quantize_means(
     """Quantise to unsigned bytes, set each mean's terms, and return the greatest length."""
     reach = 0.0
     for component in range(means.shape[0]):
-        size, length, error, _ = quantize_row(
-            means[component], centre, MEAN_LEVELS, MEAN_LEVELS + 1, codes[component]
-        )
+        size, length = measure_row(means[component], centre, MEAN_LEVELS)
+        error, _ = round_row(means[component], centre, size, MEAN_LEVELS + 1, codes[component])
         terms[component, BASE] = length * length / 2
         terms[component, ERROR] = error
         terms[component, STEP] = size

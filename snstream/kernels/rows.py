@@ -39,7 +39,14 @@ def load_rows(raw: np.ndarray, kind: int, first: int, count: int, tile: Tile) ->
     """Widen and normalise `count` raw rows into the tile. Invalid ones become zeros."""
     if kind == FLOAT64:
         _load_precise_rows(raw, first, count, tile)
-        return
+    elif kind == FLOAT32:  # a copy of the loops of its own, without a choice of type inside them
+        _load_narrow_rows(raw, np.int64(FLOAT32), first, count, tile)
+    else:
+        _load_narrow_rows(raw, kind, first, count, tile)
+
+
+@inlined
+def _load_narrow_rows(raw: np.ndarray, kind: int, first: int, count: int, tile: Tile) -> None:
     rows, squares = tile.rows, tile.log_density
     # Two loops, so that the long chain from one row's squares to its scale overlaps the next's.
     for row in range(count):
@@ -107,34 +114,39 @@ def normalize_carefully(values: np.ndarray) -> bool:
     return valid
 
 
-@step
-def quantize_row(
-    row: np.ndarray, centre: np.ndarray, levels: int, shift: int, codes: np.ndarray
-) -> tuple[np.float32, float, float, float]:
-    """Write round((row - centre) / size) + shift as bytes, with the step size that fits `levels`.
-
-    Returns the step size, the length of row - centre, the length of the rounding error, and the
-    sum of the codes before the shift.
-    """
-    largest = squares = errors = total = splat(0, row)
+@inlined
+def measure_row(row: np.ndarray, centre: np.ndarray, levels: int) -> tuple[float, float]:
+    """The step size that fits row - centre into ± `levels`, and its length."""
+    largest = squares = splat(0, row)
     for column in range(0, row.size, LANES):
         keep_rolled()
         values = load(row, column) - load(centre, column)
         largest = larger(magnitude(values), largest)
         squares = fma(values, values, squares)
-    size = np.float32(max(lane_max(largest), 1e-12) / levels)
+    return max(lane_max(largest), 1e-12) * (1 / levels), math.sqrt(lane_sum(squares))
+
+
+@inlined
+def round_row(
+    row: np.ndarray, centre: np.ndarray, size: float, shift: int, codes: np.ndarray
+) -> tuple[float, float]:
+    """Write round((row - centre) / size) + shift as bytes.
+
+    Returns the length of the rounding error, and the sum of the codes before the shift.
+    """
+    errors = total = splat(0, row)
     inverse, minus_size = splat(1 / size, row), splat(-size, row)
     rounder = splat(_ROUNDER + shift, row)
-    for column in range(0, row.size, LANES):
+    for vector in range(row.size // LANES):
         keep_rolled()
-        values = load(row, column) - load(centre, column)
+        values = load(row, vector * LANES) - load(centre, vector * LANES)
         rounded = fma(values, inverse, rounder)
-        store_low_bytes(codes, column // 4, rounded)
+        store_low_bytes(codes, vector * (LANES // 4), rounded)
         whole = rounded - rounder
         error = fma(whole, minus_size, values)
         errors = fma(error, error, errors)
         total = total + whole
-    return size, math.sqrt(lane_sum(squares)), math.sqrt(lane_sum(errors)), lane_sum(total)
+    return math.sqrt(lane_sum(errors)), lane_sum(total)
 
 
 @step
@@ -144,15 +156,17 @@ def quantize_rows(count: int, centre: np.ndarray, reach: float, tile: Tile) -> N
     With the centre taken off both x and μ, u = (|x|² + |μ|²) / 2 - x·μ, and rounding moves
     x·μ by at most e_x |μ| + (|x| + e_x) e_μ.
     """
-    slack = product_slack(centre.size)
+    slack, terms = product_slack(centre.size), tile.terms
+    upcoming = measure_row(tile.rows[0], centre, ROW_LEVELS)
     for row in range(count):
-        size, length, error, total = quantize_row(
-            tile.rows[row], centre, ROW_LEVELS, 0, tile.codes[row]
-        )
-        tile.terms[row, BASE] = length * length / 2 - error * reach - slack
-        tile.terms[row, ERROR] = length + error
-        tile.terms[row, STEP] = size
-        tile.terms[row, SHIFT] = size * total * (MEAN_LEVELS + 1)
+        # One row ahead, so that rounding never waits for the division that gives its step.
+        size, length = upcoming
+        upcoming = measure_row(tile.rows[min(row + 1, count - 1)], centre, ROW_LEVELS)
+        error, total = round_row(tile.rows[row], centre, size, 0, tile.codes[row])
+        terms[row, BASE] = length * length / 2 - error * reach - slack
+        terms[row, ERROR] = length + error
+        terms[row, STEP] = size
+        terms[row, SHIFT] = size * total * (MEAN_LEVELS + 1)
 
 
 @step

@@ -64,7 +64,7 @@ class Scorer:
         """Add the rows' statistics to `totals`. Invalid rows are only tallied."""
         window = 0.0 if assignment == "hard" else self._window(rows)
         trust = (
-            self.dense_memberships
+            self._path(rows) == "float"
             and not is_precise(rows.dtype)
             and bool(self.parameters.scales.max() <= _MAX_TRUSTED_SCALE)
         )
@@ -97,6 +97,11 @@ class Scorer:
             out.probability[out.label[:, 0] >= 0, 0] = 1
         return out
 
+    def _path(self, rows: Any) -> Path:
+        if not isinstance(rows, np.ndarray):
+            return "sparse"
+        return choose_path(*self.parameters.means.shape, self.dense_memberships)
+
     def _window(self, rows: Any) -> float:
         if self.window is not None:
             return self.window
@@ -114,16 +119,17 @@ class Scorer:
         count, n_columns = self.parameters.means.shape
         if rows.shape[1] != n_columns:  # the kernels check no bounds
             raise ValueError(f"the rows have {rows.shape[1]} columns, the means {n_columns}")
-        dense = self.dense_memberships
-        if isinstance(rows, np.ndarray):
-            components = self._components(choose_path(count, n_columns, dense), rows.dtype)
-            scratch = scratch_for(n_columns, count, rules.top, dense)
+        path = self._path(rows)
+        if path != "sparse":
+            components = self._components(path, rows.dtype)
+            dense = self.dense_memberships
+            scratch = scratch_for(n_columns, count, rules.top, dense, rules.trust_products)
             sweep_dense(
                 *as_bytes(rows), first_row, weights, components, rules, scratch, totals, out
             )
         else:
             components = self._components("sparse", np.dtype(float))
-            scratch = scratch_for(0, count, rules.top, dense)
+            scratch = scratch_for(0, count, rules.top)
             sweep_sparse(
                 _own_copy(rows), first_row, weights, components, rules, scratch, totals, out
             )

@@ -36,16 +36,20 @@ def is_precise(dtype: np.dtype) -> bool:
 
 
 def scratch_for(
-    n_columns: int, n_components: int, top: int, dense_memberships: bool
+    n_columns: int,
+    n_components: int = 1,
+    top: int = 1,
+    dense_memberships: bool = False,
+    keep_products: bool = False,
 ) -> tuple[Tile, Pairs, Pairs, Spread]:
     """The calling thread's scratch space. Sparse rows need none for their columns: pass 0."""
     if not hasattr(_threads, "scratch"):
         _threads.scratch = lru_cache(maxsize=2)(_allocate)
-    return _threads.scratch(n_columns, n_components, top, dense_memberships)
+    return _threads.scratch(n_columns, n_components, top, dense_memberships, keep_products)
 
 
 def _allocate(
-    n_columns: int, n_components: int, top: int, dense_memberships: bool
+    n_columns: int, n_components: int, top: int, dense_memberships: bool, keep_products: bool
 ) -> tuple[Tile, Pairs, Pairs, Spread]:
     width, groups = round_up(n_columns), round_up(n_components)
     height = _tile_height(width, groups)
@@ -58,7 +62,7 @@ def _allocate(
         codes=aligned_zeros((height, width // 4), np.int32),
         terms=np.zeros((height, 4), np.float32),
         products=products,
-        bounds=aligned_zeros(products.shape, np.float32) if dense_memberships else products,
+        bounds=aligned_zeros(products.shape, np.float32) if keep_products else products,
         best=np.zeros(height, np.int64),
         log_density=np.zeros(height),
     )

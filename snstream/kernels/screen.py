@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from snstream.kernels.accelerate import step
+from snstream.kernels.accelerate import inlined, step
 from snstream.kernels.layout import (
     BASE,
     ERROR,
@@ -35,22 +35,31 @@ _NARROW_GAP = 0.05
 
 
 @step
-def pick_leaders(count: int, top: int, components: Components, tile: Tile, leaders: Pairs) -> None:
-    """Bound every score, and list each row's `top` most promising components."""
+def pick_leaders(
+    count: int, rules: Rules, components: Components, tile: Tile, leaders: Pairs
+) -> None:
+    """Bound every score, and list each row's most promising components."""
     filled = 0
     for row in range(count):
         if tile.valid[row]:
             bounds = tile.bounds[row]
             highest = _bound_scores(tile.products[row], tile.terms[row], components, bounds)
-            for rank in range(top):
+            for rank in range(rules.top):
                 leader = _find(bounds, _highest(bounds) if rank else highest)
                 bounds[leader] = -np.inf
-                leaders.component[filled], leaders.gap[filled] = leader, -1
+                leaders.component[filled] = leader
+                leaders.gap[filled] = _known_gap(rules, tile.products[row, leader])
                 filled += 1
         leaders.start[row + 1] = filled
 
 
-@step
+@inlined
+def _known_gap(rules: Rules, product: float) -> float:
+    """The gap if the product can stand for it, and otherwise -1, which has it measured."""
+    return 1 - float(product) if rules.trust_products & (product < 1 - _NARROW_GAP) else -1.0
+
+
+@inlined
 def _bound_scores(
     products: np.ndarray, row_terms: np.ndarray, components: Components, bounds: np.ndarray
 ) -> float:
@@ -86,7 +95,7 @@ def _highest(bounds: np.ndarray) -> float:
     return lane_max(highest)
 
 
-@step
+@inlined
 def _find(bounds: np.ndarray, value: float) -> int:
     wanted = splat(value, bounds)
     for first in range(0, bounds.size, LANES):
@@ -108,6 +117,7 @@ def pick_candidates(
         if low < high:
             bounds = tile.bounds[row]
             best, worst = -np.inf, np.inf
+            leader, leader_gap = leaders.component[low], leaders.gap[low]
             for pair in range(low, high):
                 keep_rolled()
                 best, worst = max(best, leaders.score[pair]), min(worst, leaders.score[pair])
@@ -121,11 +131,8 @@ def pick_candidates(
                 while found:
                     component = first + lowest_bit(found)
                     found &= found - 1
-                    gap = -1.0
-                    if component == leaders.component[low]:
-                        gap = leaders.gap[low]
-                    elif rules.trust_products and tile.products[row, component] < 1 - _NARROW_GAP:
-                        gap = 1 - np.float64(tile.products[row, component])
-                    pairs.component[filled], pairs.gap[filled] = component, gap
+                    gap = _known_gap(rules, tile.products[row, component])
+                    pairs.gap[filled] = leader_gap if component == leader else gap
+                    pairs.component[filled] = component
                     filled += 1
         pairs.start[row + 1] = filled

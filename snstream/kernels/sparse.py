@@ -47,7 +47,7 @@ def sweep_sparse(
             _multiply(rows, low, high, components.floats, tile.products[row])
             expect_cosines(row, high - low, tile.terms)
         count_invalid(first, count, tile, totals.tally)
-        pick_leaders(count, rules.top, components, tile, leaders)
+        pick_leaders(count, rules, components, tile, leaders)
         _score(rows, first, count, rules, components, leaders)
         pick_candidates(count, rules, components.top_offset, tile, leaders, pairs)
         _score(rows, first, count, rules, components, pairs)

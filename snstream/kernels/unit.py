@@ -9,7 +9,7 @@ from scipy import sparse
 
 from snstream.kernels.accelerate import kernel
 from snstream.kernels.layout import Tile, round_up
-from snstream.kernels.rows import ROW_LEVELS, load_rows, quantize_row
+from snstream.kernels.rows import ROW_LEVELS, load_rows, measure_row, round_row
 from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
 from snstream.kernels.vectors import LANES, keep_rolled, load, store
 
@@ -22,7 +22,7 @@ def unit_rows(rows: Any, compact: bool = False) -> tuple[Any, np.ndarray]:
     width = round_up(n_columns)
     floats = np.empty((0 if compact else count, width), np.float32)
     codes = np.empty((count if compact else 0, width // 4), np.int32)
-    valid, tile = np.empty(count, np.bool_), scratch_for(n_columns, 1, 1, False)[0]
+    valid, tile = np.empty(count, np.bool_), scratch_for(n_columns)[0]
     raw, kind = as_bytes(_narrowed(rows) if is_precise(rows.dtype) else rows)
     _copy_rows(raw, kind, tile, np.zeros(width, np.float32), floats, codes, valid)
     return (codes.view(np.int8) if compact else floats)[:, :n_columns], valid
@@ -63,7 +63,8 @@ def _copy_rows(
         for row in range(count):
             valid[first + row] = tile.valid[row]
             if codes.size:
-                quantize_row(tile.rows[row], origin, ROW_LEVELS, 0, codes[first + row])
+                size, _ = measure_row(tile.rows[row], origin, ROW_LEVELS)
+                round_row(tile.rows[row], origin, size, 0, codes[first + row])
             else:
                 for column in range(0, origin.size, LANES):
                     keep_rolled()

@@ -1,0 +1,64 @@
+"""Files of every format version open whole. The fixtures are never written again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from snstream import SphericalKMeans, SphericalNormalMixture, load
+from snstream.io.archive import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+V1 = FIXTURES / "format_v1"
+ROWS, EXPECTED = np.load(V1 / "rows.npy"), json.loads((V1 / "expected.json").read_text())
+
+
+def test_the_present_version_has_fixtures():
+    assert (FIXTURES / f"format_v{FORMAT_VERSION}").is_dir()
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("mixture", SphericalNormalMixture), ("stream", SphericalKMeans)]
+)
+def test_a_version_1_model_gives_what_it_gave(name, kind):
+    model, expected = load(V1 / f"{name}.npz"), EXPECTED[name]
+    assert (type(model), model.n_samples_seen_) == (kind, 60)
+    assert_array_equal(model.means_, expected["means"])
+    assert_array_equal(model.predict(ROWS), expected["labels"])
+    assert_array_equal(np.flatnonzero(model.flag_outliers(ROWS, 0.1)), expected["flagged"])
+    assert model.score(ROWS) == pytest.approx(expected["score"], rel=1e-5)
+    assert model.partial_fit(ROWS).n_samples_seen_ == 120
+
+
+def test_a_version_1_model_keeps_its_options_and_knows_its_rows():
+    model = load(V1 / "mixture.npz")
+    assert (model.concentration, model.half_life) == ("separate", 500)
+    assert model.means_init.shape == (3, 4)
+    with fsspec.open("memory://rows.npy", "wb") as file:
+        np.save(file, np.vstack([ROWS, ROWS[:7]]))
+    try:
+        assert model.update("memory://rows.npy").last_update_["rows"] == 7
+    finally:
+        fsspec.filesystem("memory").rm("/rows.npy")
+
+
+def test_a_version_1_checkpoint_is_resumed(tmp_path, capsys):
+    """It stopped in the second of two restarts, after two of four passes."""
+    model = SphericalNormalMixture(
+        3,
+        concentration="separate",
+        init="random",
+        max_iter=4,
+        tol=0,
+        n_init=2,
+        stop_on="memberships",
+        random_state=0,
+        checkpoint=shutil.copy(V1 / "checkpoint.npz", tmp_path),
+        verbose=True,
+    )
+    assert_allclose(model.fit(ROWS).means_, EXPECTED["resumed"], atol=1e-5)
+    assert [line[:6] for line in capsys.readouterr().err.splitlines()] == ["pass 3", "pass 4"]
