@@ -100,7 +100,7 @@ class Scorer:
     def _path(self, rows: Any) -> Path:
         if not isinstance(rows, np.ndarray):
             return "sparse"
-        return choose_path(*self.parameters.means.shape, self.dense_memberships)
+        return choose_path(self.parameters.n_components, rows.shape[1], self.dense_memberships)
 
     def _window(self, rows: Any) -> float:
         if self.window is not None:
