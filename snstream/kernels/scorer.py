@@ -65,6 +65,7 @@ class Scorer:
         window = 0.0 if assignment == "hard" else self._window(rows)
         trust = (
             self._path(rows) == "float"
+            and assignment != "hard"  # its ties must fall as those of `assign` do
             and not is_precise(rows.dtype)
             and bool(self.parameters.scales.max() <= _MAX_TRUSTED_SCALE)
         )
