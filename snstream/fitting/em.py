@@ -19,6 +19,7 @@ from snstream.model.statistics import Statistics
 
 _ROUNDING = 1e-9
 """A drop of less than this many nats for each row and dimension is taken for rounding."""
+_TIE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,14 @@ def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stop
         dense=statistics.dense,
         converged=change < stopping.tol,
     )
+
+
+def better_of(first: Iterate, second: Iterate) -> Iterate:
+    """The likelier of two fits. Near ties go to the first, so that rounding permutes no ids."""
+    assert first.objective is not None
+    assert second.objective is not None
+    gain = gain_between(first.parameters, first.objective, second.objective)
+    return second if gain > _TIE * first.parameters.p else first
 
 
 def gain_between(parameters: Parameters, before: float, after: float) -> float:

@@ -11,10 +11,9 @@ import numpy as np
 from snstream.execution.executor import Executor
 from snstream.execution.job import Together
 from snstream.fitting.checkpoint import Checkpoint, Progress
-from snstream.fitting.em import Iterate, Stopping, advance, pass_job
+from snstream.fitting.em import Iterate, Stopping, advance, better_of, pass_job
 from snstream.fitting.ledger import Marks, all_consumed
 from snstream.fitting.options import FitOptions
-from snstream.fitting.search import objective_of
 from snstream.fitting.start import Starter
 from snstream.model.fitted import Fitted, Record, stage
 
@@ -61,7 +60,7 @@ def _pass(
 
 
 def _finish_run(progress: Progress, state: Iterate) -> None:
-    if progress.best is None or objective_of(state) > objective_of(progress.best):
+    if progress.best is None or better_of(progress.best, state) is state:
         progress.best, progress.best_history = state, progress.history
     progress.run, progress.state, progress.history = progress.run + 1, None, []
 

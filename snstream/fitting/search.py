@@ -9,7 +9,7 @@ import numpy as np
 from snstream.execution.progress import Advance, ignore
 from snstream.fitting.annealing import anneal
 from snstream.fitting.effort import Effort
-from snstream.fitting.em import Iterate, Stopping, run_em
+from snstream.fitting.em import Iterate, Stopping, better_of, run_em
 from snstream.fitting.minibatch import with_means
 from snstream.fitting.moves import move_means
 from snstream.fitting.sample import Sample
@@ -80,7 +80,7 @@ def improve(
             opening = Iterate.starting_at(with_means(best.parameters, moved.means), best.dense)
             trial = run_em(executor, variant, opening, _RELAX)
         advance((_RELAX.max_iter + 1) * len(sample))
-        if objective_of(trial) > objective_of(best):
+        if better_of(best, trial) is not best:
             best = trial
             continue
         failures += moved.n_moves <= 2
@@ -88,7 +88,3 @@ def improve(
         if failures == patience:
             break
     return best
-
-
-def objective_of(state: Iterate) -> float:
-    return -np.inf if state.objective is None else state.objective

@@ -17,7 +17,6 @@ from snstream.fitting.em import Iterate, advance, pass_job
 from snstream.fitting.fit import seed_or_random
 from snstream.fitting.options import FitOptions
 from snstream.fitting.sample import Sample
-from snstream.fitting.search import objective_of
 from snstream.fitting.start import Starter
 from snstream.kernels.scorer import Scorer
 from snstream.model.criteria import information_criteria
@@ -106,7 +105,8 @@ def _angle_spread(sample: Sample, parameters: Parameters) -> float:
 
 def _candidate(options: FitOptions, trial: _Trial, state: Iterate) -> Candidate:
     count, p = state.parameters.n_components, state.parameters.p
-    weight, mean = float(state.estimate.counts.sum()), objective_of(state)
+    assert state.objective is not None
+    weight, mean = float(state.estimate.counts.sum()), state.objective
     criteria = information_criteria(
         mean * weight, options.variant.count_parameters(count, p), weight
     )

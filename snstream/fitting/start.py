@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.fitting.drawing import affordable, draw_within_budget
 from snstream.fitting.effort import TWO_LEVELS_FROM, Effort
-from snstream.fitting.em import Iterate, Stopping, run_em
+from snstream.fitting.em import Iterate, Stopping, better_of, run_em
 from snstream.fitting.levels import seed_in_two_levels
 from snstream.fitting.minibatch import Running, run_minibatches
 from snstream.fitting.options import FitOptions
 from snstream.fitting.sample import Sample
-from snstream.fitting.search import objective_of, search, searched_rows, searching_variant, start_at
+from snstream.fitting.search import search, searched_rows, searching_variant, start_at
 from snstream.fitting.seeding import kmeans_seeds, random_seeds, spread_seeds
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Stage, stage
@@ -117,7 +118,7 @@ class Starter:
                 search(core, variant, count, self.effort, self.rng, advance)
                 for _ in range(restarts)
             )
-            best = max(tries, key=objective_of)
+            best = reduce(better_of, tries)
         self.stages.append(stage("search", len(core)))
         return best
 

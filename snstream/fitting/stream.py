@@ -10,8 +10,10 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
+from snstream.execution.job import Together
 from snstream.fitting.account import account_of
 from snstream.fitting.fit import seed_or_random
+from snstream.fitting.ledger import Marks, all_consumed
 from snstream.fitting.options import FitOptions
 from snstream.fitting.regroup import follow, group, regroup
 from snstream.fitting.summaries import compress, most_rings, summarize_rows
@@ -44,7 +46,9 @@ def learn_batch(
     n_rows = record.n_rows + source.n_rows
     due = n_rows - record.regrouped_at >= _REGROUP_AFTER * min(n_rows, half_life or n_rows)
     estimate, regrouped = _refit(before, variant, count, rings, due, rng, executor)
-    batch = executor.reduce(Gather(Scorer(estimate.parameters), "hard"), "checking")
+    checks = Together([Gather(Scorer(estimate.parameters), "hard"), Marks(source)])
+    batch, marks = executor.reduce(checks, "checking")
+    ledger = {entry["location"]: entry for entry in record.consumed + all_consumed(source, marks)}
     noted = [stage("regrouping", record.n_rows + batch.n_rows)] if regrouped and before else []
     record = replace(
         record,
@@ -52,6 +56,7 @@ def learn_batch(
         n_skipped=record.n_skipped + batch.n_skipped,
         n_iter=max(record.n_iter, 1),
         history=(record.history + noted)[-_KEPT_STAGES:] if noted else record.history,
+        consumed=list(ledger.values()),
         regrouped_at=n_rows if due else record.regrouped_at,
         n_regroupings=record.n_regroupings + len(noted),
     )

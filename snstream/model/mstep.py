@@ -44,9 +44,11 @@ def estimate_at(
     p, pooled = means.shape[1] - 1, losses.sum() / counts.sum()
     if variant.concentration == "separate":
         mean_loss = np.divide(losses, counts, out=np.full_like(counts, pooled), where=counts > 0)
-        concentrations = solve_concentration(variant.family, p, mean_loss)
+        concentrations = solve_concentration(variant.family, p, mean_loss, "halley")
     elif variant.concentration == "shared":
-        concentrations = np.full(len(means), solve_concentration(variant.family, p, pooled))
+        concentrations = np.full(
+            len(means), solve_concentration(variant.family, p, pooled, "halley")
+        )
     else:
         concentrations = np.full(len(means), float(variant.concentration))
     parameters = Parameters(variant.family, means, counts / counts.sum(), concentrations)

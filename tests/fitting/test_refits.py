@@ -55,6 +55,11 @@ def test_batches_may_be_smaller_than_k():
     assert ari(labels, streamed(SphericalNormalMixture(5), rows, 75).predict(rows)) == 1
 
 
+def test_update_knows_a_file_that_partial_fit_took(tmp_path):
+    np.save(path := tmp_path / "rows.npy", planted([30, 30], 8, 0.3)[0])
+    assert SphericalNormalMixture(2).partial_fit(path).update(path).n_samples_seen_ == 60
+
+
 def test_sparse_rows_stream_too():
     rows, labels = shuffled(*planted([100] * 4, 200, 0.5))
     rows, model = sparse.csr_array(rows * (rows > 0.05)), SphericalNormalMixture(4, random_state=0)
