@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import re
 import signal
@@ -45,6 +47,10 @@ def main() -> None:
     """Exit with 0 on success, 1 for bad data or a failure, 2 for bad usage, 130 on Ctrl-C."""
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
+    # Importing SciPy, scikit-learn and Numba makes a million objects that live to the end. At
+    # Python's defaults the collector sweeps them again and again, and once more at exit.
+    gc.set_threshold(100_000, 5, 5)
+    atexit.register(gc.freeze)
     try:
         try:
             app(prog_name="snstream")

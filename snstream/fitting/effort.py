@@ -21,6 +21,7 @@ class Effort:
     """Rows of the sample on which to seed, anneal and move."""
     core_passes: int
     minibatch_rows: int
+    restarts: int = 1
 
     @classmethod
     def of(cls, source: Source, n_components: int) -> Effort:
@@ -34,11 +35,10 @@ class Effort:
         # With many components a step is dear and two-level seeds are good, so fewer are taken.
         epochs = 3 if n_components < TWO_LEVELS_FROM else sample_rows / (128 * n_components)
         minibatch_rows = int(min(epochs, 3) * sample_rows) if epochs >= 1 else 0
-        return cls(sample_rows, core_rows, core_passes, minibatch_rows * (n_rows > core_rows))
-
-    @property
-    def restarts(self) -> int:
-        return min(max(self.core_passes // 250, 1), 3)
+        # With more than a few components, moves mend a poor start sooner than a restart does.
+        restarts = max(min(core_passes // 250, 3, 48 // n_components), 1)
+        minibatch_rows *= n_rows > core_rows
+        return cls(sample_rows, core_rows, core_passes, minibatch_rows, restarts)
 
     @property
     def annealing_steps(self) -> int:
