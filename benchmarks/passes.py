@@ -68,10 +68,10 @@ def superkmeans_iteration(rows, count, threads):
     return (train(1 + extra) - train(1)) / extra
 
 
-def take_turns(actions, seconds=4.0):
+def take_turns(actions, seconds=4.0, least=2):
     """Each action's median, from rounds that go on for about `seconds`."""
     rounds, began = [], time.perf_counter()
-    while len(rounds) < 2 or (time.perf_counter() - began < seconds and len(rounds) < 25):
+    while len(rounds) < least or (time.perf_counter() - began < seconds and len(rounds) < 25):
         rounds.append([])
         for action in actions:
             time.sleep(0.05)  # lets a peer's spinning threads go to sleep

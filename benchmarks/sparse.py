@@ -57,7 +57,8 @@ def sparse_rows(args):
         [
             lambda: common.timed(lambda: common.soft_pass(executor, parameters))[0],
             sklearn_iteration(rows, parameters.means, args.threads),
-        ]
+        ],
+        least=1,  # the peer takes about a minute
     )
     columns = "fit s", "MB beyond the matrix", "pass s", "scikit-learn iteration s"
     table = common.Table(f"{args.rows:,} x {N_COLUMNS:,} sparse, K={N_TOPICS}", *columns)

@@ -49,7 +49,11 @@ class LocalExecutor(Executor):
         else:
             tasks = (partial(self._run, job, span, keep_until) for span in self.spans)
             # A thread that is held up stalls the others unless they may run ahead of it.
-            small = 0 < job.footprint * n_threads * _FAR_AHEAD <= self.resources.memory // 16
+            small = (
+                0
+                < job.footprint * n_threads * _FAR_AHEAD
+                <= min(self.resources.memory // 16, 1 << 27)
+            )
             ahead = _FAR_AHEAD * n_threads if small else 1
             results = in_order(tasks, n_threads if len(self.spans) > 1 else 1, ahead)
         with self.showing(stage) as advance:

@@ -26,7 +26,8 @@ class Effort:
     @classmethod
     def of(cls, source: Source, n_components: int) -> Effort:
         n_rows = source.n_rows
-        sample_rows = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * n_components, 1 << 18))
+        least = 1 << 16 if source.sparse else 1 << 18  # a sparse row cannot be held as int8
+        sample_rows = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * n_components, least))
         core_rows = min(n_rows, max(48 * n_components, 1 << 15))
         # Mini-batches move means too, so the more of them follow, the less the core needs.
         work = _ALWAYS_AFFORDABLE * max(core_rows / sample_rows, 1 / 3)
@@ -51,5 +52,5 @@ class Effort:
 
 def _row_cost(source: Source, n_components: int) -> float:
     if source.sparse:
-        return 100 + source.row_bytes * (2 + n_components / 40)
+        return 100 + source.row_bytes * (2 + n_components / 20)
     return 100 + source.n_columns * (1.2 + n_components / 200)
