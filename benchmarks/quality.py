@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from benchmarks import common
 from snstream import SphericalNormalMixture, select_n_components
 
-CANDIDATES = (2, 4, 8, 16, 32, 64, 128, 256, 512)
+CANDIDATES = (2, 4, 8, 16, 32, 64, 128, 256)
 
 
 def dense(rows):
