@@ -1,4 +1,4 @@
-"""A pass on Dask workers against local threads and dask-ml; its memory, traffic and graph."""
+"""A pass on Dask workers against local threads and dask-ml; its memory and its graph."""
 
 import multiprocessing
 import time
@@ -54,29 +54,27 @@ def compare_passes(executors, parameters, rounds):
     return seconds
 
 
-def _worker_state(dask_worker):
-    return psutil.Process().memory_info().rss, dask_worker.transfer_outgoing_bytes_total
+def _resident_bytes():
+    return psutil.Process().memory_info().rss
 
 
 def follow_passes(client, executor, parameters, n_passes):
     table = common.Table(
         "From pass to pass on 2 workers (the driver holds the scheduler)",
-        *("pass", "driver MB", "largest worker MB", "sent by workers MB", "tasks"),
+        *("pass", "driver MB", "largest worker MB", "tasks"),
         *("driver CPU s", "driver CPU ms a task"),
     )
 
     def counters():
-        resident, sent = zip(*client.run(_worker_state).values(), strict=True)
-        return max(resident), np.array(
-            [sum(sent), client.cluster.scheduler.n_tasks, time.process_time()]
-        )
+        resident = max(client.run(_resident_bytes).values())
+        return resident, np.array([client.cluster.scheduler.n_tasks, time.process_time()])
 
     for number in range(1, n_passes + 1):
         before = counters()[1]
         parameters = common.soft_pass(executor, parameters)
         resident, after = counters()
-        sent, tasks, cpu = after - before
-        sizes = psutil.Process().memory_info().rss, resident, sent
+        tasks, cpu = after - before
+        sizes = _resident_bytes(), resident
         megabytes = (f"{size / 1e6:.0f}" for size in sizes)
         table.row(number, *megabytes, int(tasks), f"{cpu:.2f}", f"{1e3 * cpu / tasks:.1f}")
 
