@@ -24,7 +24,7 @@ def streams(args):
         full = nmi(classes, fitted(rows, count).predict(rows))
         shuffled = np.random.default_rng(0).permutation(len(rows))
         for kind, order in ("shuffled", shuffled), ("sorted", np.argsort(classes, kind="stable")):
-            for n_batches in (10, 100):
+            for n_batches in args.batches:
                 batches = [rows[batch] for batch in np.array_split(order, n_batches)]
                 own, peer = (
                     k(count, random_state=0) for k in (SphericalNormalMixture, MiniBatchKMeans)
@@ -96,4 +96,5 @@ def update_cost(args):
 if __name__ == "__main__":
     options = common.parser(__doc__, streams, growth, merging, update_cost)
     options.add_argument("--rows", type=int, default=5_000_000)
+    options.add_argument("--batches", type=int, nargs="+", default=[10, 100])
     common.run_parts(options)
