@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
@@ -27,8 +28,8 @@ HELD_OUT_SHARE = 0.2
 _MODEL_HOLDS_UP_TO = 1.5
 """The spread of the angles, as a multiple of the model's, up to which criteria are believed."""
 _BIC_UP_TO_COLUMNS = 32
-_AS_GOOD = 0.98
-"""A smaller K is preferred while it keeps this share of the best separation."""
+_PER_DOUBLING = 1.04
+"""Separation creeps up with K on any data, so twice the clusters must raise it by this factor."""
 
 
 class Candidate(TypedDict):
@@ -134,9 +135,12 @@ def recommend(candidates: Sequence[Candidate], n_columns: int) -> tuple[int, str
     if likeliest["angle_spread"] <= _MODEL_HOLDS_UP_TO:
         reason = f"it has the lowest {name.upper()}, and the model describes the angles"
         return likeliest["n_components"], reason
-    clearest = max(candidate["separation"] for candidate in candidates)
-    count = min(c["n_components"] for c in candidates if c["separation"] >= _AS_GOOD * clearest)
+    count = max(candidates, key=_charged_separation)["n_components"]
     return count, (
         "it separates held-out rows most clearly. The angles spread "
         f"{likeliest['angle_spread']:.1f} times as widely as the model's, so the criteria overshoot"
     )
+
+
+def _charged_separation(candidate: Candidate) -> float:
+    return candidate["separation"] / _PER_DOUBLING ** math.log2(candidate["n_components"])
