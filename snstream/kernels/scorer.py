@@ -10,7 +10,7 @@ import numpy as np
 from snstream.kernels import layout
 from snstream.kernels.dense import sweep_dense
 from snstream.kernels.layout import Assignments, Components, Rules, Totals, nothing
-from snstream.kernels.packing import Path, choose_path, pack
+from snstream.kernels.packing import MIN_SCREEN_COMPONENTS, Path, choose_path, pack
 from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
 from snstream.kernels.sparse import SparseRows, sweep_sparse
 from snstream.model.parameters import Assignment, Parameters
@@ -65,6 +65,8 @@ class Scorer:
         window = 0.0 if assignment == "hard" else self._window(rows)
         trust = (
             self._path(rows) == "float"
+            # Otherwise measuring the few pairs costs little beside the product.
+            and (self.dense_memberships or self.parameters.n_components < MIN_SCREEN_COMPONENTS)
             and assignment != "hard"  # its ties must fall as those of `assign` do
             and not is_precise(rows.dtype)
             and bool(self.parameters.scales.max() <= _MAX_TRUSTED_SCALE)
