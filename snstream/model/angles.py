@@ -12,10 +12,6 @@ ANGLE_BINS = 1024
 ANGLE_EDGES = np.pi * np.linspace(0, 1, ANGLE_BINS + 1) ** 2
 
 
-def angle_histogram(angles: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    return np.histogram(np.minimum(angles, np.pi), ANGLE_EDGES, weights=weights)[0].astype(float)
-
-
 def angle_quantile(histogram: np.ndarray, share: float) -> float:
     """The angle below which `share` of the weight lies."""
     below = np.concatenate([[0], np.cumsum(histogram)])

@@ -34,11 +34,3 @@ def sinc(angle: np.ndarray) -> np.ndarray:
 def exp_map(base_point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
     length = lengths(tangent)[..., None]
     return np.cos(length) * base_point + sinc(length) * tangent
-
-
-def log_map(base_point: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """The tangent that leads to `point`. It is zero at the antipode, which has no direction."""
-    across = point - dots(point, base_point)[..., None] * base_point
-    sine = lengths(across)
-    stretch = np.where(sine > 1e-14, angle_between(base_point, point) / np.maximum(sine, 1e-14), 0)
-    return stretch[..., None] * across
