@@ -176,12 +176,13 @@ def run_command(*arguments, env=None):
 
 
 def soft_pass(executor, parameters):
-    """One whole EM iteration: pack the means, make the pass, take the M-step."""
-    from snstream.fitting.em import Iterate, Stopping, run_em
+    """One whole EM iteration: pack the means, make the pass, take the M-step and its fallback."""
+    from snstream.fitting.em import Iterate, Stopping, advance, pass_job
     from snstream.model.parameters import Variant
 
-    start = Iterate.starting_at(parameters)
-    return run_em(executor, Variant(parameters.family), start, Stopping(1, 0)).parameters
+    variant, start = Variant(parameters.family), Iterate.starting_at(parameters)
+    results = executor.reduce(pass_job(variant, start))
+    return advance(variant, start, results, Stopping(max_iter=2, tol=0)).parameters
 
 
 def executor_of(X, threads=None, memory=None):

@@ -91,7 +91,7 @@ def tile_rate(threads):
     @numba.njit(nogil=True)
     def repeat(left, right, out, nothing):
         for _ in range(40_000):
-            multiply(left, len(left), right, out, nothing)
+            multiply(left, right, out, nothing)
 
     def run(_=None):
         shapes = ((12, 96), np.int32), ((4, 96, 16), np.int32), ((12, 64), np.float32)

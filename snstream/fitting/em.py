@@ -102,9 +102,12 @@ def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stop
     else:
         change = abs(gain)
     can_fall = variant.family.geodesic and variant.assignment != "stochastic"
+    goes_on = change >= stopping.tol and state.n_iter + 1 < stopping.max_iter
     return Iterate(
         estimate=estimate,
-        fallback=maximize(variant, current, statistics, safe=True) if can_fall else None,
+        fallback=maximize(variant, current, statistics, safe=True)
+        if can_fall and goes_on
+        else None,
         previous=current if stopping.on_memberships else None,
         objective=objective,
         angles=statistics.angles,

@@ -54,6 +54,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
 
 
+def template(function: Callable[..., Any]) -> Any:
+    """A function whose text is pasted into its callers, so that they can pass it other steps."""
+    return numba.njit(inline="always", **_INNER_OPTIONS)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk where a folder is writable.
 

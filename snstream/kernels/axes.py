@@ -8,7 +8,7 @@ import numpy as np
 
 from snstream.kernels.accelerate import kernel
 from snstream.kernels.dense import add_row
-from snstream.kernels.layout import Tile
+from snstream.kernels.layout import DenseRows, Tile
 from snstream.kernels.rows import load_rows
 from snstream.kernels.scratch import as_bytes, scratch_for
 from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, splat
@@ -28,7 +28,7 @@ def project(
     along = np.zeros(rows.shape[0])
     if isinstance(rows, np.ndarray):
         tile = scratch_for(rows.shape[1])[0]
-        _project_dense(*as_bytes(rows), tile, labels, weights, axes, sums, along)
+        _project_dense(as_bytes(rows), tile, labels, weights, axes, sums, along)
     else:
         start, column = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
         _project_sparse(start, column, rows.data, labels, weights, axes, sums, along)
@@ -37,8 +37,7 @@ def project(
 
 @kernel
 def _project_dense(
-    raw: np.ndarray,
-    kind: int,
+    block: DenseRows,
     tile: Tile,
     labels: np.ndarray,
     weights: np.ndarray,
@@ -46,20 +45,15 @@ def _project_dense(
     sums: np.ndarray,
     along: np.ndarray,
 ) -> None:
-    row = tile.rows[0]
-    for index in range(raw.shape[0]):
-        load_rows(raw, kind, index, min(1, raw.shape[0]), tile)
-        label, products = labels[index], splat(0, row)
+    for index in range(len(block.raw)):
+        row = load_rows(block, index, min(1, len(block.raw)), tile).values[0]
+        label, upcoming = labels[index], labels[min(index + 1, labels.size - 1)]
+        products = splat(0, row)
         for column in range(0, row.size, LANES):
             keep_rolled()
             products = fma(load(row, column), load(axes, (label, column)), products)
-        along[index] = lane_sum(products)
-        add_row(
-            row,
-            weights[index] * along[index],
-            sums[label],
-            sums[labels[min(index + 1, labels.size - 1)]],
-        )
+        along[index] = lane_sum(products) * tile.scale[0]
+        add_row(row, weights[index] * along[index] * tile.scale[0], sums[label], sums[upcoming])
 
 
 @kernel

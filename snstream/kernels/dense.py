@@ -1,26 +1,16 @@
-"""The sweep over dense rows: estimate all cosines, measure the few that matter, accumulate."""
+"""The sweep's steps for dense rows."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from snstream.kernels.accelerate import inlined, kernel, step
-from snstream.kernels.layout import (
-    FLOAT64,
-    Assignments,
-    Components,
-    Pairs,
-    Rules,
-    Spread,
-    Tile,
-    Totals,
-)
-from snstream.kernels.memberships import assign_rows, score_pairs, weigh_pairs
+from snstream.kernels.layout import Components, DenseRows, Pairs, Tile, TileRows, Totals
 from snstream.kernels.product import multiply
-from snstream.kernels.results import add_scalars, count_invalid, write_rows
 from snstream.kernels.rows import expect_cosines, load_rows, quantize_rows
-from snstream.kernels.screen import pick_candidates, pick_leaders
+from snstream.kernels.sweep import Task, sweep
 from snstream.kernels.vectors import (
+    GROUP,
     LANES,
     fma,
     keep_rolled,
@@ -32,129 +22,102 @@ from snstream.kernels.vectors import (
     widen,
 )
 
-_CACHED_SUMS = 1 << 15
-"""Up to this many sums stay in the second-level cache, so that fetching ahead only costs."""
+_MOST_RECENT = 32
+"""This many rows are summed in float32 before their sum goes into the float64 one."""
 
 
 @kernel
-def sweep_dense(
-    raw: np.ndarray,
-    kind: int,
-    first_row: int,
-    row_weights: np.ndarray,
-    components: Components,
-    rules: Rules,
-    scratch: tuple[Tile, Pairs, Pairs, Spread],
-    totals: Totals,
-    out: Assignments,
-) -> None:
-    """Sweep the (n, d * kind) bytes `raw` tile by tile, into `totals` or else into `out`."""
-    tile, leaders, pairs, spread = scratch
-    height = tile.valid.size
-    for first in range(0, raw.shape[0], height):
-        count = min(height, raw.shape[0] - first)
-        load_rows(raw, kind, first, count, tile)
-        count_invalid(first, count, tile, totals.tally)
-        upcoming = raw[first + count : first + count + height]
-        _estimate(count, components, tile, upcoming)
-        pick_leaders(count, rules, components, tile, leaders)
-        _score(count, kind, rules, components, tile, leaders)
-        pick_candidates(count, rules, components.top_offset, tile, leaders, pairs)
-        _score(count, kind, rules, components, tile, pairs)
-        weigh_pairs(count, rules.window, tile, pairs)
-        if not totals.counts.size:
-            write_rows(first, count, rules.reach < np.inf, tile, pairs, out)
-            continue
-        assign_rows(count, first_row + first, rules, tile, pairs)
-        n_pairs = add_scalars(first, count, row_weights, rules.geodesic, tile, pairs, totals)
-        if kind == FLOAT64:
-            _add_rows(count, tile.precise_rows, pairs, totals.sums)
-        elif spread.sums.size and 8 * n_pairs > count * totals.counts.size:
-            _add_product(count, pairs, spread, totals.sums, upcoming[:0])
-        else:
-            _add_rows(count, tile.rows, pairs, totals.sums)
+def sweep_dense(block: DenseRows, task: Task) -> None:
+    sweep(block, len(block.raw), task, _estimate, _measure, _add)
 
 
 @step
-def _estimate(count: int, components: Components, tile: Tile, upcoming: np.ndarray) -> None:
+def _estimate(
+    block: DenseRows, first: int, count: int, components: Components, tile: Tile
+) -> TileRows:
+    rows = load_rows(block, first, count, tile)
+    upcoming = block.raw[first + count : first + 2 * count]
     if components.codes.size:
-        quantize_rows(count, components.centre, components.reach, tile)
-        multiply(tile.codes, count, components.codes, tile.products, upcoming)
+        quantize_rows(rows, components.minus_centre, components.reach, tile)
+        multiply(tile.codes[:count], components.codes, tile.products, upcoming)
     else:
         for row in range(count):
-            expect_cosines(row, tile.rows.shape[1], tile.terms)
-        multiply(tile.rows, count, components.floats, tile.products, upcoming)
+            expect_cosines(row, rows.values.shape[1], rows.scale[row], tile.terms)
+        multiply(rows.values, components.floats, tile.products, upcoming)
+    return rows
 
 
 @step
-def _score(
-    count: int, kind: int, rules: Rules, components: Components, tile: Tile, pairs: Pairs
-) -> None:
-    if kind == FLOAT64:
-        _measure(count, tile.precise_rows, components.precise_means, pairs)
+def _measure(rows: TileRows, count: int, components: Components, pairs: Pairs) -> None:
+    if rows.precise.size:
+        _measure_chords(count, rows.precise, rows.scale, components.precise_means, pairs)
     else:
-        _measure(count, tile.rows, components.means, pairs)
-    score_pairs(count, rules.geodesic, components, pairs)
-
-
-@step
-def _measure(count: int, rows: np.ndarray, means: np.ndarray, pairs: Pairs) -> None:
-    """Fill in the missing gaps from chords, which keep their digits at small angles."""
-    for row in range(count):
-        for pair in range(pairs.start[row], pairs.start[row + 1]):
-            keep_rolled()
-            if pairs.gap[pair] < 0:
-                component, squares = pairs.component[pair], splat(0, rows)
-                upcoming = pairs.component[min(pair + 1, pairs.start[count] - 1)]
-                for column in range(0, rows.shape[1], LANES):
-                    keep_rolled()
-                    prefetch(means, (upcoming, column))
-                    chord = load(rows, (row, column)) - load(means, (component, column))
-                    squares = fma(chord, chord, squares)
-                pairs.gap[pair] = lane_sum(squares) / 2
-
-
-@step
-def _add_rows(count: int, rows: np.ndarray, pairs: Pairs, sums: np.ndarray) -> None:
-    last, in_cache = pairs.start[count] - 1, sums.size <= _CACHED_SUMS
-    for row in range(count):
-        for pair in range(pairs.start[row], pairs.start[row + 1]):
-            if pairs.membership[pair] > 0:
-                total, factor = sums[pairs.component[pair]], pairs.membership[pair]
-                if in_cache:
-                    add_row(rows[row], factor, total, None)
-                else:
-                    add_row(rows[row], factor, total, sums[pairs.component[min(pair + 1, last)]])
+        _measure_chords(count, rows.values, rows.scale, components.means, pairs)
 
 
 @inlined
-def add_row(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray | None) -> None:
-    """total += factor * row, while the sum that comes next is fetched into the cache."""
-    factors = splat(factor, total)
-    for column in range(0, row.size, LANES):
-        keep_rolled()
-        if upcoming is not None:
-            prefetch(upcoming, column)
-            prefetch(upcoming, column + LANES // 2)
-        store(total, column, fma(widen(load(row, column)), factors, load(total, column)))
+def _measure_chords(
+    count: int, rows: np.ndarray, scales: np.ndarray, means: np.ndarray, pairs: Pairs
+) -> None:
+    """Unlike cosines, chords keep their digits at small angles."""
+    for index in range(count):
+        pair = pairs.unmeasured[index]
+        row, component = pairs.row[pair], pairs.component[pair]
+        upcoming = pairs.component[pairs.unmeasured[min(index + 1, count - 1)]]
+        squares, minus_scale = splat(0, rows), splat(-scales[row], rows)
+        for column in range(0, rows.shape[1], LANES):
+            keep_rolled()
+            prefetch(means, (upcoming, column))
+            prefetch(means, (upcoming, column + GROUP))
+            chord = fma(load(rows, (row, column)), minus_scale, load(means, (component, column)))
+            squares = fma(chord, chord, squares)
+        pairs.gap[pair] = lane_sum(squares) / 2
 
 
 @step
-def _add_product(
-    count: int, pairs: Pairs, spread: Spread, sums: np.ndarray, no_bytes: np.ndarray
-) -> None:
-    """Add the tile's rows by a second product, which is quicker when memberships are dense."""
-    largest = 1e-300  # row weights may lie outside the range of float32
-    for pair in range(pairs.start[count]):
+def _add(rows: TileRows, count: int, pairs: Pairs, totals: Totals) -> None:
+    sums, recent = totals.sums, totals.recent
+    for pair in range(count):
+        row, component = pairs.row[pair], pairs.component[pair]
+        weight, upcoming = pairs.membership[pair], pairs.component[min(pair + 1, count - 1)]
+        if rows.precise.size:
+            add_row(rows.precise[row], weight, sums[component], sums[upcoming])
+        elif not (recent.size and 1e-15 < weight < 1e15):  # the rest would leave float32's range
+            add_row(rows.values[row], weight * rows.scale[row], sums[component], sums[upcoming])
+        else:
+            _add_narrow(
+                rows.values[row], weight * rows.scale[row], recent[component], recent[upcoming]
+            )
+            totals.n_recent[component] += 1
+            if totals.n_recent[component] % _MOST_RECENT == 0:
+                _move(recent[component], sums[component])
+
+
+@inlined
+def add_row(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray) -> None:
+    """total += factor * row in float64, while the sum that comes next is fetched into the cache."""
+    factors = splat(factor, total)
+    for column in range(0, row.size, LANES):
         keep_rolled()
-        largest = max(largest, pairs.membership[pair])
-    for component in range(sums.shape[0]):
-        for row in range(spread.weights.shape[1]):
-            spread.weights[component, row] = 0
-    for row in range(count):
-        for pair in range(pairs.start[row], pairs.start[row + 1]):
-            keep_rolled()
-            spread.weights[pairs.component[pair], row] = pairs.membership[pair] / largest
-    multiply(spread.weights, sums.shape[0], spread.columns, spread.sums, no_bytes)
-    for component in range(sums.shape[0]):
-        add_row(spread.sums[component], largest, sums[component], None)
+        for line in range(0, LANES, GROUP // 2):
+            prefetch(upcoming, column + line)
+        store(total, column, fma(widen(load(row, column)), factors, load(total, column)))
+
+
+@inlined
+def _add_narrow(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray) -> None:
+    """The same in float32, which moves half the bytes."""
+    factors = splat(factor, total)
+    for column in range(0, row.size, LANES):
+        keep_rolled()
+        prefetch(upcoming, column)
+        prefetch(upcoming, column + GROUP)
+        store(total, column, fma(load(row, column), factors, load(total, column)))
+
+
+@inlined
+def _move(recent: np.ndarray, total: np.ndarray) -> None:
+    for column in range(0, recent.size, LANES):
+        keep_rolled()
+        store(total, column, widen(load(recent, column)) + load(total, column))
+        store(recent, column, splat(0, recent))

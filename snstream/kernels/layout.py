@@ -1,6 +1,6 @@
 """The arrays that the kernels work on, grouped by role.
 
-D is the number of columns and G the number of components, each rounded up to a multiple of 16.
+D is the number of columns and G the number of components, each rounded up to a multiple of 32.
 T is the height of a tile. A gap is u = 1 - cos θ.
 """
 
@@ -28,19 +28,32 @@ OFFSET, SCALE = 3, 4
 OBJECTIVE, PAIRS, INVALID, FIRST_INVALID = 0, 1, 2, 3
 
 
+class DenseRows(NamedTuple):
+    raw: np.ndarray  # (n, d * kind) uint8, read-only
+    kind: int
+
+
+class TileRows(NamedTuple):
+    """The dense rows of one tile."""
+
+    values: np.ndarray  # (n, D) float32, read-only
+    scale: np.ndarray  # (n,) float32: what brings each row to unit length
+    precise: np.ndarray  # (n, D) float64 of unit length; empty unless the input is float64
+
+
 class Components(NamedTuple):
     """The means and their scores, prepared once a pass. What a path does not use is empty."""
 
     offsets: np.ndarray  # (K,) float64
     scales: np.ndarray  # (K,) float64
-    terms: np.ndarray  # (G / 16, 5, 16) float32
+    terms: np.ndarray  # (G / 32, 5, 32) float32
     series: np.ndarray  # (4,) float32: the loss is at least Σ series[i] u^(i+1)
     top_offset: float  # taken off the offsets in `terms`, to keep them small
     means: np.ndarray  # (K, D) float32
     precise_means: np.ndarray  # (K, D) float64; (K, d) for sparse rows
-    floats: np.ndarray  # (G / 16, D, 16) float32; (d, G / 16, 16) for sparse rows
-    codes: np.ndarray  # (G / 16, D / 4, 16) int32, four unsigned bytes each
-    centre: np.ndarray  # (D,) float32, taken off rows and means before they are quantised
+    floats: np.ndarray  # (groups, d, 16) float32; (d, groups, 16) for sparse rows
+    codes: np.ndarray  # (groups, D / 4, 16) int32, four unsigned bytes each
+    minus_centre: np.ndarray  # (D,) float32, added to rows and means before they are quantised
     reach: float  # the longest mean, once centred
 
 
@@ -49,6 +62,7 @@ class Rules(NamedTuple):
     assignment: int
     window: float  # memberships this many nats below the best count as zero
     reach: float  # components this many nats below the best are not scored
+    keep_faint: bool  # memberships outside the window are left as they are, to be reported
     top: int  # at least this many are scored
     trust_products: bool  # wide gaps are taken from the float product as they are
     key: int  # with the row number, it decides a stochastic draw
@@ -58,13 +72,17 @@ class Tile(NamedTuple):
     """One thread's scratch space for the rows at hand."""
 
     valid: np.ndarray  # (T,) bool
-    rows: np.ndarray  # (T, D) float32, of unit length
-    precise_rows: np.ndarray  # (T, D) float64, for float64 input
+    scale: np.ndarray  # (T,) float32
+    rows: np.ndarray  # (T, D) float32, for rows that cannot be used where they lie
+    precise_rows: np.ndarray  # (T, D) float64 of unit length, for float64 input
     codes: np.ndarray  # (T, D / 4) int32, four signed bytes each
     terms: np.ndarray  # (T, 4) float32
     products: np.ndarray  # (T, G) float32
     bounds: np.ndarray  # (T, G) float32; the same memory as `products` unless those are trusted
-    best: np.ndarray  # (T,) int64: each row's best pair
+    level: np.ndarray  # (T,) float32: each row's highest bound, and then the lowest that matters
+    hits: np.ndarray  # (T G / 32 + 1, 3) int64: a row, a component, and a bit for each from it on
+    best: np.ndarray  # (T + 1,) uint32: each row's best pair, and a place for discards
+    total: np.ndarray  # (T,) float64: the sum of the memberships before they are normalised
     log_density: np.ndarray  # (T,) float64
 
 
@@ -72,25 +90,21 @@ class Pairs(NamedTuple):
     """The (row, component) pairs of a tile that are scored exactly, row after row."""
 
     start: np.ndarray  # (T + 1,) int64
-    component: np.ndarray  # int32
-    gap: np.ndarray  # float64, like all below; negative until it is measured
+    row: np.ndarray  # uint32, like the next two
+    component: np.ndarray
+    unmeasured: np.ndarray  # the pairs whose gaps are not yet known
+    gap: np.ndarray  # float64, like all below
     squared_angle: np.ndarray
     stretch: np.ndarray  # θ / sin θ
     score: np.ndarray
     membership: np.ndarray
 
 
-class Spread(NamedTuple):
-    """Scratch space for summing dense memberships by a second product. Empty when unused."""
-
-    weights: np.ndarray  # (K rounded up to 6, T) float32
-    columns: np.ndarray  # `Tile.rows` seen as (D / 16, T, 16)
-    sums: np.ndarray  # (K rounded up to 6, D) float32
-
-
 class Totals(NamedTuple):
     """What a sweep adds to. All but the tally are empty when no statistics are wanted."""
 
+    recent: np.ndarray  # (K, D) float32: the last few rows' part of `sums`. It may be empty
+    n_recent: np.ndarray  # (K,) int64
     counts: np.ndarray  # (K,) float64, like all below
     losses: np.ndarray  # (K,)
     sums: np.ndarray  # (K, D)

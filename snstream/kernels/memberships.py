@@ -10,10 +10,11 @@ import math
 
 import numpy as np
 
-from snstream.kernels.accelerate import step
+from snstream.kernels.accelerate import inlined, step
 from snstream.kernels.layout import HARD, STOCHASTIC, Components, Pairs, Rules, Tile
 from snstream.kernels.vectors import (
     LANES,
+    choose,
     fma,
     keep_rolled,
     larger,
@@ -52,39 +53,45 @@ def score_pairs(count: int, geodesic: bool, components: Components, pairs: Pairs
         store(squared_angles, first, squared)
         store(pairs.stretch, first, root(squared / squared_sine))
     for pair in range(n_pairs):
+        keep_rolled()
         component = pairs.component[pair]
         loss = squared_angles[pair] if geodesic else 2 * gaps[pair]
         pairs.score[pair] = components.offsets[component] - components.scales[component] * loss
 
 
 @step
-def weigh_pairs(count: int, window: float, tile: Tile, pairs: Pairs) -> None:
-    """Fill in each pair's membership, and each row's best pair and log-density."""
-    score, membership = pairs.score, pairs.membership
+def weigh_pairs(count: int, rules: Rules, tile: Tile, pairs: Pairs) -> None:
+    """Fill in each pair's membership, and each row's best pair and log-density.
+
+    The loops run over the whole tile's pairs: a loop for each row would end unpredictably.
+    """
+    n_pairs, score, membership = pairs.start[count], pairs.score, pairs.membership
+    top, total = tile.log_density, tile.total
     for row in range(count):
-        best = pairs.start[row]
-        for pair in range(pairs.start[row], pairs.start[row + 1]):
-            keep_rolled()
-            if score[pair] > score[best]:
-                best = pair
-        for pair in range(pairs.start[row], pairs.start[row + 1]):
-            keep_rolled()
-            membership[pair] = score[pair] - score[best]
-        tile.best[row] = best
-    _exponentiate(membership, pairs.start[count])
+        keep_rolled()
+        top[row], total[row] = -np.inf, 0
+    for pair in range(n_pairs):
+        keep_rolled()
+        top[pairs.row[pair]] = max(top[pairs.row[pair]], score[pair])
+    for pair in range(n_pairs - 1, -1, -1):  # backwards, so that the first of a tie stays
+        keep_rolled()
+        row = pairs.row[pair]
+        membership[pair] = score[pair] - top[row]
+        tile.best[choose(membership[pair] == 0, row, tile.valid.size)] = pair
+    _exponentiate(membership, n_pairs)
+    for pair in range(n_pairs):
+        keep_rolled()
+        row = pairs.row[pair]
+        within = choose(score[pair] >= top[row] - rules.window, membership[pair], 0.0)
+        total[row] += within
+        if not rules.keep_faint:
+            membership[pair] = within
     for row in range(count):
-        if tile.valid[row]:
-            top, total = score[tile.best[row]], 0.0
-            for pair in range(pairs.start[row], pairs.start[row + 1]):
-                keep_rolled()
-                total += membership[pair] if score[pair] >= top - window else 0.0
-            tile.log_density[row] = top
-            if total != 1:
-                tile.log_density[row] += math.log(total)
-                share = 1 / total
-                for pair in range(pairs.start[row], pairs.start[row + 1]):
-                    keep_rolled()
-                    membership[pair] *= share
+        if total[row] > 1 and rules.assignment != HARD:
+            tile.log_density[row] += math.log(total[row])
+    for pair in range(n_pairs):
+        keep_rolled()
+        membership[pair] /= total[pairs.row[pair]]
 
 
 @step
@@ -101,15 +108,11 @@ def _exponentiate(values: np.ndarray, count: int) -> None:
 
 
 @step
-def assign_rows(count: int, first_row: int, rules: Rules, tile: Tile, pairs: Pairs) -> None:
-    """Zero the memberships outside the window; or all but one, if hard or stochastic."""
+def harden_pairs(count: int, first_row: int, rules: Rules, tile: Tile, pairs: Pairs) -> None:
+    """Give each row to one component: the best, or one drawn by the memberships."""
     for row in range(count):
         low, high = pairs.start[row], pairs.start[row + 1]
-        chosen = tile.best[row]
-        for pair in range(low, high):
-            keep_rolled()
-            if pairs.score[pair] < pairs.score[chosen] - rules.window:
-                pairs.membership[pair] = 0
+        chosen = np.int64(tile.best[row])
         if rules.assignment == STOCHASTIC:
             left = _uniform(rules.key, first_row + row)
             for pair in range(low, high):
@@ -118,16 +121,12 @@ def assign_rows(count: int, first_row: int, rules: Rules, tile: Tile, pairs: Pai
                 if left < 0:
                     chosen = pair
                     break
-        elif rules.assignment == HARD:
-            tile.log_density[row] = pairs.score[chosen] if low < high else 0.0
-        else:
-            continue
         for pair in range(low, high):
             keep_rolled()
-            pairs.membership[pair] = 1.0 if pair == chosen else 0.0
+            pairs.membership[pair] = pair == chosen
 
 
-@step
+@inlined
 def _uniform(key: int, row: int) -> float:
     """A draw from [0, 1) that depends on the key and the row alone (SplitMix64)."""
     state = np.uint64(key) + np.uint64(row) * np.uint64(0x9E3779B97F4A7C15)

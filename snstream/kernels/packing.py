@@ -21,7 +21,7 @@ from snstream.kernels.layout import (
 )
 from snstream.kernels.product import MEAN_LEVELS
 from snstream.kernels.rows import measure_row, round_row
-from snstream.kernels.vectors import LANES
+from snstream.kernels.vectors import GROUP, LANES
 from snstream.model.parameters import Parameters
 
 Path = Literal["screen", "float", "sparse"]
@@ -60,63 +60,64 @@ def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
     terms[:count, SCALE] = -parameters.scales * (1 - 1e-6)
     means, precise_means = nothing(2, np.float32), nothing(2, np.float64)
     floats, codes = nothing(3, np.float32), nothing(3, np.int32)
-    centre, reach = nothing(1, np.float32), 0.0
+    minus_centre, reach = nothing(1, np.float32), 0.0
     if path == "sparse":
         precise_means = np.require(parameters.means, np.float64, ["C", "W"])
-        table = _padded(parameters.means.T, np.float32)
-        floats = table.reshape(len(table), -1, LANES)
+        table = _padded(parameters.means.T, np.float32, GROUP)
+        floats = table.reshape(len(table), -1, GROUP)
     else:
         means = _padded(parameters.means, np.float32)
         if precise:
             precise_means = _padded(parameters.means, np.float64)
         if path == "float":
-            floats = _interleaved(means)
+            floats = _interleaved(means[:, : parameters.p + 1])
         else:
             # Narrow embeddings share a large common part, which would use up the 8 bits.
-            centre = means.mean(axis=0)
+            minus_centre = -means.mean(axis=0)
             plain_codes = np.empty((count, means.shape[1] // 4), np.int32)
-            reach = _quantize_means(means, centre, plain_codes, terms)
+            reach = _quantize_means(means, minus_centre, plain_codes, terms)
             codes = _interleaved(plain_codes)
     return Components(
         np.require(parameters.offsets, np.float64, ["C", "W"]),
         np.require(parameters.scales, np.float64, ["C", "W"]),
-        _interleaved(terms),
+        _interleaved(terms, LANES),
         _GEODESIC_SERIES if parameters.family.geodesic else _CHORDAL_SERIES,
         top_offset,
         means,
         precise_means,
         floats,
         codes,
-        centre,
+        minus_centre,
         reach,
     )
 
 
-def _padded(matrix: np.ndarray, dtype: type) -> np.ndarray:
-    padded = aligned_zeros((matrix.shape[0], round_up(matrix.shape[1])), dtype)
+def _padded(matrix: np.ndarray, dtype: type, multiple: int = LANES) -> np.ndarray:
+    padded = aligned_zeros((matrix.shape[0], round_up(matrix.shape[1], multiple)), dtype)
     padded[:, : matrix.shape[1]] = matrix
     return padded
 
 
-def _interleaved(matrix: np.ndarray) -> np.ndarray:
-    """(K, depth) as (groups, depth, 16), with 16 components side by side."""
+def _interleaved(matrix: np.ndarray, width: int = GROUP) -> np.ndarray:
+    """(K, depth) as (groups, depth, width), with `width` components side by side."""
     count, depth = matrix.shape
-    packed = aligned_zeros((round_up(count) // LANES, depth, LANES), matrix.dtype)
-    whole, rest = divmod(count, LANES)
-    packed[:whole] = matrix[: whole * LANES].reshape(whole, LANES, depth).transpose(0, 2, 1)
-    packed[whole:, :, :rest] = matrix[whole * LANES :].T
+    packed = aligned_zeros((round_up(count, width) // width, depth, width), matrix.dtype)
+    whole, rest = divmod(count, width)
+    packed[:whole] = matrix[: whole * width].reshape(whole, width, depth).transpose(0, 2, 1)
+    packed[whole:, :, :rest] = matrix[whole * width :].T
     return packed
 
 
 @kernel
 def _quantize_means(
-    means: np.ndarray, centre: np.ndarray, codes: np.ndarray, terms: np.ndarray
+    means: np.ndarray, minus_centre: np.ndarray, codes: np.ndarray, terms: np.ndarray
 ) -> float:
     """Quantise to unsigned bytes, set each mean's terms, and return the greatest length."""
-    reach = 0.0
+    reach, one = 0.0, np.float32(1)
     for component in range(means.shape[0]):
-        size, length = measure_row(means[component], centre, MEAN_LEVELS)
-        error, _ = round_row(means[component], centre, size, MEAN_LEVELS + 1, codes[component])
+        mean = means[component]
+        size, length = measure_row(mean, one, minus_centre, MEAN_LEVELS)
+        error, _ = round_row(mean, one, minus_centre, size, MEAN_LEVELS + 1, codes[component])
         terms[component, BASE] = length * length / 2
         terms[component, ERROR] = error
         terms[component, STEP] = size

@@ -14,6 +14,7 @@ from snstream.kernels.layout import (
     PAIRS,
     Assignments,
     Pairs,
+    Rules,
     Tile,
     Totals,
 )
@@ -31,37 +32,34 @@ def count_invalid(first: int, count: int, tile: Tile, tally: np.ndarray) -> None
 
 @step
 def add_scalars(
-    first: int,
-    count: int,
-    row_weights: np.ndarray,
-    geodesic: bool,
-    tile: Tile,
-    pairs: Pairs,
-    totals: Totals,
+    row_weights: np.ndarray, count: int, rules: Rules, tile: Tile, pairs: Pairs, totals: Totals
 ) -> int:
     """Add all statistics but S, and return the number of memberships above zero.
 
-    Each membership becomes the factor with which its row enters S.
+    Those pairs move to the front, each with the factor with which its row enters S in place of
+    its membership.
     """
-    n_bins, n_pairs, objective = totals.angles.size, 0, totals.tally[OBJECTIVE]
+    n_bins, objective = totals.angles.size, totals.tally[OBJECTIVE]
     for row in range(count):
         if tile.valid[row]:
-            row_weight = row_weights[first + row] if row_weights.size else 1.0
+            row_weight = row_weights[row] if row_weights.size else 1.0
             objective += row_weight * tile.log_density[row]
             angle = math.sqrt(pairs.squared_angle[tile.best[row]])
             totals.angles[min(int(n_bins * math.sqrt(angle / math.pi)), n_bins - 1)] += row_weight
-            for pair in range(pairs.start[row], pairs.start[row + 1]):
-                keep_rolled()
-                if pairs.membership[pair] > 0:
-                    component, weight = pairs.component[pair], row_weight * pairs.membership[pair]
-                    loss = pairs.squared_angle[pair] if geodesic else 2 * pairs.gap[pair]
-                    totals.counts[component] += weight
-                    totals.losses[component] += weight * loss
-                    pairs.membership[pair] = weight * pairs.stretch[pair] if geodesic else weight
-                    n_pairs += 1
+    n_members = 0
+    for pair in range(pairs.start[count]):
+        keep_rolled()
+        row, component, membership = pairs.row[pair], pairs.component[pair], pairs.membership[pair]
+        weight = membership * row_weights[row] if row_weights.size else membership
+        loss = pairs.squared_angle[pair] if rules.geodesic else 2 * pairs.gap[pair]
+        totals.counts[component] += weight
+        totals.losses[component] += weight * loss
+        pairs.row[n_members], pairs.component[n_members] = row, component
+        pairs.membership[n_members] = weight * pairs.stretch[pair] if rules.geodesic else weight
+        n_members += membership > 0
     totals.tally[OBJECTIVE] = objective
-    totals.tally[PAIRS] += n_pairs
-    return n_pairs
+    totals.tally[PAIRS] += n_members
+    return n_members
 
 
 @step

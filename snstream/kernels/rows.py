@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 from snstream.kernels.accelerate import inlined, step
-from snstream.kernels.layout import BASE, ERROR, FLOAT16, FLOAT32, FLOAT64, SHIFT, STEP, Tile
+from snstream.kernels.layout import (
+    BASE,
+    ERROR,
+    FLOAT16,
+    FLOAT32,
+    FLOAT64,
+    SHIFT,
+    STEP,
+    DenseRows,
+    Tile,
+    TileRows,
+)
 from snstream.kernels.product import MEAN_LEVELS
 from snstream.kernels.vectors import (
     LANES,
@@ -23,7 +34,6 @@ from snstream.kernels.vectors import (
     larger,
     load,
     magnitude,
-    prefetch,
     splat,
     store,
     store_low_bytes,
@@ -35,35 +45,43 @@ ROUNDING = 2.0**-23
 
 
 @step
-def load_rows(raw: np.ndarray, kind: int, first: int, count: int, tile: Tile) -> None:
-    """Widen and normalise `count` raw rows into the tile. Invalid ones become zeros."""
+def load_rows(block: DenseRows, first: int, count: int, tile: Tile) -> TileRows:
+    """`count` rows from `first` on, with their validity in the tile.
+
+    Ordinary float32 rows are used where they lie. Others are copied, and give the same digits.
+    """
+    (raw, kind), rows = block, tile.rows[:count]
+    as_they_lie = kind == FLOAT32 and raw.shape[1] == FLOAT32 * rows.shape[1]
     if kind == FLOAT64:
         _load_precise_rows(raw, first, count, tile)
-    elif kind == FLOAT32:  # a copy of the loops of its own, without a choice of type inside them
-        _load_narrow_rows(raw, np.int64(FLOAT32), first, count, tile)
-    else:
-        _load_narrow_rows(raw, kind, first, count, tile)
+    elif as_they_lie and _find_scales(raw, kind, first, count, tile, np.bool_(False)):
+        rows = raw[first : first + count].view(np.float32)
+    elif not _find_scales(raw, kind, first, count, tile, np.bool_(True)):
+        for row in range(count):
+            if not tile.valid[row]:
+                tile.valid[row], tile.scale[row] = normalize_carefully(tile.rows[row]), 1
+    return TileRows(rows, tile.scale, tile.precise_rows[: count * (kind == FLOAT64)])
 
 
 @inlined
-def _load_narrow_rows(raw: np.ndarray, kind: int, first: int, count: int, tile: Tile) -> None:
-    rows, squares = tile.rows, tile.log_density
-    # Two loops, so that the long chain from one row's squares to its scale overlaps the next's.
+def _find_scales(
+    raw: np.ndarray, kind: int, first: int, count: int, tile: Tile, copy: bool
+) -> bool:
+    """Return whether all rows are ordinary: their squares stay in the range of float32."""
+    rows, ordinary = tile.rows, True
     for row in range(count):
         total = splat(0, rows)
         for column in range(0, rows.shape[1], LANES):
             keep_rolled()
             values = _decode(raw, kind, first + row, column)
             total = fma(values, values, total)
-        squares[row] = lane_sum(total)
-    for row in range(count):
-        ordinary = 1e-24 < squares[row] < 1e24  # or else the squares left the range of float32
-        scale = splat(1 / math.sqrt(squares[row]) if ordinary else 1.0, rows)
-        for column in range(0, rows.shape[1], LANES):
-            keep_rolled()
-            prefetch(raw, (first + row + count, column * kind))
-            store(rows, (row, column), _decode(raw, kind, first + row, column) * scale)
-        tile.valid[row] = ordinary or normalize_carefully(rows[row])
+            if copy:
+                store(rows, (row, column), values)
+        squares = lane_sum(total)
+        tile.scale[row] = np.float32(1) / math.sqrt(squares)
+        tile.valid[row] = (squares > 1e-24) & (squares < 1e24)
+        ordinary &= tile.valid[row]
+    return ordinary
 
 
 @inlined
@@ -87,7 +105,7 @@ def _load_precise_rows(raw: np.ndarray, first: int, count: int, tile: Tile) -> N
             total = fma(values, values, total)
         squares = lane_sum(total)
         ordinary = 1e-200 < squares < 1e200
-        tile.valid[row] = ordinary or normalize_carefully(rows[row])
+        tile.valid[row], tile.scale[row] = ordinary or normalize_carefully(rows[row]), 1
         scale = splat(1 / math.sqrt(squares) if ordinary else 1.0, rows)
         for column in range(0, rows.shape[1], LANES):
             keep_rolled()
@@ -115,12 +133,14 @@ def normalize_carefully(values: np.ndarray) -> bool:
 
 
 @inlined
-def measure_row(row: np.ndarray, centre: np.ndarray, levels: int) -> tuple[float, float]:
-    """The step size that fits row - centre into ± `levels`, and its length."""
+def measure_row(
+    row: np.ndarray, scale: float, minus_centre: np.ndarray, levels: int
+) -> tuple[float, float]:
+    """The step size that fits scale * row - centre into ± `levels`, and its length."""
     largest = squares = splat(0, row)
     for column in range(0, row.size, LANES):
         keep_rolled()
-        values = load(row, column) - load(centre, column)
+        values = fma(load(row, column), splat(scale, row), load(minus_centre, column))
         largest = larger(magnitude(values), largest)
         squares = fma(values, values, squares)
     return max(lane_max(largest), 1e-12) * (1 / levels), math.sqrt(lane_sum(squares))
@@ -128,9 +148,14 @@ def measure_row(row: np.ndarray, centre: np.ndarray, levels: int) -> tuple[float
 
 @inlined
 def round_row(
-    row: np.ndarray, centre: np.ndarray, size: float, shift: int, codes: np.ndarray
+    row: np.ndarray,
+    scale: float,
+    minus_centre: np.ndarray,
+    size: float,
+    shift: int,
+    codes: np.ndarray,
 ) -> tuple[float, float]:
-    """Write round((row - centre) / size) + shift as bytes.
+    """Write round((scale * row - centre) / size) + shift as bytes.
 
     Returns the length of the rounding error, and the sum of the codes before the shift.
     """
@@ -139,7 +164,8 @@ def round_row(
     rounder = splat(_ROUNDER + shift, row)
     for vector in range(row.size // LANES):
         keep_rolled()
-        values = load(row, vector * LANES) - load(centre, vector * LANES)
+        column = vector * LANES
+        values = fma(load(row, column), splat(scale, row), load(minus_centre, column))
         rounded = fma(values, inverse, rounder)
         store_low_bytes(codes, vector * (LANES // 4), rounded)
         whole = rounded - rounder
@@ -150,34 +176,35 @@ def round_row(
 
 
 @step
-def quantize_rows(count: int, centre: np.ndarray, reach: float, tile: Tile) -> None:
+def quantize_rows(tile_rows: TileRows, minus_centre: np.ndarray, reach: float, tile: Tile) -> None:
     """Quantise the tile, and set the terms that bound each gap from the integer product.
 
     With the centre taken off both x and μ, u = (|x|² + |μ|²) / 2 - x·μ, and rounding moves
     x·μ by at most e_x |μ| + (|x| + e_x) e_μ.
     """
-    slack, terms = product_slack(centre.size), tile.terms
-    upcoming = measure_row(tile.rows[0], centre, ROW_LEVELS)
-    for row in range(count):
+    rows, scale, _ = tile_rows
+    slack, terms = product_slack(minus_centre.size), tile.terms
+    upcoming = measure_row(rows[0], scale[0], minus_centre, ROW_LEVELS)
+    for row in range(len(rows)):
         # One row ahead, so that rounding never waits for the division that gives its step.
-        size, length = upcoming
-        upcoming = measure_row(tile.rows[min(row + 1, count - 1)], centre, ROW_LEVELS)
-        error, total = round_row(tile.rows[row], centre, size, 0, tile.codes[row])
+        (size, length), ahead = upcoming, min(row + 1, len(rows) - 1)
+        upcoming = measure_row(rows[ahead], scale[ahead], minus_centre, ROW_LEVELS)
+        error, total = round_row(rows[row], scale[row], minus_centre, size, 0, tile.codes[row])
         terms[row, BASE] = length * length / 2 - error * reach - slack
         terms[row, ERROR] = length + error
         terms[row, STEP] = size
         terms[row, SHIFT] = size * total * (MEAN_LEVELS + 1)
 
 
-@step
-def expect_cosines(row: int, n_terms: int, terms: np.ndarray) -> None:
-    """Set the terms that bound each gap of a row whose products are float32 cosines."""
+@inlined
+def expect_cosines(row: int, n_terms: int, scale: float, terms: np.ndarray) -> None:
+    """Set the terms that bound each gap of a row whose products, scaled, are float32 cosines."""
     terms[row, BASE] = 1 - product_slack(n_terms)
     terms[row, ERROR] = terms[row, SHIFT] = 0
-    terms[row, STEP] = 1
+    terms[row, STEP] = scale
 
 
-@step
+@inlined
 def product_slack(n_terms: int) -> float:
     """More than float32 rounding can move a product of unit vectors and the bound made from it."""
     return (n_terms + 32) * ROUNDING

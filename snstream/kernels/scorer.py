@@ -13,6 +13,7 @@ from snstream.kernels.layout import Assignments, Components, Rules, Totals, noth
 from snstream.kernels.packing import MIN_SCREEN_COMPONENTS, Path, choose_path, pack
 from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
 from snstream.kernels.sparse import SparseRows, sweep_sparse
+from snstream.kernels.sweep import Task
 from snstream.model.parameters import Assignment, Parameters
 from snstream.model.statistics import Statistics
 
@@ -24,9 +25,15 @@ PRECISE_WINDOW = 36.0
 _MAX_TRUSTED_SCALE = 1000.0
 """Up to here, the rounding of a float32 cosine moves a membership by less than 1e-4."""
 
+_MOST_RECENT_SUMS = 1 << 20
+"""In a larger model each component meets too few rows of a segment for float32 sums to pay."""
+
 _ASSIGNMENTS = {"soft": layout.SOFT, "hard": layout.HARD, "stochastic": layout.STOCHASTIC}
 _NO_WEIGHTS = nothing(1, np.float64)
 _NO_ROWS = Assignments(nothing(2, np.int32), nothing(2, float), nothing(2, float), _NO_WEIGHTS)
+_NO_TOTALS = Totals(
+    nothing(2, np.float32), nothing(1, np.int64), *(nothing(n, float) for n in (1, 1, 2, 1, 1))
+)
 
 
 class Scorer:
@@ -48,8 +55,11 @@ class Scorer:
 
     def new_totals(self) -> Totals:
         count, n_columns = self.parameters.means.shape
-        empty = Statistics.zeros(layout.aligned_zeros((count, layout.round_up(n_columns)), float))
-        return Totals(empty.counts, empty.losses, empty.sums, empty.angles, np.zeros(4))
+        width = layout.round_up(n_columns)
+        empty = Statistics.zeros(layout.aligned_zeros((count, width), float))
+        kept = count if count * width <= _MOST_RECENT_SUMS else 0
+        recent = layout.aligned_zeros((kept, width), np.float32), np.zeros(kept, np.int64)
+        return Totals(*recent, empty.counts, empty.losses, empty.sums, empty.angles, np.zeros(4))
 
     def accumulate(
         self,
@@ -72,12 +82,15 @@ class Scorer:
             and bool(self.parameters.scales.max() <= _MAX_TRUSTED_SCALE)
         )
         geodesic = self.parameters.family.geodesic
-        rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, 1, trust, key)
+        rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, False, 1, trust, key)
         weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, ["C", "W"])
         self._sweep(rows, first_row, weights, rules, totals, _NO_ROWS)
 
     def statistics(self, totals: Totals, n_rows: int) -> Statistics:
         """What `totals` holds after `n_rows` rows, valid or not."""
+        if totals.n_recent.any():
+            np.add(totals.sums, totals.recent, out=totals.sums)
+            totals.recent.fill(0)
         objective, n_pairs, n_invalid, _ = totals.tally
         sums = totals.sums[:, : self.parameters.means.shape[1]]
         tally = (float(objective), n_rows - int(n_invalid), int(n_invalid), int(n_pairs))
@@ -88,12 +101,12 @@ class Scorer:
         window = self._window(rows) if self.parameters.family.mixture else 0.0
         geodesic, n_rows = self.parameters.family.geodesic, rows.shape[0]
         reach = window if top else np.inf
-        rules = Rules(geodesic, layout.SOFT, window, reach, top or 1, False, 0)
+        rules = Rules(geodesic, layout.SOFT, window, reach, True, top or 1, False, 0)
         shape = (n_rows, top or self.parameters.n_components)
         out = Assignments(
             np.empty(shape, np.int32), np.empty(shape), np.empty(shape), np.empty(n_rows)
         )
-        totals = Totals(_NO_WEIGHTS, _NO_WEIGHTS, _NO_ROWS.angle, _NO_WEIGHTS, np.zeros(4))
+        totals = _NO_TOTALS._replace(tally=np.zeros(4))
         self._sweep(rows, 0, _NO_WEIGHTS, rules, totals, out)
         if not self.parameters.family.mixture and top:
             out.probability[:, 1:] *= 0
@@ -123,22 +136,17 @@ class Scorer:
         if rows.shape[1] != n_columns:  # the kernels check no bounds
             raise ValueError(f"the rows have {rows.shape[1]} columns, the means {n_columns}")
         path = self._path(rows)
-        if path != "sparse":
-            components = self._components(path, rows.dtype)
-            dense = self.dense_memberships
-            scratch = scratch_for(n_columns, count, rules.top, dense, rules.trust_products)
-            sweep_dense(
-                *as_bytes(rows), first_row, weights, components, rules, scratch, totals, out
-            )
+        sparse = path == "sparse"
+        scratch = scratch_for(0 if sparse else n_columns, count, rules.top, rules.trust_products)
+        components = self._components(path, not sparse and is_precise(rows.dtype))
+        task = Task(first_row, weights, components, rules, scratch, totals, out)
+        if sparse:
+            sweep_sparse(_own_copy(rows), task)
         else:
-            components = self._components("sparse", np.dtype(float))
-            scratch = scratch_for(0, count, rules.top)
-            sweep_sparse(
-                _own_copy(rows), first_row, weights, components, rules, scratch, totals, out
-            )
+            sweep_dense(as_bytes(rows), task)
 
-    def _components(self, path: Path, dtype: np.dtype) -> Components:
-        key = path, is_precise(dtype)
+    def _components(self, path: Path, precise: bool) -> Components:
+        key = path, precise
         with self._lock:
             if key not in self._packed:
                 self._packed[key] = pack(self.parameters, *key)

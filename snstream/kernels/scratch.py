@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from snstream.kernels.accelerate import HAS_HALF
-from snstream.kernels.layout import Pairs, Spread, Tile, aligned_zeros, nothing, round_up
-from snstream.kernels.product import TILE_HEIGHT
+from snstream.kernels.layout import DenseRows, Pairs, Tile, aligned_zeros, round_up
 from snstream.kernels.vectors import LANES
 
 _threads = threading.local()
 
 
-def as_bytes(rows: np.ndarray) -> tuple[np.ndarray, int]:
+def as_bytes(rows: np.ndarray) -> DenseRows:
     """Dense rows as read-only bytes, and the code for how they are stored."""
     dtype = rows.dtype
     if dtype.kind == "f" and dtype.itemsize == 2:
@@ -25,9 +24,9 @@ def as_bytes(rows: np.ndarray) -> tuple[np.ndarray, int]:
         stored = np.int8
     else:
         stored = np.float64 if is_precise(dtype) else np.float32
-    raw = np.ascontiguousarray(rows, stored).view(np.uint8)
+    raw = np.require(rows, stored, "CA").view(np.uint8)
     raw.flags.writeable = False
-    return raw, np.dtype(stored).itemsize
+    return DenseRows(raw, np.dtype(stored).itemsize)
 
 
 def is_precise(dtype: np.dtype) -> bool:
@@ -36,47 +35,36 @@ def is_precise(dtype: np.dtype) -> bool:
 
 
 def scratch_for(
-    n_columns: int,
-    n_components: int = 1,
-    top: int = 1,
-    dense_memberships: bool = False,
-    keep_products: bool = False,
-) -> tuple[Tile, Pairs, Pairs, Spread]:
+    n_columns: int, n_components: int = 1, top: int = 1, keep_products: bool = False
+) -> tuple[Tile, Pairs, Pairs]:
     """The calling thread's scratch space. Sparse rows need none for their columns: pass 0."""
     if not hasattr(_threads, "scratch"):
         _threads.scratch = lru_cache(maxsize=2)(_allocate)
-    return _threads.scratch(n_columns, n_components, top, dense_memberships, keep_products)
+    return _threads.scratch(n_columns, n_components, top, keep_products)
 
 
 def _allocate(
-    n_columns: int, n_components: int, top: int, dense_memberships: bool, keep_products: bool
-) -> tuple[Tile, Pairs, Pairs, Spread]:
+    n_columns: int, n_components: int, top: int, keep_products: bool
+) -> tuple[Tile, Pairs, Pairs]:
     width, groups = round_up(n_columns), round_up(n_components)
     height = _tile_height(width, groups)
-    rows = aligned_zeros((height, width), np.float32)
     products = aligned_zeros((height, groups), np.float32)
     tile = Tile(
         valid=np.zeros(height, np.bool_),
-        rows=rows,
+        scale=np.zeros(height, np.float32),
+        rows=aligned_zeros((height, width), np.float32),
         precise_rows=aligned_zeros((height, width), np.float64),
         codes=aligned_zeros((height, width // 4), np.int32),
         terms=np.zeros((height, 4), np.float32),
         products=products,
         bounds=aligned_zeros(products.shape, np.float32) if keep_products else products,
-        best=np.zeros(height, np.int64),
+        level=np.zeros(height, np.float32),
+        hits=np.zeros((products.size // LANES + 1, 3), np.int64),
+        best=np.zeros(height + 1, np.uint32),
+        total=np.zeros(height),
         log_density=np.zeros(height),
     )
-    spread = Spread(nothing(2, np.float32), _columns(np.empty((2, 32), np.float32)), rows[:0])
-    if dense_memberships and width > LANES:  # a single vector a row is added as fast as it is
-        count = round_up(n_components, TILE_HEIGHT)
-        weights = aligned_zeros((count, height), np.float32)
-        spread = Spread(weights, _columns(rows), aligned_zeros((count, width), np.float32))
-    return tile, _pairs(height, top), _pairs(height, n_components), spread
-
-
-def _columns(rows: np.ndarray) -> np.ndarray:
-    """Rows as the right operand of a product."""
-    return rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2)
+    return tile, _pairs(height, top), _pairs(height, n_components)
 
 
 def _tile_height(width: int, groups: int) -> int:
@@ -89,5 +77,6 @@ def _tile_height(width: int, groups: int) -> int:
 def _pairs(height: int, per_row: int) -> Pairs:
     # Room for the worst case. Pages that are never touched take no memory.
     room = height * per_row + LANES
+    numbers = [np.empty(room, np.uint32) for _ in range(3)]
     floats = [np.zeros(room) for _ in range(5)]
-    return Pairs(np.zeros(height + 1, np.int64), np.empty(room, np.int32), *floats)
+    return Pairs(np.zeros(height + 1, np.int64), *numbers, *floats)

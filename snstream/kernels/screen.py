@@ -19,6 +19,8 @@ from snstream.kernels.layout import (
 )
 from snstream.kernels.vectors import (
     LANES,
+    choose,
+    count_bits,
     fma,
     keep_rolled,
     lane_max,
@@ -37,26 +39,43 @@ _NARROW_GAP = 0.05
 @step
 def pick_leaders(
     count: int, rules: Rules, components: Components, tile: Tile, leaders: Pairs
-) -> None:
-    """Bound every score, and list each row's most promising components."""
-    filled = 0
+) -> int:
+    """Bound every score, and list each row's most promising components.
+
+    Returns the number of pairs to measure.
+    """
+    # A loop of its own, so that one row's long chain of arithmetic overlaps the next's.
+    for row in range(count):
+        bounds = tile.bounds[row]
+        tile.level[row] = _bound_scores(tile.products[row], tile.terms[row], components, bounds)
+    filled = n_unmeasured = 0
     for row in range(count):
         if tile.valid[row]:
             bounds = tile.bounds[row]
-            highest = _bound_scores(tile.products[row], tile.terms[row], components, bounds)
             for rank in range(rules.top):
-                leader = _find(bounds, _highest(bounds) if rank else highest)
+                leader = _find(bounds, _highest(bounds) if rank else tile.level[row])
                 bounds[leader] = -np.inf
-                leaders.component[filled] = leader
-                leaders.gap[filled] = _known_gap(rules, tile.products[row, leader])
+                gap = _known_gap(rules, tile, row, leader)
+                n_unmeasured = _list_pair(leaders, filled, n_unmeasured, row, leader, gap)
                 filled += 1
         leaders.start[row + 1] = filled
+    return n_unmeasured
 
 
 @inlined
-def _known_gap(rules: Rules, product: float) -> float:
+def _list_pair(
+    pairs: Pairs, pair: int, n_unmeasured: int, row: int, component: int, gap: float
+) -> int:
+    pairs.row[pair], pairs.component[pair], pairs.gap[pair] = row, component, gap
+    pairs.unmeasured[n_unmeasured] = pair  # the next one overwrites it unless it is counted
+    return n_unmeasured + (gap < 0)
+
+
+@inlined
+def _known_gap(rules: Rules, tile: Tile, row: int, component: int) -> float:
     """The gap if the product can stand for it, and otherwise -1, which has it measured."""
-    return 1 - float(product) if rules.trust_products & (product < 1 - _NARROW_GAP) else -1.0
+    gap = 1 - np.float64(tile.products[row, component]) * tile.terms[row, STEP]
+    return gap if rules.trust_products & (gap > _NARROW_GAP) else -1.0
 
 
 @inlined
@@ -109,30 +128,49 @@ def _find(bounds: np.ndarray, value: float) -> int:
 @step
 def pick_candidates(
     count: int, rules: Rules, top_offset: float, tile: Tile, leaders: Pairs, pairs: Pairs
-) -> None:
-    """List, in the order of the components, all whose bound comes near the leaders' scores."""
-    filled = 0
+) -> int:
+    """List, in the order of the components, all whose bound comes near the leaders' scores.
+
+    Returns the number of pairs to measure.
+    """
+    filled = n_unmeasured = 0
+    for hit in range(_find_hits(count, rules.reach, top_offset, tile, leaders, pairs)):
+        row, first, found = tile.hits[hit, 0], tile.hits[hit, 1], tile.hits[hit, 2]
+        leader = leaders.start[row]
+        while found:
+            component = first + lowest_bit(found)
+            found &= found - 1
+            gap = _known_gap(rules, tile, row, component)
+            gap = choose(component == leaders.component[leader], leaders.gap[leader], gap)
+            n_unmeasured = _list_pair(pairs, filled, n_unmeasured, row, component, gap)
+            filled += 1
+    return n_unmeasured
+
+
+@inlined
+def _find_hits(
+    count: int, reach: float, top_offset: float, tile: Tile, leaders: Pairs, pairs: Pairs
+) -> int:
+    """Note each vector of bounds that holds candidates, without a branch, and count the pairs."""
+    n_hits = n_pairs = 0
     for row in range(count):
-        low, high = leaders.start[row], leaders.start[row + 1]
-        if low < high:
-            bounds = tile.bounds[row]
-            best, worst = -np.inf, np.inf
-            leader, leader_gap = leaders.component[low], leaders.gap[low]
-            for pair in range(low, high):
+        if tile.valid[row]:
+            bounds, best, worst = tile.bounds[row], -np.inf, np.inf
+            for pair in range(leaders.start[row], leaders.start[row + 1]):
                 keep_rolled()
                 best, worst = max(best, leaders.score[pair]), min(worst, leaders.score[pair])
                 bounds[leaders.component[pair]] = np.inf
-            lowest = min(best - rules.reach, worst) - top_offset
-            # The bounds are float32; their padding is -inf and must stay below the floor.
-            floor = splat(max(lowest - 2e-6 * abs(lowest), -1e30), bounds)
-            for first in range(0, bounds.size, LANES):
+            lowest = min(best - reach, worst) - top_offset
+            # The bounds are float32; their padding is -inf or NaN, and must stay below the floor.
+            tile.level[row] = max(lowest - 2e-6 * abs(lowest), -1e30)
+    for row in range(count):
+        if tile.valid[row]:
+            floor = splat(tile.level[row], tile.bounds)
+            for first in range(0, tile.bounds.shape[1], LANES):
                 keep_rolled()
-                found = lanes_at_least(load(bounds, first), floor)
-                while found:
-                    component = first + lowest_bit(found)
-                    found &= found - 1
-                    gap = _known_gap(rules, tile.products[row, component])
-                    pairs.gap[filled] = leader_gap if component == leader else gap
-                    pairs.component[filled] = component
-                    filled += 1
-        pairs.start[row + 1] = filled
+                found = lanes_at_least(load(tile.bounds, (row, first)), floor)
+                tile.hits[n_hits, 0], tile.hits[n_hits, 1], tile.hits[n_hits, 2] = row, first, found
+                n_hits += found != 0
+                n_pairs += count_bits(found)
+        pairs.start[row + 1] = n_pairs
+    return n_hits

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from snstream.kernels.accelerate import kernel
-from snstream.kernels.layout import Tile, round_up
+from snstream.kernels.layout import DenseRows, Tile, round_up
 from snstream.kernels.rows import ROW_LEVELS, load_rows, measure_row, round_row
 from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
-from snstream.kernels.vectors import LANES, keep_rolled, load, store
+from snstream.kernels.vectors import LANES, keep_rolled, load, splat, store
 
 
 def unit_rows(rows: Any, compact: bool = False) -> tuple[Any, np.ndarray]:
@@ -23,8 +23,8 @@ def unit_rows(rows: Any, compact: bool = False) -> tuple[Any, np.ndarray]:
     floats = np.empty((0 if compact else count, width), np.float32)
     codes = np.empty((count if compact else 0, width // 4), np.int32)
     valid, tile = np.empty(count, np.bool_), scratch_for(n_columns)[0]
-    raw, kind = as_bytes(_narrowed(rows) if is_precise(rows.dtype) else rows)
-    _copy_rows(raw, kind, tile, np.zeros(width, np.float32), floats, codes, valid)
+    block = as_bytes(_narrowed(rows) if is_precise(rows.dtype) else rows)
+    _copy_rows(block, tile, np.zeros(width, np.float32), floats, codes, valid)
     return (codes.view(np.int8) if compact else floats)[:, :n_columns], valid
 
 
@@ -49,23 +49,26 @@ def _unit_sparse_rows(rows: Any) -> tuple[Any, np.ndarray]:
 
 @kernel
 def _copy_rows(
-    raw: np.ndarray,
-    kind: int,
+    block: DenseRows,
     tile: Tile,
     origin: np.ndarray,
     floats: np.ndarray,
     codes: np.ndarray,
     valid: np.ndarray,
 ) -> None:
-    for first in range(0, raw.shape[0], tile.valid.size):
-        count = min(tile.valid.size, raw.shape[0] - first)
-        load_rows(raw, kind, first, count, tile)
+    for first in range(0, len(block.raw), tile.valid.size):
+        count = min(tile.valid.size, len(block.raw) - first)
+        rows = load_rows(block, first, count, tile).values
         for row in range(count):
-            valid[first + row] = tile.valid[row]
+            valid[first + row], scale = tile.valid[row], tile.scale[row]
             if codes.size:
-                size, _ = measure_row(tile.rows[row], origin, ROW_LEVELS)
-                round_row(tile.rows[row], origin, size, 0, codes[first + row])
+                size, _ = measure_row(rows[row], scale, origin, ROW_LEVELS)
+                round_row(rows[row], scale, origin, size, 0, codes[first + row])
             else:
                 for column in range(0, origin.size, LANES):
                     keep_rolled()
-                    store(floats, (first + row, column), load(tile.rows, (row, column)))
+                    store(
+                        floats,
+                        (first + row, column),
+                        load(rows, (row, column)) * splat(scale, rows),
+                    )

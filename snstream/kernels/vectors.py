@@ -1,7 +1,7 @@
-"""A vector of 16 numbers as a Numba type, so that kernels can spell out their SIMD.
+"""A vector of 32 numbers as a Numba type, so that kernels can spell out their SIMD.
 
-LLVM maps it to one AVX-512 register, two of AVX2 or four of NEON. The lanes are 16 on every
-processor, so sums run in the same order everywhere.
+In float32, LLVM maps it to two AVX-512 registers, four of AVX2 or eight of NEON, so every loop
+has independent sums to overlap. The lanes are 32 on every processor, which keeps their order.
 """
 
 from __future__ import annotations
@@ -17,20 +17,23 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from snstream.kernels.accelerate import HAS_HALF, intrinsic
 
-LANES = 16
+LANES = 32
+GROUP = 16
+"""Components lie side by side in groups of this many: one cache line of float32."""
 INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, lanes_of(manager.lookup(vector.dtype).get_value_type()))
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, lanes_of(element, vector.count))
 
 
 def lanes_of(element: ir.Type, count: int = LANES) -> ir.VectorType:
@@ -47,14 +50,23 @@ def shuffle(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, order: Any) 
     return builder.shuffle_vector(left, right, lanes_of(INT32, len(order))(list(order)))
 
 
-def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value, count: int = LANES) -> ir.Value:
     single = builder.insert_element(lanes_of(scalar.type)(ir.Undefined), scalar, INT32(0))
-    return shuffle(builder, single, single, [0] * LANES)
+    return shuffle(builder, single, single, [0] * count)
 
 
 def multiply_add(builder: ir.IRBuilder, *operands: ir.Value) -> ir.Value:
-    vector = operands[0].type
-    return call(builder, f"llvm.fmuladd.v16{vector.element.intrinsic_name}", vector, *operands)
+    return call(builder, f"llvm.fmuladd.{_suffix(operands[0].type)}", operands[0].type, *operands)
+
+
+def _suffix(vector: ir.VectorType) -> str:
+    return f"v{vector.count}{vector.element.intrinsic_name}"
+
+
+def prefetch_line(builder: ir.IRBuilder, address: ir.Value) -> None:
+    if isinstance(address.type, ir.IntType):
+        address = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
 
 
 def _larger(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
@@ -81,23 +93,30 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: A
     return element_pointer(context, builder, array_type, values[0], pointee, index)
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """The 16 elements from `array[index]` on."""
+def _loader(count: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        """The elements from `array[index]` on."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, signature, values, vector), align=1)
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+            vector = context.get_value_type(signature.return_type)
+            return builder.load(_address(context, builder, signature, values, vector), align=1)
 
-    return Vector(array.dtype)(array, index), emit
+        return Vector(array.dtype, count)(array, index), emit
+
+    return load
+
+
+load, load_group = _loader(LANES), _loader(GROUP)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write 16 elements from `array[index]` on, converted to the array's float type."""
+    """Write the vector from `array[index]` on, converted to the array's float type."""
+    stored = Vector(array.dtype, vector.count)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        value = _convert(builder, values[2], context.get_value_type(Vector(array.dtype)))
+        value = _convert(builder, values[2], context.get_value_type(stored))
         builder.store(value, _address(context, builder, signature, values, value.type), align=1)
 
     return types.void(array, index, vector), emit
@@ -105,7 +124,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def store_low_bytes(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write the lowest byte of each float32 lane: 16 bytes from `array[index]` on."""
+    """Write the lowest byte of each float32 lane, from `array[index]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         value = builder.trunc(builder.bitcast(values[2], lanes_of(INT32)), lanes_of(ir.IntType(8)))
@@ -124,7 +143,7 @@ def _convert(builder: ir.IRBuilder, value: ir.Value, target: ir.VectorType) -> i
 
 
 def _decoder(stored: ir.Type, size: int, dtype: Any) -> Any:
-    """An intrinsic that reads a row of bytes as `stored` numbers: 16 from a column on, as `dtype`.
+    """An intrinsic that reads a row of bytes as `stored` numbers from a column on, as `dtype`.
 
     Lanes beyond the end of the row are zero, and their memory is not touched.
     """
@@ -144,7 +163,7 @@ def _decoder(stored: ir.Type, size: int, dtype: Any) -> Any:
                 counting = lanes_of(INT32)(list(range(LANES)))
                 limit = broadcast(builder, builder.trunc(left, INT32))
                 mask = builder.icmp_signed("<", counting, limit)
-                name = f"llvm.masked.load.v16{stored.intrinsic_name}.p0"
+                name = f"llvm.masked.load.{_suffix(vector)}.p0"
                 part = call(builder, name, vector, address, INT32(1), mask, vector(None))
                 builder.store(part, lanes)
         return _convert(builder, builder.load(lanes), context.get_value_type(Vector(dtype)))
@@ -171,14 +190,20 @@ def widen(typing: Any, vector: Any) -> Any:
     return Vector(types.float64)(vector), emit
 
 
-@intrinsic
-def splat(typing: Any, scalar: Any, like: Any) -> Any:
-    """`scalar` in every lane, in the element type of the array `like`."""
+def _splatter(count: int) -> Any:
+    @intrinsic
+    def splat(typing: Any, scalar: Any, like: Any) -> Any:
+        """`scalar` in every lane, in the element type of the array `like`."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        return broadcast(builder, context.cast(builder, values[0], scalar, like.dtype))
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+            return broadcast(builder, context.cast(builder, values[0], scalar, like.dtype), count)
 
-    return Vector(like.dtype)(scalar, like), emit
+        return Vector(like.dtype, count)(scalar, like), emit
+
+    return splat
+
+
+splat, splat_group = _splatter(LANES), _splatter(GROUP)
 
 
 @intrinsic
@@ -204,7 +229,7 @@ def _lanewise(name: str) -> Any:
     def apply(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
             kind = values[0].type
-            return call(builder, f"llvm.{name}.v16{kind.element.intrinsic_name}", kind, values[0])
+            return call(builder, f"llvm.{name}.{_suffix(kind)}", kind, values[0])
 
         return vector(vector), emit
 
@@ -220,7 +245,7 @@ def _reduction(combine: Callable[..., ir.Value]) -> Any:
     def reduce(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
             value = values[0]
-            for half in (8, 4, 2, 1):
+            for half in (16, 8, 4, 2, 1):
                 low = shuffle(builder, value, value, range(half))
                 value = combine(builder, low, shuffle(builder, value, value, range(half, 2 * half)))
             return builder.extract_element(value, INT32(0))
@@ -246,6 +271,24 @@ def lanes_at_least(typing: Any, vector: Any, floor: Any) -> Any:
 
 
 @intrinsic
+def choose(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    """`chosen if condition else other` without a branch, for conditions that follow no pattern."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        kind, bits = values[1].type, ir.IntType(64)
+        mask = builder.sext(values[0], bits)
+        # The empty assembly hides the mask's origin, or LLVM would make a branch of it again.
+        mask = builder.asm(ir.FunctionType(bits, [bits]), "", "=r,0", [mask], side_effect=False)
+        first, second = (builder.bitcast(value, bits) for value in values[1:])
+        return builder.bitcast(
+            builder.xor(second, builder.and_(builder.xor(first, second), mask)), kind
+        )
+
+    kind = types.float64 if isinstance(chosen, types.Float) else types.int64
+    return kind(types.boolean, kind, kind), emit
+
+
+@intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
         return builder.cttz(values[0], cgutils.false_bit)
@@ -254,12 +297,16 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(*values)
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of `array[index]`. An address outside the array does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, ir.IntType(8))
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+        prefetch_line(builder, _address(context, builder, signature, values, ir.IntType(8)))
 
     return types.void(array, index), emit
 

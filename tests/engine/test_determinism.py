@@ -28,8 +28,8 @@ def _fit(X, assignment="soft", concentration=60.0, **options):
     ).fit(X)
 
 
-def _store(path, chunks):
-    zarr.create_array(path, data=ROWS, chunks=chunks, compressors=None)
+def _store(path, chunks, dtype="f4"):
+    zarr.create_array(path, data=ROWS.astype(dtype), chunks=chunks, compressors=None)
     return path
 
 
@@ -51,12 +51,13 @@ def test_threads_and_memory_change_no_bit(kind, assignment, tmp_path):
 
 
 @pytest.mark.parametrize("assignment", ["soft", "hard", "stochastic"])
-def test_chunking_changes_only_the_rounding(assignment, tmp_path):
-    expected = _fit(ROWS, assignment)
+@pytest.mark.parametrize(("dtype", "rounding"), [("f4", 1e-7), ("f8", 1e-13)])
+def test_chunking_changes_only_the_rounding(assignment, dtype, rounding, tmp_path):
+    expected = _fit(ROWS.astype(dtype), assignment)
     for index, chunks in enumerate([(997, 50), (20_000, 50), (30_000, 7)]):
-        found = _fit(_store(tmp_path / f"{index}.zarr", chunks), assignment)
-        assert_allclose(found.means_, expected.means_, rtol=0, atol=1e-8)
-        assert_allclose(found.weights_, expected.weights_, rtol=0, atol=1e-8)
+        found = _fit(_store(tmp_path / f"{index}.zarr", chunks, dtype), assignment)
+        assert_allclose(found.means_, expected.means_, rtol=0, atol=rounding)
+        assert_allclose(found.weights_, expected.weights_, rtol=0, atol=rounding)
 
 
 def test_stochastic_fits_follow_the_seed():
