@@ -1,12 +1,14 @@
-"""Reading a file's bytes straight into an array.
+"""Reading a file's bytes straight into an array, or mapping a piece of it.
 
-Nothing is memory-mapped, since mapped pages count as resident memory for as long as they are
+No file is mapped whole, since mapped pages count as resident memory for as long as they are
 cached.
 """
 
 from __future__ import annotations
 
+import mmap
 import os
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -17,6 +19,9 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.io.retry import retrying
 from snstream.io.storage import Place
+
+_POPULATE_READ = 22
+"""Advice that loads a mapping and reports a failing disk as an error, from Linux 5.14 on."""
 
 _spare = threading.local()
 
@@ -53,6 +58,24 @@ class RawFile:
                 if not count:
                     raise DataError(f"{self.place} is cut short before byte {offset + done:,}")
                 done += count
+
+    def mapped(self, offset: int, length: int) -> np.ndarray | None:
+        """These bytes without a copy, or None where they must be read.
+
+        Only for files that writers replace whole: cutting a mapped file short ends the process.
+        """
+        if self._file is None or sys.platform != "linux":
+            return None
+        skip, flags = offset % mmap.ALLOCATIONGRANULARITY, mmap.MAP_SHARED | mmap.MAP_POPULATE
+        try:
+            # The flag does the waiting, because `madvise` would keep Python's lock meanwhile.
+            pages = mmap.mmap(
+                self._file.fileno(), skip + length, flags, mmap.PROT_READ, offset=offset - skip
+            )
+            pages.madvise(_POPULATE_READ)
+        except (OSError, ValueError):
+            return None
+        return np.frombuffer(pages, np.uint8, length, skip)
 
     def expect(self, offset: int, length: int) -> None:
         """Have the system fetch these bytes from the disk while the caller computes."""

@@ -28,6 +28,9 @@ REQUEST_BYTES = 2 * PIECE_BYTES
 
 SIDE_ROWS = 16_384
 
+_MAPPED_PIECES = 4
+"""A mapping needs no room in the processor's cache, so it can be larger than a copied piece."""
+
 
 class ZarrSource(Source):
     """Any 2-D array, decoded by Zarr one band of chunks at a time."""
@@ -121,7 +124,8 @@ class ChunkFileSource(ZarrSource):
         assert isinstance(array.store, LocalStore)
         self.folder = Place.of(os.path.abspath(array.store.root / array.path))
         self.chunk_rows = array.chunks[0]
-        self.read_bytes = Source.read_bytes
+        mapped = min(self.chunk_rows * int(self.row_bytes), _MAPPED_PIECES * PIECE_BYTES)
+        self.read_bytes = max(Source.read_bytes, 2 * mapped)
 
     @staticmethod
     def suits(array: zarr.Array) -> bool:
@@ -140,14 +144,36 @@ class ChunkFileSource(ZarrSource):
             return False
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        step = self.piece_rows
+        # Kept rows are copied, and so are small chunks, to make larger pieces of them.
+        if reuse and 4 * self.chunk_rows >= self.piece_rows:
+            return self._mapped(start, stop)
+        return self._copied(start, stop, reuse)
+
+    def _mapped(self, start: int, stop: int) -> Iterator[Rows]:
+        step, row_bytes = _MAPPED_PIECES * self.piece_rows, int(self.row_bytes)
+        for index, low, high in self._overlaps(start, stop):
+            for first in range(low, high, step):
+                last = min(first + step, high)
+                with self._open(index) as file:
+                    raw = file.mapped(
+                        first % self.chunk_rows * row_bytes, (last - first) * row_bytes
+                    )
+                if raw is None:
+                    yield from self._copied(first, stop, reuse=True)
+                    return
+                self._expect(last, min(last + step, stop))
+                yield raw.view(self.dtype).reshape(-1, self.n_columns)
+
+    def _copied(self, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
+        step, row_bytes = self.piece_rows, int(self.row_bytes)
         for low, piece in empty_pieces(start, stop, step, self.n_columns, self.dtype, reuse):
             for index, first, last in self._overlaps(low, low + len(piece)):
-                self._fill(piece[first - low : last - low], index, first)
+                with self._open(index) as file:
+                    file.fill(piece[first - low : last - low], first % self.chunk_rows * row_bytes)
             self._expect(low + step, min(low + 2 * step, stop))
             yield piece
 
-    def _fill(self, rows: np.ndarray, index: int, first: int) -> None:
+    def _open(self, index: int) -> RawFile:
         low, row_bytes = index * self.chunk_rows, int(self.row_bytes)
         high = min(low + self.chunk_rows, self.n_rows)
         place = self._chunk(index)
@@ -160,8 +186,7 @@ class ChunkFileSource(ZarrSource):
                 f"{self.name}, rows {low} to {high - 1}: the chunk is damaged, with {size:,} "
                 f"bytes in place of {self.chunk_rows * row_bytes:,}"
             )
-        with RawFile(place) as file:
-            file.fill(rows, (first - low) * row_bytes)
+        return RawFile(place)
 
     def _expect(self, start: int, stop: int) -> None:
         row_bytes = int(self.row_bytes)
