@@ -54,8 +54,8 @@ def run(
     """Fit a model, and optionally label every row."""
     began, job = time.perf_counter(), Run(storage, memory, threads, scheduler, skip_invalid, quiet)
     settings = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
-    estimator = new_estimator(model, concentration, assignment, k, random_state=seed, **settings)
-    estimator.set_params(**job.estimator_options)
+    settings |= {"random_state": seed, **job.estimator_options}
+    estimator = _new_estimator(model, concentration, assignment, k, **settings)
     if labels is None and (top > 1 or outliers is not None):
         raise ValueError("--top and --outliers need --labels")
     places = [job.place(path) for path in (output, labels, checkpoint) if path is not None]
@@ -88,16 +88,18 @@ def run(
         print_model(estimator, stages, written)
 
 
-def new_estimator(
+def _new_estimator(
     kind: str, concentration: str | None, assignment: str | None, k: int, **settings: Any
 ) -> Any:
-    from snstream.estimators.models import ESTIMATORS
+    from snstream.estimators.core.making import make_plain
+    from snstream.model.family import FAMILIES
 
     given: dict[str, Any] = {"concentration": concentration, "assignment": assignment}
     given = {name: value for name, value in given.items() if value is not None}
-    if given and not ESTIMATORS[kind]._family.mixture:
+    if given and not FAMILIES[kind].mixture:
         raise ValueError(f"--{next(iter(given))} applies to the mixtures, not to {kind}")
-    return ESTIMATORS[kind](k, **{name: number_or_word(v) for name, v in given.items()}, **settings)
+    settings |= {name: number_or_word(value) for name, value in given.items()}
+    return make_plain(FAMILIES[kind], k, **settings)
 
 
 def number_or_word(text: str) -> float | str:

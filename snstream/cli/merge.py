@@ -24,12 +24,13 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Combine models, and give the new id of each input's clusters."""
-    from snstream import merge
+    from snstream import load, merge
 
     job = Run(storage, quiet=True)
     place = job.place(output)
     check_new(place, force)
-    merged = merge([job.load(path) for path in models], k, random_state=seed)
+    inputs = [load(path, storage_options=job.storage_options) for path in models]
+    merged = merge(inputs, k, random_state=seed)
     merged.save(place)
     names, maps = [str(job.place(path)) for path in models], [m.tolist() for m in merged.id_maps_]
     if as_json:

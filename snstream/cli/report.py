@@ -43,6 +43,7 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Show what the clusters hold, as a web page or as JSON."""
+    from snstream import load
     from snstream.report.summary import as_plain, summarize
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
@@ -52,7 +53,8 @@ def run(
     if place is not None:
         _check_output(place, [job.place(model_file), text_file])
     with on_interrupt("no report was written"), job.cluster():
-        model = job.load(model_file)
+        model = load(model_file, storage_options=job.storage_options)
+        model.set_params(**job.estimator_options)
         source = model._source(job.open(data, column, id_column))
         if place is not None:
             check_new(place, force, source)

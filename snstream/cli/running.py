@@ -63,9 +63,9 @@ class Run:
         )
 
     def load(self, path: str) -> Any:
-        from snstream import load
+        from snstream.estimators.core.making import restore
 
-        return load(path, storage_options=self.storage_options).set_params(**self.estimator_options)
+        return restore(self.place(path), **self.estimator_options)
 
     @contextmanager
     def cluster(self) -> Iterator[None]:

@@ -55,7 +55,7 @@ def run(
         model = job.load(model_file)
         loaded = model._fitted, model.half_life
         if half_life is not None:
-            model.set_params(half_life=half_life)
+            model.half_life = half_life
         news = model._news(model._source(job.open(data, column, id_column)))
         if out is not None:
             check_new_labels(out, True, news.whole, top, outliers)

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from snstream.errors import DataError
 from snstream.estimators import validation
-from snstream.estimators.predicting import is_dask_array, log_density, open_executor
+from snstream.estimators.core.predictor import is_dask_array, log_density, open_executor
 from snstream.execution.assign import Assign, assign_all
 from snstream.execution.executor import Executor
 from snstream.fitting.frechet import STEP_RULES, Visit, find_mean

@@ -6,24 +6,20 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 
 from snstream.estimators import validation
-from snstream.estimators.base import Clusterer
+from snstream.estimators.core.clusterer import Clusterer
+from snstream.estimators.core.making import restore
+from snstream.estimators.core.predictor import StorageOptions
 from snstream.estimators.kmeans import GeodesicKMeans, SphericalKMeans
 from snstream.estimators.mixtures import SphericalNormalMixture, VonMisesFisherMixture
-from snstream.estimators.predicting import StorageOptions
 from snstream.execution.resources import Resources
 from snstream.fitting.merge import merge_fitted
-from snstream.io.archive import understanding
-from snstream.io.model_file import read_model
 from snstream.io.storage import PathLike, Place
+from snstream.model.family import Family
 
-ESTIMATORS: dict[str, Any] = {
-    kind._family.name: kind
-    for kind in (SphericalNormalMixture, VonMisesFisherMixture, GeodesicKMeans, SphericalKMeans)
-}
+_KINDS = (SphericalNormalMixture, VonMisesFisherMixture, GeodesicKMeans, SphericalKMeans)
 
 
 def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
@@ -32,16 +28,11 @@ def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     `memory_limit`, `n_jobs`, `checkpoint` and `verbose` are at their defaults: they belong to a
     run, not to a model. Change them with `set_params`.
     """
-    place = Place.of(path, storage_options)
-    fitted, settings, revision = read_model(place)
-    with understanding(place, "model"):
-        names = settings.pop("feature_names")
-        model = ESTIMATORS[fitted.variant.family.name](**settings)
-    model._adopt(fitted)
-    model._revisions = {place.location: revision}
-    if names:
-        model.feature_names_in_ = np.array(names, object)
-    return model
+    return restore(Place.of(path, storage_options), _make)
+
+
+def _make(family: Family, **settings: Any) -> Any:
+    return next(kind for kind in _KINDS if kind._family == family)(**settings)
 
 
 def merge(models: Iterable[Any], n_components: int | None = None, *, random_state: Any = 0) -> Any:

@@ -9,6 +9,9 @@ from snstream.io.sources.base import Source
 TWO_LEVELS_FROM = 2048
 SAMPLE_ROWS_PER_COMPONENT = 512
 
+_UNANNEALED_FROM = 512
+"""With this many components a warm row belongs to dozens, so that annealing would cost as much as
+the rest of the search. The mini-batches reach the same likelihood without it."""
 _ALWAYS_AFFORDABLE = 4e9
 """Work, in nanoseconds of one core, that even the smallest job may take."""
 
@@ -22,6 +25,7 @@ class Effort:
     core_passes: int
     minibatch_rows: int
     restarts: int = 1
+    anneals: bool = True
 
     @classmethod
     def of(cls, source: Source, n_components: int) -> Effort:
@@ -39,11 +43,12 @@ class Effort:
         # With more than a few components, moves mend a poor start sooner than a restart does.
         restarts = max(min(core_passes // 250, 3, 48 // n_components), 1)
         minibatch_rows *= n_rows > core_rows
-        return cls(sample_rows, core_rows, core_passes, minibatch_rows, restarts)
+        anneals = n_components < _UNANNEALED_FROM or not minibatch_rows
+        return cls(sample_rows, core_rows, core_passes, minibatch_rows, restarts, anneals)
 
     @property
     def annealing_steps(self) -> int:
-        return min(max(self.core_passes // 6, 4), 16)
+        return min(max(self.core_passes // 6, 4), 16) if self.anneals else 0
 
     @property
     def move_rounds(self) -> int:

@@ -34,7 +34,7 @@ def search(
     means = spread_seeds(core[: max(16 * count, 4096)], count, rng)
     means = lloyd(core, means, 2)
     advance(3 * len(core))
-    if count > 1:
+    if count > 1 and effort.anneals:
         means = anneal(core, means, effort.annealing_steps, rng)
         advance(effort.annealing_steps * len(core))
     shared = searching_variant(variant)

@@ -112,7 +112,7 @@ def harden_pairs(count: int, first_row: int, rules: Rules, tile: Tile, pairs: Pa
     """Give each row to one component: the best, or one drawn by the memberships."""
     for row in range(count):
         low, high = pairs.start[row], pairs.start[row + 1]
-        chosen = np.int64(tile.best[row])
+        chosen = int(tile.best[row])
         if rules.assignment == STOCHASTIC:
             left = _uniform(rules.key, first_row + row)
             for pair in range(low, high):

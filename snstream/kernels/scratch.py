@@ -24,7 +24,7 @@ def as_bytes(rows: np.ndarray) -> DenseRows:
         stored = np.int8
     else:
         stored = np.float64 if is_precise(dtype) else np.float32
-    raw = np.require(rows, stored, "CA").view(np.uint8)
+    raw = np.require(rows, stored, ["C", "A"]).view(np.uint8)
     raw.flags.writeable = False
     return DenseRows(raw, np.dtype(stored).itemsize)
 

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from snstream import __version__
-from snstream.estimators.predicting import Predictor
+from snstream.estimators.core.predictor import Predictor
 from snstream.report.layout import Layout, lay_out
 from snstream.report.summary import as_plain
 

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.estimators import validation
-from snstream.estimators.predicting import Predictor
+from snstream.estimators.core.predictor import Predictor
 from snstream.execution.assign import Assign
 from snstream.execution.executor import Executor
 from snstream.kernels.layout import Assignments

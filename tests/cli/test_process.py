@@ -26,6 +26,22 @@ def test_help_imports_nothing_heavy(line, expected):
     assert not HEAVY & imported
 
 
+@pytest.mark.usefixtures("truth")
+def test_fitting_labelling_and_updating_do_without_scikit_learn(tmp_path):
+    rows, model = tmp_path / "rows.npy", tmp_path / "quick.npz"
+    for line in [
+        ("fit", rows, "-k", 3, "-o", model),
+        ("update", model, rows, "--labels", tmp_path / "quick.npy"),
+    ]:
+        process = start_python("-X", "importtime", "-m", "snstream", *line)
+        imported = {
+            entry.rpartition("|")[2].strip() for entry in process.communicate()[1].split("\n")
+        }
+        assert process.returncode == 0
+        assert "numba" in imported
+        assert "sklearn" not in imported
+
+
 def test_a_mistake_ends_without_a_traceback(tmp_path):
     process = start_python("-m", "snstream", "info", tmp_path / "absent.npy")
     stdout, stderr = process.communicate()

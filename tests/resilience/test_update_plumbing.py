@@ -13,7 +13,7 @@ import pytest
 import zarr
 
 from snstream import load
-from snstream.estimators.base import Clusterer
+from snstream.estimators.core.clusterer import Clusterer
 from snstream.io.sources.raw import RawFile
 from tests.resilience.support import (
     FORMATS,

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
 from snstream.errors import DataError
 from snstream.estimators import validation
@@ -31,7 +29,7 @@ from snstream.model.fitted import Fitted
 StorageOptions = dict[str, Any] | None
 
 
-class Predictor(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class Predictor:
     """For a Dask array, the methods with a result for each row give a lazy Dask array."""
 
     on_invalid: str
@@ -83,19 +81,20 @@ class Predictor(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.on_invalid == "skip"
-        return tags
+    @property
+    def _title(self) -> str:
+        """What messages call it."""
+        return "the model"
 
     @property
     def _n_features_out(self) -> int:
         return self._fitted.parameters.n_components
 
     def _check_fitted(self) -> None:
-        if not self.__sklearn_is_fitted__():  # asked first, because scikit-learn's check is slow
-            check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():
+            from sklearn.exceptions import NotFittedError
+
+            raise NotFittedError(f"This {self._title} instance is not fitted yet: call `fit` first")
 
     def _outlier_angle(self, share: float) -> float:
         self._check_fitted()
@@ -123,7 +122,7 @@ class Predictor(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _check_width(self, n_columns: int, name: str) -> None:
         if n_columns != self.n_features_in_:
             raise DataError(
-                f"{name} has {n_columns} features, but {type(self).__name__} is expecting "
+                f"{name} has {n_columns} features, but {self._title} is expecting "
                 f"{self.n_features_in_} features as input"
             )
 

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn import get_config
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import estimator_html_repr
 
 from snstream.estimators import validation
-from snstream.estimators.notebook import summary_html
-from snstream.estimators.predicting import Predictor, StorageOptions, is_dask_array
+from snstream.estimators.core.predictor import Predictor, StorageOptions, is_dask_array
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import Output, check_not_input
 from snstream.fitting.checkpoint import Checkpoint
@@ -27,7 +24,7 @@ from snstream.fitting.update import update
 from snstream.io.model_file import write_model
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
-from snstream.io.storage import PathLike, Place, without_credentials
+from snstream.io.storage import PathLike, Place
 from snstream.kernels.scorer import Scorer
 from snstream.model.family import Family
 from snstream.model.fitted import Fitted
@@ -40,7 +37,7 @@ _INITS = ("auto", "kmeans", "k-means++", "random")
 
 
 class Clusterer(Predictor):
-    _family: ClassVar[Family]
+    _family: Family
     _count_name: ClassVar[str]
 
     init: str
@@ -147,6 +144,8 @@ class Clusterer(Predictor):
             checkpoint = Checkpoint(place, executor.data, options)
         fitted = fit(executor, options, checkpoint)
         if options.tol and not fitted.record.converged:
+            from sklearn.exceptions import ConvergenceWarning
+
             message = f"the fit did not reach tol={options.tol:g} in {fitted.record.n_iter} passes"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         for stale in ("last_update_", "id_maps_", "_revisions", "_refitted"):
@@ -212,7 +211,9 @@ class Clusterer(Predictor):
 
     def _settings(self) -> dict[str, Any]:
         """The options as a file can hold them."""
-        settings = {k: v for k, v in self.get_params().items() if k not in RUN_OPTIONS}
+        options = inspect.signature(type(self)).parameters.values()
+        names = sorted(option.name for option in options if option.kind != option.VAR_KEYWORD)
+        settings = {name: getattr(self, name) for name in names if name not in RUN_OPTIONS}
         if isinstance(self.random_state, np.random.Generator | np.random.RandomState):
             settings["random_state"] = self._fitted.record.seed
         for name, value in settings.items():
@@ -221,26 +222,3 @@ class Clusterer(Predictor):
             elif name.endswith("_init") and name != "n_init" and value is not None:
                 settings[name] = np.asarray(value, np.float64)
         return {**settings, "feature_names": list(getattr(self, "feature_names_in_", ()))}
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Pickles get passed around, so the checkpoint's URL goes without its credentials."""
-        state = dict(super().__getstate__())
-        if isinstance(checkpoint := state.get("checkpoint"), str | Place):
-            state["checkpoint"] = without_credentials(str(checkpoint))
-        return state
-
-    @property
-    def _repr_html_(self) -> Callable[[], str]:
-        """Notebooks look for this attribute, so it is absent when scikit-learn is set to text."""
-        if get_config()["display"] != "diagram":
-            raise AttributeError("_repr_html_ needs scikit-learn's display='diagram'")
-        return self._html
-
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        html = {"text/html": self._html()} if hasattr(self, "_repr_html_") else {}
-        return {"text/plain": repr(self), **html}
-
-    def _html(self) -> str:
-        if self.__sklearn_is_fitted__():
-            return summary_html(type(self).__name__, self._fitted)
-        return estimator_html_repr(self)
