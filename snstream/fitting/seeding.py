@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import threading
-
 import numpy as np
 
 from snstream.fitting.sample import Sample, nearest_scorer
+from snstream.kernels.threads import one_thread
 from snstream.model.geometry import normalize
 from snstream.model.mstep import step_means
 
 _ROUNDS = 24
 _TRIALS = 4
-
-# scikit-learn's k-means limits BLAS threads and then restores them; two at once would not.
-_sklearn_lock = threading.Lock()
 
 
 def weighted_choice(chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -49,7 +45,6 @@ def spread_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.nda
 def kmeans_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
     """The paper's start: the centres of Euclidean k-means."""
     from sklearn.cluster import KMeans
-    from threadpoolctl import threadpool_limits
 
     rows = sample.rows
     if isinstance(rows, np.ndarray):
@@ -59,7 +54,7 @@ def kmeans_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.nda
         rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
     kmeans = KMeans(min(count, len(sample)), random_state=int(rng.integers(2**31)))
     # One thread, because the order of its sums follows their number.
-    with _sklearn_lock, threadpool_limits(1, "openmp"):
+    with one_thread("openmp"):
         centres = kmeans.fit(rows, sample_weight=sample.weights).cluster_centers_
     return _filled_up(normalize(centres[np.abs(centres).max(axis=1) > 0]), count, rng)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from snstream.kernels.accelerate import inlined, kernel, step
-from snstream.kernels.layout import Components, DenseRows, Pairs, Tile, TileRows, Totals
+from snstream.kernels.layout import BASE, Components, DenseRows, Pairs, Tile, TileRows, Totals
 from snstream.kernels.product import multiply
 from snstream.kernels.rows import expect_cosines, load_rows, quantize_rows
 from snstream.kernels.sweep import Task, sweep
@@ -37,9 +37,15 @@ def _estimate(
 ) -> TileRows:
     rows = load_rows(block, first, count, tile)
     upcoming = block.raw[first + count : first + 2 * count]
-    if components.codes.size:
-        quantize_rows(rows, components.minus_centre, components.reach, tile)
-        multiply(tile.codes[:count], components.codes, tile.products, upcoming)
+    if components.screen.codes.size:
+        values, scale, slack = rows.values, rows.scale, block.slack[first : first + count]
+        if slack.size:
+            values, scale = block.sketches[first : first + count], tile.ones
+        quantize_rows(values, scale, components.screen, tile)
+        for row in range(slack.size):
+            keep_rolled()
+            tile.terms[row, BASE] -= slack[row]
+        multiply(tile.codes[:count], components.screen.codes, tile.products, upcoming)
     else:
         for row in range(count):
             expect_cosines(row, rows.values.shape[1], rows.scale[row], tile.terms)

@@ -1,7 +1,7 @@
 """The arrays that the kernels work on, grouped by role.
 
 D is the number of columns and G the number of components, each rounded up to a multiple of 32.
-T is the height of a tile. A gap is u = 1 - cos θ.
+T is the height of a tile, and M the width of a sketch. A gap is u = 1 - cos θ.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ INT8, FLOAT16, FLOAT32, FLOAT64 = 1, 2, 4, 8
 
 SOFT, HARD, STOCHASTIC = 0, 1, 2
 
-# The rows of `Tile.terms` and the columns of `Components.terms`. They bound a gap from below:
+# The rows of `Tile.terms` and the columns of `Screen.terms`. They bound a gap from below:
 # u >= row[BASE] + mean[BASE] - row[ERROR] mean[ERROR] - mean[STEP] (row[STEP] product - row[SHIFT])
 BASE, ERROR, STEP, SHIFT = 0, 1, 2, 3
-# The other two columns of `Components.terms` turn a gap into a score.
+# The other two columns of `Screen.terms` turn a gap into a score.
 OFFSET, SCALE = 3, 4
 
 # The entries of `Totals.tally`.
@@ -29,8 +29,12 @@ OBJECTIVE, PAIRS, INVALID, FIRST_INVALID = 0, 1, 2, 3
 
 
 class DenseRows(NamedTuple):
+    """A block of rows, and optionally the sketches that the screen takes in their place."""
+
     raw: np.ndarray  # (n, d * kind) uint8, read-only
     kind: int
+    sketches: np.ndarray = np.empty((0, 0), np.float32)  # (n, M)
+    slack: np.ndarray = np.empty(0, np.float32)  # (n,): how far a sketch may overstate a gap
 
 
 class TileRows(NamedTuple):
@@ -41,20 +45,26 @@ class TileRows(NamedTuple):
     precise: np.ndarray  # (n, D) float64 of unit length; empty unless the input is float64
 
 
+class Screen(NamedTuple):
+    """What bounds the scores from a product. For a float product only `terms` is filled."""
+
+    terms: np.ndarray  # (G / 32, 5, 32) float32
+    codes: np.ndarray  # (groups, D / 4, 16) int32, four unsigned bytes each
+    minus_centre: np.ndarray  # (D,) float32, added to rows and means before they are quantised
+    reach: float  # the longest mean, once centred
+
+
 class Components(NamedTuple):
     """The means and their scores, prepared once a pass. What a path does not use is empty."""
 
     offsets: np.ndarray  # (K,) float64
     scales: np.ndarray  # (K,) float64
-    terms: np.ndarray  # (G / 32, 5, 32) float32
     series: np.ndarray  # (4,) float32: the loss is at least Σ series[i] u^(i+1)
-    top_offset: float  # taken off the offsets in `terms`, to keep them small
+    top_offset: float  # taken off the offsets in the screen's terms, to keep them small
     means: np.ndarray  # (K, D) float32
     precise_means: np.ndarray  # (K, D) float64; (K, d) for sparse rows
     floats: np.ndarray  # (groups, d, 16) float32; (d, groups, 16) for sparse rows
-    codes: np.ndarray  # (groups, D / 4, 16) int32, four unsigned bytes each
-    minus_centre: np.ndarray  # (D,) float32, added to rows and means before they are quantised
-    reach: float  # the longest mean, once centred
+    screen: Screen
 
 
 class Rules(NamedTuple):
@@ -73,6 +83,7 @@ class Tile(NamedTuple):
 
     valid: np.ndarray  # (T,) bool
     scale: np.ndarray  # (T,) float32
+    ones: np.ndarray  # (T,) float32: the scales of sketches
     rows: np.ndarray  # (T, D) float32, for rows that cannot be used where they lie
     precise_rows: np.ndarray  # (T, D) float64 of unit length, for float64 input
     codes: np.ndarray  # (T, D / 4) int32, four signed bytes each
@@ -111,6 +122,10 @@ class Totals(NamedTuple):
     angles: np.ndarray  # (bins,)
     tally: np.ndarray  # (4,)
 
+    @classmethod
+    def unwanted(cls) -> Totals:
+        return cls(*_NO_SUMS, np.zeros(4))
+
 
 class Assignments(NamedTuple):
     """What a sweep writes for each row, best component first. Empty when it is not wanted."""
@@ -119,6 +134,11 @@ class Assignments(NamedTuple):
     probability: np.ndarray  # (n, top) float64
     angle: np.ndarray  # (n, top) float64
     log_density: np.ndarray  # (n,) float64
+
+    @classmethod
+    def room_for(cls, n_rows: int, top: int) -> Assignments:
+        shape = n_rows, top
+        return cls(np.empty(shape, np.int32), np.empty(shape), np.empty(shape), np.empty(n_rows))
 
 
 def round_up(count: int, multiple: int = LANES) -> int:
@@ -136,3 +156,6 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def nothing(ndim: int, dtype: Any) -> np.ndarray:
     """Stands in for an array that is not used, so that the kernel's signature stays the same."""
     return np.empty((0,) * ndim, dtype)
+
+
+_NO_SUMS = nothing(2, np.float32), nothing(1, np.int64), *(nothing(n, float) for n in (1, 1, 2, 1))

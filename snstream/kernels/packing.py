@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from typing import Literal
 
@@ -15,6 +16,7 @@ from snstream.kernels.layout import (
     SCALE,
     STEP,
     Components,
+    Screen,
     aligned_zeros,
     nothing,
     round_up,
@@ -52,53 +54,69 @@ def choose_path(n_components: int, n_columns: int, dense_memberships: bool) -> P
 
 def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
     """Prepare the components for rows that are float64 (`precise`) or narrower."""
-    count, top_offset = parameters.n_components, float(parameters.offsets.max())
-    terms = np.zeros((round_up(count), 5), np.float32)
-    terms[:, STEP], terms[count:, OFFSET] = 1, -np.inf
-    # Both are rounded toward a higher bound, by more than float32 arithmetic can take back.
-    terms[:count, OFFSET] = (parameters.offsets - top_offset) * (1 - 1e-6)
-    terms[:count, SCALE] = -parameters.scales * (1 - 1e-6)
+    top_offset = float(parameters.offsets.max())
+    screen = _float_screen(parameters.offsets - top_offset, parameters.scales)
     means, precise_means = nothing(2, np.float32), nothing(2, np.float64)
-    floats, codes = nothing(3, np.float32), nothing(3, np.int32)
-    minus_centre, reach = nothing(1, np.float32), 0.0
+    floats = nothing(3, np.float32)
     if path == "sparse":
         precise_means = np.require(parameters.means, np.float64, ["C", "W"])
-        table = _padded(parameters.means.T, np.float32, GROUP)
+        table = padded(parameters.means.T, np.float32, GROUP)
         floats = table.reshape(len(table), -1, GROUP)
     else:
-        means = _padded(parameters.means, np.float32)
+        means = padded(parameters.means, np.float32)
         if precise:
-            precise_means = _padded(parameters.means, np.float64)
+            precise_means = padded(parameters.means, np.float64)
         if path == "float":
-            floats = _interleaved(means[:, : parameters.p + 1])
+            floats = interleaved(means[:, : parameters.p + 1])
         else:
-            # Narrow embeddings share a large common part, which would use up the 8 bits.
-            minus_centre = -means.mean(axis=0)
-            plain_codes = np.empty((count, means.shape[1] // 4), np.int32)
-            reach = _quantize_means(means, minus_centre, plain_codes, terms)
-            codes = _interleaved(plain_codes)
+            screen = integer_screen(screen, means)
     return Components(
         np.require(parameters.offsets, np.float64, ["C", "W"]),
         np.require(parameters.scales, np.float64, ["C", "W"]),
-        _interleaved(terms, LANES),
         _GEODESIC_SERIES if parameters.family.geodesic else _CHORDAL_SERIES,
         top_offset,
         means,
         precise_means,
         floats,
-        codes,
-        minus_centre,
-        reach,
+        screen,
     )
 
 
-def _padded(matrix: np.ndarray, dtype: type, multiple: int = LANES) -> np.ndarray:
+def _float_screen(offsets: np.ndarray, scales: np.ndarray) -> Screen:
+    count = len(offsets)
+    terms = np.zeros((round_up(count), 5), np.float32)
+    terms[:, STEP], terms[count:, OFFSET] = 1, -np.inf
+    # Both are rounded toward a higher bound, by more than float32 arithmetic can take back.
+    terms[:count, OFFSET], terms[:count, SCALE] = offsets * (1 - 1e-6), -scales * (1 - 1e-6)
+    return Screen(interleaved(terms, LANES), nothing(3, np.int32), nothing(1, np.float32), 0.0)
+
+
+def integer_screen(like: Screen, means: np.ndarray) -> Screen:
+    """The screen for these padded means or sketches of them, with the scores of `like`."""
+    # Narrow embeddings share a large common part, which would use up the 8 bits.
+    minus_centre = -means.mean(axis=0)
+    codes, own_terms = quantized(means, minus_centre)
+    terms = aligned_zeros(like.terms.shape, np.float32)
+    terms[:, : STEP + 1], terms[:, OFFSET:] = interleaved(own_terms, LANES), like.terms[:, OFFSET:]
+    reach = math.sqrt(2 * own_terms[:, BASE].max())
+    return Screen(terms, interleaved(codes), minus_centre, reach)
+
+
+def quantized(means: np.ndarray, minus_centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unsigned bytes, four to an int32; and each mean's terms BASE, ERROR and STEP."""
+    codes = np.empty((len(means), means.shape[1] // 4), np.int32)
+    terms = np.empty((len(means), STEP + 1), np.float32)
+    _quantize_means(means, minus_centre, codes, terms)
+    return codes, terms
+
+
+def padded(matrix: np.ndarray, dtype: type, multiple: int = LANES) -> np.ndarray:
     padded = aligned_zeros((matrix.shape[0], round_up(matrix.shape[1], multiple)), dtype)
     padded[:, : matrix.shape[1]] = matrix
     return padded
 
 
-def _interleaved(matrix: np.ndarray, width: int = GROUP) -> np.ndarray:
+def interleaved(matrix: np.ndarray, width: int = GROUP) -> np.ndarray:
     """(K, depth) as (groups, depth, width), with `width` components side by side."""
     count, depth = matrix.shape
     packed = aligned_zeros((round_up(count, width) // width, depth, width), matrix.dtype)
@@ -111,9 +129,8 @@ def _interleaved(matrix: np.ndarray, width: int = GROUP) -> np.ndarray:
 @kernel
 def _quantize_means(
     means: np.ndarray, minus_centre: np.ndarray, codes: np.ndarray, terms: np.ndarray
-) -> float:
-    """Quantise to unsigned bytes, set each mean's terms, and return the greatest length."""
-    reach, one = 0.0, np.float32(1)
+) -> None:
+    one = np.float32(1)
     for component in range(means.shape[0]):
         mean = means[component]
         size, length = measure_row(mean, one, minus_centre, MEAN_LEVELS)
@@ -121,5 +138,3 @@ def _quantize_means(
         terms[component, BASE] = length * length / 2
         terms[component, ERROR] = error
         terms[component, STEP] = size
-        reach = max(reach, length)
-    return reach

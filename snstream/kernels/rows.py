@@ -17,6 +17,7 @@ from snstream.kernels.layout import (
     SHIFT,
     STEP,
     DenseRows,
+    Screen,
     Tile,
     TileRows,
 )
@@ -50,7 +51,7 @@ def load_rows(block: DenseRows, first: int, count: int, tile: Tile) -> TileRows:
 
     Ordinary float32 rows are used where they lie. Others are copied, and give the same digits.
     """
-    (raw, kind), rows = block, tile.rows[:count]
+    raw, kind, rows = block.raw, block.kind, tile.rows[:count]
     as_they_lie = kind == FLOAT32 and raw.shape[1] == FLOAT32 * rows.shape[1]
     if kind == FLOAT64:
         _load_precise_rows(raw, first, count, tile)
@@ -176,13 +177,13 @@ def round_row(
 
 
 @step
-def quantize_rows(tile_rows: TileRows, minus_centre: np.ndarray, reach: float, tile: Tile) -> None:
+def quantize_rows(rows: np.ndarray, scale: np.ndarray, screen: Screen, tile: Tile) -> None:
     """Quantise the tile, and set the terms that bound each gap from the integer product.
 
     With the centre taken off both x and μ, u = (|x|² + |μ|²) / 2 - x·μ, and rounding moves
     x·μ by at most e_x |μ| + (|x| + e_x) e_μ.
     """
-    rows, scale, _ = tile_rows
+    minus_centre, reach = screen.minus_centre, screen.reach
     slack, terms = product_slack(minus_centre.size), tile.terms
     upcoming = measure_row(rows[0], scale[0], minus_centre, ROW_LEVELS)
     for row in range(len(rows)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from snstream.kernels import layout
+from snstream.kernels import layout, subspace
 from snstream.kernels.dense import sweep_dense
 from snstream.kernels.layout import Assignments, Components, Rules, Totals, nothing
 from snstream.kernels.packing import MIN_SCREEN_COMPONENTS, Path, choose_path, pack
@@ -30,10 +30,7 @@ _MOST_RECENT_SUMS = 1 << 20
 
 _ASSIGNMENTS = {"soft": layout.SOFT, "hard": layout.HARD, "stochastic": layout.STOCHASTIC}
 _NO_WEIGHTS = nothing(1, np.float64)
-_NO_ROWS = Assignments(nothing(2, np.int32), nothing(2, float), nothing(2, float), _NO_WEIGHTS)
-_NO_TOTALS = Totals(
-    nothing(2, np.float32), nothing(1, np.int64), *(nothing(n, float) for n in (1, 1, 2, 1, 1))
-)
+_NO_ROWS = Assignments.room_for(0, 0)
 
 
 class Scorer:
@@ -49,6 +46,7 @@ class Scorer:
         self.parameters, self.dense_memberships, self.window = parameters, dense_memberships, window
         self._packed: dict[tuple[Path, bool], Components] = {}
         self._lock = threading.Lock()
+        self._subspace = subspace.Subspace()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Scorer, (self.parameters, self.dense_memberships, self.window)
@@ -102,12 +100,8 @@ class Scorer:
         geodesic, n_rows = self.parameters.family.geodesic, rows.shape[0]
         reach = window if top else np.inf
         rules = Rules(geodesic, layout.SOFT, window, reach, True, top or 1, False, 0)
-        shape = (n_rows, top or self.parameters.n_components)
-        out = Assignments(
-            np.empty(shape, np.int32), np.empty(shape), np.empty(shape), np.empty(n_rows)
-        )
-        totals = _NO_TOTALS._replace(tally=np.zeros(4))
-        self._sweep(rows, 0, _NO_WEIGHTS, rules, totals, out)
+        out = Assignments.room_for(n_rows, top or self.parameters.n_components)
+        self._sweep(rows, 0, _NO_WEIGHTS, rules, Totals.unwanted(), out)
         if not self.parameters.family.mixture and top:
             out.probability[:, 1:] *= 0
             out.probability[out.label[:, 0] >= 0, 0] = 1
@@ -142,6 +136,8 @@ class Scorer:
         task = Task(first_row, weights, components, rules, scratch, totals, out)
         if sparse:
             sweep_sparse(_own_copy(rows), task)
+        elif path == "screen" and subspace.pays(count, n_columns):
+            self._subspace.sweep(rows, task)
         else:
             sweep_dense(as_bytes(rows), task)
 

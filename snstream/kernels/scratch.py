@@ -52,6 +52,7 @@ def _allocate(
     tile = Tile(
         valid=np.zeros(height, np.bool_),
         scale=np.zeros(height, np.float32),
+        ones=np.ones(height, np.float32),
         rows=aligned_zeros((height, width), np.float32),
         precise_rows=aligned_zeros((height, width), np.float64),
         codes=aligned_zeros((height, width // 4), np.int32),

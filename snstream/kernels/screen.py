@@ -86,7 +86,7 @@ def _bound_scores(
 
     θ² = 2u + u²/3 + 4u³/45 + u⁴/35 + … has only positive terms, so a truncation lies below it.
     """
-    terms, series = components.terms, components.series
+    terms, series = components.screen.terms, components.series
     base, minus_error = splat(row_terms[BASE], terms), splat(-row_terms[ERROR], terms)
     minus_step, shift = splat(-row_terms[STEP], terms), splat(row_terms[SHIFT], terms)
     first, second = splat(series[0], terms), splat(series[1], terms)

@@ -66,9 +66,9 @@ def gather(scorer, rows, **options):
     return scorer.statistics(totals, rows.shape[0])
 
 
-def check_against_reference(model, rows, dense_memberships=False, tolerance=1e-4):
+def check_against_reference(model, rows, dense_memberships=False, tolerance=1e-4, scorer=None):
     """Labels, memberships, angles, densities and statistics, soft and hard."""
-    scorer = Scorer(parameters_of(model), dense_memberships)
+    scorer = scorer or Scorer(parameters_of(model), dense_memberships)
     unit = reference.unit(rows.toarray() if sparse.issparse(rows) else rows)
     _check_assignments(model, scorer, rows, unit, tolerance)
     row_weights = np.random.default_rng(0).uniform(0, 2, len(unit))

@@ -7,7 +7,7 @@ import threading
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from snstream import open_source
@@ -79,6 +79,26 @@ def test_dense_rows_of_every_type(dtype, dense_memberships):
     check_against_reference(model, rows.astype(dtype), dense_memberships)
 
 
+def test_rows_used_where_they_lie_give_the_bits_of_copied_ones(dense_memberships):
+    model, rows = contested(77, 64, 35)
+    scorer, rows = Scorer(parameters_of(model), dense_memberships), rows.astype("f4")
+    spoilt = rows.copy()
+    spoilt[::10] *= np.float32(1e30)  # every tile is now copied
+    alone, among = (np.delete(scorer.assign(X).angle, np.s_[::10]) for X in (rows, spoilt))
+    assert_array_equal(alone, among)
+    check_against_reference(model, spoilt, dense_memberships)
+
+
+@pytest.mark.parametrize("weight", [1e-200, 1e-14, 1, 1e14, 1e200])
+@pytest.mark.parametrize("length", [1e-11, 1, 1e11])
+def test_sums_of_many_rows_keep_their_digits_at_any_weight_and_length(weight, length):
+    model, row = contested(1, 64, 3)
+    scorer, rows = Scorer(parameters_of(model)), np.repeat(length * row, 50_001, 0).astype("f4")
+    many = gather(scorer, rows, assignment="hard", row_weights=np.full(len(rows), weight))
+    one = gather(scorer, rows[:1].astype("f8"), assignment="hard")
+    assert_allclose(many.sums / weight / len(rows), one.sums, rtol=2e-6)
+
+
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
 def test_dense_rows_give_the_same_bits_however_they_lie_in_memory(dtype):
     model, rows = contested(77, 53, 35)
@@ -112,7 +132,14 @@ def _between_guard_pages(rows, at_end):
 @pytest.mark.parametrize("dtype", ["i1", "f2", "f4", "f8"])
 @pytest.mark.parametrize("at_end", [True, False])
 def test_dense_rows_are_not_read_beyond_their_ends(dtype, at_end):
-    for shape in [(53, 2, 5), (101, 17, 33), (131, 49, 65), (48, 63, 40)]:
+    for shape in [
+        (53, 2, 5),
+        (101, 17, 33),
+        (131, 49, 65),
+        (48, 63, 40),
+        (50, 32, 5),
+        (47, 64, 40),
+    ]:
         model, rows = contested(*shape)
         rows = (100 * rows / np.abs(rows).max(axis=1, keepdims=True)).astype(dtype)
         check_against_reference(model, _between_guard_pages(rows, at_end))

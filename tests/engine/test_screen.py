@@ -1,14 +1,18 @@
 """The screen never drops a component that matters."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from snstream.kernels import subspace
+from snstream.kernels.packing import screen_instructions
 from snstream.kernels.scorer import WINDOW, Scorer
 from tests import reference
-from tests.engine.cases import gather, parameters_of
+from tests.engine.cases import check_against_reference, gather, parameters_of
 
 
 def _just_short_of_rounding(rng, shape):
@@ -42,6 +46,46 @@ VECTORS = {
 def test_screening_finds_all_that_scoring_every_component_finds(
     kind, seed, n_columns, n_components, concentration, separate, geodesic
 ):
+    _check_screen(kind, seed, n_columns, n_components, concentration, separate, geodesic)
+
+
+@pytest.mark.skipif(not screen_instructions(), reason="sketches need the integer screen")
+@pytest.mark.parametrize("kind", VECTORS)
+@settings(max_examples=8)
+@given(
+    seed=st.integers(0, 2**32),
+    n_columns=st.sampled_from([131, 192]),
+    concentration=st.sampled_from([10, 300, 1e4, 1e7]),
+    left_out=st.sampled_from([0.99, 0.6]),
+)
+def test_screening_sketches_finds_all_that_scoring_every_component_finds(
+    kind, seed, n_columns, concentration, left_out
+):
+    always = {"MIN_COMPONENTS": 0, "_ROWS_THAT_PAY": 0, "_PAIR_COST": 0, "_LEFT_OUT": [left_out]}
+    with (
+        patch.multiple(subspace, **always),
+        patch.object(subspace, "with_sketches", wraps=subspace.with_sketches) as sketching,
+    ):
+        _check_screen(kind, seed, n_columns, 400, concentration, True, True)
+    assert sketching.called
+
+
+@pytest.mark.skipif(not screen_instructions(), reason="sketches need the integer screen")
+@pytest.mark.parametrize(("decay", "sketched"), [(0.96, True), (1, False)])
+def test_sketches_serve_where_the_means_lie_near_a_subspace_and_change_no_bit(decay, sketched):
+    rng = np.random.default_rng(0)
+    vectors = rng.standard_normal((2048 + 13_000, 160)) * decay ** np.arange(160)
+    means, rows = reference.unit(vectors[:2048]), vectors[2048:].astype(np.float32)
+    model = reference.Model(means, np.full(2048, 1 / 2048), np.full(2048, 500.0))
+    with patch.object(subspace, "with_sketches", wraps=subspace.with_sketches) as sketching:
+        found = gather(scorer := Scorer(parameters_of(model)), rows)
+        check_against_reference(model, rows[:200], tolerance=1e-3, scorer=scorer)
+    assert sketching.called == sketched
+    with patch.object(subspace, "MIN_COMPONENTS", 10**9):
+        assert_array_equal(found.sums, gather(Scorer(parameters_of(model)), rows).sums)
+
+
+def _check_screen(kind, seed, n_columns, n_components, concentration, separate, geodesic):
     rng = np.random.default_rng(seed)
     means = reference.unit(VECTORS[kind](rng, (n_components, n_columns)))
     ends = means[rng.integers(n_components, size=(2, 40))]
@@ -52,7 +96,7 @@ def test_screening_finds_all_that_scoring_every_component_finds(
     model = reference.Model(means, weights / weights.sum(), concentrations, geodesic)
     scorer = Scorer(parameters_of(model))
 
-    every = scorer.assign(rows, n_components)
+    every = Scorer(parameters_of(model)).assign(rows, n_components)
     for top in (1, 4):
         found = scorer.assign(rows, top)
         assert_array_equal(found.label, every.label[:, :top])

@@ -223,3 +223,22 @@ def test_a_store_at_a_url(s3):
     assert source.written_rows(0) == 50
     with pytest.raises(DataError, match="rows 50 to 99"):
         rows_of(source)
+
+
+@pytest.mark.parametrize("can_map", [True, False])
+@pytest.mark.parametrize(("start", "stop"), [(0, 50_000), (7, 49_999), (30_001, 30_002)])
+def test_large_bare_chunks_give_their_rows_mapped_or_not(
+    tmp_path, monkeypatch, can_map, start, stop
+):
+    rows = np.random.default_rng(0).standard_normal((50_000, 33), np.float32)
+    zarr.create_array(tmp_path / "a.zarr", data=rows, chunks=(20_001, 33), compressors=None)
+    monkeypatch.setattr("snstream.io.sources.zarr_rows._MAPPED_PIECES", 1)
+    monkeypatch.setattr("snstream.io.sources.base.PIECE_BYTES", 1 << 20)
+    if not can_map:
+        monkeypatch.setattr("snstream.io.sources.raw._POPULATE_READ", 9999)  # as on an old system
+    source = open_source(tmp_path / "a.zarr")
+    pieces = [piece.copy() for piece in source.read(start, stop, reuse=True)]
+    assert np.array_equal(np.vstack(pieces), rows[start:stop])
+    (tmp_path / "a.zarr/c/1/0").write_bytes(b"short")
+    with pytest.raises(ValueError, match="rows 20001 to 40001: the chunk is damaged"):
+        list(source.read(start, stop, reuse=True))
