@@ -24,6 +24,9 @@ BASE, ERROR, STEP, SHIFT = 0, 1, 2, 3
 # The other two columns of `Screen.terms` turn a gap into a score.
 OFFSET, SCALE = 3, 4
 
+BAND = 512
+"""Scores are bounded this many components at a time, so that their terms stay in the cache."""
+
 # The entries of `Totals.tally`.
 OBJECTIVE, PAIRS, INVALID, FIRST_INVALID = 0, 1, 2, 3
 
@@ -90,7 +93,8 @@ class Tile(NamedTuple):
     terms: np.ndarray  # (T, 4) float32
     products: np.ndarray  # (T, G) float32
     bounds: np.ndarray  # (T, G) float32; the same memory as `products` unless those are trusted
-    level: np.ndarray  # (T,) float32: each row's highest bound, and then the lowest that matters
+    peaks: np.ndarray  # (T, bands) float32: the highest bound in each band
+    floor: np.ndarray  # (T,) float32: the lowest bound that matters
     hits: np.ndarray  # (T G / 32 + 1, 3) int64: a row, a component, and a bit for each from it on
     best: np.ndarray  # (T + 1,) uint32: each row's best pair, and a place for discards
     total: np.ndarray  # (T,) float64: the sum of the memberships before they are normalised
@@ -124,7 +128,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def unwanted(cls) -> Totals:
-        return cls(*_NO_SUMS, np.zeros(4))
+        return _NO_TOTALS._replace(tally=np.zeros(4))
 
 
 class Assignments(NamedTuple):
@@ -158,4 +162,6 @@ def nothing(ndim: int, dtype: Any) -> np.ndarray:
     return np.empty((0,) * ndim, dtype)
 
 
-_NO_SUMS = nothing(2, np.float32), nothing(1, np.int64), *(nothing(n, float) for n in (1, 1, 2, 1))
+_NO_TOTALS = Totals(
+    nothing(2, np.float32), nothing(1, np.int64), *(nothing(n, float) for n in (1, 1, 2, 1, 1))
+)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from snstream.kernels.accelerate import HAS_HALF
-from snstream.kernels.layout import DenseRows, Pairs, Tile, aligned_zeros, round_up
+from snstream.kernels.layout import BAND, DenseRows, Pairs, Tile, aligned_zeros, round_up
 from snstream.kernels.vectors import LANES
 
 _threads = threading.local()
@@ -59,7 +59,8 @@ def _allocate(
         terms=np.zeros((height, 4), np.float32),
         products=products,
         bounds=aligned_zeros(products.shape, np.float32) if keep_products else products,
-        level=np.zeros(height, np.float32),
+        peaks=np.zeros((height, -(-groups // BAND)), np.float32),
+        floor=np.zeros(height, np.float32),
         hits=np.zeros((products.size // LANES + 1, 3), np.int64),
         best=np.zeros(height + 1, np.uint32),
         total=np.zeros(height),

@@ -6,6 +6,7 @@ import numpy as np
 
 from snstream.kernels.accelerate import inlined, step
 from snstream.kernels.layout import (
+    BAND,
     BASE,
     ERROR,
     OFFSET,
@@ -44,17 +45,14 @@ def pick_leaders(
 
     Returns the number of pairs to measure.
     """
-    # A loop of its own, so that one row's long chain of arithmetic overlaps the next's.
-    for row in range(count):
-        bounds = tile.bounds[row]
-        tile.level[row] = _bound_scores(tile.products[row], tile.terms[row], components, bounds)
+    for band in range(tile.peaks.shape[1]):
+        for row in range(count):
+            tile.peaks[row, band] = _bound_scores(row, band, components, tile)
     filled = n_unmeasured = 0
     for row in range(count):
         if tile.valid[row]:
-            bounds = tile.bounds[row]
             for rank in range(rules.top):
-                leader = _find(bounds, _highest(bounds) if rank else tile.level[row])
-                bounds[leader] = -np.inf
+                leader = _take_highest(tile.bounds[row], tile.peaks[row], rank + 1 < rules.top)
                 gap = _known_gap(rules, tile, row, leader)
                 n_unmeasured = _list_pair(leaders, filled, n_unmeasured, row, leader, gap)
                 filled += 1
@@ -79,20 +77,19 @@ def _known_gap(rules: Rules, tile: Tile, row: int, component: int) -> float:
 
 
 @inlined
-def _bound_scores(
-    products: np.ndarray, row_terms: np.ndarray, components: Components, bounds: np.ndarray
-) -> float:
-    """Write an upper bound on each of a row's scores, and return the highest.
+def _bound_scores(row: int, band: int, components: Components, tile: Tile) -> float:
+    """Write an upper bound on each of a row's scores in one band, and return the highest.
 
     θ² = 2u + u²/3 + 4u³/45 + u⁴/35 + … has only positive terms, so a truncation lies below it.
     """
     terms, series = components.screen.terms, components.series
+    products, bounds, row_terms = tile.products[row], tile.bounds[row], tile.terms[row]
     base, minus_error = splat(row_terms[BASE], terms), splat(-row_terms[ERROR], terms)
     minus_step, shift = splat(-row_terms[STEP], terms), splat(row_terms[SHIFT], terms)
     first, second = splat(series[0], terms), splat(series[1], terms)
     third, fourth = splat(series[2], terms), splat(series[3], terms)
     highest = splat(-np.inf, terms)
-    for group in range(terms.shape[0]):
+    for group in range(band * BAND // LANES, min((band + 1) * BAND // LANES, len(terms))):
         keep_rolled()
         gap = fma(minus_error, load(terms, (group, ERROR, 0)), base + load(terms, (group, BASE, 0)))
         minus_product = fma(minus_step, load(products, group * LANES), shift)
@@ -105,24 +102,28 @@ def _bound_scores(
     return lane_max(highest)
 
 
-@step
-def _highest(bounds: np.ndarray) -> float:
-    highest = splat(-np.inf, bounds)
-    for first in range(0, bounds.size, LANES):
-        keep_rolled()
-        highest = larger(load(bounds, first), highest)
-    return lane_max(highest)
-
-
 @inlined
-def _find(bounds: np.ndarray, value: float) -> int:
-    wanted = splat(value, bounds)
-    for first in range(0, bounds.size, LANES):
+def _take_highest(bounds: np.ndarray, peaks: np.ndarray, more_to_come: bool) -> int:
+    """The place of the highest bound, which then becomes -inf."""
+    band = 0
+    for other in range(1, peaks.size):
         keep_rolled()
-        found = lanes_at_least(load(bounds, first), wanted)
+        band = choose(peaks[other] > peaks[band], other, band)
+    own, wanted, place = bounds[band * BAND : (band + 1) * BAND], splat(peaks[band], bounds), 0
+    for first in range(0, own.size, LANES):
+        keep_rolled()
+        found = lanes_at_least(load(own, first), wanted)
         if found:
-            return first + lowest_bit(found)
-    return 0
+            place = first + lowest_bit(found)
+            break
+    own[place] = -np.inf
+    if more_to_come:
+        highest = splat(-np.inf, own)
+        for first in range(0, own.size, LANES):
+            keep_rolled()
+            highest = larger(load(own, first), highest)
+        peaks[band] = lane_max(highest)
+    return band * BAND + place
 
 
 @step
@@ -151,7 +152,10 @@ def pick_candidates(
 def _find_hits(
     count: int, reach: float, top_offset: float, tile: Tile, leaders: Pairs, pairs: Pairs
 ) -> int:
-    """Note each vector of bounds that holds candidates, without a branch, and count the pairs."""
+    """Note each vector of bounds that holds candidates, and count the pairs.
+
+    Whether one does follows no pattern, so each is written, and kept by advancing the count.
+    """
     n_hits = n_pairs = 0
     for row in range(count):
         if tile.valid[row]:
@@ -159,14 +163,17 @@ def _find_hits(
             for pair in range(leaders.start[row], leaders.start[row + 1]):
                 keep_rolled()
                 best, worst = max(best, leaders.score[pair]), min(worst, leaders.score[pair])
-                bounds[leaders.component[pair]] = np.inf
+                leader = leaders.component[pair]
+                bounds[leader] = tile.peaks[row, leader // BAND] = np.inf
             lowest = min(best - reach, worst) - top_offset
             # The bounds are float32; their padding is -inf or NaN, and must stay below the floor.
-            tile.level[row] = max(lowest - 2e-6 * abs(lowest), -1e30)
+            tile.floor[row] = max(lowest - 2e-6 * abs(lowest), -1e30)
     for row in range(count):
-        if tile.valid[row]:
-            floor = splat(tile.level[row], tile.bounds)
-            for first in range(0, tile.bounds.shape[1], LANES):
+        floor = splat(tile.floor[row], tile.bounds)
+        for band in range(tile.peaks.shape[1] * tile.valid[row]):
+            if tile.peaks[row, band] < tile.floor[row]:
+                continue
+            for first in range(band * BAND, min((band + 1) * BAND, tile.bounds.shape[1]), LANES):
                 keep_rolled()
                 found = lanes_at_least(load(tile.bounds, (row, first)), floor)
                 tile.hits[n_hits, 0], tile.hits[n_hits, 1], tile.hits[n_hits, 2] = row, first, found

@@ -9,6 +9,7 @@ import zarr
 from zarr.codecs import BytesCodec, TransposeCodec
 from zarr.storage import LocalStore
 
+from snstream import open_source
 from snstream.errors import DataError, MissingFileError
 from snstream.io import retry
 from snstream.io.sources import base, zarr_rows
