@@ -94,20 +94,17 @@ def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stop
             state, estimate=state.fallback, fallback=None, n_iter=state.n_iter + 1, fell_back=True
         )
     estimate = maximize(variant, current, statistics)
-    if stopping.looks_ahead and state.objective is not None:
-        before, after = (sums.losses.sum() / statistics.weight for sums in (statistics, estimate))
-        change = min(abs(gain), _nats(current.p, before, after))
-    elif stopping.on_memberships:
+    if stopping.on_memberships:
         change = math.sqrt(results[1][0] / statistics.weight) if results[1:] else math.inf
+    elif stopping.looks_ahead and state.objective is not None:
+        change = min(abs(gain), _promised_gain(statistics, estimate))
     else:
         change = abs(gain)
     can_fall = variant.family.geodesic and variant.assignment != "stochastic"
-    goes_on = change >= stopping.tol and state.n_iter + 1 < stopping.max_iter
+    can_fall &= change >= stopping.tol and state.n_iter + 1 < stopping.max_iter  # a pass follows
     return Iterate(
         estimate=estimate,
-        fallback=maximize(variant, current, statistics, safe=True)
-        if can_fall and goes_on
-        else None,
+        fallback=maximize(variant, current, statistics, safe=True) if can_fall else None,
         previous=current if stopping.on_memberships else None,
         objective=objective,
         angles=statistics.angles,
@@ -117,6 +114,11 @@ def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stop
         dense=statistics.dense,
         converged=change < stopping.tol,
     )
+
+
+def _promised_gain(statistics: Statistics, estimate: Estimate) -> float:
+    before, after = (sums.losses.sum() / statistics.weight for sums in (statistics, estimate))
+    return _nats(estimate.parameters.p, before, after)
 
 
 def better_of(first: Iterate, second: Iterate) -> Iterate:

@@ -14,7 +14,8 @@ from snstream.fitting.checkpoint import Checkpoint, Progress
 from snstream.fitting.em import Iterate, Stopping, advance, better_of, pass_job
 from snstream.fitting.ledger import Marks, all_consumed
 from snstream.fitting.options import FitOptions
-from snstream.fitting.start import Starter
+from snstream.fitting.stages import Stages
+from snstream.fitting.start import find_start
 from snstream.model.fitted import Fitted, Record, stage
 
 
@@ -41,8 +42,8 @@ def seed_or_random(seed: int | None) -> int:
 
 
 def _start(executor: Executor, options: FitOptions, progress: Progress) -> None:
-    starter = Starter(executor, options, np.random.default_rng([progress.seed, progress.run]))
-    progress.state, progress.history = starter.find(), starter.stages
+    stages = Stages(executor, options, np.random.default_rng([progress.seed, progress.run]))
+    progress.state, progress.history = find_start(stages), stages.history
 
 
 def _pass(

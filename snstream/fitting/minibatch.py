@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import cycle, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from snstream.fitting.moves import move_means
 from snstream.fitting.sample import Sample
 from snstream.kernels.scorer import Scorer
 from snstream.model.family import SPHERICAL_KMEANS, VON_MISES_FISHER
+from snstream.model.geometry import dots
 from snstream.model.mstep import maximize
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.statistics import Statistics
@@ -21,10 +23,6 @@ _MIN_BATCH = 16384
 _STEPS_BETWEEN_MOVES = 4
 
 
-def batch_rows(n_components: int) -> int:
-    return max(_ROWS_PER_COMPONENT * n_components, _MIN_BATCH)
-
-
 class Running(NamedTuple):
     parameters: Parameters
     memory: Statistics | None = None
@@ -32,7 +30,7 @@ class Running(NamedTuple):
 
 def run_minibatches(
     sample: Sample,
-    start: Parameters | Running,
+    start: Running,
     n_rows: int,
     rng: np.random.Generator,
     advance: Advance,
@@ -42,35 +40,44 @@ def run_minibatches(
     The steps use the chordal loss, whose sums do not depend on the means that they were taken
     at. Given the result of an earlier run, they go on from it and forget nothing.
     """
-    current, memory = start if isinstance(start, Running) else Running(start)
+    (current, memory), count = start, start.parameters.n_components
     family = VON_MISES_FISHER if current.family.mixture else SPHERICAL_KMEANS
     variant = Variant(family, "shared", "soft" if family.mixture else "hard")
-    current, count, exploring = (
-        replace(current, family=family),
-        current.n_components,
-        memory is None,
-    )
-    n_batches = max(len(sample) // batch_rows(count), 1)
-    edges = np.linspace(0, len(sample), n_batches + 1).astype(int)
-    n_steps, dense = max(round(n_rows / edges[1]), 1), False
-    for step in range(n_steps):
-        batch, done = sample[slice(*edges[step % n_batches :][:2])], step / n_steps
+    current, exploring, dense = replace(current, family=family), memory is None, False
+    batches = _batches(sample, count)
+    n_steps = max(round(n_rows / len(batches[0])), 1)
+    for step, batch in zip(range(n_steps), cycle(batches)):
+        done = step / n_steps
         if exploring and count > 1 and done < 0.6 and (step + 1) % _STEPS_BETWEEN_MOVES == 0:
-            means = move_means(batch, current, rng, boldness=1.0, most=max(count // 16, 1)).means
-            if memory is not None:
-                _scale(memory, (means == current.means).all(axis=1))
-            current = with_means(current, means)
+            current = _moved(batch, current, memory, rng)
         statistics = batch.gather(Scorer(current, dense), variant.assignment)
         dense = statistics.dense
         if memory is not None:
-            _scale(memory, np.full(count, _kept_share(done, n_batches) if exploring else 1.0))
+            _scale(memory, np.full(count, _kept_share(done, len(batches)) if exploring else 1.0))
             statistics.add(memory)
         # The chordal loss at any mean follows from the sums: Q = 2 (N - S·μ).
-        along = np.einsum("ij,ij->i", statistics.sums, current.means)
+        along = dots(statistics.sums, current.means)
         statistics.losses = np.maximum(2 * (statistics.counts - along), 0)
         current, memory = maximize(variant, current, statistics).parameters, statistics
         advance(len(batch))
     return Running(current, memory)
+
+
+def _batches(sample: Sample, n_components: int) -> list[Sample]:
+    count = max(len(sample) // max(_ROWS_PER_COMPONENT * n_components, _MIN_BATCH), 1)
+    edges = np.linspace(0, len(sample), count + 1).astype(int)
+    return [sample[low:high] for low, high in pairwise(edges)]
+
+
+def _moved(
+    batch: Sample, current: Parameters, memory: Statistics | None, rng: np.random.Generator
+) -> Parameters:
+    """Make a round of moves. A mean that moves forgets its rows."""
+    most = max(current.n_components // 16, 1)
+    means = move_means(batch, current, rng, boldness=1.0, most=most).means
+    if memory is not None:
+        _scale(memory, (means == current.means).all(axis=1))
+    return with_means(current, means)
 
 
 def with_means(current: Parameters, means: np.ndarray) -> Parameters:

@@ -15,7 +15,7 @@ from snstream.fitting.moves import move_means
 from snstream.fitting.sample import Sample
 from snstream.fitting.seeding import lloyd, spread_seeds
 from snstream.kernels.scorer import Scorer
-from snstream.model.mstep import maximize
+from snstream.model.mstep import estimate_at, maximize
 from snstream.model.parameters import Assignment, Parameters, Variant
 
 _RELAX = Stopping(max_iter=4, tol=0)
@@ -55,6 +55,14 @@ def start_at(sample: Sample, variant: Variant, means: np.ndarray) -> Parameters:
     """One M-step from the nearest-mean partition, which gives weights and concentrations."""
     nearest = Parameters.even(variant.family, means)
     return maximize(variant, nearest, sample.gather(Scorer(nearest), "hard")).parameters
+
+
+def spread_around(sample: Sample, variant: Variant, rough: Parameters) -> Iterate:
+    """The same means and weights, with the one concentration that suits the sample."""
+    nearest = Scorer(Parameters.even(variant.family, rough.means))
+    spread = sample[: 1 << 14].gather(nearest, "hard")
+    shared = estimate_at(searching_variant(variant), rough.means, spread.counts, spread.losses)
+    return Iterate.starting_at(replace(shared.parameters, weights=rough.weights))
 
 
 def improve(

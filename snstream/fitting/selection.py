@@ -18,7 +18,7 @@ from snstream.fitting.em import Iterate, advance, pass_job
 from snstream.fitting.fit import seed_or_random
 from snstream.fitting.options import FitOptions
 from snstream.fitting.sample import Sample
-from snstream.fitting.start import Starter
+from snstream.fitting.stages import Stages
 from snstream.kernels.scorer import Scorer
 from snstream.model.criteria import information_criteria
 from snstream.model.parameters import Parameters
@@ -57,14 +57,14 @@ class _Trial(NamedTuple):
 def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> list[Candidate]:
     """Search for each K on one sample, then refine all on the same passes over the store."""
     seed, variant = seed_or_random(options.seed), options.variant
-    starters = [
-        Starter(executor, replace(options, n_components=k), np.random.default_rng([seed, k]))
+    searches = [
+        Stages(executor, replace(options, n_components=k), np.random.default_rng([seed, k]))
         for k in counts
     ]
-    sample = starters[-1].draw(starters[-1].effort.sample_rows)
+    sample = searches[-1].draw(searches[-1].effort.sample_rows)
     if len(sample) < 2:
         raise DataError(f"{executor.source.name} has too few distinct rows to hold any out")
-    trials = [_try(starter, sample) for starter in starters]
+    trials = [_try(stages, sample) for stages in searches]
     del sample
     stopping, states = options.stopping(*executor.source.shape), [t.state for t in trials]
     while running := [i for i, state in enumerate(states) if not state.is_last(stopping)]:
@@ -75,12 +75,12 @@ def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> l
     return [_candidate(options, *both) for both in zip(trials, states, strict=True)]
 
 
-def _try(starter: Starter, sample: Sample) -> _Trial:
+def _try(stages: Stages, sample: Sample) -> _Trial:
     n_held = max(int(HELD_OUT_SHARE * len(sample)), 1)
     held, seen = sample[:n_held], sample[n_held:]
-    blind = starter.settle(seen, starter.search(seen))
+    blind = stages.settle(seen, stages.search(seen))
     fit = held.reduce(Evaluate(Scorer(blind.parameters)))
-    whole = starter.settle(sample, blind)
+    whole = stages.settle(sample, blind)
     return _Trial(
         Iterate.starting_at(whole.parameters, whole.dense),
         fit.log_likelihood / fit.weight,

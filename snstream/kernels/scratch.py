@@ -71,8 +71,6 @@ def _allocate(
 
 def _tile_height(width: int, groups: int) -> int:
     """Low enough for the rows to stay in cache, high enough to pay for streaming the means."""
-    if groups * width > 1 << 22:
-        return 96
     return 24 if width > 512 and groups * width <= 1 << 19 else 48
 
 

@@ -197,11 +197,8 @@ class Clusterer(Predictor):
         record = fitted.record
         self.weights_, self.means_ = fitted.parameters.weights, fitted.parameters.means
         self.n_features_in_ = fitted.parameters.p + 1
-        self.n_iter_, self.converged_, self.history_ = (
-            record.n_iter,
-            record.converged,
-            record.history,
-        )
+        self.n_iter_, self.converged_ = record.n_iter, record.converged
+        self.history_ = record.history
         self.n_samples_seen_, self.n_skipped_ = record.n_rows, record.n_skipped
         self.__dict__.pop("labels_", None)
         if first_source is not None:
