@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import fsspec
 import pytest
 import zarr
 
@@ -14,12 +15,29 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [p for p in PAGES if re.search(r"^```(python|console)", p.read_text("utf-8"), re.M)]
 
 
+@pytest.fixture
+def scheduler():
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    quiet = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, scheduler_kwargs=quiet, **loopback
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     rows, _ = shuffled(*planted([150] * 8, 32, 0.5))
     zarr.create_array("embeddings.zarr", data=rows, chunks=(256, 32))
-    names = run_page(page)
+    code = "".join(re.findall(r"^```\w+\n.*?^```", page.read_text("utf-8"), re.M | re.S))
+    if "s3://" in code:
+        _, options = request.getfixturevalue("s3")
+        bucket = fsspec.filesystem("s3", **options)
+        bucket.mkdir("corpus")
+        bucket.put("embeddings.zarr", "corpus/embeddings.zarr", recursive=True)
+    names = run_page(page, request.getfixturevalue("scheduler") if "tcp://" in code else None)
     assert names or len(list(tmp_path.iterdir())) > 1  # the page made something
 
 

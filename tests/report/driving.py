@@ -26,10 +26,13 @@ def snstream(*arguments):
     return result.stdout
 
 
-def run_page(path):
-    """Run a page's Python blocks and commands in order, and return the names that they made."""
-    names = {}
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S)
+def run_page(path, scheduler=None):
+    """Run a page's Python blocks and commands in order, and return the names that they made.
+
+    `scheduler` takes the place of any Dask scheduler's address.
+    """
+    names, text = {}, re.sub(r"tcp://[\w.:]+", str(scheduler), path.read_text(encoding="utf-8"))
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S)
     for language, block in blocks:
         if language == "python":
             exec(block, names)
