@@ -21,10 +21,10 @@ SPEED_PARTS = ("agnews", "stackoverflow", "banking77", "clinc150", "clinc150_oos
 BLOCK_ROWS = 1 << 15
 
 
-def parser(description, *parts, extra=()):
+def parser(description, *parts, extra=(), needs_data=True):
     """The common options. `parts` are the functions that `run_parts` calls, unless told others."""
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--data", type=Path, required=True, help="the folder that holds minilm/")
+    options.add_argument("--data", type=Path, required=needs_data, help="the folder of minilm/")
     options.add_argument("--scratch", type=Path, help="where to write large temporary stores")
     options.add_argument("--threads", type=int, default=os.cpu_count())
     if parts:

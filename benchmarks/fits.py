@@ -104,6 +104,7 @@ def many_clusters(args):
     )
     with common.scratch_folder(args.scratch, rows.nbytes) as folder:
         np.save(folder / "rows.npy", rows)
+        snstream_fit(rows[:20_000], 2048, args.threads)  # compiles the kernels for many clusters
         outputs = "-o", folder / "model.npz", "--labels", folder / "labels.npy"
         limits = "--memory", "2GB", "--threads", args.threads
         seconds, peak = common.run_command(

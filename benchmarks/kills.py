@@ -4,7 +4,6 @@ A run is forked from a process that has the libraries loaded, so that kills land
 not in Python's start. Every third kill waits for a save to be under way.
 """
 
-import argparse
 import multiprocessing
 import os
 import shutil
@@ -13,7 +12,6 @@ import subprocess
 import sys
 import warnings
 from contextlib import ExitStack, contextmanager, redirect_stdout
-from pathlib import Path
 
 import numpy as np
 import zarr
@@ -137,8 +135,7 @@ def main(args):
 
 
 if __name__ == "__main__":
-    options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--scratch", type=Path, help="where to write the store")
+    options = common.parser(__doc__, needs_data=False)
     options.add_argument("--rows", type=int, default=100_000)
     options.add_argument("--kills", type=int, default=20)
     options.add_argument("--init", default="k-means++", help="auto adds the search to each run")

@@ -68,7 +68,7 @@ def superkmeans_iteration(rows, count, threads):
     return (train(1 + extra) - train(1)) / extra
 
 
-def take_turns(actions, seconds=4.0, least=2):
+def take_turns(actions, seconds=10.0, least=2):
     """Each action's median, from rounds that go on for about `seconds`."""
     rounds, began = [], time.perf_counter()
     while len(rounds) < least or (time.perf_counter() - began < seconds and len(rounds) < 25):
@@ -133,7 +133,7 @@ def narrow(args):
         f"Narrow rows (cosines from {lowest:.2f})", "K", "wide ms", "narrow ms", "speed kept"
     )
     for count in args.counts:
-        wide, slim = take_turns([ours(r, count, args.threads)[0] for r in (rows, shifted)], 3)
+        wide, slim = take_turns([ours(r, count, args.threads)[0] for r in (rows, shifted)], 5)
         table.row(count, f"{1e3 * wide:,.0f}", f"{1e3 * slim:,.0f}", f"{wide / slim:.0%}")
 
 

@@ -36,7 +36,9 @@ def test(arguments: list[str]) -> None:
     say("compiling the kernels, so that the test workers need not each do it")
     run(PYTHON, "-W", "ignore", "-c", _COMPILE_KERNELS)
     workers = str(min(os.cpu_count() or 1, 2))
-    run(PYTHON, "-m", "pytest", "-n", workers, "--dist", "loadfile", *arguments)
+    # By default the files with the fewest tests go last, but those are the slowest.
+    order = "--dist", "loadfile", "--no-loadscope-reorder"
+    run(PYTHON, "-m", "pytest", "-n", workers, *order, *arguments)
 
 
 def lint(arguments: list[str]) -> None:
