@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +29,14 @@ class Gather(Job[Statistics]):
     def __init__(self, scorer: Scorer, assignment: Assignment = "soft", key: int = 0) -> None:
         self.scorer, self.assignment, self.key = scorer, assignment, key
         self.footprint = scorer.parameters.means.nbytes
+        self._spare: deque[np.ndarray] = deque(maxlen=1)
 
     def begin(self) -> _Running:
-        return _Running(self.scorer.new_totals())
+        try:
+            spare = self._spare.pop()
+        except IndexError:
+            spare = None
+        return _Running(self.scorer.new_totals(spare))
 
     def add(self, state: _Running, piece: Piece) -> None:
         self.scorer.accumulate(
@@ -50,6 +56,11 @@ class Gather(Job[Statistics]):
 
     def combine(self, earlier: Statistics, later: Statistics) -> Statistics:
         return earlier.add(later)
+
+    def absorb(self, earlier: Statistics, later: Statistics) -> Statistics:
+        earlier.add(later)
+        self._spare.append(later.sums)  # fresh pages of this size cost more than clearing old ones
+        return earlier
 
 
 class MembershipChange(Job[np.ndarray]):

@@ -77,6 +77,10 @@ class Job(ABC, Generic[T]):
     def combine(self, earlier: T, later: T) -> T:
         """Join the results of neighbouring rows. It may change `earlier`, but not `later`."""
 
+    def absorb(self, earlier: T, later: T) -> T:
+        """`combine`, for a caller that is done with `later`, so that its memory can serve again."""
+        return self.combine(earlier, later)
+
 
 class Collect(Job[list[T]]):
     """A job that gives one item for each piece, in the order of the rows."""
@@ -113,6 +117,9 @@ class Together(Job[list[Any]]):
 
     def combine(self, earlier: list[Any], later: list[Any]) -> list[Any]:
         return [job.combine(*two) for job, *two in zip(self.jobs, earlier, later, strict=True)]
+
+    def absorb(self, earlier: list[Any], later: list[Any]) -> list[Any]:
+        return [job.absorb(*two) for job, *two in zip(self.jobs, earlier, later, strict=True)]
 
 
 def run_span(job: Job[T], data: Dataset, span: Span, blocks: Iterable[Rows]) -> T:

@@ -38,7 +38,7 @@ class LocalExecutor(Executor):
         self._kept: dict[Span, list[Rows]] = {}
 
     def reduce(self, job: Job[T], stage: str = "") -> T:
-        return fold_tree(self.stream(job, stage), job.combine)
+        return fold_tree(self.stream(job, stage), job.absorb)
 
     def stream(self, job: Job[T], stage: str = "") -> Iterator[T]:
         n_threads, shared = self._choose_threads(job)

@@ -149,10 +149,16 @@ def round_up(count: int, multiple: int = LANES) -> int:
     return -(-count // multiple) * multiple
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+def aligned_zeros(shape: tuple[int, ...], dtype: Any, spare: Any = None) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two.
+
+    `spare` is a view of an earlier result of this size, whose memory is taken over.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    if spare is None:
+        raw = np.zeros(size + 64, np.uint8)
+    else:
+        (raw := spare.base).fill(0)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
 

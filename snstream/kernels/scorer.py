@@ -51,10 +51,11 @@ class Scorer:
     def __reduce__(self) -> tuple[Any, ...]:
         return Scorer, (self.parameters, self.dense_memberships, self.window)
 
-    def new_totals(self) -> Totals:
+    def new_totals(self, spare: np.ndarray | None = None) -> Totals:
+        """Empty totals; in the memory of `spare`, the sums of earlier ones, if it is given."""
         count, n_columns = self.parameters.means.shape
         width = layout.round_up(n_columns)
-        empty = Statistics.zeros(layout.aligned_zeros((count, width), float))
+        empty = Statistics.zeros(layout.aligned_zeros((count, width), float, spare))
         kept = count if count * width <= _MOST_RECENT_SUMS else 0
         recent = layout.aligned_zeros((kept, width), np.float32), np.zeros(kept, np.int64)
         return Totals(*recent, empty.counts, empty.losses, empty.sums, empty.angles, np.zeros(4))

@@ -148,7 +148,7 @@ def test_dense_rows_are_not_read_beyond_their_ends(dtype, at_end):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
 @pytest.mark.parametrize("at_end", [True, False])
 def test_dense_sweeps_stay_inside_their_own_arrays(at_end, dense_memberships, monkeypatch):
-    def zeros(shape, dtype):
+    def zeros(shape, dtype, spare=None):
         return _between_guard_pages(np.zeros(shape, dtype), at_end)
 
     def pairs(*sizes, allocate=scratch._pairs):
