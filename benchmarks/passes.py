@@ -65,6 +65,7 @@ def superkmeans_iteration(rows, count, threads):
         return common.timed(lambda: kmeans.train(rows))[0]
 
     extra = 20 if count <= 64 else 8 if count <= 1024 else 4
+    train(1)  # the first call pays for fresh memory
     return (train(1 + extra) - train(1)) / extra
 
 
@@ -79,8 +80,8 @@ def take_turns(actions, seconds=10.0, least=2):
     return np.median(rounds, axis=0)
 
 
-def tile_rate(threads):
-    """Operations a second of the integer tile alone, on data in the first-level cache."""
+def tile_alone(threads):
+    """A timer for one operation of the integer tile, on data in the first-level cache."""
     from concurrent.futures import ThreadPoolExecutor
 
     import numba
@@ -98,18 +99,14 @@ def tile_rate(threads):
         repeat(*(aligned_zeros(*shape) for shape in shapes), np.empty((0, 0), np.uint8))
 
     run()
-    with ThreadPoolExecutor(threads) as pool:
-        seconds = min(
-            common.timed(lambda: list(pool.map(run, range(threads))))[0] for _ in range(9)
-        )
-    return threads * 40_000 * 12 * 64 * 384 * 2 / seconds
+    pool, operations = ThreadPoolExecutor(threads), threads * 40_000 * 12 * 64 * 384 * 2
+    return lambda: common.timed(lambda: list(pool.map(run, range(threads))))[0] / operations
 
 
 def against_peers(args):
-    rate = tile_rate(args.threads)
-    print(f"the integer tile alone: {rate / 1e9:,.0f} GOP/s on {args.threads} threads")
+    tile = tile_alone(args.threads)
     columns = "snstream ms", "scikit-learn", "faiss", "SuperKMeans", "× faster Lloyd"
-    table = common.Table("A pass", "columns", "K", *columns, "× SuperKMeans", "of tile rate")
+    table = common.Table("A pass", "columns", "K", *columns, "× SuperKMeans", "tile GOP/s", "share")
     for n_columns in args.columns:
         rows = common.speed_set(args.data, n_columns=n_columns)
         for count in args.counts:
@@ -118,10 +115,11 @@ def against_peers(args):
                 p(rows, parameters.means, args.threads)
                 for p in (sklearn_iteration, faiss_iteration)
             ]
-            times = [*take_turns([own, *peers]), superkmeans_iteration(rows, count, args.threads)]
+            *times, operation = take_turns([own, *peers, tile])
+            times.append(superkmeans_iteration(rows, count, args.threads))
             ratios = f"{min(times[1:3]) / times[0]:.2f}", f"{times[3] / times[0]:.2f}"
-            share = f"{2 * rows.size * count / times[0] / rate:.0%}"
-            table.row(n_columns, count, *(f"{1e3 * t:,.0f}" for t in times), *ratios, share)
+            limit = f"{1e-9 / operation:.0f}", f"{2 * rows.size * count * operation / times[0]:.0%}"
+            table.row(n_columns, count, *(f"{1e3 * t:,.0f}" for t in times), *ratios, *limit)
 
 
 def narrow(args):
