@@ -1,6 +1,7 @@
 """Out of core: memory, scaling, and the cost of reading Zarr and Parquet."""
 
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -61,18 +62,25 @@ def converted_store(args):
             kind: pass_over(X, parameters, args.threads)
             for kind, X in (("memory", rows), ("warm", path))
         }
-        times, cold = common.race(passes, 7), []
-        for _ in range(3):
-            cold.append([])
-            for action in (passes["warm"], lambda: read_files(path, args.threads)):
-                forget_cached(path)
-                cold[-1].append(common.timed(action)[0])
-    cold_pass, bare = np.median(cold, axis=0)
-    columns = "in memory s", "warm s", "ratio", "cold GB/s", "bare cold read GB/s"
+        times, actions = (
+            common.race(passes, 7),
+            (passes["warm"], lambda: read_files(path, args.threads)),
+        )
+        cold = [[from_cold(path, action) for action in actions] for _ in range(5)]
+    (cold_pass, processor), (bare, _) = np.median(cold, axis=0)
+    columns = "in memory s", "warm s", "ratio", "cold GB/s", "bare cold read GB/s", "cold: busy"
     common.Table("A pass over a converted store, K=256", *columns).row(
         *(f"{value:.2f}" for value in (*times.values(), times["warm"] / times["memory"])),
         *(f"{rows.nbytes / 1e9 / seconds:.2f}" for seconds in (cold_pass, bare)),
+        f"{processor / cold_pass / args.threads:.0%}",
     )
+
+
+def from_cold(path, action):
+    """The seconds that `action` takes with nothing cached, and its processor seconds."""
+    forget_cached(path)
+    began = time.process_time()
+    return common.timed(action)[0], time.process_time() - began
 
 
 def read_files(path, threads):

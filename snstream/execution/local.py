@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial, reduce
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import TypeVar
 
 from snstream.execution.executor import Executor
@@ -47,21 +47,22 @@ class LocalExecutor(Executor):
         if shared:
             results = (self._share(job, span, n_threads, keep_until) for span in self.spans)
         else:
-            tasks = (partial(self._run, job, span, keep_until) for span in self.spans)
-            # A thread that is held up stalls the others unless they may run ahead of it.
-            small = (
-                0
-                < job.footprint * n_threads * _FAR_AHEAD
-                <= min(self.resources.memory // 16, 1 << 27)
+            tasks = (
+                partial(self._run, job, span, upcoming, keep_until)
+                for span, upcoming in zip_longest(self.spans, self.spans[n_threads:])
             )
-            ahead = _FAR_AHEAD * n_threads if small else 1
+            # A thread that is held up stalls the others unless they may run ahead of it.
+            far, room = _FAR_AHEAD * n_threads, min(self.resources.memory // 16, 1 << 27)
+            ahead = far if 0 < far * job.footprint <= room else 1
             results = in_order(tasks, n_threads if len(self.spans) > 1 else 1, ahead)
         with self.showing(stage) as advance:
             for span in self.spans:
                 yield next(results)
                 advance(span.n_rows)
 
-    def _run(self, job: Job[T], span: Span, keep_until: int) -> T:
+    def _run(self, job: Job[T], span: Span, upcoming: Span | None, keep_until: int) -> T:
+        if upcoming is not None and upcoming not in self._kept:
+            self.source.expect(upcoming.start, upcoming.stop)
         return run_span(job, self.data, span, self._blocks(span, keep_until, reuse=True))
 
     def _share(self, job: Job[T], span: Span, n_threads: int, keep_until: int) -> T:

@@ -86,14 +86,13 @@ def _add(rows: TileRows, count: int, pairs: Pairs, totals: Totals) -> None:
     for pair in range(count):
         row, component = pairs.row[pair], pairs.component[pair]
         weight, upcoming = pairs.membership[pair], pairs.component[min(pair + 1, count - 1)]
+        factor = weight * rows.scale[row]
         if rows.precise.size:
             add_row(rows.precise[row], weight, sums[component], sums[upcoming])
         elif not (recent.size and 1e-15 < weight < 1e15):  # the rest would leave float32's range
-            add_row(rows.values[row], weight * rows.scale[row], sums[component], sums[upcoming])
+            add_row(rows.values[row], factor, sums[component], sums[upcoming])
         else:
-            _add_narrow(
-                rows.values[row], weight * rows.scale[row], recent[component], recent[upcoming]
-            )
+            _add_narrow(rows.values[row], factor, recent[component], recent[upcoming])
             totals.n_recent[component] += 1
             if totals.n_recent[component] % _MOST_RECENT == 0:
                 _move(recent[component], sums[component])

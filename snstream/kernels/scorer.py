@@ -72,14 +72,8 @@ class Scorer:
     ) -> None:
         """Add the rows' statistics to `totals`. Invalid rows are only tallied."""
         window = 0.0 if assignment == "hard" else self._window(rows)
-        trust = (
-            self._path(rows) == "float"
-            # Otherwise measuring the few pairs costs little beside the product.
-            and (self.dense_memberships or self.parameters.n_components < MIN_SCREEN_COMPONENTS)
-            and assignment != "hard"  # its ties must fall as those of `assign` do
-            and not is_precise(rows.dtype)
-            and bool(self.parameters.scales.max() <= _MAX_TRUSTED_SCALE)
-        )
+        # Under hard assignment, ties must fall as those of `assign` do.
+        trust = assignment != "hard" and self._products_suffice(rows)
         geodesic = self.parameters.family.geodesic
         rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, False, 1, trust, key)
         weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, ["C", "W"])
@@ -112,6 +106,15 @@ class Scorer:
         if not isinstance(rows, np.ndarray):
             return "sparse"
         return choose_path(self.parameters.n_components, rows.shape[1], self.dense_memberships)
+
+    def _products_suffice(self, rows: Any) -> bool:
+        """Whether float32 cosines may stand for measured gaps, and that saves enough to matter."""
+        return (
+            self._path(rows) == "float"
+            and (self.dense_memberships or self.parameters.n_components < MIN_SCREEN_COMPONENTS)
+            and not is_precise(rows.dtype)
+            and bool(self.parameters.scales.max() <= _MAX_TRUSTED_SCALE)
+        )
 
     def _window(self, rows: Any) -> float:
         if self.window is not None:

@@ -64,6 +64,9 @@ class Source(ABC):
         source may fill one buffer again and again. The caller never writes to a piece.
         """
 
+    def expect(self, start: int, stop: int) -> None:  # noqa: B027
+        """A hint that these rows will soon be read, so that a disk can fetch them meanwhile."""
+
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         """Yield rows `start` to `stop` of a side column in order, in pieces of bounded size."""
         raise DataError(f"{self.name} has no column {name!r}")
@@ -120,6 +123,9 @@ class RowRange(Source):
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         return self.whole.read(self.start + start, self.start + stop, reuse=reuse)
 
+    def expect(self, start: int, stop: int) -> None:
+        self.whole.expect(self.start + start, self.start + stop)
+
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         return self.whole.read_column(name, self.start + start, self.start + stop)
 
@@ -159,6 +165,10 @@ class Chain(Source):
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         for part, low, high in self._overlaps(start, stop):
             yield from part.read(low, high, reuse=reuse)
+
+    def expect(self, start: int, stop: int) -> None:
+        for part, low, high in self._overlaps(start, stop):
+            part.expect(low, high)
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         for part, low, high in self._overlaps(start, stop):

@@ -22,6 +22,8 @@ from snstream.io.storage import Place
 
 _POPULATE_READ = 22
 """Advice that loads a mapping and reports a failing disk as an error, from Linux 5.14 on."""
+_HINT_BYTES = 1 << 20
+"""Linux cuts a hint down to the disk's largest request, which is often little more than this."""
 
 _spare = threading.local()
 
@@ -81,7 +83,9 @@ class RawFile:
         """Have the system fetch these bytes from the disk while the caller computes."""
         if self._file is not None and length > 0 and hasattr(os, "posix_fadvise"):
             with suppress(OSError):
-                os.posix_fadvise(self._file.fileno(), offset, length, os.POSIX_FADV_WILLNEED)
+                for low in range(offset, offset + length, _HINT_BYTES):
+                    size = min(_HINT_BYTES, offset + length - low)
+                    os.posix_fadvise(self._file.fileno(), low, size, os.POSIX_FADV_WILLNEED)
 
     def _fetch(self, targets: list[np.ndarray], offsets: Sequence[int]) -> None:
         ends = [offset + len(target) for target, offset in zip(targets, offsets, strict=True)]

@@ -161,7 +161,6 @@ class ChunkFileSource(ZarrSource):
                 if raw is None:
                     yield from self._copied(first, stop, reuse=True)
                     return
-                self._expect(last, min(last + step, stop))
                 yield raw.view(self.dtype).reshape(-1, self.n_columns)
 
     def _copied(self, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
@@ -170,7 +169,6 @@ class ChunkFileSource(ZarrSource):
             for index, first, last in self._overlaps(low, low + len(piece)):
                 with self._open(index) as file:
                     file.fill(piece[first - low : last - low], first % self.chunk_rows * row_bytes)
-            self._expect(low + step, min(low + 2 * step, stop))
             yield piece
 
     def _open(self, index: int) -> RawFile:
@@ -188,7 +186,7 @@ class ChunkFileSource(ZarrSource):
             )
         return RawFile(place)
 
-    def _expect(self, start: int, stop: int) -> None:
+    def expect(self, start: int, stop: int) -> None:
         row_bytes = int(self.row_bytes)
         for index, first, last in self._overlaps(start, stop):
             with suppress(MissingFileError), RawFile(self._chunk(index)) as file:
