@@ -9,7 +9,8 @@ import numpy as np
 from snstream.execution.job import Job, Piece
 from snstream.fitting.sample import Sample
 from snstream.kernels.axes import project
-from snstream.kernels.layout import aligned_zeros, round_up
+from snstream.kernels.layout import aligned_zeros
+from snstream.kernels.packing import padded
 from snstream.model.geometry import dots, lengths
 
 
@@ -28,8 +29,7 @@ class _Projection(NamedTuple):
 class _Project(Job[_Projection]):
     def __init__(self, labels: np.ndarray, directions: np.ndarray) -> None:
         self.labels, self.footprint = labels, directions.nbytes
-        self.axes = aligned_zeros((len(directions), round_up(directions.shape[1])), np.float32)
-        self.axes[:, : directions.shape[1]] = directions
+        self.axes = padded(directions, np.float32)
 
     def begin(self) -> _Projection:
         return _Projection(aligned_zeros(self.axes.shape, np.float64), [])

@@ -111,9 +111,9 @@ def quantized(means: np.ndarray, minus_centre: np.ndarray) -> tuple[np.ndarray, 
 
 
 def padded(matrix: np.ndarray, dtype: type, multiple: int = LANES) -> np.ndarray:
-    padded = aligned_zeros((matrix.shape[0], round_up(matrix.shape[1], multiple)), dtype)
-    padded[:, : matrix.shape[1]] = matrix
-    return padded
+    wider = aligned_zeros((matrix.shape[0], round_up(matrix.shape[1], multiple)), dtype)
+    wider[:, : matrix.shape[1]] = matrix
+    return wider
 
 
 def interleaved(matrix: np.ndarray, width: int = GROUP) -> np.ndarray:
