@@ -177,10 +177,10 @@ def run_command(*arguments, env=None):
 
 def soft_pass(executor, parameters):
     """One whole EM iteration: pack the means, make the pass, take the M-step and its fallback."""
-    from snstream.fitting.em import Iterate, Stopping, advance, pass_job
+    from snstream.fitting.em import EMState, Stopping, advance, pass_job
     from snstream.model.parameters import Variant
 
-    variant, start = Variant(parameters.family), Iterate.starting_at(parameters)
+    variant, start = Variant(parameters.family), EMState.starting_at(parameters)
     results = executor.reduce(pass_job(variant, start))
     return advance(variant, start, results, Stopping(max_iter=2, tol=0)).parameters
 

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 
 from benchmarks import common
 from snstream import open_source
-from snstream.io.convert import convert
-from snstream.io.storage import Place
+from snstream.io.outputs.convert import convert
+from snstream.io.storage.places import Place
 
 ROW_BYTES = 384 * 4
 

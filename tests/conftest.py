@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from snstream import GeodesicKMeans, SphericalKMeans, SphericalNormalMixture, VonMisesFisherMixture
 from tests.s3 import s3  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -16,3 +17,10 @@ def shared_data():
     if not DATA.is_dir():
         pytest.skip("the real data sets are not beside this checkout (../shared/data)")
     return DATA
+
+
+@pytest.fixture(
+    params=[SphericalNormalMixture, VonMisesFisherMixture, GeodesicKMeans, SphericalKMeans]
+)
+def estimator_class(request):
+    return request.param

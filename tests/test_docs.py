@@ -7,7 +7,7 @@ import fsspec
 import pytest
 import zarr
 
-from tests.fitting.planted import planted, shuffled
+from tests.planted import planted, shuffled
 from tests.report.driving import run_page
 
 ROOT = Path(__file__).resolve().parents[1]

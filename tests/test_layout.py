@@ -11,7 +11,10 @@ ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "snstream"
 
 # From the bottom up. Each may import itself and those before it.
-LAYERS = ["errors", "model", "kernels", "io", "execution", "fitting", "estimators", "report", "cli"]
+LAYERS = [
+    *("errors", "model", "kernels", "io", "execution", "fitting", "search", "refit"),
+    *("workflows", "estimators", "report", "cli"),
+]
 TOP_FOLDERS = {".ci", "benchmarks", "docs", "examples", "scripts", "snstream", "tests"}
 TOP_FILES = {
     ".gitattributes",

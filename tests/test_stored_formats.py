@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from snstream import SphericalKMeans, SphericalNormalMixture, load
-from snstream.io.archive import FORMAT_VERSION
+from snstream.io.outputs.archive import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 V1 = FIXTURES / "format_v1"

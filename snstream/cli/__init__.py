@@ -60,7 +60,7 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except (ValueError, OSError, MemoryError) as error:
-        from snstream.io.storage import without_credentials
+        from snstream.io.storage.places import without_credentials
 
         cause = re.sub(r"\[Errno \d+\] ", "", without_credentials(str(error)))
         sys.exit(f"error: {cause or 'out of memory'}")

@@ -28,8 +28,8 @@ def run(
     """Write the Zarr layout that reads fastest, with the ids and texts."""
     from snstream.execution.labelling import check_not_input
     from snstream.execution.progress import showing
-    from snstream.io.convert import convert
-    from snstream.io.folders import read_mark
+    from snstream.io.outputs.convert import convert
+    from snstream.io.storage.folders import read_mark
 
     job = Run(storage)
     place = job.place(output)

@@ -14,7 +14,7 @@ from snstream.cli.output import print_json
 from snstream.cli.running import Run, check_new, check_new_labels, on_interrupt
 
 if TYPE_CHECKING:
-    from snstream.io.storage import Place
+    from snstream.io.storage.places import Place
 
 
 def run(
@@ -114,7 +114,7 @@ def _is_rerun(model: Place, checkpoint: Place) -> bool:
     this same command wrote it, and its outputs may be written again."""
     import numpy as np
 
-    from snstream.io.archive import read_archive
+    from snstream.io.outputs.archive import read_archive
 
     if not (model.exists() and checkpoint.exists()):
         return False

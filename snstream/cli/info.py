@@ -38,7 +38,7 @@ def run(
 
 
 def describe_model(model: Any) -> dict[str, Any]:
-    from snstream.io.archive import FORMAT_VERSION
+    from snstream.io.outputs.archive import FORMAT_VERSION
 
     fitted = model._fitted
     mixture = fitted.variant.family.mixture

@@ -13,7 +13,7 @@ from snstream.cli.output import print_facts, print_json
 from snstream.cli.running import Run, check_new, on_interrupt
 
 if TYPE_CHECKING:
-    from snstream.io.storage import Place
+    from snstream.io.storage.places import Place
 
 
 def run(
@@ -82,7 +82,7 @@ def _title(name: str) -> str:
 
 
 def _write(place: Place, model: Any, summary: Any, title: str) -> None:
-    from snstream.io.storage import replacing
+    from snstream.io.storage.places import replacing
     from snstream.report.page import render_page
     from snstream.report.summary import as_plain
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
-    from snstream.io.storage import Place
+    from snstream.io.storage.places import Place
 
 _CONNECT_SECONDS = 20
 
@@ -50,7 +50,7 @@ class Run:
         }
 
     def place(self, target: str) -> Place:
-        from snstream.io.storage import Place
+        from snstream.io.storage.places import Place
 
         return Place.of(target, self.storage_options)
 
@@ -98,7 +98,7 @@ def check_new(place: Place, force: bool, source: Source | None = None) -> None:
     import os
 
     from snstream.execution.labelling import check_not_input
-    from snstream.io.retry import retrying
+    from snstream.io.storage.retry import retrying
 
     if source is not None:
         check_not_input(place, source)
@@ -117,9 +117,9 @@ def check_new(place: Place, force: bool, source: Source | None = None) -> None:
 def check_new_labels(
     place: Place, force: bool, source: Source, top: int, outliers: float | None
 ) -> None:
-    from snstream.estimators.validation import number
     from snstream.execution.labelling import Output
-    from snstream.io.labels import count_rows
+    from snstream.io.outputs.labels import count_rows
+    from snstream.workflows.validation import number
 
     if outliers is not None:
         number("--outliers", outliers, 0, 1)

@@ -11,9 +11,9 @@ from snstream.cli.running import Run, check_new_labels, on_interrupt
 from snstream.errors import MissingFileError
 
 if TYPE_CHECKING:
-    from snstream.fitting.ledger import News
     from snstream.io.sources.base import Source
-    from snstream.io.storage import Place
+    from snstream.io.storage.places import Place
+    from snstream.refit.new_rows import NewRows
 
 
 def run(
@@ -42,9 +42,9 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Take new rows into a model. Cluster ids keep their meaning."""
-    from snstream.io.folders import sole_writer
-    from snstream.io.labels import check_extendable
-    from snstream.io.retry import retrying
+    from snstream.io.outputs.labels import check_extendable
+    from snstream.io.storage.folders import sole_writer
+    from snstream.io.storage.retry import retrying
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
     place, out = job.place(model_file), None if labels is None else job.place(labels)
@@ -73,9 +73,9 @@ def run(
     (print_json if as_json else _print_account)(model.last_update_)
 
 
-def _begin_labels(model: Any, model_place: Place, place: Place, news: News) -> None:
+def _begin_labels(model: Any, model_place: Place, place: Place, news: NewRows) -> None:
     """Save where a new output starts before it is written, so that a rerun knows it again."""
-    from snstream.io.labels import count_rows
+    from snstream.io.outputs.labels import count_rows
 
     record, n_old = model._fitted.record, news.whole.n_rows - news.source.n_rows
     expected = record.n_offered - record.unlabelled.get(place.location, 0)
@@ -84,9 +84,9 @@ def _begin_labels(model: Any, model_place: Place, place: Place, news: News) -> N
         model.save(model_place)
 
 
-def _rows_to_label(place: Place, news: News, record: Any) -> tuple[int, Source]:
+def _rows_to_label(place: Place, news: NewRows, record: Any) -> tuple[int, Source]:
     """How many rows of the earlier labels stay, and the rows whose labels follow them."""
-    from snstream.io.labels import count_rows
+    from snstream.io.outputs.labels import count_rows
     from snstream.io.sources.base import RowRange
 
     present, whole = count_rows(place), news.whole

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from snstream.errors import DataError
-from snstream.estimators import validation
 from snstream.estimators.core.predictor import is_dask_array, log_density, open_executor
 from snstream.execution.assign import Assign, assign_all
 from snstream.execution.executor import Executor
@@ -26,6 +25,7 @@ from snstream.model.concentration import (
 from snstream.model.family import SPHERICAL_NORMAL
 from snstream.model.parameters import Parameters
 from snstream.model.sampling import draw_points
+from snstream.workflows import validation
 
 
 def frechet_mean(
@@ -130,7 +130,7 @@ class SphericalNormal:
             return self.logpdf(np.asarray(X)[None])[0]
         job = Assign(self._scorer, 1, log_density)
         if is_dask_array(X) and X.ndim == 2:
-            from snstream.estimators.lazy import assign_lazily
+            from snstream.workflows.lazy import assign_lazily
 
             if not np.isnan(X.shape[1]):
                 self._check_width(X.shape[1], "X")

@@ -11,7 +11,7 @@ from sklearn.utils import estimator_html_repr
 
 from snstream.estimators.core.clusterer import Clusterer
 from snstream.estimators.notebook import summary_html
-from snstream.io.storage import Place, without_credentials
+from snstream.io.storage.places import Place, without_credentials
 
 
 class Face(Clusterer, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

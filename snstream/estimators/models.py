@@ -8,16 +8,16 @@ from typing import Any
 
 from sklearn.base import clone
 
-from snstream.estimators import validation
 from snstream.estimators.core.clusterer import Clusterer
 from snstream.estimators.core.making import restore
 from snstream.estimators.core.predictor import StorageOptions
 from snstream.estimators.kmeans import GeodesicKMeans, SphericalKMeans
 from snstream.estimators.mixtures import SphericalNormalMixture, VonMisesFisherMixture
 from snstream.execution.resources import Resources
-from snstream.fitting.merge import merge_fitted
-from snstream.io.storage import PathLike, Place
+from snstream.io.storage.places import PathLike, Place
 from snstream.model.family import Family
+from snstream.refit.merge import merge_fitted
+from snstream.workflows import validation
 
 _KINDS = (SphericalNormalMixture, VonMisesFisherMixture, GeodesicKMeans, SphericalKMeans)
 

@@ -51,14 +51,14 @@ def assign_all(executor: Executor, job: Assign, stage: str = "") -> tuple[np.nda
     return outputs
 
 
-class Fit(NamedTuple):
+class Likelihood(NamedTuple):
     """How well a model fits some rows: weighted sums over the valid ones."""
 
     log_likelihood: float
     weight: float
 
 
-class Evaluate(Job[Fit]):
+class Evaluate(Job[Likelihood]):
     def __init__(self, scorer: Scorer) -> None:
         self.scorer = scorer
 
@@ -70,8 +70,10 @@ class Evaluate(Job[Fit]):
         weights = ~np.isnan(log_density) * (1.0 if piece.weights is None else piece.weights)
         state += np.nansum(weights * log_density), weights.sum()
 
-    def end(self, state: np.ndarray) -> Fit:
-        return Fit(*state.tolist())
+    def end(self, state: np.ndarray) -> Likelihood:
+        return Likelihood(*state.tolist())
 
-    def combine(self, earlier: Fit, later: Fit) -> Fit:
-        return Fit(earlier.log_likelihood + later.log_likelihood, earlier.weight + later.weight)
+    def combine(self, earlier: Likelihood, later: Likelihood) -> Likelihood:
+        return Likelihood(
+            earlier.log_likelihood + later.log_likelihood, earlier.weight + later.weight
+        )

@@ -21,9 +21,9 @@ from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, Job, run_span
 from snstream.execution.plan import FAN_IN, Span, fold_tree
 from snstream.execution.resources import Resources
+from snstream.io.sources.arrays.dask_array import DaskSource, checked_block
 from snstream.io.sources.base import RowRange, Rows, Source
-from snstream.io.sources.dask_array import DaskSource, checked_block
-from snstream.io.sources.raw import split_block
+from snstream.io.sources.pieces import split_block
 
 T = TypeVar("T")
 

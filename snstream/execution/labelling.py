@@ -15,9 +15,9 @@ from snstream.execution.assign import assign_piece
 from snstream.execution.executor import Executor
 from snstream.execution.job import Job, Piece
 from snstream.execution.plan import Span
-from snstream.io.labels import Labels, LabelSpool, check_output
+from snstream.io.outputs.labels import Labels, LabelSpool, check_output
 from snstream.io.sources.base import Source
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
 
 

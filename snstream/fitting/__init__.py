@@ -1,1 +1,1 @@
-"""The EM loop, the search for a start, and incremental refits."""
+"""EM over all rows: its steps, stopping rules, restarts and checkpoints."""

@@ -11,14 +11,19 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.execution.job import Dataset
-from snstream.fitting.em import Iterate
-from snstream.fitting.ledger import read_digest
+from snstream.fitting.consumed import read_digest
+from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
-from snstream.io.archive import Arrays, Header, read_archive, understanding, write_archive
-from snstream.io.model_file import estimate_arrays, estimate_from, parameter_arrays, parameters_from
-from snstream.io.retry import retrying
+from snstream.io.outputs.archive import Arrays, Header, read_archive, understanding, write_archive
+from snstream.io.outputs.model_file import (
+    estimate_arrays,
+    estimate_from,
+    parameter_arrays,
+    parameters_from,
+)
 from snstream.io.sources.base import Source
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
+from snstream.io.storage.retry import retrying
 from snstream.model.family import Family
 from snstream.model.fitted import Consumed, Stage
 
@@ -31,9 +36,9 @@ class Progress:
     seed: int
     run: int = 0
     """The number of restarts that are finished."""
-    state: Iterate | None = None
+    state: EMState | None = None
     history: list[Stage] = field(default_factory=list)
-    best: Iterate | None = None
+    best: EMState | None = None
     best_history: list[Stage] = field(default_factory=list)
     consumed: list[Consumed] | None = None
 
@@ -68,7 +73,7 @@ class Checkpoint:
         write_archive(self.place, "checkpoint", header, arrays)
 
 
-def _iterate_arrays(state: Iterate, name: str) -> dict[str, Any]:
+def _iterate_arrays(state: EMState, name: str) -> dict[str, Any]:
     arrays = {**estimate_arrays(state.estimate, f"{name}_"), f"{name}_angles": state.angles}
     if state.fallback is not None:
         arrays |= estimate_arrays(state.fallback, f"{name}_fallback_")
@@ -77,11 +82,11 @@ def _iterate_arrays(state: Iterate, name: str) -> dict[str, Any]:
     return arrays
 
 
-def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> Iterate | None:
+def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> EMState | None:
     if name not in header:
         return None
     fallback, previous = f"{name}_fallback_", f"{name}_previous_"
-    return Iterate(
+    return EMState(
         estimate_from(family, arrays, f"{name}_"),
         estimate_from(family, arrays, fallback) if f"{fallback}means" in arrays else None,
         parameters_from(family, arrays, previous) if f"{previous}means" in arrays else None,

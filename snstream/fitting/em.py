@@ -33,7 +33,7 @@ class Stopping:
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
+class EMState:
     """All that EM carries from one pass to the next."""
 
     estimate: Estimate
@@ -52,7 +52,7 @@ class Iterate:
     converged: bool = False
 
     @classmethod
-    def starting_at(cls, parameters: Parameters, dense: bool = False) -> Iterate:
+    def starting_at(cls, parameters: Parameters, dense: bool = False) -> EMState:
         nothing = np.zeros(parameters.n_components)
         return cls(Estimate(parameters, nothing, nothing), dense=dense)
 
@@ -64,13 +64,13 @@ class Iterate:
         return self.converged or self.n_iter >= stopping.max_iter
 
 
-def run_em(executor: Executor, variant: Variant, state: Iterate, stopping: Stopping) -> Iterate:
+def run_em(executor: Executor, variant: Variant, state: EMState, stopping: Stopping) -> EMState:
     while not state.is_last(stopping):
         state = advance(variant, state, executor.reduce(pass_job(variant, state)), stopping)
     return state
 
 
-def pass_job(variant: Variant, state: Iterate, seed: int = 0) -> Job[list[Any]]:
+def pass_job(variant: Variant, state: EMState, seed: int = 0) -> Job[list[Any]]:
     """What the next pass must gather for `advance`."""
     scorer = Scorer(state.parameters, state.dense)
     key = int(np.random.default_rng([seed, state.n_iter]).integers(2**63))
@@ -80,7 +80,7 @@ def pass_job(variant: Variant, state: Iterate, seed: int = 0) -> Job[list[Any]]:
     return Together(jobs)
 
 
-def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stopping) -> Iterate:
+def advance(variant: Variant, state: EMState, results: list[Any], stopping: Stopping) -> EMState:
     """The M-step after a pass; or the safe step in its place, if the pass shows a drop."""
     statistics: Statistics = results[0]
     if statistics.weight <= 0:
@@ -102,7 +102,7 @@ def advance(variant: Variant, state: Iterate, results: list[Any], stopping: Stop
         change = abs(gain)
     can_fall = variant.family.geodesic and variant.assignment != "stochastic"
     can_fall &= change >= stopping.tol and state.n_iter + 1 < stopping.max_iter  # a pass follows
-    return Iterate(
+    return EMState(
         estimate=estimate,
         fallback=maximize(variant, current, statistics, safe=True) if can_fall else None,
         previous=current if stopping.on_memberships else None,
@@ -121,7 +121,7 @@ def _promised_gain(statistics: Statistics, estimate: Estimate) -> float:
     return _nats(estimate.parameters.p, before, after)
 
 
-def better_of(first: Iterate, second: Iterate) -> Iterate:
+def better_of(first: EMState, second: EMState) -> EMState:
     """The likelier of two fits. Near ties go to the first, so that rounding permutes no ids."""
     assert first.objective is not None
     assert second.objective is not None

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snstream.fitting.effort import SAMPLE_ROWS_PER_COMPONENT
 from snstream.fitting.em import Stopping
 from snstream.model.parameters import Variant
 
+SAMPLE_ROWS_PER_COMPONENT = 512
 PASSES_AFTER_SEARCH = 3
 """With two drawings of a sample and the labels, that makes at most six readings of a store."""
 _ONE_PASS_FROM = 8192

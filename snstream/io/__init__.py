@@ -1,1 +1,1 @@
-"""Sources of row blocks, label writers and the model file."""
+"""Sources of rows, outputs, and the storage that both lie on."""

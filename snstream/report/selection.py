@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from snstream.estimators import validation
 from snstream.estimators.mixtures import SphericalNormalMixture
-from snstream.fitting.selection import Candidate, compare, recommend
 from snstream.io.sources.opening import open_source
+from snstream.search.selection import Candidate, compare, recommend
+from snstream.workflows import validation
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.estimators import validation
 from snstream.estimators.core.predictor import Predictor
 from snstream.execution.assign import Assign
 from snstream.execution.executor import Executor
@@ -25,6 +24,7 @@ from snstream.model.geometry import angle_between
 from snstream.report.tally import AngleTally, Batch, CentralRows
 from snstream.report.terms import TermCounts
 from snstream.report.texts import Texts, ids_of, texts_of
+from snstream.workflows import validation
 
 BATCH_ROWS = 2048
 """Fixed, so that neither the format nor the threads can change what is sampled or pruned."""

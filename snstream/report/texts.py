@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.errors import DataError
-from snstream.io.column_types import common_type, first_piece, plain, read_as
+from snstream.io.outputs.column_types import common_type, first_piece, plain, read_as
 from snstream.io.sources.base import Source
 from snstream.io.sources.stored import listed
 from snstream.io.sources.text.decoding import open_text
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 Texts = Iterator[str | None]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from snstream import SphericalNormalMixture
-from tests.engine.cases import planted
+from tests.cases import planted
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import normalized_mutual_info_score
 
 from snstream import __version__
-from tests.engine.cases import output_of, start_python
+from tests.cases import output_of, start_python
 
 HEAVY = {"dask", "fsspec", "numba", "numpy", "pyarrow", "scipy", "sklearn", "zarr"}
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 from fsspec.implementations.memory import MemoryFile, MemoryFileSystem
 from zarr.storage import WrapperStore
 
-from snstream.io.labels import Labels, LabelSpool
-from snstream.io.sources.memory import ArraySource
+from snstream.io.outputs.labels import Labels, LabelSpool
+from snstream.io.sources.arrays.memory import ArraySource
 
 
 def matrix(n_rows=100, n_columns=12, dtype="float32", seed=0):

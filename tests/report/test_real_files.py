@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 from snstream import SphericalNormalMixture, load
 from tests.io.samples import IDS, MATRIX
-from tests.io.test_formats_agree import WRITERS
+from tests.io.sources.test_formats_agree import WRITERS
 from tests.report.driving import snstream
 
 

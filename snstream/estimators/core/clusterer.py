@@ -11,24 +11,25 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from snstream.estimators import validation
 from snstream.estimators.core.predictor import Predictor, StorageOptions, is_dask_array
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import Output, check_not_input
 from snstream.fitting.checkpoint import Checkpoint
-from snstream.fitting.fit import fit
-from snstream.fitting.ledger import News, find_news
 from snstream.fitting.options import FitOptions
-from snstream.fitting.stream import learn_batch
-from snstream.fitting.update import update
-from snstream.io.model_file import write_model
+from snstream.fitting.restarts import run_restarts
+from snstream.io.outputs.model_file import write_model
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
-from snstream.io.storage import PathLike, Place
+from snstream.io.storage.places import PathLike, Place
 from snstream.kernels.scorer import Scorer
 from snstream.model.family import Family
 from snstream.model.fitted import Fitted
 from snstream.model.parameters import Variant
+from snstream.refit.new_rows import NewRows, find_new_rows
+from snstream.refit.stream import learn_batch
+from snstream.refit.update import update
+from snstream.search.start import find_start
+from snstream.workflows import validation
 
 RUN_OPTIONS = ("memory_limit", "n_jobs", "checkpoint", "verbose")
 """They describe a machine or a run, so a model file does not keep them."""
@@ -61,7 +62,7 @@ class Clusterer(Predictor):
         *,
         storage_options: StorageOptions = None,
     ) -> Self:
-        """Fit the model to all rows of `X`, in bounded memory. `y` is ignored.
+        """Likelihood the model to all rows of `X`, in bounded memory. `y` is ignored.
 
         `storage_options` go to fsspec, for `X` and the checkpoint where those are URLs. If the
         fit fails, the estimator stays as it was.
@@ -142,7 +143,7 @@ class Clusterer(Predictor):
             place = Place.of(self.checkpoint, storage_options)
             check_not_input(place, source)
             checkpoint = Checkpoint(place, executor.data, options)
-        fitted = fit(executor, options, checkpoint)
+        fitted = run_restarts(executor, options, find_start, checkpoint)
         if options.tol and not fitted.record.converged:
             from sklearn.exceptions import ConvergenceWarning
 
@@ -153,10 +154,10 @@ class Clusterer(Predictor):
         self._adopt(fitted, source)
         return executor
 
-    def _news(self, source: Source) -> News:
-        return find_news(source, self._fitted.record.consumed)
+    def _news(self, source: Source) -> NewRows:
+        return find_new_rows(source, self._fitted.record.consumed)
 
-    def _update(self, news: News, grow: bool) -> Executor:
+    def _update(self, news: NewRows, grow: bool) -> Executor:
         executor = self._executor(news.source, keep=True)
         fitted, self.last_update_ = update(self._fitted, executor, news, grow, self._half_life())
         if fitted is not self._fitted:

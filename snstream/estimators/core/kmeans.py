@@ -8,7 +8,7 @@ from snstream.estimators.core.clusterer import Clusterer
 from snstream.estimators.core.predictor import StorageOptions
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
-from snstream.io.storage import PathLike
+from snstream.io.storage.places import PathLike
 from snstream.model.fitted import Fitted
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from snstream.estimators.core.kmeans import KMeans
 from snstream.estimators.core.mixture import Mixture
-from snstream.io.archive import understanding
-from snstream.io.model_file import read_model
-from snstream.io.storage import Place
+from snstream.io.outputs.archive import understanding
+from snstream.io.outputs.model_file import read_model
+from snstream.io.storage.places import Place
 from snstream.model.family import Family
 
 

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from snstream.estimators import validation
 from snstream.estimators.core.clusterer import Clusterer
 from snstream.estimators.core.predictor import log_density
 from snstream.execution.executor import Executor
 from snstream.fitting.options import FitOptions
 from snstream.io.sources.base import Source
-from snstream.io.storage import PathLike
+from snstream.io.storage.places import PathLike
 from snstream.kernels.layout import Assignments
 from snstream.model.criteria import information_criteria
 from snstream.model.fitted import Fitted
 from snstream.model.parameters import Variant
 from snstream.model.sampling import draw_points
+from snstream.workflows import validation
 
 
 class Mixture(Clusterer):

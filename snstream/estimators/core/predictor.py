@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.estimators import validation
-from snstream.execution.assign import Assign, Evaluate, Fit, Pick, assign_all
+from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all
 from snstream.execution.choice import executor_for
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset
 from snstream.execution.labelling import Output, write_labels
 from snstream.execution.resources import Resources
 from snstream.fitting.checkpoint import data_digest
-from snstream.io.model_file import revision_of
+from snstream.io.outputs.model_file import revision_of
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
-from snstream.io.storage import PathLike, Place
+from snstream.io.storage.places import PathLike, Place
 from snstream.kernels.layout import Assignments
 from snstream.kernels.scorer import Scorer
 from snstream.model.angles import angle_quantile
 from snstream.model.fitted import Fitted
+from snstream.workflows import validation
 
 StorageOptions = dict[str, Any] | None
 
@@ -145,7 +145,7 @@ class Predictor:
         self._check_fitted()
         job = Assign(self._scorer, top, pick)
         if is_dask_array(X) and X.ndim == 2:
-            from snstream.estimators.lazy import assign_lazily
+            from snstream.workflows.lazy import assign_lazily
 
             if not np.isnan(X.shape[1]):
                 self._check_width(X.shape[1], "X")
@@ -173,7 +173,7 @@ class Predictor:
         output = Output(place, self._checked_top(top), angle, keep_rows, token)
         return write_labels(executor, self._scorer, output)
 
-    def _evaluate(self, X: Any, sample_weight: Any = None) -> Fit:
+    def _evaluate(self, X: Any, sample_weight: Any = None) -> Likelihood:
         executor = self._executor(self._source(X), sample_weight)
         validation.check_has_rows(executor.source)
         fit = executor.reduce(Evaluate(self._scorer), "scoring")

@@ -1,1 +1,1 @@
-"""Sources of row blocks, one module for each kind of input."""
+"""Sources of row blocks, with a folder for each family of formats."""

@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 
 from snstream.errors import DataError
-from snstream.io.retry import retrying
 from snstream.io.sources.base import Chain, Source
 from snstream.io.sources.formats import Format, format_by_content
 from snstream.io.sources.listing import list_files
 from snstream.io.sources.stored import NoRowsError
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
+from snstream.io.storage.retry import retrying
 
 
 def open_files(

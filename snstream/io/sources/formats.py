@@ -9,9 +9,11 @@ from pathlib import PurePosixPath
 from snstream.errors import DataError
 from snstream.io.sources.base import Source
 from snstream.io.sources.stored import open_binary
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
+from snstream.io.storage.retry import retrying
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
+_ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,12 @@ class Format:
         return reader(place)
 
 
-ZARR = Format("Zarr", (".zarr",), "zarr_array:open_zarr")
+ZARR = Format("Zarr", (".zarr",), "zarr.opening:open_zarr")
 TEXT = Format("text", (".txt", ".vec"), "text.reading:open_any_text", text=True)
 FORMATS = (
     ZARR,
-    Format("NumPy .npy", (".npy",), "npy:NpySource", (b"\x93NUMPY",), has_columns=False),
-    Format("NumPy .npz", (".npz",), "npz:open_npz", (b"PK\x03\x04",)),
+    Format("NumPy .npy", (".npy",), "arrays.npy:NpySource", (b"\x93NUMPY",), has_columns=False),
+    Format("NumPy .npz", (".npz",), "arrays.npz:open_npz", (b"PK\x03\x04",)),
     Format("Parquet", (".parquet", ".pq", ".parq"), "tables.parquet:ParquetSource", (b"PAR1",)),
     Format(
         "Arrow IPC",
@@ -48,8 +50,8 @@ FORMATS = (
         "tables.ipc:IpcSource",
         (b"ARROW1", b"\xff\xff\xff\xff"),
     ),
-    Format("HDF5", (".h5", ".hdf5", ".hdf"), "hdf5:Hdf5Source", (b"\x89HDF",)),
-    Format("fvecs", (".fvecs", ".ivecs", ".bvecs"), "fvecs:FvecsSource", has_columns=False),
+    Format("HDF5", (".h5", ".hdf5", ".hdf"), "arrays.hdf5:Hdf5Source", (b"\x89HDF",)),
+    Format("fvecs", (".fvecs", ".ivecs", ".bvecs"), "arrays.fvecs:FvecsSource", has_columns=False),
     Format("CSV", (".csv", ".tsv", ".tab"), "text.reading:open_lines", text=True),
     Format("JSON", (".json", ".jsonl", ".ndjson"), "text.reading:open_json", text=True),
     TEXT,
@@ -80,3 +82,10 @@ def format_by_content(place: Place) -> Format:
     with open_binary(place) as file:
         head = file.read(8)
     return next((known for known in FORMATS if head.startswith(known.magic)), TEXT)
+
+
+def is_zarr(place: Place) -> bool:
+    """Whether a Zarr array or group lies at `place`, or a folder that is named as one."""
+    if any(retrying(place.extended(f"/{file}").exists, place) for file in _ZARR_METADATA):
+        return True
+    return place.path.lower().endswith(".zarr") and bool(place.fs.isdir(place.path))

@@ -1,4 +1,6 @@
-"""The stated limits on input, which keep a wrong file from filling the memory."""
+"""What a matrix of vectors must be, and the limits that keep a wrong file from filling memory."""
+
+import numpy as np
 
 from snstream.errors import DataError
 
@@ -15,3 +17,17 @@ def check_width(n_columns: int, where: str) -> None:
             f"{where} has {n_columns:,} columns, above the limit of {MAX_COLUMNS:,} for dense "
             "rows. Each row must be one vector: transpose the matrix, or pass it as sparse"
         )
+
+
+def check_matrix(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse an array that is not a matrix of real numbers."""
+    if dtype.kind not in "fiub":
+        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
+        raise DataError(f"{name} holds {kind}, but vectors need real numbers")
+    if len(shape) != 2:
+        raise DataError(
+            f"{name} is {len(shape)}-D with shape {shape}, but vectors need a 2-D array "
+            "with one row each"
+        )
+    if shape[1] == 0:
+        raise DataError(f"{name} has no columns")

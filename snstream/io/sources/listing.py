@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterator
 
 from snstream.errors import DataError, MissingFileError
-from snstream.io.sources.formats import FORMATS, ZARR, Format, format_by_name
-from snstream.io.storage import Place
+from snstream.io.sources.formats import FORMATS, ZARR, Format, format_by_name, is_zarr
+from snstream.io.storage.places import Place
 
 Found = tuple[Place, Format | None]
 """A file or Zarr store, and the format that its name tells."""
@@ -59,8 +59,6 @@ def _on_web(place: Place) -> bool:
 
 
 def _walk(folder: Place) -> Iterator[Found]:
-    from snstream.io.sources.zarr_array import is_zarr
-
     if format_by_name(folder.path) is ZARR or is_zarr(folder):
         yield folder, ZARR
         return

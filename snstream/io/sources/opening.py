@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from snstream.errors import DataError
+from snstream.io.sources.arrays.memory import ArraySource, SparseSource, check_indices
 from snstream.io.sources.base import Source
 from snstream.io.sources.limits import check_width
-from snstream.io.sources.memory import ArraySource, SparseSource, check_indices
 
 _FRAMES = {
     "pandas": ("DataFrame", "Series"),
@@ -88,11 +88,11 @@ def _open_named(
 
         return open_files(X, column, id_column, storage_options)
     if _is_a(X, "zarr", "Array", "Group"):
-        from snstream.io.sources.zarr_array import open_zarr
+        from snstream.io.sources.zarr.opening import open_zarr
 
         return open_zarr(X, column, id_column)
     if _is_a(X, "h5py", "Dataset", "Group"):
-        from snstream.io.sources.hdf5 import Hdf5Source
+        from snstream.io.sources.arrays.hdf5 import Hdf5Source
 
         return Hdf5Source(X, column, id_column)
     for module, classes in _FRAMES.items():
@@ -107,11 +107,11 @@ def _open_plain(X: Any) -> Source:
     if type(X) is np.ndarray and _is_real_matrix(X):
         return ArraySource(X)
     if isinstance(X, np.memmap) and _is_real_matrix(X):
-        from snstream.io.sources.npy import memmap_source
+        from snstream.io.sources.arrays.npy import memmap_source
 
         return memmap_source(X)
     if _is_a(X, "dask.array", "Array"):
-        from snstream.io.sources.dask_array import DaskSource
+        from snstream.io.sources.arrays.dask_array import DaskSource
 
         return DaskSource(X)
     check_indices(X)
@@ -153,7 +153,7 @@ def _is_real_matrix(array: np.ndarray) -> bool:
 
 
 def _is_path(X: Any) -> bool:
-    return isinstance(X, str | os.PathLike) or _is_a(X, "snstream.io.storage", "Place")
+    return isinstance(X, str | os.PathLike) or _is_a(X, "snstream.io.storage.places", "Place")
 
 
 def _is_a(X: Any, module: str, *classes: str) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Source
-from snstream.io.sources.raw import RawFile, in_this_process, size_and_stamp
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
+from snstream.io.storage.raw import RawFile, in_this_process, size_and_stamp
 
 CONVERT = "`snstream convert` writes a Zarr store that reads faster"
 

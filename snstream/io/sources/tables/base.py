@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources import numbers
 from snstream.io.sources.base import Rows, Source
 from snstream.io.sources.columns import SAMPLE_ROWS, Columns, Kind, TableLayout, choose_layout
 from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.tables import numbers
 
 Batches = Iterator[tuple[int, pa.RecordBatch]]
 """Record batches, each with the number of its first row."""

@@ -14,7 +14,7 @@ import pyarrow as pa
 from snstream.io.sources.base import PIECE_BYTES
 from snstream.io.sources.stored import CONVERT, NoRowsError, damage_named, identify, open_binary
 from snstream.io.sources.tables.base import Batches, TableSource, groups_within
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 
 class IpcSource(TableSource):

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from snstream.io.sources.base import PIECE_BYTES
 from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary
 from snstream.io.sources.tables.base import Batches, TableSource, groups_within, numbered
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 # A column being decoded holds a page as stored, the same page inflated, and its dictionary.
 _COLUMN_BYTES = 4 << 20

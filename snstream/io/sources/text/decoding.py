@@ -20,7 +20,7 @@ from snstream.errors import DataError
 from snstream.io.sources.base import PIECE_BYTES
 from snstream.io.sources.limits import MAX_LINE
 from snstream.io.sources.stored import damage_named, open_binary
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from snstream.errors import DataError
 from snstream.io.sources.columns import Kind, TableLayout, choose_layout
-from snstream.io.sources.numbers import parse_lists, parse_numbers
+from snstream.io.sources.tables.numbers import parse_lists, parse_numbers
 from snstream.io.sources.text.decoding import Line, blocks_of, length_of
 from snstream.io.sources.text.header import Head, has_decimal_commas, read_head
 from snstream.io.sources.text.records import (
@@ -24,7 +24,7 @@ from snstream.io.sources.text.records import (
     width_of,
 )
 from snstream.io.sources.text.spill import Block, Parsed, place_of
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 _TITLES = {"\t": "TSV", " ": "space-separated text"}
 _TOTAL = re.compile(r"(Grand |GRAND )?(Totals?|TOTALS?|Sum|SUM):?")

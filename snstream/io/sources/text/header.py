@@ -13,11 +13,16 @@ import pyarrow as pa
 from snstream.errors import DataError
 from snstream.io.sources.columns import SAMPLE_ROWS, Columns, Kind, is_id_name, unique_names
 from snstream.io.sources.limits import MAX_COLUMNS, check_width
-from snstream.io.sources.numbers import MISSING, is_printed_list, looks_numeric, parse_numbers
 from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.tables.numbers import (
+    MISSING,
+    is_printed_list,
+    looks_numeric,
+    parse_numbers,
+)
 from snstream.io.sources.text.decoding import Line
 from snstream.io.sources.text.records import cells_of, usual_width
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 Cells = list[str]
 

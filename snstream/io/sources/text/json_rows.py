@@ -13,12 +13,12 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.columns import SAMPLE_ROWS, Columns, Kind, TableLayout, choose_layout
-from snstream.io.sources.numbers import Locate, is_printed_list, parse_lists, parse_numbers
 from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.tables.numbers import Locate, is_printed_list, parse_lists, parse_numbers
 from snstream.io.sources.text.decoding import blocks_of
 from snstream.io.sources.text.json_shapes import KEY, Record, is_vector, json_records
 from snstream.io.sources.text.spill import Block, Parsed, place_of
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 
 def parse_json(place: Place, column: str | None, id_column: str | None) -> Parsed:

@@ -12,10 +12,10 @@ from typing import IO, Any, NamedTuple
 from snstream.errors import DataError
 from snstream.io.sources.columns import is_id_name
 from snstream.io.sources.formats import suffix_of
-from snstream.io.sources.numbers import MISSING, looks_numeric
+from snstream.io.sources.tables.numbers import MISSING, looks_numeric
 from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, open_text
 from snstream.io.sources.text.json_scanner import Item, Scanner
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 KEY = "key"
 """The column for the keys of an object that maps each to a row."""

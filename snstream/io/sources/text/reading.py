@@ -12,7 +12,7 @@ from snstream.io.sources.text.json_rows import parse_json
 from snstream.io.sources.text.records import SPACE, find_delimiter
 from snstream.io.sources.text.spill import SpilledSource
 from snstream.io.sources.text.word_vectors import holds_word_vectors, parse_word_vectors
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 
 def open_json(place: Place, column: str | None, id_column: str | None) -> Source:

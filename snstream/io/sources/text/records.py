@@ -10,9 +10,9 @@ from contextlib import suppress
 
 from snstream.errors import DataError
 from snstream.io.sources.limits import MAX_COLUMNS, MAX_LINE
-from snstream.io.sources.numbers import is_printed_list, looks_numeric
+from snstream.io.sources.tables.numbers import is_printed_list, looks_numeric
 from snstream.io.sources.text.decoding import Line
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 SEPARATOR = "\x1f"
 """Stands between the unquoted cells of a record, so that Arrow can split many at once."""

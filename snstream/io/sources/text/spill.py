@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snstream.io.sources.arrays.npy import FlatFileSource, Layout
 from snstream.io.sources.base import PIECE_BYTES
 from snstream.io.sources.columns import TableLayout
 from snstream.io.sources.limits import check_width
-from snstream.io.sources.npy import FlatFileSource, Layout
-from snstream.io.sources.numbers import list_width, rows_of_lists
-from snstream.io.sources.raw import size_and_stamp
 from snstream.io.sources.stored import CONVERT, NoRowsError
 from snstream.io.sources.tables.base import groups_within
-from snstream.io.sources.temporary import temporary_folder
-from snstream.io.storage import Place
+from snstream.io.sources.tables.numbers import list_width, rows_of_lists
+from snstream.io.storage.places import Place
+from snstream.io.storage.raw import size_and_stamp
+from snstream.io.storage.temporary import temporary_folder
 
 
 class Block(NamedTuple):

@@ -12,10 +12,10 @@ import pyarrow as pa
 from snstream.errors import DataError
 from snstream.io.sources.columns import Columns, Kind, choose_layout
 from snstream.io.sources.limits import check_width
-from snstream.io.sources.numbers import MISSING, looks_numeric, parse_lists
+from snstream.io.sources.tables.numbers import MISSING, looks_numeric, parse_lists
 from snstream.io.sources.text.decoding import Line, blocks_of, length_of
 from snstream.io.sources.text.spill import Block, Parsed, place_of
-from snstream.io.storage import Place
+from snstream.io.storage.places import Place
 
 # Words may hold any other kind of space.
 _GAP = re.compile(r"[ \t]+")

@@ -1,0 +1,86 @@
+"""A whole fit: for each restart a start and then passes, with a checkpoint after every step."""
+
+from __future__ import annotations
+
+import secrets
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from snstream.execution.executor import Executor
+from snstream.execution.job import Together
+from snstream.fitting.checkpoint import Checkpoint, Progress
+from snstream.fitting.consumed import Marks, all_consumed
+from snstream.fitting.em import EMState, Stopping, advance, better_of, pass_job
+from snstream.fitting.options import FitOptions
+from snstream.model.fitted import Fitted, Record, Stage, stage
+
+FindStart = Callable[[Executor, FitOptions, np.random.Generator], tuple[EMState, list[Stage]]]
+
+
+def run_restarts(
+    executor: Executor, options: FitOptions, find_start: FindStart, checkpoint: Checkpoint | None
+) -> Fitted:
+    progress = (checkpoint and checkpoint.load()) or Progress(seed_or_random(options.seed))
+    save: Callable[[Progress], None] = checkpoint.save if checkpoint else lambda _: None
+    stopping = options.stopping(*executor.source.shape)
+    if progress.state is None and progress.best is None:
+        save(progress)
+    while progress.run < options.n_runs:
+        if progress.state is None:
+            rng = np.random.default_rng([progress.seed, progress.run])
+            progress.state, progress.history = find_start(executor, options, rng)
+        elif not progress.state.is_last(stopping):
+            _pass(executor, options, progress, progress.state, stopping)
+        else:
+            _finish_run(progress, progress.state)
+        save(progress)
+    assert progress.best is not None
+    return as_fitted(options, progress, progress.best)
+
+
+def seed_or_random(seed: int | None) -> int:
+    return secrets.randbits(62) if seed is None else seed
+
+
+def _pass(
+    executor: Executor, options: FitOptions, progress: Progress, state: EMState, stopping: Stopping
+) -> None:
+    source, name = executor.source, f"pass {state.n_iter + 1}"
+    key = progress.seed + progress.run
+    results, marks = executor.reduce(
+        Together([pass_job(options.variant, state, key), Marks(source)]), name
+    )
+    progress.state = state = advance(options.variant, state, results, stopping)
+    progress.consumed = all_consumed(source, marks)
+    name += " (step shortened)" if state.fell_back else ""
+    progress.history.append(stage(name, state.n_rows, source.n_rows, state.objective))
+
+
+def _finish_run(progress: Progress, state: EMState) -> None:
+    if progress.best is None or better_of(progress.best, state) is state:
+        progress.best, progress.best_history = state, progress.history
+    progress.run, progress.state, progress.history = progress.run + 1, None, []
+
+
+def as_fitted(options: FitOptions, progress: Progress, state: EMState) -> Fitted:
+    empty = np.flatnonzero(state.estimate.counts <= 1e-9 * state.estimate.counts.mean())
+    if len(empty):
+        listed = ", ".join(map(str, empty[:10])) + (", ..." if len(empty) > 10 else "")
+        warnings.warn(
+            f"{len(empty)} of the {options.n_components} clusters have no rows (ids {listed}): "
+            "the data has too few distinct rows, or the start was poor",
+            stacklevel=2,
+        )
+    record = Record(
+        seed=progress.seed,
+        n_rows=state.n_rows,
+        n_skipped=state.n_skipped,
+        n_iter=state.n_iter,
+        converged=state.converged,
+        history=progress.best_history,
+        consumed=progress.consumed or [],
+    )
+    assert state.angles is not None
+    return Fitted(options.variant, state.estimate, state.angles, record)

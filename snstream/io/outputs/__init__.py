@@ -1,0 +1,1 @@
+"""What snstream writes: models, checkpoints, labels and converted stores."""

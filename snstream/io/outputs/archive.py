@@ -1,0 +1,167 @@
+"""The container of models and checkpoints: one .npz with a version and a JSON header, no pickle."""
+
+from __future__ import annotations
+
+import errno
+import io
+import json
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from typing import IO, Any
+
+import numpy as np
+
+from snstream.errors import DataError, MissingFileError
+from snstream.io.storage.folders import sole_writer
+from snstream.io.storage.places import Place, replacing
+from snstream.io.storage.retry import retrying
+
+FORMAT_VERSION = 1
+# zipfile raises RuntimeError where damage looks like encryption or an unknown compression.
+_SIGNS_OF_DAMAGE = (
+    *(ValueError, KeyError, TypeError, EOFError, RuntimeError),
+    *(SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+)
+_LARGEST_PUT = 5 << 30
+
+Header = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+
+
+class ForeignFileError(DataError):
+    """A file that is not of the kind asked for, or is damaged."""
+
+
+def write_archive(
+    place: Place,
+    kind: str,
+    header: Header,
+    arrays: Mapping[str, Any],
+    replaces: str | None = None,
+) -> None:
+    """Replace the file in one step. Arrays that are None are left out.
+
+    With `replaces`, the header of the earlier file must still name that revision.
+    """
+    members = {name: array for name, array in arrays.items() if array is not None}
+    text = json.dumps({"kind": kind, **header}).encode()
+
+    def fill(file: IO[bytes]) -> None:
+        version, described = np.int64(FORMAT_VERSION), np.frombuffer(text, np.uint8)
+        np.savez(file, format_version=version, header=described, **members)
+
+    if place.local:
+        _write_here(place, kind, fill, replaces)
+        return
+    fill(buffer := io.BytesIO())
+    if replaces is None:
+        retrying(lambda: place.fs.pipe_file(place.path, buffer.getvalue()), place, "write")
+    else:
+        _put_over(place, kind, buffer.getvalue(), replaces, header["revision"])
+
+
+def _write_here(
+    place: Place, kind: str, fill: Callable[[IO[bytes]], None], replaces: str | None
+) -> None:
+    try:
+        with nullcontext() if replaces is None else sole_writer(place):
+            if replaces is not None:
+                _check_revision(place, kind, {replaces})
+            with replacing(place) as file:
+                fill(file)
+    except DataError:
+        raise
+    except OSError as error:
+        cause = f"{error.strerror or error}; the earlier file, if any, is unchanged"
+        raise OSError(error.errno, f"cannot write {place}: {cause}") from None
+
+
+def _put_over(place: Place, kind: str, data: bytes, replaces: str, revision: str) -> None:
+    """Object stores have no locks, but S3 refuses a put whose object has changed since the check.
+
+    A refused put is tried again like any failure, and the check then names the cause.
+    """
+    allowed = {replaces}
+
+    def attempt() -> None:
+        condition = _if_unchanged(place)
+        _check_revision(place, kind, allowed)
+        allowed.add(revision)  # the put may arrive and its reply be lost
+        place.fs.pipe_file(place.path, data, **condition)
+
+    retrying(attempt, place, "write")
+
+
+def _if_unchanged(place: Place) -> dict[str, Any]:
+    if "s3" not in np.atleast_1d(place.fs.protocol):
+        return {}
+    place.fs.invalidate_cache()
+    try:
+        # s3fs passes the condition on only if it uploads in one piece.
+        return {"IfMatch": place.fs.info(place.path)["ETag"], "chunksize": _LARGEST_PUT}
+    except FileNotFoundError:
+        return {"mode": "create"}
+
+
+def _check_revision(place: Place, kind: str, allowed: set[str]) -> None:
+    with suppress(MissingFileError):
+        if read_archive(place, kind, False)[0].get("revision") not in allowed:
+            raise DataError(
+                f"{place} was changed by another update after it was loaded, and saving would "
+                "lose that update's rows. Load it and update again, or save under another name"
+            )
+
+
+def read_archive(place: Place, kind: str, with_arrays: bool = True) -> tuple[Header, Arrays]:
+    def read() -> tuple[Header, Arrays]:
+        place.fs.invalidate_cache()
+        with place.fs.open(place.path, "rb") as file, understanding(place, kind):
+            if file.read(2) != b"PK":
+                raise ValueError("it is not an .npz archive")
+            file.seek(0)
+            with _opened(file, place) as archive:
+                header = _header(archive, place, kind)
+                return header, {name: archive[name] for name in archive.files if with_arrays}
+
+    return retrying(read, place)
+
+
+def _opened(file: IO[bytes], place: Place) -> Any:
+    try:
+        return np.load(file, allow_pickle=False)
+    except zipfile.BadZipFile as error:
+        # zipfile reports a failed request as damage, which would never be tried again.
+        if not place.local and isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise
+
+
+@contextmanager
+def understanding(place: Place, kind: str) -> Iterator[None]:
+    """Turn whatever a foreign or damaged file raises into one clear error."""
+    try:
+        yield
+    except DataError:
+        raise
+    except (OSError, *_SIGNS_OF_DAMAGE) as error:
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:  # a seek to a damaged offset
+            raise
+        cause = f"{error.args[0]} is missing" if isinstance(error, KeyError) else error
+        raise ForeignFileError(f"{place} is not a whole snstream {kind}: {cause}") from None
+
+
+def _header(archive: Any, place: Place, kind: str) -> Header:
+    if "format_version" not in archive.files:
+        raise KeyError("format_version")
+    if (version := int(archive["format_version"])) > FORMAT_VERSION:
+        raise DataError(
+            f"{place} has format version {version}, but this release reads up to "
+            f"{FORMAT_VERSION}: upgrade snstream"
+        )
+    header = json.loads(archive["header"].tobytes())
+    if header["kind"] != kind:
+        raise DataError(f"{place} is a {header['kind']}, not a {kind}")
+    return header

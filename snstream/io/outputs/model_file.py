@@ -1,0 +1,114 @@
+"""The model file. docs/formats.md describes its members."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snstream.io.outputs.archive import Arrays, read_archive, understanding, write_archive
+from snstream.io.storage.places import Place
+from snstream.model.angles import ANGLE_BINS
+from snstream.model.concentration import MAX_CONCENTRATION
+from snstream.model.family import FAMILIES, Family
+from snstream.model.fitted import Fitted, Record
+from snstream.model.geometry import lengths
+from snstream.model.mstep import Estimate
+from snstream.model.parameters import Parameters, Variant
+from snstream.model.rings import Rings
+
+_FINE = ("fine_centres", "fine_counts", "fine_mean_losses")
+
+
+class Stored(NamedTuple):
+    fitted: Fitted
+    settings: dict[str, Any]
+    """The estimator's options and column names: plain values or arrays."""
+    revision: str
+
+
+def revision_of(fitted: Fitted) -> str:
+    """A digest that tells two states of a model apart."""
+    digest = hashlib.sha256(json.dumps(asdict(fitted.record)).encode())
+    for array in estimate_arrays(fitted.estimate).values():
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:32]
+
+
+def write_model(
+    place: Place, fitted: Fitted, settings: dict[str, Any], replaces: str | None = None
+) -> str:
+    """Save a model and return its revision. With `replaces`, the file must still have that one."""
+    given = {f"settings_{k}": v for k, v in settings.items() if isinstance(v, np.ndarray)}
+    variant = fitted.variant
+    header = {
+        "family": variant.family.name,
+        "concentration": variant.concentration,
+        "assignment": variant.assignment,
+        "settings": {k: v for k, v in settings.items() if not isinstance(v, np.ndarray)},
+        "record": asdict(fitted.record),
+        "revision": revision_of(fitted),
+    }
+    arrays = {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
+    if fitted.fine is not None:
+        centres = fitted.fine.centres.astype(np.float32)
+        arrays.update(zip(_FINE, fitted.fine._replace(centres=centres), strict=True))
+    write_archive(place, "model", header, arrays, replaces)
+    return str(header["revision"])
+
+
+def read_model(place: Place) -> Stored:
+    header, arrays = read_archive(place, "model")
+    with understanding(place, "model"):
+        variant = Variant(FAMILIES[header["family"]], header["concentration"], header["assignment"])
+        estimate, fine = estimate_from(variant.family, arrays), None
+        if _FINE[0] in arrays:
+            size, width = len(arrays[_FINE[1]]), estimate.parameters.p + 1
+            shapes = (size, width), (size,), (size,)
+            fine = Rings(*(_checked(arrays, n, s) for n, s in zip(_FINE, shapes, strict=True)))
+        angles = _checked(arrays, "angles", (ANGLE_BINS,))
+        fitted = Fitted(variant, estimate, angles, Record(**header["record"]), fine)
+        given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
+        return Stored(fitted, {**header["settings"], **given}, header["revision"])
+
+
+def parameter_arrays(parameters: Parameters, prefix: str = "") -> Arrays:
+    names = "means", "weights", "concentrations"
+    return {prefix + name: getattr(parameters, name) for name in names}
+
+
+def estimate_arrays(estimate: Estimate, prefix: str = "") -> Arrays:
+    sums = {f"{prefix}counts": estimate.counts, f"{prefix}losses": estimate.losses}
+    return {**parameter_arrays(estimate.parameters, prefix), **sums}
+
+
+def parameters_from(family: Family, arrays: Arrays, prefix: str = "") -> Parameters:
+    count, width = arrays[f"{prefix}means"].shape
+    means = _checked(arrays, f"{prefix}means", (count, width))
+    weights, concentrations = (
+        _checked(arrays, prefix + name, (count,)) for name in ("weights", "concentrations")
+    )
+    on_sphere = count >= 1 and width >= 2 and np.abs(lengths(means) - 1).max() < 1e-3
+    in_range = (concentrations > 0) & (concentrations <= MAX_CONCENTRATION) & (weights >= 0)
+    if not (on_sphere and in_range.all() and weights.any()):
+        raise ValueError("its parameters are out of range")
+    return Parameters(family, means, weights, concentrations)
+
+
+def estimate_from(family: Family, arrays: Arrays, prefix: str = "") -> Estimate:
+    parameters = parameters_from(family, arrays, prefix)
+    shape = (parameters.n_components,)
+    return Estimate(
+        parameters, *(_checked(arrays, prefix + n, shape) for n in ("counts", "losses"))
+    )
+
+
+def _checked(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The kernels check no bounds, so nothing of the wrong shape may reach them."""
+    array = np.ascontiguousarray(arrays[name], np.float64)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite and of shape {shape}")
+    return array

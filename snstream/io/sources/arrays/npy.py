@@ -1,0 +1,160 @@
+"""NumPy's .npy files, and the files behind memory maps."""
+
+from __future__ import annotations
+
+import io
+import mmap
+import os
+from collections.abc import Iterator
+from tokenize import TokenError
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from snstream.errors import DataError
+from snstream.io.sources.arrays.memory import ArraySource
+from snstream.io.sources.base import PIECE_BYTES, Rows, Source
+from snstream.io.sources.limits import check_matrix
+from snstream.io.sources.pieces import empty_pieces
+from snstream.io.storage.places import Place
+from snstream.io.storage.raw import RawFile, in_this_process, size_and_stamp
+
+HEADER_BYTES = 10_240
+"""NumPy itself refuses a longer header."""
+
+FORTRAN_PIECES = 4
+"""A Fortran-order file takes one request for each column, so more rows are fetched at a time."""
+
+
+class Layout(NamedTuple):
+    """How an array lies in a file."""
+
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype
+    offset: int
+
+
+class FlatFileSource(Source):
+    """A matrix that lies uncompressed in one file. Pieces come in C order and native bytes."""
+
+    def __init__(self, place: Place, layout: Layout) -> None:
+        check_matrix(place.name, layout.shape, layout.dtype)
+        self.place, self.layout, self.name = place, layout, place.name
+        self.n_rows, self.n_columns = layout.shape
+        self.dtype = layout.dtype.newbyteorder("=")
+        self.portable = not in_this_process(place)
+        self.remote = self.portable and not place.local
+        if layout.fortran:
+            self.read_bytes = (2 + FORTRAN_PIECES * (1 if place.local else 2)) * PIECE_BYTES
+
+    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
+        with RawFile(self.place) as file:
+            read = self._read_columns if self.layout.fortran else self._read_rows
+            for piece in read(file, start, stop, reuse):
+                yield piece if self.layout.dtype.isnative else piece.byteswap(inplace=True)
+
+    def _read_rows(self, file: RawFile, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
+        step, row_bytes = self.piece_rows, int(self.row_bytes)
+        for low, piece in empty_pieces(start, stop, step, self.n_columns, self.dtype, reuse):
+            offset = self.layout.offset + int(low) * row_bytes
+            file.fill(piece, offset)
+            file.expect(offset + piece.nbytes, min(2 * step, stop - low - step) * row_bytes)
+            yield piece
+
+    def _read_columns(self, file: RawFile, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
+        step = FORTRAN_PIECES * self.piece_rows
+        buffer = np.empty((self.n_columns, min(step, stop - start)), self.dtype)
+        for low in range(start, stop, step):
+            columns = buffer[:, : stop - low]
+            cells = range(low, low + self.n_columns * self.n_rows, self.n_rows)
+            offsets = [self.layout.offset + cell * self.dtype.itemsize for cell in cells]
+            file.fill_each(list(columns), offsets)
+            for row in range(0, columns.shape[1], self.piece_rows):
+                yield columns[:, row : row + self.piece_rows].T.copy()
+
+    def describe(self) -> dict[str, Any]:
+        facts = {"format": "memmap", "order": "F" if self.layout.fortran else "C"}
+        if self.layout.fortran:
+            facts["advice"] = "it is stored by column, so each block of rows takes many reads"
+        return facts
+
+
+class NpySource(FlatFileSource):
+    """A .npy file, local or remote."""
+
+    def __init__(self, place: Place) -> None:
+        size, self.stamp = size_and_stamp(place)
+        super().__init__(place, read_layout(place, size))
+        self.location = place.location
+        whole_rows = (size - self.layout.offset) // int(self.row_bytes)
+        if whole_rows < self.n_rows:
+            raise DataError(
+                f"{place} is cut short: its header promises {self.n_rows:,} rows, "
+                f"but it has room for {whole_rows:,}"
+            )
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "format": "npy"}
+
+
+def read_layout(place: Place, size: int) -> Layout:
+    """Parse the header of a .npy file of `size` bytes."""
+    if size == 0:
+        raise DataError(f"{place} is empty")
+    head = np.empty(min(size, HEADER_BYTES), np.uint8)
+    with RawFile(place) as file:
+        file.fill(head, 0)
+    if head[0] == 0x80:  # The first byte of a pickle.
+        raise _pickled(place)
+    stream = io.BytesIO(head.data)
+    try:
+        if npy_format.read_magic(stream) == (1, 0):
+            shape, fortran, dtype = npy_format.read_array_header_1_0(stream)
+        else:
+            shape, fortran, dtype = npy_format.read_array_header_2_0(stream)
+    except (ValueError, SyntaxError, TokenError) as error:
+        raise DataError(f"{place} is not a .npy file, or its header is damaged") from error
+    if dtype.hasobject:
+        raise _pickled(place)
+    if min(shape, default=0) < 0:
+        raise DataError(f"{place} has a damaged header, with shape {shape}")
+    return Layout(shape, fortran, dtype, stream.tell())
+
+
+def _pickled(place: Place) -> DataError:
+    return DataError(
+        f"{place} holds pickled Python objects, which can run code when loaded. If you trust it, "
+        "save it again as numbers: np.save('vectors.npy', "
+        "np.stack(np.load(path, allow_pickle=True)).astype('float32'))"
+    )
+
+
+def memmap_source(array: np.ndarray) -> Source:
+    """Read a whole read-only memmap through its file, which keeps resident memory flat."""
+    # A slice or other view has the memmap as its base, and keeps an offset that is not its own.
+    if (
+        isinstance(array, np.memmap)
+        and isinstance(array.base, mmap.mmap)
+        and array.mode == "r"
+        and array.filename is not None
+        and array.size
+    ):
+        layout = Layout(array.shape, not array.flags.c_contiguous, array.dtype, array.offset)
+        source = FlatFileSource(Place.of(os.fspath(array.filename)), layout)
+        if _still_on_disk(array, source):
+            return source
+    return ArraySource(array)
+
+
+def _still_on_disk(array: np.ndarray, source: Source) -> bool:
+    """A map outlives the removal or replacement of its file."""
+    try:
+        return all(
+            np.array_equal(piece[0], array[row], equal_nan=True)
+            for row in (0, len(array) // 2, len(array) - 1)
+            for piece in source.read(row, row + 1)
+        )
+    except DataError:
+        return False

@@ -1,0 +1,1 @@
+"""Zarr arrays and groups. Zarr itself is imported only once a store is opened."""

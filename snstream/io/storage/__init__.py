@@ -1,0 +1,1 @@
+"""Paths, URLs and their bytes, whatever format they hold."""

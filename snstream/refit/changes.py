@@ -1,0 +1,50 @@
+"""What an update did, in plain values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from snstream.model.angles import ANGLE_EDGES, angle_quantile, mean_angle
+from snstream.model.fitted import Fitted
+from snstream.model.geometry import angle_between
+
+_LISTED = 5
+_FAR_SHARE = 0.02
+
+
+def describe_changes(
+    before: Fitted | None, after: Fitted, counts: np.ndarray, angles: np.ndarray, **more: Any
+) -> dict[str, Any]:
+    """`counts` and `angles` are the new rows' weight in each cluster, and their histogram."""
+    old_count = before.parameters.n_components if before else 0
+    moved = np.zeros(0)
+    if before is not None:
+        moved = angle_between(before.parameters.means, after.parameters.means[:old_count])
+    old_rows, old_skipped = (before.record.n_rows, before.record.n_skipped) if before else (0, 0)
+    return {
+        "rows": after.record.n_rows - old_rows,
+        "skipped": after.record.n_skipped - old_skipped,
+        "waiting": 0,
+        "clusters": after.parameters.n_components,
+        "added": list(range(old_count, after.parameters.n_components)),
+        "regrouped": False,
+        "moved_most": _largest(moved, "angle"),
+        "grew_most": _largest(counts, "rows"),
+        "mean_angle_old": mean_angle(before.angles) if before else None,
+        "mean_angle_new": mean_angle(angles) if angles.any() else None,
+        "far_share": _far_share(before.angles, angles) if before and angles.any() else None,
+        **more,
+    }
+
+
+def _largest(values: np.ndarray, name: str) -> list[dict[str, Any]]:
+    order = np.argsort(-values, kind="stable")[:_LISTED]
+    return [{"cluster": int(k), name: float(values[k])} for k in order if values[k] > 1e-9]
+
+
+def _far_share(old: np.ndarray, new: np.ndarray) -> float:
+    """The share of new rows that lie farther out than all but 2% of the old ones."""
+    below = np.concatenate([[0], np.cumsum(new)]) / new.sum()
+    return max(1 - float(np.interp(angle_quantile(old, 1 - _FAR_SHARE), ANGLE_EDGES, below)), 0.0)

@@ -1,0 +1,134 @@
+"""Finding topics among new rows that none of a model's clusters stands for.
+
+Rows that fit badly are grouped, and a group becomes a cluster if it is large enough, stands apart
+from all other clusters, and was absent from the old rows. The last matters most: every cluster
+has far corners, and these must not turn into clusters with each update.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from snstream.model.angles import angle_quantile
+from snstream.model.family import SPHERICAL_KMEANS
+from snstream.model.fitted import Fitted
+from snstream.model.geometry import dots
+from snstream.search.sample import Sample, as_rows, nearest_scorer
+from snstream.search.seeding import compete, lloyd, spread_seeds
+
+MIN_TOPIC_ROWS = 10
+_MIN_STRAY_SHARE = 0.25
+"""The share of the old rows that count as strays: a new topic fits no better than they did."""
+_APART_FROM_OLD, _APART_FROM_NEW = 0.25, 0.5
+"""Shares of the usual distance between neighbouring clusters."""
+_MIN_NOVELTY = 0.7
+_STANDARD_ERRORS = 3.5
+
+
+def most_new_clusters(n_components: int) -> int:
+    """The cap for one update."""
+    return max(n_components // 2, 16)
+
+
+def find_new_means(sample: Sample, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
+    """Group the strays, and drop groups until all that are left pass the tests."""
+    judge, most = _Judge(sample, fitted), most_new_clusters(fitted.parameters.n_components)
+    strays = sample[judge.strays]
+    count = min(3 * most, int(strays.weights.sum() / judge.one_row) // MIN_TOPIC_ROWS, len(strays))
+    if not count:
+        return fitted.parameters.means[:0]
+    born = lloyd(strays, spread_seeds(strays, count, rng), 5)
+    while len(born):
+        born = compete(sample, born, judge.old_losses, 2)
+        merits = judge.merits(born)
+        weak = np.argsort(merits, kind="stable")[: max((merits < 1).sum(), len(born) - most)]
+        if not len(weak):
+            break
+        born = np.delete(born, _weakest_apart(weak, born, sample), axis=0)
+    return born
+
+
+class _Judge:
+    """Tests candidate means against the old model. All losses are squared chords."""
+
+    def __init__(self, sample: Sample, fitted: Fitted) -> None:
+        self.sample, self.means = sample, fitted.parameters.means
+        self.old_labels, self.old_losses = (a[:, 0] for a in sample.nearest(self.means))
+        typical, far, farthest = (
+            float(SPHERICAL_KMEANS.loss(np.asarray(angle_quantile(fitted.angles, share))))
+            for share in (0.5, 0.75, 0.999)
+        )
+        self.strays, self.unheard_of = self.old_losses > far, self.old_losses > farthest
+        self.one_row = sample.weights.min()  # equal rows of a small sample are merged into one
+        self.new_per_old = sample.weights.sum() / self.one_row / fitted.record.n_rows
+        self.usual_distance = self._usual_distance(typical)
+        # In low dimension even the halves of a round cluster lie 2.5 / p of its loss apart.
+        self.least_distance = max(6 * typical / fitted.parameters.p, 1e-9)
+        sums = sample.gather(nearest_scorer(self.means), "hard").sums
+        self.drifts = sums - dots(sums, self.means)[:, None] * self.means
+
+    def _usual_distance(self, typical_loss: float) -> float:
+        """By how much a row prefers its own cluster to the nearest other one; but no more than
+        is plainly distinct, however far apart the old clusters lie."""
+        plainly_distinct = typical_loss * max(1, 20 / self.means.shape[1])
+        if len(self.means) == 1:
+            return plainly_distinct
+        chords = as_rows(self.means, self.sample.resources).nearest(self.means, 2)[1][:, 1]
+        return min(float(np.median(chords)) * max(1 - typical_loss / 2, 0.05), plainly_distinct)
+
+    def merits(self, born: np.ndarray) -> np.ndarray:
+        """Each candidate's worst result in the tests, scaled so that 1 passes."""
+        count, weights = len(born), self.sample.weights
+        labels, losses = self.sample.nearest(born, min(2, count))
+        won, owners = losses[:, 0] < self.old_losses, labels[:, 0]
+        mass = np.maximum(np.bincount(owners, weights * won, count), 1e-300)
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return np.bincount(owners, weights * won * values, count) / mass
+
+        sizes, cosines = mass / self.one_row, np.maximum(1 - mean(losses[:, 0]) / 2, 0.05)
+        # A mean lies nearer to the rows that it was fitted to than it will to later ones.
+        unseen = 2 - 2 * cosines + 2 * (1 - cosines**2) / cosines / np.maximum(sizes, 1)
+        novelty = self._novelty(born, owners[won], self.old_labels[won], weights[won]) / cosines
+        errors = np.minimum(novelty, 1.5) * np.sqrt(sizes / (1 + self.new_per_old))
+        absent = np.minimum(novelty / _MIN_NOVELTY, errors / _STANDARD_ERRORS)
+        tests = [
+            sizes / MIN_TOPIC_ROWS,
+            mean(self.strays) / _MIN_STRAY_SHARE,
+            np.maximum(absent, 2 * mean(self.unheard_of)),
+            (mean(self.old_losses) - unseen) / self._distance(_APART_FROM_OLD),
+        ]
+        if count > 1:
+            tests.append((mean(losses[:, 1]) - unseen) / self._distance(_APART_FROM_NEW))
+        return np.min(tests, axis=0)
+
+    def _distance(self, share: float) -> float:
+        return max(share * self.usual_distance, self.least_distance)
+
+    def _novelty(
+        self, born: np.ndarray, owners: np.ndarray, parents: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """How much of a group's pull on the old means is left once all new rows have pulled.
+
+        The old rows balance at their means. A group like those among them is balanced by the
+        other new rows, which gives 0. Nothing balances a new topic, which gives 1.
+        """
+        count = len(self.means)
+        links, link_of_row = np.unique(owners * np.int64(count) + parents, return_inverse=True)
+        (owner, parent), mass = np.divmod(links, count), np.bincount(link_of_row, weights)
+        left, pull = np.zeros(len(born)), np.full(len(born), 1e-300)
+        for index in np.unique(owner):
+            own = owner == index
+            left[index] = dots(mass[own], dots(self.drifts[parent[own]], born[index]))
+            pull[index] += dots(mass[own] ** 2, 1 - dots(self.means[parent[own]], born[index]) ** 2)
+        return left / np.maximum(pull, 1e-12)
+
+
+def _weakest_apart(weak: np.ndarray, born: np.ndarray, sample: Sample) -> list[int]:
+    """The weakest third, but no two neighbours: the halves of one topic are both weak."""
+    neighbours = as_rows(born, sample.resources).nearest(born, min(2, len(born)))[0][:, -1]
+    dropped: list[int] = []
+    for index in weak[: max(len(weak) // 3, 1)].tolist():
+        if neighbours[index] not in dropped and index not in neighbours[dropped]:
+            dropped.append(index)
+    return dropped

@@ -1,0 +1,83 @@
+"""Learning from a stream of batches with K fixed, through a bounded set of fine summaries."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.execution.executor import Executor
+from snstream.execution.gather import Gather
+from snstream.execution.job import Together
+from snstream.fitting.consumed import Marks, all_consumed
+from snstream.fitting.options import FitOptions
+from snstream.fitting.restarts import seed_or_random
+from snstream.kernels.scorer import Scorer
+from snstream.model.fitted import Fitted, Record, stage
+from snstream.model.mstep import Estimate
+from snstream.model.parameters import Variant
+from snstream.model.rings import Rings, fading
+from snstream.refit.changes import describe_changes
+from snstream.refit.regroup import follow, group, regroup
+from snstream.refit.rings import compress, most_rings, summarize_rows
+
+_REGROUP_AFTER = 0.03
+"""A better grouping is looked for whenever this share of the remembered rows is new."""
+_KEPT_STAGES = 32
+
+
+def learn_batch(
+    before: Fitted | None, executor: Executor, options: FitOptions, half_life: float | None
+) -> tuple[Fitted, dict[str, Any]]:
+    """The model after one more batch, and the account of it."""
+    record = before.record if before else Record(seed_or_random(options.seed))
+    variant = before.variant if before else options.variant
+    count = before.parameters.n_components if before else options.n_components
+    source, rng = executor.source, np.random.default_rng([record.seed, record.n_rows])
+    most = most_rings(count, source.n_columns)
+    fresh = summarize_rows(executor, variant.family, max(3 * most // 8, count), rng)
+    if not fresh.size and before is None:
+        raise DataError(f"{source.name}: the first batch has no valid row")
+    factor = fading(source.n_rows, half_life)
+    past = [(before.fine or before.coarse).faded(factor)] if before else []
+    rings = compress(variant.family, Rings.joined(*past, fresh), most, executor.resources)
+    n_rows = record.n_rows + source.n_rows
+    due = n_rows - record.regrouped_at >= _REGROUP_AFTER * min(n_rows, half_life or n_rows)
+    estimate, regrouped = _refit(before, variant, count, rings, due, rng, executor)
+    checks = Together([Gather(Scorer(estimate.parameters), "hard"), Marks(source)])
+    batch, marks = executor.reduce(checks, "checking")
+    ledger = {entry["location"]: entry for entry in record.consumed + all_consumed(source, marks)}
+    noted = [stage("regrouping", record.n_rows + batch.n_rows)] if regrouped and before else []
+    record = replace(
+        record,
+        n_rows=record.n_rows + batch.n_rows,
+        n_skipped=record.n_skipped + batch.n_skipped,
+        n_iter=max(record.n_iter, 1),
+        history=(record.history + noted)[-_KEPT_STAGES:] if noted else record.history,
+        consumed=list(ledger.values()),
+        regrouped_at=n_rows if due else record.regrouped_at,
+        n_regroupings=record.n_regroupings + len(noted),
+    )
+    angles = batch.angles + (factor * before.angles if before else 0)
+    after = Fitted(variant, estimate, angles, record, rings)
+    return after, describe_changes(before, after, batch.counts, batch.angles, regrouped=bool(noted))
+
+
+def _refit(
+    before: Fitted | None,
+    variant: Variant,
+    count: int,
+    rings: Rings,
+    due: bool,
+    rng: np.random.Generator,
+    executor: Executor,
+) -> tuple[Estimate, bool]:
+    resources = executor.resources
+    # Until there were enough rows for all components, there is no grouping to keep.
+    if before is None or (before.fine is not None and before.fine.size < count):
+        return group(variant, rings, count, rng, resources), True
+    if due:
+        return regroup(variant, before.parameters, rings, rng, resources)
+    return follow(variant, before.parameters, rings, resources), False

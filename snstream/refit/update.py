@@ -1,0 +1,86 @@
+"""Bringing a model up to date with new rows, while every id keeps its meaning.
+
+Old rows stay with their component, as one ring each; only the new rows are assigned.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from snstream.execution.executor import Executor
+from snstream.execution.gather import Gather
+from snstream.kernels.scorer import Scorer
+from snstream.model.fitted import Fitted
+from snstream.model.geometry import angle_between
+from snstream.model.mstep import maximize
+from snstream.model.parameters import Parameters
+from snstream.model.rings import Rings, fading
+from snstream.model.statistics import Statistics
+from snstream.refit.changes import describe_changes
+from snstream.refit.growth import find_new_means
+from snstream.refit.new_rows import NewRows
+from snstream.refit.rings import compress, ring_statistics, rings_of
+from snstream.search.sampling import draw_within_budget
+
+_PASSES = 3
+_SLIGHT = 0.05
+"""New rows that weigh less than this share of the old move the means so little that one pass
+is enough."""
+_GROWTH_SAMPLE = 1 << 16
+
+
+def update(
+    before: Fitted, executor: Executor, new_rows: NewRows, grow: bool, half_life: float | None
+) -> tuple[Fitted, dict[str, Any]]:
+    """The model after the executor's rows, which are `new_rows.source`, and what changed."""
+    n_new, variant, record = new_rows.source.n_rows, before.variant, before.record
+    if not n_new:
+        return before, describe_changes(
+            before, before, np.zeros(0), np.zeros(0), waiting=new_rows.n_waiting
+        )
+    rng, factor = np.random.default_rng([record.seed, record.n_rows]), fading(n_new, half_life)
+    past, current = before.coarse.faded(factor), before.parameters
+    if grow:
+        current = _grown(before, executor, rng)
+    slight = n_new < _SLIGHT * factor * record.n_rows and current is before.parameters
+    for number in range(1 if slight else _PASSES):
+        job = Gather(Scorer(current), variant.assignment, int(rng.integers(2**63)))
+        used, new = current, executor.reduce(job, f"pass {number + 1}")
+        estimate = maximize(variant, used, _held_by(past, used).add(new))
+        current = estimate.parameters
+    fine = before.fine
+    if fine is not None:
+        joined = Rings.joined(fine.faded(factor), rings_of(used, new))
+        fine = compress(
+            variant.family, joined, max(fine.size, 2 * current.n_components), executor.resources
+        )
+    n_rows, n_skipped = record.n_rows + new.n_rows, record.n_skipped + new.n_skipped
+    record = replace(record, n_rows=n_rows, n_skipped=n_skipped, consumed=new_rows.consumed)
+    after = Fitted(variant, estimate, factor * before.angles + new.angles, record, fine)
+    return after, describe_changes(
+        before, after, new.counts, new.angles, waiting=new_rows.n_waiting
+    )
+
+
+def _held_by(past: Rings, current: Parameters) -> Statistics:
+    """The old rows' statistics at the current means, each ring with its own component."""
+    angles = angle_between(past.centres, current.means[: past.size])[:, None]
+    return ring_statistics(current, past, np.arange(past.size)[:, None], angles, soft=False)
+
+
+def _grown(before: Fitted, executor: Executor, rng: np.random.Generator) -> Parameters:
+    old = before.parameters
+    sample = draw_within_budget(executor, _GROWTH_SAMPLE, old.n_components, rng)
+    born = find_new_means(sample, before, rng) if len(sample) else old.means[:0]
+    if not len(born):
+        return old
+    weights = np.append(old.weights, np.full(len(born), 1 / old.n_components))
+    concentrations = np.append(
+        old.concentrations, np.full(len(born), np.median(old.concentrations))
+    )
+    return Parameters(
+        old.family, np.vstack([old.means, born]), weights / weights.sum(), concentrations
+    )

@@ -1,0 +1,127 @@
+"""Drawing a bounded sample from all over a store."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from snstream.execution.draw import Draw
+from snstream.execution.executor import Executor
+from snstream.io.sources.base import Rows, Source
+from snstream.search.sample import Sample
+
+_FLOAT_BYTES = 128 << 20
+"""A larger sample is held as int8. That moves a row by under 1%, which no search notices."""
+_MIN_COMPACT_COLUMNS = 64
+_BOOKKEEPING_BYTES = 64
+"""What drawing and searching hold for each row, beside the row."""
+_MERGED_UP_TO = 2048
+_MIN_ROWS_PER_COMPONENT = 8
+_MODEL_COPIES = 7
+
+
+def draw_within_budget(
+    executor: Executor, wanted: int, n_components: int, rng: np.random.Generator
+) -> Sample:
+    source, (size, compact) = executor.source, affordable(executor, wanted, n_components)
+    row_bytes = source.row_bytes if source.sparse else source.n_columns * (1 if compact else 4)
+    held = int(size * (row_bytes + _BOOKKEEPING_BYTES)) + _model_bytes(source, n_components)
+    with executor.reserving(held):
+        return _draw(executor, size, compact, rng)
+
+
+def affordable(executor: Executor, wanted: int, n_components: int) -> tuple[int, bool]:
+    """`_sample_size` for half the memory, and for less beside large chunks or a large model."""
+    source, memory = executor.source, executor.resources.memory
+    others = _model_bytes(source, n_components)
+    others += 0 if source.resident else source.read_bytes
+    room = max(min(memory // 2, memory - others), memory // 8)
+    size, compact = _sample_size(source, wanted, room)
+    return min(max(size, _MIN_ROWS_PER_COMPONENT * n_components), source.n_rows), compact
+
+
+def _model_bytes(source: Source, n_components: int) -> int:
+    return _MODEL_COPIES * 8 * n_components * source.n_columns
+
+
+def _sample_size(source: Source, wanted: int, memory: int) -> tuple[int, bool]:
+    """How many rows to draw within `memory` bytes, and whether to hold them as int8."""
+    wanted = min(wanted, source.n_rows)
+    if source.sparse:  # it is held twice while it is shuffled
+        return min(wanted, int(memory / (2 * source.row_bytes + _BOOKKEEPING_BYTES))), False
+    float_bytes = wanted * (4 * source.n_columns + _BOOKKEEPING_BYTES)
+    compact = source.n_columns >= _MIN_COMPACT_COLUMNS and float_bytes > min(memory, _FLOAT_BYTES)
+    row_bytes = source.n_columns * (1 if compact else 4) + _BOOKKEEPING_BYTES
+    return min(wanted, memory // row_bytes), compact
+
+
+def _draw(executor: Executor, size: int, compact: bool, rng: np.random.Generator) -> Sample:
+    """One row from each of `size` even stretches of the store, whatever its chunks are.
+
+    Rows that are invalid or weigh nothing are left out.
+    """
+    data, source = executor.data, executor.source
+    # Generators of their own, so that what follows does not depend on the number of rows.
+    choosing, shuffling = (np.random.default_rng(seed) for seed in rng.integers(2**63, size=2))
+    eligible = None if data.weights is None else np.flatnonzero(data.weights)
+    chosen = _stratified(source.n_rows if eligible is None else len(eligible), size, choosing)
+    chosen = chosen if eligible is None else eligible[chosen]
+    order = choosing.permutation(len(chosen))
+    rows, valid = _fetch(executor, Draw(chosen, compact), order)
+    weights = np.ones(len(chosen))
+    if data.weights is not None:
+        weights[order] = data.weights[chosen]
+    if not valid.all():
+        rows, weights = _drop_invalid(rows, weights, valid)
+    if 0 < len(weights) <= _MERGED_UP_TO:
+        rows, weights = _canonical(rows, weights, shuffling)
+    return Sample(rows, weights / weights.mean() if len(weights) else weights, executor.resources)
+
+
+def _stratified(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    edges = np.linspace(0, n_rows, min(size, n_rows) + 1).round().astype(np.int64)
+    return rng.integers(edges[:-1], edges[1:])
+
+
+def _fetch(executor: Executor, job: Draw, order: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """The drawn rows and their validity, with the i-th of them at place order[i]."""
+    source, valid, filled = executor.source, np.empty(len(order), bool), 0
+    shape = (0 if source.sparse else len(order), source.n_columns)
+    rows, blocks = np.empty(shape, np.int8 if job.compact else np.float32), []
+    for drawn in (drawn for result in executor.stream(job, "sampling") for drawn in result):
+        places = order[filled : filled + len(drawn.valid)]
+        valid[places], filled = drawn.valid, filled + len(places)
+        if source.sparse:
+            blocks.append(drawn.rows)
+        else:
+            rows[places] = drawn.rows
+    if source.sparse:
+        stacked = sparse.vstack(blocks, format="csr")
+        blocks.clear()
+        return stacked[np.argsort(order)], valid
+    return rows, valid
+
+
+def _drop_invalid(rows: Rows, weights: np.ndarray, valid: np.ndarray) -> tuple[Rows, np.ndarray]:
+    if not isinstance(rows, np.ndarray):
+        return rows[valid], weights[valid]
+    # Valid rows from the end fill the holes, which spares a second copy of the sample.
+    count = int(valid.sum())
+    holes, spare = np.flatnonzero(~valid[:count]), count + np.flatnonzero(valid[count:])
+    rows[holes], weights[holes] = rows[spare], weights[spare]
+    return rows[:count], weights[:count]
+
+
+def _canonical(
+    rows: Rows, weights: np.ndarray, rng: np.random.Generator
+) -> tuple[Rows, np.ndarray]:
+    """Merge equal rows, in an order that their content decides.
+
+    A small fit then depends neither on the order of its rows, nor on whether a row is repeated
+    or weighted.
+    """
+    probe = np.random.default_rng(0).standard_normal(rows.shape[1])
+    keys = np.einsum("ij,j->i", rows, probe) if isinstance(rows, np.ndarray) else rows @ probe
+    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    order = rng.permutation(len(first))
+    return rows[first[order]], np.bincount(merged, weights)[order]

@@ -1,0 +1,82 @@
+"""First means, chosen among a sample's rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from snstream.kernels.threads import one_thread
+from snstream.model.geometry import normalize
+from snstream.model.mstep import step_means
+from snstream.search.sample import Sample, nearest_scorer
+
+_ROUNDS = 24
+_TRIALS = 4
+
+
+def weighted_choice(chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` distinct indices, each drawn in proportion to its chance."""
+    waits = rng.exponential(size=len(chances)) / np.maximum(chances, 1e-300)
+    count = min(count, len(waits))
+    first = np.argpartition(waits, count - 1)[:count]
+    return first[np.argsort(waits[first], kind="stable")]
+
+
+def random_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
+    return _filled_up(sample.directions(weighted_choice(sample.weights, count, rng)), count, rng)
+
+
+def spread_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Greedy k-means++, which takes several seeds a round once there are many to find."""
+    chosen = weighted_choice(sample.weights, 1, rng)
+    losses = sample.nearest(sample.directions(chosen))[1][:, 0]
+    while len(chosen) < min(count, len(sample)):
+        wanted = min(-(-count // _ROUNDS), len(chosen), min(count, len(sample)) - len(chosen))
+        chances = sample.weights * losses
+        chances[chosen] = 0
+        trials = np.setdiff1d(weighted_choice(chances, _TRIALS * wanted + 2, rng), chosen)
+        labels, reached = sample.nearest(sample.directions(trials))
+        saved = sample.weights * np.maximum(losses - reached[:, 0], 0)
+        best = trials[np.argsort(-np.bincount(labels[:, 0], saved, len(trials)))[:wanted]]
+        losses = np.minimum(losses, sample.nearest(sample.directions(best))[1][:, 0])
+        chosen = np.concatenate([chosen, best])
+    return _filled_up(sample.directions(chosen), count, rng)
+
+
+def kmeans_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The paper's start: the centres of Euclidean k-means."""
+    from sklearn.cluster import KMeans
+
+    rows = sample.rows
+    if isinstance(rows, np.ndarray):
+        rows = sample.directions(slice(None)).astype(np.float32) if rows.dtype == np.int8 else rows
+    else:
+        rows = rows.copy()
+        rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+    kmeans = KMeans(min(count, len(sample)), random_state=int(rng.integers(2**31)))
+    # One thread, because the order of its sums follows their number.
+    with one_thread("openmp"):
+        centres = kmeans.fit(rows, sample_weight=sample.weights).cluster_centers_
+    return _filled_up(normalize(centres[np.abs(centres).max(axis=1) > 0]), count, rng)
+
+
+def lloyd(sample: Sample, means: np.ndarray, n_steps: int) -> np.ndarray:
+    """Steps of spherical k-means."""
+    for _ in range(n_steps):
+        scorer = nearest_scorer(means)
+        means = step_means(scorer.parameters, sample.gather(scorer, "hard")).means
+    return means
+
+
+def compete(sample: Sample, means: np.ndarray, to_beat: np.ndarray, n_steps: int) -> np.ndarray:
+    """Steps of k-means on the rows that `means` serve better than their losses `to_beat`."""
+    for _ in range(n_steps):
+        won = sample.nearest(means)[1][:, 0] < to_beat
+        means = lloyd(sample[won], means, 1) if won.any() else means
+    return means
+
+
+def _filled_up(means: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """With too few distinct rows, the other means point anywhere: empty, but never duplicates."""
+    if len(means) == count:
+        return means
+    return np.vstack([means, normalize(rng.standard_normal((count - len(means), means.shape[1])))])
