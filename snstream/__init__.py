@@ -16,11 +16,11 @@ _HOMES = {
     "SphericalNormalMixture": "estimators.mixtures",
     "VonMisesFisherMixture": "estimators.mixtures",
     "frechet_mean": "estimators.distribution",
-    "load": "estimators.models",
-    "merge": "estimators.models",
+    "load": "estimators.functions",
+    "merge": "estimators.functions",
     "open_source": "io.sources.opening",
     "select_n_components": "report.selection",
-    "summarize": "report.summary",
+    "summarize": "estimators.functions",
 }
 
 __all__ = list(_HOMES)
@@ -28,15 +28,15 @@ __all__ = list(_HOMES)
 if TYPE_CHECKING:
     from snstream.estimators.distribution import SphericalNormal as SphericalNormal
     from snstream.estimators.distribution import frechet_mean as frechet_mean
+    from snstream.estimators.functions import load as load
+    from snstream.estimators.functions import merge as merge
+    from snstream.estimators.functions import summarize as summarize
     from snstream.estimators.kmeans import GeodesicKMeans as GeodesicKMeans
     from snstream.estimators.kmeans import SphericalKMeans as SphericalKMeans
     from snstream.estimators.mixtures import SphericalNormalMixture as SphericalNormalMixture
     from snstream.estimators.mixtures import VonMisesFisherMixture as VonMisesFisherMixture
-    from snstream.estimators.models import load as load
-    from snstream.estimators.models import merge as merge
     from snstream.io.sources.opening import open_source as open_source
     from snstream.report.selection import select_n_components as select_n_components
-    from snstream.report.summary import summarize as summarize
 
 
 def __getattr__(name: str) -> Any:

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 from snstream import SphericalNormalMixture
 from snstream.cli import app
-from snstream.io.outputs.labels import read_labels
 from snstream.io.storage.places import Place
+from tests.labels import read_labels
 
 K = 6
 FORMATS = ("zarr", "parquet", "csv", "npy")

@@ -1,6 +1,7 @@
 """The package's folders import one way, and the top level stays tidy."""
 
 import ast
+import re
 import subprocess
 from importlib.util import resolve_name
 from pathlib import Path
@@ -13,7 +14,7 @@ PACKAGE = ROOT / "snstream"
 # From the bottom up. Each may import itself and those before it.
 LAYERS = [
     *("errors", "model", "kernels", "io", "execution", "fitting", "search", "refit"),
-    *("workflows", "estimators", "report", "cli"),
+    *("workflows", "report", "estimators", "cli"),
 ]
 TOP_FOLDERS = {".ci", "benchmarks", "docs", "examples", "scripts", "snstream", "tests"}
 TOP_FILES = {
@@ -60,3 +61,31 @@ def test_the_top_level_holds_nothing_stray():
         pytest.skip("not a git checkout")
     tracked = subprocess.check_output(["git", "ls-files"], cwd=ROOT, text=True).splitlines()
     assert {name.split("/")[0] for name in tracked} <= TOP_FOLDERS | TOP_FILES
+
+
+def test_the_commands_do_without_the_estimators():
+    assert [file for file, name in _imports("cli") if name.startswith("snstream.estimators")] == []
+
+
+def _names(layer):
+    """The private names that a layer defines, and those that it reaches for on other objects."""
+    defined, used = {"_replace", "_asdict", "_fields"}, set()  # public, on named tuples
+    for path in (PACKAGE / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.FunctionDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                own = ast.unparse(node.value) in ("self", "cls", "super()")
+                (defined if own else used).add(node.attr)
+            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+                used.update(str(a.value) for a in node.args[1:2] if isinstance(a, ast.Constant))
+    return defined, {name for name in used if name.startswith("_") and not name.endswith("__")}
+
+
+@pytest.mark.parametrize("layer", ["workflows", "report", "estimators", "cli"])
+def test_no_face_touches_the_private_members_of_another(layer):
+    defined, used = _names(layer)
+    assert used - defined == set()
+    assert [name for _, name in _imports(layer) if re.search(r"\._[a-z]", name, re.I)] == []

@@ -1,13 +1,17 @@
 """Files of every format version open whole. The fixtures are never written again."""
 
 import json
+import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import fsspec
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import InconsistentVersionWarning
 
 from snstream import SphericalKMeans, SphericalNormalMixture, load
 from snstream.io.outputs.archive import FORMAT_VERSION
@@ -62,3 +66,30 @@ def test_a_version_1_checkpoint_is_resumed(tmp_path, capsys):
     )
     assert_allclose(model.fit(ROWS).means_, EXPECTED["resumed"], atol=1e-5)
     assert [line[:6] for line in capsys.readouterr().err.splitlines()] == ["pass 3", "pass 4"]
+
+
+@pytest.fixture
+def pickled():
+    """The product loads no pickle, but users pickle estimators. These are our own."""
+    folder = FIXTURES / "pickles_v1"
+    expected = json.loads((folder / "expected.json").read_text())
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        return pickle.loads((folder / "estimators.pickle").read_bytes()), expected
+
+
+def test_a_pickled_estimator_of_version_1_works(pickled, estimator_class, tmp_path):
+    model, expected = (each[estimator_class.__name__] for each in pickled)
+    assert type(model) is estimator_class
+    assert set(expected["attributes"]) <= vars(model).keys()
+    assert_array_equal(model.predict(ROWS), expected["labels"])
+    assert model.score(ROWS) == pytest.approx(expected["score"], rel=1e-5)
+    model.update(ROWS[:5]).partial_fit(ROWS[5:9]).save(tmp_path / "model.npz")
+    assert load(tmp_path / "model.npz").n_samples_seen_ == expected["rows"] + 9
+    assert clone(model).fit(ROWS).means_.shape == (3, 4)
+
+
+def test_the_other_pickles_of_version_1_work(pickled):
+    made, expected = pickled
+    assert made["unfitted"].fit(ROWS).n_samples_seen_ == 60
+    assert_allclose(made["SphericalNormal"].logpdf(ROWS[:3]), expected["SphericalNormal"], 1e-5)
+    assert made["selection"].recommended == expected["selection"]

@@ -1,7 +1,5 @@
 """The snstream command. Each command imports what it needs when it runs, so help is instant."""
 
-from __future__ import annotations
-
 import atexit
 import gc
 import os

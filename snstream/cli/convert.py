@@ -1,7 +1,5 @@
 """snstream convert"""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 from typer import Argument

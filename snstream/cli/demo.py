@@ -28,18 +28,21 @@ def run(
     import numpy as np
     from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
-    from snstream import SphericalNormalMixture
+    from snstream import open_source
+    from snstream.workflows.fit import fit
+    from snstream.workflows.label import labels_of
+    from snstream.workflows.settings import Settings
 
     size = rows * _COLUMNS * 4
     with on_interrupt("the store is removed"), tempfile.TemporaryDirectory() as folder:
-        store, labels = Path(folder, "planted.zarr"), Path(folder, "labels.npy")
+        store = Path(folder, "planted.zarr")
         planted = _write_store(store, rows, np.random.default_rng(seed), quiet)
         began = time.perf_counter()
-        model = SphericalNormalMixture(
-            _CLUSTERS, random_state=seed, memory_limit=size // 4, verbose=not quiet
+        settings = Settings(
+            n_components=_CLUSTERS, random_state=seed, memory_limit=size // 4, verbose=not quiet
         )
-        model.fit_predict(store, out=labels)
-        seconds, found = time.perf_counter() - began, np.load(labels)
+        model, executor = fit(open_source(store), settings)
+        found, seconds = labels_of(model, executor), time.perf_counter() - began
     results = {
         "store": f"{size / 1e6:,.0f} MB, clustered within {size / 4e6:,.0f} MB for its rows",
         "planted": f"{_CLUSTERS} clusters of concentration {_CONCENTRATION:g}, sorted by cluster",
@@ -47,7 +50,7 @@ def run(
         "adjusted Rand index": f"{adjusted_rand_score(planted, found):.4f} (1 is perfect)",
         "NMI": f"{normalized_mutual_info_score(planted, found):.4f}",
     }
-    print_model(model, model.history_, results)
+    print_model(model.fitted, model.fitted.record.history, results)
 
 
 def _write_store(path: Path, n_rows: int, rng: np.random.Generator, quiet: bool) -> np.ndarray:

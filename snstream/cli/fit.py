@@ -15,6 +15,7 @@ from snstream.cli.running import Run, check_new, check_new_labels, on_interrupt
 
 if TYPE_CHECKING:
     from snstream.io.storage.places import Place
+    from snstream.workflows.settings import Settings
 
 
 def run(
@@ -52,10 +53,14 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Fit a model, and optionally label every row."""
+    from snstream.workflows.fit import fit
+    from snstream.workflows.label import label_to
+    from snstream.workflows.model import save
+
     began, job = time.perf_counter(), Run(storage, memory, threads, scheduler, skip_invalid, quiet)
-    settings = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
-    settings |= {"random_state": seed, **job.estimator_options}
-    estimator = _new_estimator(model, concentration, assignment, k, **settings)
+    given = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
+    given |= {"n_components": k, "random_state": seed, **job.settings}
+    settings = _settings(model, given, concentration=concentration, assignment=assignment)
     if labels is None and (top > 1 or outliers is not None):
         raise ValueError("--top and --outliers need --labels")
     places = [job.place(path) for path in (output, labels, checkpoint) if path is not None]
@@ -71,11 +76,10 @@ def run(
         check_new(places[0], force, source)
         if labels is not None:
             check_new_labels(places[1], force, source, top, outliers)
-        executor = estimator._fit(source, None, job.storage_options)
-        estimator.save(places[0])
-        stages = list(estimator.history_)
+        result, executor = fit(source, settings, None, job.storage_options)
+        stages: list[Any] = list(save(result, places[0]).fitted.record.history)
         if labels is not None:
-            n_read = estimator._write_labels(executor, places[1], top, outliers, bool(checkpoint))
+            n_read = label_to(result, executor, places[1], top, outliers, bool(checkpoint))
             stages.append({**stages[-1], "stage": "labelling", "rows": source.n_rows})
             stages[-1].update(rows_read=n_read, log_likelihood=None)
     written = dict(
@@ -83,30 +87,26 @@ def run(
     )
     written["time"] = f"{time.perf_counter() - began:,.1f} s"
     if as_json:
-        print_json({**describe_model(estimator), "history": stages, **written})
+        print_json({**describe_model(result.fitted), "history": stages, **written})
     else:
-        print_model(estimator, stages, written)
+        print_model(result.fitted, stages, written)
 
 
-def _new_estimator(
-    kind: str, concentration: str | None, assignment: str | None, k: int, **settings: Any
-) -> Any:
-    from snstream.estimators.core.making import make_plain
+def _settings(kind: str, given: dict[str, Any], **for_mixtures: str | None) -> Settings:
     from snstream.model.family import FAMILIES
+    from snstream.workflows.settings import Settings
 
-    given: dict[str, Any] = {"concentration": concentration, "assignment": assignment}
-    given = {name: value for name, value in given.items() if value is not None}
-    if given and not FAMILIES[kind].mixture:
-        raise ValueError(f"--{next(iter(given))} applies to the mixtures, not to {kind}")
-    settings |= {name: number_or_word(value) for name, value in given.items()}
-    return make_plain(FAMILIES[kind], k, **settings)
+    rules = {name: number_or_word(text) for name, text in for_mixtures.items() if text is not None}
+    if rules and not FAMILIES[kind].mixture:
+        raise ValueError(f"--{next(iter(rules))} applies to the mixtures, not to {kind}")
+    return Settings.of(FAMILIES[kind], given | rules)
 
 
 def number_or_word(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
-        return text  # the estimator checks it
+        return text  # the fit checks it
 
 
 def _is_rerun(model: Place, checkpoint: Place) -> bool:

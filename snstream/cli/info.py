@@ -13,6 +13,7 @@ from snstream.cli.running import Run
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
+    from snstream.model.fitted import Fitted
 
 
 def run(
@@ -31,43 +32,44 @@ def run(
     elif len(target) > 1 or not _is_model(job, target[0]):
         show(_describe_source(job.open(target, column, id_column)))
     elif as_json:
-        print_json(describe_model(job.load(target[0])))
+        print_json(describe_model(job.load(target[0]).fitted))
     else:
-        model = job.load(target[0])
-        print_model(model, model.history_, {})
+        fitted = job.load(target[0]).fitted
+        print_model(fitted, fitted.record.history, {})
 
 
-def describe_model(model: Any) -> dict[str, Any]:
+def describe_model(fitted: Fitted) -> dict[str, Any]:
     from snstream.io.outputs.archive import FORMAT_VERSION
 
-    fitted = model._fitted
-    mixture = fitted.variant.family.mixture
+    parameters, record = fitted.parameters, fitted.record
     return {
         "model": fitted.variant.family.name,
         "format_version": FORMAT_VERSION,
-        "n_components": len(model.means_),
-        "n_features": model.n_features_in_,
-        "n_samples_seen": model.n_samples_seen_,
-        "n_skipped": model.n_skipped_,
-        "n_iter": model.n_iter_,
-        "converged": model.converged_,
+        "n_components": parameters.n_components,
+        "n_features": parameters.p + 1,
+        "n_samples_seen": record.n_rows,
+        "n_skipped": record.n_skipped,
+        "n_iter": record.n_iter,
+        "converged": record.converged,
         "sizes": fitted.estimate.counts.tolist(),
-        "concentrations": model.concentrations_.tolist() if mixture else None,
-        "history": model.history_,
-        "consumed": {entry["location"]: entry["rows"] for entry in fitted.record.consumed},
+        "concentrations": parameters.concentrations.tolist() if parameters.family.mixture else None,
+        "history": record.history,
+        "consumed": {entry["location"]: entry["rows"] for entry in record.consumed},
     }
 
 
-def print_model(model: Any, stages: Sequence[Mapping[str, Any]], more: Mapping[str, Any]) -> None:
-    from snstream.estimators.notebook import facts_of
+def print_model(
+    fitted: Fitted, stages: Sequence[Mapping[str, Any]], more: Mapping[str, Any]
+) -> None:
+    from snstream.report.facts import facts_of
 
-    family = model._fitted.variant.family
+    family = fitted.variant.family
     if stages:
         objective = "log-likelihood" if family.mixture else "minus mean loss"
         names = {"log_likelihood": objective}
         print_table([{names.get(k, k): v for k, v in stage.items()} for stage in stages])
         print()
-    print_facts({"model": family.name, **facts_of(model._fitted), **more})
+    print_facts({"model": family.name, **facts_of(fitted), **more})
 
 
 def _is_model(job: Run, target: str) -> bool:

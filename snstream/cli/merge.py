@@ -1,7 +1,5 @@
 """snstream merge"""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 from typer import Argument
@@ -24,19 +22,19 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Combine models, and give the new id of each input's clusters."""
-    from snstream import load, merge
+    from snstream.workflows.merge import merge
+    from snstream.workflows.model import save
 
     job = Run(storage, quiet=True)
     place = job.place(output)
     check_new(place, force)
-    inputs = [load(path, storage_options=job.storage_options) for path in models]
-    merged = merge(inputs, k, random_state=seed)
-    merged.save(place)
-    names, maps = [str(job.place(path)) for path in models], [m.tolist() for m in merged.id_maps_]
+    merged, new_ids = merge([job.load(path) for path in models], k, seed)
+    save(merged, place)
+    names, maps = [str(job.place(path)) for path in models], [m.tolist() for m in new_ids]
     if as_json:
         id_maps = [{"model": name, "new_ids": ids} for name, ids in zip(names, maps, strict=True)]
-        print_json({**describe_model(merged), "id_maps": id_maps})
+        print_json({**describe_model(merged.fitted), "id_maps": id_maps})
         return
-    print_model(merged, [], {"model_file": place})
+    print_model(merged.fitted, [], {"model_file": place})
     for name, ids in zip(names, maps, strict=True):
         print(f"\n{name}:", " ".join(f"{old}->{new}" for old, new in enumerate(ids)))

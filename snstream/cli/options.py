@@ -1,7 +1,5 @@
 """The arguments and flags that several commands share."""
 
-from __future__ import annotations
-
 from enum import StrEnum
 from typing import Annotated, Any
 

@@ -1,7 +1,5 @@
 """Results on standard output: aligned text, or JSON."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """snstream predict"""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 from snstream.cli import options as o
@@ -31,11 +29,13 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Label rows with a saved model."""
+    from snstream.workflows.label import label_to
+
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
     advice = "run the same command again to go on" if resume else "no labels were written"
     with on_interrupt(advice), job.cluster():
         model, place = job.load(model_file), job.place(output)
-        source = model._source(job.open(data, column, id_column))
+        source = model.checked(job.open(data, column, id_column))
         check_new_labels(place, force, source, top, outliers)
-        model._write_labels(model._executor(source), place, top, outliers, resume)
+        label_to(model, model.settings.executor(source), place, top, outliers, resume)
     print_facts({"rows": source.n_rows, "labels": place})

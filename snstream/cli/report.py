@@ -14,6 +14,7 @@ from snstream.cli.running import Run, check_new, on_interrupt
 
 if TYPE_CHECKING:
     from snstream.io.storage.places import Place
+    from snstream.workflows.model import Model
 
 
 def run(
@@ -43,8 +44,7 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Show what the clusters hold, as a web page or as JSON."""
-    from snstream import load
-    from snstream.report.summary import as_plain, summarize
+    from snstream.report.summary import as_plain, summarize_clusters
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
     if output is None and not as_json:
@@ -53,14 +53,11 @@ def run(
     if place is not None:
         _check_output(place, [job.place(model_file), text_file])
     with on_interrupt("no report was written"), job.cluster():
-        model = load(model_file, storage_options=job.storage_options)
-        model.set_params(**job.estimator_options)
-        source = model._source(job.open(data, column, id_column))
+        model = job.load(model_file)
+        source = model.checked(job.open(data, column, id_column))
         if place is not None:
             check_new(place, force, source)
-        summary = summarize(
-            model, source, text_column=text_column, texts=text_file, n_examples=examples
-        )
+        summary = summarize_clusters(model, source, text_column, text_file, examples)
         if place is not None:
             _write(place, model, summary, _title(source.name))
     if as_json:
@@ -81,7 +78,7 @@ def _title(name: str) -> str:
     return "/".join(name.replace(os.sep, "/").rstrip("/").split("/")[-2:]).removeprefix("./")
 
 
-def _write(place: Place, model: Any, summary: Any, title: str) -> None:
+def _write(place: Place, model: Model, summary: Any, title: str) -> None:
     from snstream.io.storage.places import replacing
     from snstream.report.page import render_page
     from snstream.report.summary import as_plain

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
     from snstream.io.storage.places import Place
+    from snstream.workflows.model import Model
 
 _CONNECT_SECONDS = 20
 
@@ -40,7 +41,7 @@ class Run:
         return options
 
     @property
-    def estimator_options(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         skipping = {"on_invalid": "skip"} if self.skip_invalid else {}
         return {
             "memory_limit": self.memory,
@@ -62,10 +63,10 @@ class Run:
             target, column=column, id_column=id_column, storage_options=self.storage_options
         )
 
-    def load(self, path: str) -> Any:
-        from snstream.estimators.core.making import restore
+    def load(self, path: str) -> Model:
+        from snstream.workflows.model import load
 
-        return restore(self.place(path), **self.estimator_options)
+        return load(self.place(path), **self.settings)
 
     @contextmanager
     def cluster(self) -> Iterator[None]:

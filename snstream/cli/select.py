@@ -1,7 +1,5 @@
 """snstream select"""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 from snstream.cli import options as o
@@ -50,7 +48,7 @@ def run(
             map(int, k.split(",")),
             concentration=number_or_word(concentration or "shared"),
             random_state=seed,
-            **job.estimator_options,
+            **job.settings,
         )
     if plot is not None:
         with replacing(job.place(plot)) as file:

@@ -1,19 +1,12 @@
 """snstream update"""
 
-from __future__ import annotations
-
-import warnings
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import replace
+from typing import Annotated, Any
 
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json
 from snstream.cli.running import Run, check_new_labels, on_interrupt
 from snstream.errors import MissingFileError
-
-if TYPE_CHECKING:
-    from snstream.io.sources.base import Source
-    from snstream.io.storage.places import Place
-    from snstream.refit.new_rows import NewRows
 
 
 def run(
@@ -42,9 +35,10 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Take new rows into a model. Cluster ids keep their meaning."""
-    from snstream.io.outputs.labels import check_extendable
     from snstream.io.storage.folders import sole_writer
     from snstream.io.storage.retry import retrying
+    from snstream.workflows.model import save
+    from snstream.workflows.update import update, update_and_label
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
     place, out = job.place(model_file), None if labels is None else job.place(labels)
@@ -52,77 +46,31 @@ def run(
         raise MissingFileError(f"cannot read {place}: no such file")
     advice = "run the same command again; each row will count once"
     with on_interrupt(advice), job.cluster(), sole_writer(place):
-        model = job.load(model_file)
-        loaded = model._fitted, model.half_life
+        model = loaded = job.load(model_file)
         if half_life is not None:
-            model.half_life = half_life
-        news = model._news(model._source(job.open(data, column, id_column)))
-        if out is not None:
-            check_new_labels(out, True, news.whole, top, outliers)
-            check_extendable(out, news.whole, model._checked_top(top), outliers is not None)
-            _begin_labels(model, place, out, news)
-            keep_rows, unlabelled = _rows_to_label(out, news, model._fitted.record)
-        executor = model._update(news, grow)
-        # Labels go first. If the model is then not saved, a rerun writes the same rows again.
-        if out is not None and unlabelled.n_rows:
-            executor = executor if unlabelled is news.source else model._executor(unlabelled)
-            model._write_labels(executor, out, top, outliers, keep_rows=keep_rows)
-            model._note_labelled(out, keep_rows + unlabelled.n_rows)
-        if model._fitted is not loaded[0] or model.half_life != loaded[1]:
-            model.save(place)
-    (print_json if as_json else _print_account)(model.last_update_)
+            model = replace(model, settings=replace(model.settings, half_life=half_life))
+        source = model.checked(job.open(data, column, id_column))
+        if out is None:
+            model, changes = update(model, source, grow)
+        else:
+            check_new_labels(out, True, source, top, outliers)
+            model, changes = update_and_label(model, place, source, grow, out, top, outliers)
+        if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
+            save(model, place)
+    (print_json if as_json else _print_changes)(changes)
 
 
-def _begin_labels(model: Any, model_place: Place, place: Place, news: NewRows) -> None:
-    """Save where a new output starts before it is written, so that a rerun knows it again."""
-    from snstream.io.outputs.labels import count_rows
-
-    record, n_old = model._fitted.record, news.whole.n_rows - news.source.n_rows
-    expected = record.n_offered - record.unlabelled.get(place.location, 0)
-    if n_old != expected and news.whole.n_rows and count_rows(place) is None:
-        model._note_labelled(place, n_old)
-        model.save(model_place)
-
-
-def _rows_to_label(place: Place, news: NewRows, record: Any) -> tuple[int, Source]:
-    """How many rows of the earlier labels stay, and the rows whose labels follow them."""
-    from snstream.io.outputs.labels import count_rows
-    from snstream.io.sources.base import RowRange
-
-    present, whole = count_rows(place), news.whole
-    expected = record.n_offered - record.unlabelled.get(place.location, 0)
-    if present is None:
-        return 0, whole
-    if whole.n_rows - news.source.n_rows == expected and present <= whole.n_rows:
-        # The data holds every labelled row, so the labels follow it row for row.
-        # Rows that an update without labels took from several files may lie anywhere.
-        if not news.at_end or (present < expected and len(whole.parts) > 1):
-            warnings.warn(
-                f"the rows without labels may not be the last, so all of {place} is rewritten",
-                stacklevel=2,
-            )
-            return 0, whole
-        if present < expected:
-            return present, RowRange(whole, present, whole.n_rows)
-    elif not expected <= present <= expected + news.source.n_rows:
-        raise ValueError(
-            f"{place} has {present:,} rows where {expected:,} are expected, so it does not hold "
-            "this model's earlier labels. Name a new output"
-        )
-    return expected, news.source
-
-
-def _print_account(account: dict[str, Any]) -> None:
-    facts: dict[str, Any] = {"rows taken": account["rows"] or "0: there is nothing new"}
-    facts |= {f"rows {name}": account[name] for name in ("skipped", "waiting") if account[name]}
-    facts["clusters"] = account["clusters"]
-    if account["rows"]:
-        moved, grew = account["moved_most"], account["grew_most"]
-        facts["clusters added"] = account["added"] or "none"
+def _print_changes(changes: dict[str, Any]) -> None:
+    facts: dict[str, Any] = {"rows taken": changes["rows"] or "0: there is nothing new"}
+    facts |= {f"rows {name}": changes[name] for name in ("skipped", "waiting") if changes[name]}
+    facts["clusters"] = changes["clusters"]
+    if changes["rows"]:
+        moved, grew = changes["moved_most"], changes["grew_most"]
+        facts["clusters added"] = changes["added"] or "none"
         facts["moved most"] = [f"{c['cluster']} ({c['angle']:.3f} rad)" for c in moved] or "none"
         facts["grew most"] = [f"{c['cluster']} (+{c['rows']:,.0f})" for c in grew]
         facts["mean angle"] = "{mean_angle_new:.3f} rad new, {mean_angle_old:.3f} old".format(
-            **account
+            **changes
         )
-        facts["far rows"] = f"{account['far_share']:.1%} of the new, 2.0% of the old"
+        facts["far rows"] = f"{changes['far_share']:.1%} of the new, 2.0% of the old"
     print_facts(facts)

@@ -1,1 +1,1 @@
-"""The scikit-learn faces: validation and fitted attributes."""
+"""The face for Python: scikit-learn's estimators, and the functions that take or give them."""

@@ -1,7 +1,5 @@
 """One spherical normal law, and the Fréchet mean that is its maximum-likelihood location."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, Self
 
@@ -9,7 +7,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from snstream.errors import DataError
-from snstream.estimators.core.predictor import is_dask_array, log_density, open_executor
 from snstream.execution.assign import Assign, assign_all
 from snstream.execution.executor import Executor
 from snstream.fitting.frechet import STEP_RULES, Visit, find_mean
@@ -26,6 +23,8 @@ from snstream.model.family import SPHERICAL_NORMAL
 from snstream.model.parameters import Parameters
 from snstream.model.sampling import draw_points
 from snstream.workflows import validation
+from snstream.workflows.label import is_dask_array, log_density
+from snstream.workflows.settings import Settings
 
 
 def frechet_mean(
@@ -59,8 +58,8 @@ def frechet_mean(
     on_invalid, memory_limit, n_jobs
         As for `SphericalNormalMixture`.
     """
-    source = open_source(X)
-    executor = open_executor(source, sample_weight, on_invalid, memory_limit, n_jobs, keep=True)
+    settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
+    executor = settings.executor(open_source(X), sample_weight, keep=True)
     return _descend(executor, step, tol, max_iter).point
 
 
@@ -115,9 +114,9 @@ class SphericalNormal:
         """
         validation.one_of("method", method, ("newton", "halley"))
         validation.one_of("derivatives", derivatives, ("exact", "finite"))
-        source = open_source(X)
-        executor = open_executor(source, sample_weight, on_invalid, memory_limit, n_jobs, keep=True)
-        found, p = _descend(executor, step, tol, max_iter), source.n_columns - 1
+        settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
+        executor = settings.executor(open_source(X), sample_weight, keep=True)
+        found, p = _descend(executor, step, tol, max_iter), executor.source.n_columns - 1
         root = solve_concentration(SPHERICAL_NORMAL, p, found.loss, method, derivatives)
         return cls(found.point, float(root))
 
@@ -129,7 +128,7 @@ class SphericalNormal:
         if _is_one_point(X):
             return self.logpdf(np.asarray(X)[None])[0]
         job = Assign(self._scorer, 1, log_density)
-        if is_dask_array(X) and X.ndim == 2:
+        if is_dask_array(X):
             from snstream.workflows.lazy import assign_lazily
 
             if not np.isnan(X.shape[1]):
@@ -137,8 +136,8 @@ class SphericalNormal:
             return assign_lazily(X, job, np.asarray, skip_invalid=False)
         source = open_source(X)
         self._check_width(source.n_columns, source.name)
-        validation.check_has_rows(source)
-        return assign_all(open_executor(source), job)[0]
+        validation.has_rows(source)
+        return assign_all(Settings().executor(source), job)[0]
 
     def pdf(self, X: Any) -> Any:
         """Each row's density. In high dimension it leaves the range of floats: use `logpdf`."""
@@ -163,7 +162,7 @@ def _descend(executor: Executor, step: str, tol: float | None, max_iter: int) ->
     validation.one_of("step", step, STEP_RULES)
     tol = None if tol is None else validation.number("tol", tol, 0)
     validation.whole_number("max_iter", max_iter)
-    validation.check_has_rows(executor.source)
+    validation.has_rows(executor.source)
     found, converged = find_mean(executor, step, tol, max_iter)
     if not converged and tol != 0:
         message = f"the Fréchet mean did not settle in {max_iter} steps: raise max_iter or tol"

@@ -1,13 +1,140 @@
-"""The two mixtures."""
+"""The two mixtures: their options, memberships, densities and criteria."""
 
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import DensityMixin
 
-from snstream.estimators.core.mixture import Mixture
-from snstream.estimators.face import Face
+from snstream.estimators.base import Estimator, Floats, Weights
+from snstream.io.sources.opening import open_source
+from snstream.io.storage.places import PathLike
+from snstream.kernels.layout import Assignments
+from snstream.model.criteria import information_criteria
 from snstream.model.family import SPHERICAL_NORMAL, VON_MISES_FISHER
+from snstream.model.sampling import draw_points
+from snstream.workflows import validation
+from snstream.workflows.label import checked_top, for_each_row, likelihood, log_density
+from snstream.workflows.model import Model
+from snstream.workflows.settings import RandomState
+
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
 
 
-class SphericalNormalMixture(Mixture, DensityMixin, Face):
+class Mixture(DensityMixin, Estimator):
+    concentrations_: Floats
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        concentration: str | float = "shared",
+        assignment: str = "soft",
+        init: str = "auto",
+        means_init: ArrayLike | None = None,
+        weights_init: ArrayLike | None = None,
+        concentrations_init: ArrayLike | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        n_init: int = 1,
+        random_state: RandomState = None,
+        stop_on: str = "likelihood",
+        on_invalid: str = "raise",
+        half_life: float | None = None,
+        memory_limit: str | int | None = None,
+        n_jobs: int | None = None,
+        checkpoint: PathLike | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.concentration = concentration
+        self.assignment = assignment
+        self.weights_init = weights_init
+        self.concentrations_init = concentrations_init
+        self.init, self.means_init, self.n_init = init, means_init, n_init
+        self.max_iter, self.tol, self.stop_on = max_iter, tol, stop_on
+        self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
+        self.memory_limit, self.n_jobs = memory_limit, n_jobs
+        self.checkpoint, self.verbose = checkpoint, verbose
+
+    @overload
+    def predict_proba(self, X: DaskArray, top: int | None = None) -> DaskArray: ...
+    @overload
+    def predict_proba(self, X: object, top: None = None) -> Floats: ...
+    @overload
+    def predict_proba(self, X: object, top: int) -> sparse.csr_array: ...
+    def predict_proba(self, X: object, top: int | None = None) -> Any:
+        """Each row's memberships: shape (n, K). A skipped row has NaN.
+
+        With `top`, a SciPy CSR array of the `top` largest in each row; a skipped row is empty.
+        """
+        if top is None:
+            return for_each_row(self._model, X, None, _all_memberships)
+        top = checked_top(self._model, top)
+        return for_each_row(
+            self._model, X, top, _top_memberships, partial(_as_csr, self._n_features_out)
+        )
+
+    @overload
+    def score_samples(self, X: DaskArray) -> DaskArray: ...
+    @overload
+    def score_samples(self, X: object) -> Floats: ...
+    def score_samples(self, X: object) -> Any:
+        """Each row's log-density, on the sphere's surface measure."""
+        return for_each_row(self._model, X, 1, log_density)
+
+    def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:
+        """The mean log-density of the rows."""
+        fit = likelihood(self._model, open_source(X), sample_weight)
+        return fit.log_likelihood / fit.weight
+
+    def sample(
+        self, n_samples: int = 1, random_state: RandomState = None
+    ) -> tuple[Floats, np.ndarray]:
+        """Draw rows, and return them with their components. The default seed is the estimator's."""
+        count = validation.whole_number("n_samples", n_samples)
+        seed = validation.seed_of(self.random_state if random_state is None else random_state)
+        rng, parameters = np.random.default_rng(seed), self._model.fitted.parameters
+        labels = rng.choice(parameters.n_components, count, p=parameters.weights)
+        rows = np.empty((count, self.n_features_in_))
+        for label in np.unique(labels):
+            mean, concentration = parameters.means[label], parameters.concentrations[label]
+            own = np.flatnonzero(labels == label)
+            rows[own] = draw_points(self._family, mean, concentration, len(own), rng)
+        return rows, labels
+
+    def aic(self, X: object) -> float:
+        """Akaike's information criterion. For all four criteria, lower is better."""
+        return self._criteria(X)["aic"]
+
+    def aicc(self, X: object) -> float:
+        """AIC corrected for small samples; infinite without more rows than parameters."""
+        return self._criteria(X)["aicc"]
+
+    def bic(self, X: object) -> float:
+        """The Bayesian information criterion."""
+        return self._criteria(X)["bic"]
+
+    def hqic(self, X: object) -> float:
+        """The Hannan-Quinn information criterion."""
+        return self._criteria(X)["hqic"]
+
+    def _criteria(self, X: object) -> dict[str, float]:
+        fit = likelihood(self._model, open_source(X))
+        count = self._fitted.variant.count_parameters(self._n_features_out, self.n_features_in_ - 1)
+        return information_criteria(fit.log_likelihood, count, fit.weight)
+
+    def _adopt(self, model: Model) -> Self:
+        self.concentrations_ = model.fitted.parameters.concentrations
+        return super()._adopt(model)
+
+
+class SphericalNormalMixture(Mixture):
     """A mixture of spherical normal laws: density ∝ exp(-concentration θ² / 2) at angle θ.
 
     Rows are normalised as they are read. `X` may be anything that `open_source` takes.
@@ -60,16 +187,33 @@ class SphericalNormalMixture(Mixture, DensityMixin, Face):
     history_
         A dict for each stage: "stage", "rows", "rows_read" and "log_likelihood".
     last_update_
-        The account of the last `update` or `partial_fit`.
+        What the last `update` or `partial_fit` changed.
     """
 
     _family = SPHERICAL_NORMAL
 
 
-class VonMisesFisherMixture(Mixture, DensityMixin, Face):
+class VonMisesFisherMixture(Mixture):
     """A mixture of von Mises-Fisher laws: density ∝ exp(concentration cos θ) at angle θ.
 
     Its options, methods and attributes are those of `SphericalNormalMixture`.
     """
 
     _family = VON_MISES_FISHER
+
+
+def _all_memberships(found: Assignments) -> tuple[np.ndarray]:
+    return (found.probability / found.probability.sum(axis=1, keepdims=True),)
+
+
+def _top_memberships(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
+    return found.label, found.probability / np.maximum(found.probability.sum(1, keepdims=True), 1)
+
+
+def _as_csr(n_components: int, labels: np.ndarray, probabilities: np.ndarray) -> Any:
+    valid = labels[:, 0] >= 0
+    starts = np.concatenate([[0], np.cumsum(valid * labels.shape[1])])
+    arrays = probabilities[valid].ravel(), labels[valid].ravel(), starts
+    matrix = sparse.csr_array(arrays, shape=(len(labels), n_components))
+    matrix.sort_indices()
+    return matrix

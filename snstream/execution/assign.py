@@ -1,7 +1,5 @@
 """The jobs of using a model: results for each row, their total, and labels written to a store."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Choose where a dataset's passes run."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from typing import Any

@@ -1,7 +1,5 @@
 """A pass on the workers of a Dask cluster. They read their own rows; only results travel."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 import math
@@ -18,7 +16,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from snstream.execution.executor import Executor
-from snstream.execution.job import Dataset, Job, run_span
+from snstream.execution.job import Dataset, Job, read_ahead, run_span
 from snstream.execution.plan import FAN_IN, Span, fold_tree
 from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.dask_array import DaskSource, checked_block
@@ -185,9 +183,12 @@ def _add_sums(layer: dict[Any, Any], keys: list[Any], work: str, name: str) -> A
 
 def _read_and_run(work: tuple[Job[T], Dataset], spans: Sequence[Span]) -> T:
     job, data = work
-    read = partial(data.source.read, reuse=True)
-    results = (run_span(job, data, span, read(span.start, span.stop)) for span in spans)
-    return fold_tree(results, job.combine)
+
+    def run(index: int, span: Span) -> T:
+        read_ahead(data.source, spans, index)
+        return run_span(job, data, span, data.source.read(span.start, span.stop, reuse=True))
+
+    return fold_tree(itertools.starmap(run, enumerate(spans)), job.combine)
 
 
 def _run_on_blocks(

@@ -1,7 +1,5 @@
 """The job that draws chosen rows out of a source."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The interface of a pass over one dataset."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager

@@ -1,7 +1,5 @@
 """The jobs of fitting: gather statistics, and measure how far memberships have moved."""
 
-from __future__ import annotations
-
 from collections import deque
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What a pass computes, apart from where it runs: source → piece → result → sum."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -120,6 +118,13 @@ class Together(Job[list[Any]]):
 
     def absorb(self, earlier: list[Any], later: list[Any]) -> list[Any]:
         return [job.absorb(*two) for job, *two in zip(self.jobs, earlier, later, strict=True)]
+
+
+def read_ahead(source: Source, spans: Sequence[Span], index: int, n_readers: int = 1) -> None:
+    """As a reader starts on a span, ask the disk for the one that it will take next."""
+    own = spans[index : index + 1] if index < n_readers else []  # nobody has asked for these
+    for span in (*own, *spans[index + n_readers : index + n_readers + 1]):
+        source.expect(span.start, span.stop)
 
 
 def run_span(job: Job[T], data: Dataset, span: Span, blocks: Iterable[Rows]) -> T:

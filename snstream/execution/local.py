@@ -1,17 +1,15 @@
 """A pass on this process's threads, within a memory budget."""
 
-from __future__ import annotations
-
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial, reduce
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import TypeVar
 
 from snstream.execution.executor import Executor
-from snstream.execution.job import Dataset, Job, run_segment, run_span, segments_of
+from snstream.execution.job import Dataset, Job, read_ahead, run_segment, run_span, segments_of
 from snstream.execution.plan import Span, fold_tree
 from snstream.execution.resources import Resources
 from snstream.io.sources.base import Rows
@@ -47,10 +45,8 @@ class LocalExecutor(Executor):
         if shared:
             results = (self._share(job, span, n_threads, keep_until) for span in self.spans)
         else:
-            tasks = (
-                partial(self._run, job, span, upcoming, keep_until)
-                for span, upcoming in zip_longest(self.spans, self.spans[n_threads:])
-            )
+            run = partial(self._run, job, n_threads, keep_until)
+            tasks = (partial(run, index) for index in range(len(self.spans)))
             # A thread that is held up stalls the others unless they may run ahead of it.
             far, room = _FAR_AHEAD * n_threads, min(self.resources.memory // 16, 1 << 27)
             ahead = far if 0 < far * job.footprint <= room else 1
@@ -60,9 +56,9 @@ class LocalExecutor(Executor):
                 yield next(results)
                 advance(span.n_rows)
 
-    def _run(self, job: Job[T], span: Span, upcoming: Span | None, keep_until: int) -> T:
-        if upcoming is not None and upcoming not in self._kept:
-            self.source.expect(upcoming.start, upcoming.stop)
+    def _run(self, job: Job[T], n_threads: int, keep_until: int, index: int) -> T:
+        if (span := self.spans[index]) not in self._kept:
+            read_ahead(self.source, self.spans, index, n_threads)
         return run_span(job, self.data, span, self._blocks(span, keep_until, reuse=True))
 
     def _share(self, job: Job[T], span: Span, n_threads: int, keep_until: int) -> T:

@@ -4,8 +4,6 @@ Both follow from the source alone, never from the threads, the workers or the me
 every executor adds the same numbers in the same order.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar

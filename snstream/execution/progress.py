@@ -1,7 +1,5 @@
 """Progress on standard error: the stage, rows a second and the time left."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Checkpoints: a fit's whole state between two passes, tied to its data and its options."""
 
-from __future__ import annotations
-
 import hashlib
 import zlib
 from dataclasses import dataclass, field, fields

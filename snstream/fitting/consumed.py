@@ -1,7 +1,5 @@
 """Which rows of which files a model has taken in: their number, and digests of a few."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable, Iterable
 

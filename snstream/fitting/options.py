@@ -1,7 +1,5 @@
 """What a fit is asked to do, and the defaults that follow from it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A whole fit: for each restart a start and then passes, with a checkpoint after every step."""
 
-from __future__ import annotations
-
 import secrets
 import warnings
 from collections.abc import Callable

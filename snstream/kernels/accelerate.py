@@ -1,7 +1,5 @@
 """Numba's options and the processor that it compiles for."""
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import platform

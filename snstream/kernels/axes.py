@@ -1,7 +1,5 @@
 """One step of power iteration toward every cluster's main axis at once."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The sweep's steps for dense rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from snstream.kernels.accelerate import inlined, kernel, step

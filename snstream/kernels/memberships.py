@@ -4,8 +4,6 @@ The angle and the exponential are polynomials, not library calls, so that they r
 and give the same digits on every platform.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Choose a path, and lay the means out for it."""
 
-from __future__ import annotations
-
 import math
 import os
 from typing import Literal

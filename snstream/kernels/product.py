@@ -4,8 +4,6 @@ The right operand is packed as (group, depth, 16): 16 of its columns side by sid
 of the inner dimension. For integers one int32 element holds four bytes of that dimension.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial

@@ -1,7 +1,5 @@
 """What a tile's memberships add to the totals, and what is written for each of its rows."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Bring raw rows onto the sphere, and quantise them to 8 bits."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The door to the kernels: one set of parameters, applied to block after block."""
 
-from __future__ import annotations
-
 import threading
 from typing import Any
 

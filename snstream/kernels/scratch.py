@@ -1,7 +1,5 @@
 """Each thread's scratch space, and raw rows in the form that the kernels take."""
 
-from __future__ import annotations
-
 import threading
 from functools import lru_cache
 from typing import Any

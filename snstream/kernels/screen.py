@@ -1,7 +1,5 @@
 """Find the few components that can matter to a row, from upper bounds on all its scores."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from snstream.kernels.accelerate import inlined, step

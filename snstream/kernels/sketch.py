@@ -5,8 +5,6 @@ and the length of the rest. Two rests are at least as far apart as their lengths
 sketches drops nothing that matters.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The sweep's steps for CSR rows. Their cost follows the non-zeros."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """With thousands of means, screen in the subspace that holds most of their spread."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The sweep, tile by tile: estimate all cosines, measure the few that matter, accumulate."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

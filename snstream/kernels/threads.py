@@ -1,7 +1,5 @@
 """Holding other libraries to one thread, since the executor decides how many run."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Unit rows for the sample that the search works on: float32, or int8 where memory is short."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

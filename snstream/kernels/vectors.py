@@ -4,8 +4,6 @@ In float32, LLVM maps it to two AVX-512 registers, four of AVX2 or eight of NEON
 has independent sums to overlap. The lanes are 32 on every processor, which keeps their order.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any

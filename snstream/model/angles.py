@@ -4,8 +4,6 @@ Real angles spread far wider than the model's, so outlier thresholds come from t
 are even in the square root of the angle, which resolves tight clusters as well as broad ones.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 ANGLE_BINS = 1024

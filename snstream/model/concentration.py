@@ -1,7 +1,5 @@
 """The maximum-likelihood concentration: the root of g'(λ), with g = λ loss / 2 + log Z(λ)."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The information criteria of the paper."""
 
-from __future__ import annotations
-
 import math
 
 

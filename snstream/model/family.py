@@ -1,7 +1,5 @@
 """The four models. They differ in the function of the angle that they sum, and in nothing else."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

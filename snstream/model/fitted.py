@@ -1,7 +1,5 @@
 """A fitted model as plain data: what is saved, and all that a later update needs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import TypedDict
 
@@ -61,6 +59,9 @@ class Record:
     @property
     def n_offered(self) -> int:
         return self.n_rows + self.n_skipped
+
+    def n_labelled(self, location: str) -> int:
+        return self.n_offered - self.unlabelled.get(location, 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,5 @@
 """The unit sphere's distance and maps, in float64. Vectors lie along the last axis."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

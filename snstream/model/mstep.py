@@ -1,7 +1,5 @@
 """The M-step: one step toward each component's Fréchet mean, from one pass's statistics."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

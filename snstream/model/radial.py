@@ -4,8 +4,6 @@ The integral underflows in high dimension, so all of it is done in logs, by Gaus
 quadrature on each side of the mode.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Exact draws from one component, in any dimension."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from snstream.model.family import Family

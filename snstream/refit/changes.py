@@ -1,7 +1,5 @@
 """What an update did, in plain values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ from all other clusters, and was absent from the old rows. The last matters most
 has far corners, and these must not turn into clusters with each update.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from snstream.model.angles import angle_quantile

@@ -1,7 +1,5 @@
 """Combining models that were fitted apart."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 
@@ -37,7 +35,7 @@ def merge_fitted(
         n_skipped=sum(model.record.n_skipped for model in models),
         n_iter=1,
         history=[stage("merging", n_rows)],
-        consumed=_joined_ledgers(models),
+        consumed=_all_consumed(models),
         regrouped_at=n_rows,
     )
     angles = np.sum([model.angles for model in models], axis=0)
@@ -46,13 +44,13 @@ def merge_fitted(
     return Fitted(variant, estimate, angles, record, rings), maps
 
 
-def _joined_ledgers(models: Sequence[Fitted]) -> list[Consumed]:
+def _all_consumed(models: Sequence[Fitted]) -> list[Consumed]:
     entries = [entry for model in models for entry in model.record.consumed]
-    ledger: dict[str, Consumed] = {}
+    taken: dict[str, Consumed] = {}
     for entry in sorted(entries, key=lambda entry: (entry["location"], entry["rows"])):
-        earlier = ledger.get(entry["location"])
+        earlier = taken.get(entry["location"])
         if earlier is not None and earlier["marks"][0] == entry["marks"][0]:
             message = f"two of the models have taken rows of {entry['location']}; they count twice"
             warnings.warn(message, stacklevel=2)
-        ledger[entry["location"]] = entry
-    return list(ledger.values())
+        taken[entry["location"]] = entry
+    return list(taken.values())

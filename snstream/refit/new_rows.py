@@ -1,7 +1,5 @@
 """Which rows of a source a model has yet to take, and whether the others are still the same."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 
@@ -19,13 +17,13 @@ class NewRows(NamedTuple):
     at_end: bool
     """No old row follows a new one."""
     consumed: list[Consumed]
-    """The ledger once the new rows are taken in."""
+    """What the model has consumed, once it has the new rows."""
     n_waiting: int
     """Rows that a writer has made room for, but not yet filled."""
 
 
 def find_new_rows(source: Source, consumed: list[Consumed]) -> NewRows:
-    ledger = {entry["location"]: entry for entry in consumed}
+    taken = {entry["location"]: entry for entry in consumed}
     here = {part.location for part in source.parts}
     elsewhere: dict[str, list[Consumed]] = {}
     for entry in consumed:
@@ -35,16 +33,16 @@ def find_new_rows(source: Source, consumed: list[Consumed]) -> NewRows:
     for part in source.parts:
         start, stop = 0, part.n_rows
         if part.location:
-            start = _rows_taken(part, ledger.get(part.location), elsewhere)
+            start = _rows_taken(part, taken.get(part.location), elsewhere)
             stop = part.written_rows(start)
             if stop > start:
-                ledger[part.location] = entry_for(part, stop, partial(read_digest, part))
+                taken[part.location] = entry_for(part, stop, partial(read_digest, part))
         fresh.append(RowRange(part, start, stop))
         written.append(RowRange(part, 0, stop))
     first = next((index for index, rows in enumerate(fresh) if rows.n_rows), len(fresh))
     at_end, whole = not any(rows.start for rows in fresh[first + 1 :]), _joined(written, source)
     n_waiting = source.n_rows - whole.n_rows
-    return NewRows(_joined(fresh, source), whole, at_end, list(ledger.values()), n_waiting)
+    return NewRows(_joined(fresh, source), whole, at_end, list(taken.values()), n_waiting)
 
 
 def _joined(ranges: list[RowRange], source: Source) -> Source:

@@ -1,7 +1,5 @@
 """Grouping fine summaries into components."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

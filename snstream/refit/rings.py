@@ -1,7 +1,5 @@
 """Fine summaries of past rows: making them, keeping their number bounded, fitting to them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

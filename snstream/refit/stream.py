@@ -1,7 +1,5 @@
 """Learning from a stream of batches with K fixed, through a bounded set of fine summaries."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +29,7 @@ _KEPT_STAGES = 32
 def learn_batch(
     before: Fitted | None, executor: Executor, options: FitOptions, half_life: float | None
 ) -> tuple[Fitted, dict[str, Any]]:
-    """The model after one more batch, and the account of it."""
+    """The model after one more batch, and what changed."""
     record = before.record if before else Record(seed_or_random(options.seed))
     variant = before.variant if before else options.variant
     count = before.parameters.n_components if before else options.n_components
@@ -48,7 +46,7 @@ def learn_batch(
     estimate, regrouped = _refit(before, variant, count, rings, due, rng, executor)
     checks = Together([Gather(Scorer(estimate.parameters), "hard"), Marks(source)])
     batch, marks = executor.reduce(checks, "checking")
-    ledger = {entry["location"]: entry for entry in record.consumed + all_consumed(source, marks)}
+    taken = {entry["location"]: entry for entry in record.consumed + all_consumed(source, marks)}
     noted = [stage("regrouping", record.n_rows + batch.n_rows)] if regrouped and before else []
     record = replace(
         record,
@@ -56,7 +54,7 @@ def learn_batch(
         n_skipped=record.n_skipped + batch.n_skipped,
         n_iter=max(record.n_iter, 1),
         history=(record.history + noted)[-_KEPT_STAGES:] if noted else record.history,
-        consumed=list(ledger.values()),
+        consumed=list(taken.values()),
         regrouped_at=n_rows if due else record.regrouped_at,
         n_regroupings=record.n_regroupings + len(noted),
     )

@@ -3,8 +3,6 @@
 Old rows stay with their component, as one ring each; only the new rows are assigned.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -32,7 +30,7 @@ is enough."""
 _GROWTH_SAMPLE = 1 << 16
 
 
-def update(
+def take_in(
     before: Fitted, executor: Executor, new_rows: NewRows, grow: bool, half_life: float | None
 ) -> tuple[Fitted, dict[str, Any]]:
     """The model after the executor's rows, which are `new_rows.source`, and what changed."""

@@ -4,8 +4,6 @@ Tiles never overlap and leave room for a label, which the points of a projection
 grows as K log K.
 """
 
-from __future__ import annotations
-
 import warnings
 from typing import NamedTuple
 

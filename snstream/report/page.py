@@ -1,7 +1,5 @@
 """The report: one HTML file that holds its data, style and script, and can fetch nothing."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 import html
@@ -15,14 +13,14 @@ import numpy as np
 import pyarrow as pa
 
 from snstream import __version__
-from snstream.estimators.core.predictor import Predictor
 from snstream.report.layout import Layout, lay_out
 from snstream.report.summary import as_plain
+from snstream.workflows.model import Model
 
 _SCRIPTS = ("elements.js", "charts.js", "map.js", "table.js", "detail.js", "main.js")
 
 
-def render_page(model: Predictor, summary: pa.Table, title: str) -> str:
+def render_page(model: Model, summary: pa.Table, title: str) -> str:
     style = _asset("report.css")
     script = "\n".join(['"use strict";', *map(_asset, _SCRIPTS)])
     data = json.dumps(_page_data(model, summary), ensure_ascii=False, separators=(",", ":"))
@@ -46,13 +44,13 @@ def _digest(text: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
 
-def _page_data(model: Predictor, summary: pa.Table) -> dict[str, Any]:
-    plain, record, parameters = as_plain(summary), model._fitted.record, model._fitted.parameters
+def _page_data(model: Model, summary: pa.Table) -> dict[str, Any]:
+    plain, record, parameters = as_plain(summary), model.fitted.record, model.fitted.parameters
     layout = lay_out(parameters.means, summary["size"].to_numpy())
     places = zip(layout.region_of.tolist(), layout.tiles.round(4).tolist(), strict=True)
     return {
         **plain,
-        "model": type(model).__name__,
+        "model": model.kind,
         "columns": parameters.p + 1,
         "mixture": parameters.family.mixture,
         "history": record.history,

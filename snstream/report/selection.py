@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from snstream.estimators.mixtures import SphericalNormalMixture
 from snstream.io.sources.opening import open_source
-from snstream.search.selection import Candidate, compare, recommend
-from snstream.workflows import validation
+from snstream.search.selection import Candidate
+from snstream.workflows.fit import select
+from snstream.workflows.settings import RandomState, Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Selection:
     table: list[Candidate]
     """A dict for each candidate, by rising K. docs/choosing-k.md explains the keys."""
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A Matplotlib figure of the criteria against K. It needs the `plot` extra."""
         figure = new_figure(figsize=(11, 3.3), layout="constrained")
         counts = [row["n_components"] for row in self.table]
@@ -41,7 +44,7 @@ class Selection:
         return figure
 
 
-def new_figure(**options: Any) -> Any:
+def new_figure(**options: Any) -> Figure:
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -50,11 +53,11 @@ def new_figure(**options: Any) -> Any:
 
 
 def select_n_components(
-    X: Any,
+    X: object,
     candidates: Iterable[int],
     *,
     concentration: str | float = "shared",
-    random_state: Any = None,
+    random_state: RandomState = None,
     on_invalid: str = "raise",
     memory_limit: str | int | None = None,
     n_jobs: int | None = None,
@@ -66,12 +69,7 @@ def select_n_components(
     its `reason`, a `table` with the four information criteria and the held-out likelihood of each
     K, and `plot()`. The options are the estimator's.
     """
-    if not isinstance(candidates, Iterable) or not (
-        counts := sorted({validation.whole_number("each candidate", k) for k in candidates})
-    ):
-        raise ValueError("candidates must list numbers of clusters, such as [10, 20, 40]")
-    largest = SphericalNormalMixture(
-        counts[-1],
+    settings = Settings(
         concentration=concentration,
         random_state=random_state,
         on_invalid=on_invalid,
@@ -79,8 +77,4 @@ def select_n_components(
         n_jobs=n_jobs,
         verbose=verbose,
     )
-    executor = largest._executor(open_source(X), keep=True)
-    validation.check_has_rows(executor.source, counts[-1])
-    validation.check_model_fits(sum(counts), executor.source.n_columns, executor.resources)
-    table = compare(executor, largest._options(executor), counts)
-    return Selection(*recommend(table, executor.source.n_columns), table)
+    return Selection(*select(open_source(X), candidates, settings))

@@ -5,8 +5,6 @@ less than a segment's counts of terms would be, and it lets this process read th
 once, in order, from places that no worker could reach.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 from itertools import islice
@@ -16,15 +14,16 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.estimators.core.predictor import Predictor
 from snstream.execution.assign import Assign
 from snstream.execution.executor import Executor
+from snstream.io.sources.base import Source
 from snstream.kernels.layout import Assignments
 from snstream.model.geometry import angle_between
 from snstream.report.tally import AngleTally, Batch, CentralRows
 from snstream.report.terms import TermCounts
 from snstream.report.texts import Texts, ids_of, texts_of
 from snstream.workflows import validation
+from snstream.workflows.model import Model
 
 BATCH_ROWS = 2048
 """Fixed, so that neither the format nor the threads can change what is sampled or pruned."""
@@ -35,54 +34,18 @@ _COUNTING_BYTES = 400_000_000
 """The peak of pruning the terms of 10,000 clusters."""
 
 
-def summarize(
-    model: Predictor,
-    X: Any,
-    *,
-    text_column: str | None = None,
-    texts: Any = None,
-    n_examples: int = 5,
+def summarize_clusters(
+    model: Model, source: Source, text_column: str | None, texts: Any, n_examples: int
 ) -> pa.Table:
-    """Describe each cluster of a fitted model, from one pass over `X` in bounded memory.
-
-    Parameters
-    ----------
-    model
-        Any of the four estimators, fitted. Its `on_invalid`, `memory_limit`, `n_jobs` and
-        `verbose` apply.
-    X
-        The rows, in any form that `predict` takes. Each counts for its likeliest cluster.
-    text_column
-        The column of `X` that holds the texts. By default it is the evident one, if any.
-    texts
-        For `X` without such a column: a sequence with a text for each row, or the path of a file
-        with a line for each.
-    n_examples
-        How many of the most central rows to keep for each cluster.
-
-    Returns
-    -------
-    pyarrow.Table
-        One row for each cluster, in order: ``cluster``, ``size``, ``spread`` (the mean angle to
-        the cluster's mean, in radians), ``terms``, ``examples`` (each with ``row``, ``id``,
-        ``angle`` and ``text``), ``nearest`` (each with ``cluster`` and ``angle``) and
-        ``angle_counts``. The schema's metadata holds ``rows``, ``skipped`` and the histograms'
-        ``angle_edges``, as JSON.
-    """
-    if not isinstance(model, Predictor):
-        raise ValueError(
-            f"model must be a fitted snstream estimator, not a {type(model).__name__}. "
-            "snstream.load reads one from a file"
-        )
+    """The table that `snstream.summarize` describes."""
     n_examples = validation.whole_number("n_examples", n_examples)
-    source = model._source(X)
-    validation.check_has_rows(source)
-    means, executor = model._fitted.parameters.means, model._executor(source)
+    validation.has_rows(model.checked(source))
+    means, executor = model.fitted.parameters.means, model.settings.executor(source)
     all_texts, (id_type, ids) = texts_of(source, text_column, texts), ids_of(source)
     angles, terms = AngleTally(len(means)), TermCounts(len(means))
     central = CentralRows(len(means), n_examples)
     with executor.reserving(_COUNTING_BYTES):
-        for batch in _batches(executor, Assign(model._scorer, 1, _label_and_angle), ids, all_texts):
+        for batch in _batches(executor, Assign(model.scorer, 1, _label_and_angle), ids, all_texts):
             angles.add(batch)
             central.add(batch)
             terms.add(batch.labels, batch.texts)

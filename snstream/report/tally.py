@@ -1,7 +1,5 @@
 """What a pass keeps about each cluster: its size, its angles and its most central rows."""
 
-from __future__ import annotations
-
 from bisect import insort
 from collections.abc import Sequence
 from typing import Any, NamedTuple

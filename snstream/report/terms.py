@@ -1,7 +1,5 @@
 """The terms that set each cluster apart, counted in bounded memory."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The ids and texts that go with the rows, each as one stream in the order of the rows."""
 
-from __future__ import annotations
-
 import os
 import re
 import warnings
@@ -62,7 +60,7 @@ def _evident_column(source: Source) -> str | None:
         warnings.warn(
             f"several columns of {source.name} hold text, so none is used: {listed(prose)}. "
             "Choose one with text_column (--text-column)",
-            stacklevel=5,
+            stacklevel=6,
         )
     return prose[0] if len(prose) == 1 else None
 

@@ -1,7 +1,5 @@
 """From a text to its terms: words, and pairs of neighbouring words."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from functools import cache

@@ -1,7 +1,5 @@
 """Deterministic annealing: soft memberships that harden step by step."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from snstream.kernels.scorer import Scorer

@@ -1,7 +1,5 @@
 """Each cluster's main axis: where it would split, and what that would gain."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

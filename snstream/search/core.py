@@ -1,6 +1,4 @@
-"""The search for a good start: seed, anneal and move means, all on a sample in memory."""
-
-from __future__ import annotations
+"""One search on the core of a sample: seed, anneal, then split and merge."""
 
 from dataclasses import replace
 

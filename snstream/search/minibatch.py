@@ -1,7 +1,5 @@
 """Mini-batch steps over a sample. Its order is random, so each batch mixes all the chunks."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import cycle, pairwise
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Drawing a bounded sample from all over a store."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -1,7 +1,5 @@
 """First means, chosen among a sample's rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from snstream.kernels.threads import one_thread

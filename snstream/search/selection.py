@@ -1,7 +1,5 @@
 """Fitting several numbers of components on shared passes, and recommending one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

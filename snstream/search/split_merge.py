@@ -1,7 +1,5 @@
 """Merge-and-split moves: take the means that are missed least to where they gain most."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The stages that work on a sample, each with its progress bar and its line in the history."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import reduce
 

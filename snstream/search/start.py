@@ -1,7 +1,5 @@
 """Where EM over all rows starts: at given means, at plain seeds, or where the search ends."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

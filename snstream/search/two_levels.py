@@ -1,7 +1,5 @@
 """Seeding in two levels, for many components: coarse regions, then means within each."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial

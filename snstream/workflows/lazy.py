@@ -1,7 +1,5 @@
 """Results for a Dask array, as a Dask array that is computed block by block on demand."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Checks of options and arrays, at the public door."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Collection
 from typing import Any
@@ -44,10 +42,6 @@ def concentration_rule(value: Any) -> str | float:
     if value not in ("shared", "separate"):
         raise ValueError(f"concentration must be 'shared', 'separate' or a number, not {value!r}")
     return value
-
-
-def skips_invalid(on_invalid: Any) -> bool:
-    return one_of("on_invalid", on_invalid, ("raise", "skip")) == "skip"
 
 
 def seed_of(random_state: Any) -> int | None:
@@ -94,7 +88,7 @@ def concentrations(values: Any, count: int) -> np.ndarray:
     return array
 
 
-def check_has_rows(source: Source, n_components: int = 1) -> None:
+def has_rows(source: Source, n_components: int = 1) -> None:
     if source.n_columns < 2:
         raise DataError(
             f"{source.name} has {source.n_columns} feature(s), but a direction needs 2 columns"
@@ -105,7 +99,7 @@ def check_has_rows(source: Source, n_components: int = 1) -> None:
         )
 
 
-def check_model_fits(n_components: int, n_columns: int, resources: Resources) -> None:
+def model_fits(n_components: int, n_columns: int, resources: Resources) -> None:
     needed = _MODEL_COPIES * 8 * n_components * n_columns
     if needed > max(resources.memory, _ALWAYS_ALLOWED_BYTES):
         raise ValueError(

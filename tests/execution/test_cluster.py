@@ -222,7 +222,7 @@ def test_a_block_of_another_length_than_its_chunk_is_refused(client, model):
 def test_the_graph_for_a_billion_rows_holds_no_data(client, model):
     source = snstream.open_source(da.ones((10**9, 16), chunks=(100_000, -1), dtype="float32"))
     with client.as_current():
-        plan = model._executor(source).build_graph(Gather(model._scorer))
+        plan = model._settings.executor(source).build_graph(Gather(model._scorer))
     assert sum(n_rows for _, n_rows in plan.tasks) == 10**9
     assert len(cloudpickle.dumps(plan.graph)) < 400 * len(plan.tasks)
 

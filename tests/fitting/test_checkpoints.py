@@ -14,6 +14,7 @@ from snstream import load, open_source
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.io.outputs.labels import LabelSpool
 from snstream.io.storage.places import Place, replacing
+from snstream.workflows.label import label_to
 from tests.resilience import (
     QUICK,
     assert_same_model,
@@ -109,8 +110,8 @@ def test_labelling_goes_on_with_only_the_missing_chunks(store, tmp_path):
         model.fit_predict(store, out=out)
     assert not out.exists()
     # Chunks 0 and 3 are written: those between straddle spans that were never joined.
-    executor = model._executor(open_source(store))
-    assert model._write_labels(executor, Place.of(out), resume=True) == 2 * 32_768
+    executor = model._settings.executor(open_source(store))
+    assert label_to(model._model, executor, Place.of(out), resume=True) == 2 * 32_768
     np.testing.assert_array_equal(labels_at(out), model.predict(ROWS))
 
 

@@ -10,7 +10,7 @@ import sys, pytest
 from snstream.kernels.accelerate import HAS_HALF
 from snstream.kernels.packing import screen_instructions
 print("path:", screen_instructions(), HAS_HALF)
-files = ["tests/engine/test_kernel_paths.py", "tests/engine/test_screen.py"]
+files = ["tests/kernels/test_kernel_paths.py", "tests/kernels/test_screen.py"]
 sys.exit(pytest.main([*files, "-q", "-k", "not csr", "-p", "no:cacheprovider"]))
 """
 

@@ -13,8 +13,8 @@ import pytest
 import zarr
 
 from snstream import load
-from snstream.estimators.core.clusterer import Clusterer
 from snstream.io.storage.raw import RawFile
+from snstream.workflows.label import label_to
 from tests.resilience import (
     FORMATS,
     append,
@@ -182,14 +182,13 @@ def test_an_update_killed_between_labels_and_model_counts_each_row_once(store, s
 
 def test_a_stopped_update_knows_the_new_labels_that_it_began(saved, tmp_path, monkeypatch):
     command = saved, write_shard(tmp_path / "a.parquet", 0, 700), "--labels", tmp_path / "new.csv"
-    write = Clusterer._write_labels
 
     def write_and_stop(*arguments, **options):
-        write(*arguments, **options)
+        label_to(*arguments, **options)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Clusterer, "_write_labels", write_and_stop)
+        patch.setattr("snstream.workflows.update.label_to", write_and_stop)
         assert snstream("update", *command).exit_code == 130
     assert update(*command)["rows"] == 700
     update(saved, write_shard(tmp_path / "b.parquet", 700, 900), *command[2:])

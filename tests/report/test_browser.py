@@ -32,7 +32,9 @@ def show(browser, tmp_path):
 
     def show(model=None, rows=None, title="rows"):
         if model is not None:
-            path.write_text(render_page(model, summarize(model, rows), title), encoding="utf-8")
+            path.write_text(
+                render_page(model._model, summarize(model, rows), title), encoding="utf-8"
+            )
         page.goto(path.as_uri())
         return page
 

@@ -1,7 +1,5 @@
 """The container of models and checkpoints: one .npz with a version and a JSON header, no pickle."""
 
-from __future__ import annotations
-
 import errno
 import io
 import json

@@ -1,7 +1,5 @@
 """Writing any dense source as the Zarr layout that reads fastest: bare, full-width chunks."""
 
-from __future__ import annotations
-
 import re
 import secrets
 from collections.abc import Callable, Iterator

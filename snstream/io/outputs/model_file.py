@@ -1,7 +1,5 @@
 """The model file. docs/formats.md describes its members."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from dataclasses import asdict

@@ -1,7 +1,5 @@
 """Casting rows to a narrower type without changing their directions beyond its rounding."""
 
-from __future__ import annotations
-
 import numpy as np
 
 HEADROOM = 2.0**7

@@ -1,7 +1,5 @@
 """Writing a Zarr array chunks first and shape last, so that no reader meets unwritten rows."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 from collections.abc import Iterable

@@ -5,9 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from snstream.io.outputs.labels import count_rows, read_labels, spool
+from snstream.io.outputs.labels import count_rows, spool
 from snstream.io.storage.places import Place
 from tests.io.stores import killed_at, labels_for, write_labels
+from tests.labels import read_labels
 
 
 @pytest.mark.parametrize("root", ["", "memory:/"], ids=["local", "object store"])

@@ -20,11 +20,11 @@ from snstream.io.outputs.labels import (
     check_extendable,
     check_output,
     count_rows,
-    read_labels,
     spool,
 )
 from snstream.io.storage.places import Place
 from tests.io.stores import TableSource, labels_for, matrix, write_labels
+from tests.labels import read_labels
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "labels_v1"
 TABLES = ["zarr", "parquet", "csv"]

@@ -1,7 +1,5 @@
 """Labels as a UTF-8 CSV file that is safe to open in a spreadsheet."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
@@ -37,13 +35,6 @@ def inspect(place: Place) -> Earlier:
 
 def count_rows(place: Place) -> int:
     return max(0, sum(map(len, _record_ends(place))) - 1)
-
-
-def read_labels(place: Place) -> np.ndarray:
-    parse = arrow_csv.ParseOptions(newlines_in_values=True)
-    only = arrow_csv.ConvertOptions(include_columns=["label"], column_types={"label": pa.int32()})
-    with place.fs.open(place.path, "rb") as file:
-        return arrow_csv.read_csv(file, None, parse, only)["label"].to_numpy()
 
 
 def write(place: Place, content: Content) -> None:

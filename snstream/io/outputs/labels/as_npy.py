@@ -1,10 +1,7 @@
 """Labels alone, as a 1-D int32 .npy file."""
 
-from __future__ import annotations
-
 from typing import IO
 
-import numpy as np
 from numpy.lib import format as npy_format
 
 from snstream.errors import DataError
@@ -27,11 +24,6 @@ def inspect(place: Place) -> Earlier:
 
 def count_rows(place: Place) -> int:
     return _layout(place).shape[0]
-
-
-def read_labels(place: Place) -> np.ndarray:
-    with place.fs.open(place.path, "rb") as file:
-        return np.load(file, allow_pickle=False)
 
 
 def write(place: Place, content: Content) -> None:

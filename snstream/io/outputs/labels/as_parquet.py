@@ -1,13 +1,10 @@
 """Labels as a Parquet file."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -30,13 +27,6 @@ def inspect(place: Place) -> Earlier:
 def count_rows(place: Place) -> int:
     with _opened(place) as earlier:
         return earlier.metadata.num_rows
-
-
-def read_labels(place: Place) -> np.ndarray:
-    with _opened(place) as earlier:
-        if not earlier.num_row_groups:  # which pyarrow 18 cannot read
-            return np.empty(0, np.int32)
-        return earlier.read(["label"])["label"].to_numpy()
 
 
 def write(place: Place, content: Content) -> None:

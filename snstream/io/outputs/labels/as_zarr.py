@@ -1,7 +1,5 @@
 """Labels as a Zarr group of 1-D arrays. The group's metadata says how many rows are finished."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +10,6 @@ from snstream.io.outputs.column_types import arrow_type, read_for_zarr, zarr_dty
 from snstream.io.outputs.labels.chunks import dtype_of, fill_of, label_columns
 from snstream.io.outputs.labels.content import Content, Earlier
 from snstream.io.outputs.zarr_writing import GrowingArray
-from snstream.io.sources.zarr.chunks import Chunks
 from snstream.io.sources.zarr.nodes import open_array
 from snstream.io.storage import folders
 from snstream.io.storage.places import Place
@@ -30,11 +27,6 @@ def inspect(place: Place) -> Earlier:
 
 def count_rows(place: Place) -> int:
     return _mark(place)["rows"]
-
-
-def read_labels(place: Place) -> np.ndarray:
-    n_rows, labels = count_rows(place), Chunks(open_array(place.extended("/label")), place.name)
-    return labels.read((slice(0, n_rows),)) if n_rows else np.empty(0, np.int32)
 
 
 def write(place: Place, content: Content) -> None:

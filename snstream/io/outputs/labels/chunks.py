@@ -3,8 +3,6 @@
 The files are the chunks of uncompressed Zarr arrays, so a .zarr output needs only metadata more.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -82,9 +80,6 @@ class LabelChunks:
             for index in range(self.n_chunks)
             if any(sizes.get(f"{column}/c/{index}") != whole for column in columns)
         ]
-
-    def first_missing_row(self) -> int:
-        return next((index * self.chunk_rows for index in self.missing()), self.n_rows)
 
     def read(self, column: str) -> Iterator[np.ndarray]:
         for index in range(self.n_chunks):

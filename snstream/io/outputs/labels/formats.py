@@ -1,12 +1,8 @@
 """Choosing an output's format by its suffix, and the questions that every format answers."""
 
-from __future__ import annotations
-
 import importlib
 import posixpath
 from typing import Protocol, cast
-
-import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.outputs.labels.content import Content, Earlier, result_columns
@@ -24,7 +20,6 @@ class Format(Protocol):
     def stored_columns(self, columns: list[str], id_column: str | None) -> list[str]: ...
     def inspect(self, place: Place) -> Earlier: ...
     def count_rows(self, place: Place) -> int: ...
-    def read_labels(self, place: Place) -> np.ndarray: ...
     def write(self, place: Place, content: Content) -> None: ...
 
 
@@ -71,13 +66,6 @@ def count_rows(place: Place) -> int | None:
     """The rows of the finished output at `place`, or None if there is none."""
     kind = format_of(place)
     return retrying(lambda: kind.count_rows(place), place) if _finished(place) else None
-
-
-def read_labels(place: Place) -> np.ndarray:
-    """The whole `label` column."""
-    kind = format_of(place)
-    place.fs.invalidate_cache()
-    return retrying(lambda: kind.read_labels(place), place)
 
 
 def _finished(place: Place) -> bool:

@@ -1,7 +1,5 @@
 """What the formats of one file share."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from typing import IO

@@ -53,7 +53,7 @@ class LabelSpool:
 
     def first_missing_row(self) -> int:
         """The start of the first chunk that is not stored, or the row count if all are."""
-        return self.chunks.first_missing_row()
+        return next((i * self.chunk_rows for i in self.chunks.missing()), self.chunks.n_rows)
 
     def discard(self) -> None:
         folders.clear_staging(self.place)

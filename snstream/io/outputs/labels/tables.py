@@ -1,7 +1,5 @@
 """Labels and ids as Arrow tables, for the formats that store rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import pyarrow as pa

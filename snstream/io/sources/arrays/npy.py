@@ -58,10 +58,14 @@ class FlatFileSource(Source):
     def _read_rows(self, file: RawFile, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
         step, row_bytes = self.piece_rows, int(self.row_bytes)
         for low, piece in empty_pieces(start, stop, step, self.n_columns, self.dtype, reuse):
-            offset = self.layout.offset + int(low) * row_bytes
-            file.fill(piece, offset)
-            file.expect(offset + piece.nbytes, min(2 * step, stop - low - step) * row_bytes)
+            file.fill(piece, self.layout.offset + int(low) * row_bytes)
             yield piece
+
+    def expect(self, start: int, stop: int) -> None:
+        if not self.layout.fortran:
+            with RawFile(self.place) as file:
+                size = int(self.row_bytes)
+                file.expect(self.layout.offset + start * size, (stop - start) * size)
 
     def _read_columns(self, file: RawFile, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
         step = FORTRAN_PIECES * self.piece_rows

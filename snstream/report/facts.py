@@ -1,6 +1,4 @@
-"""The compact summary that a fitted estimator shows in notebooks."""
-
-from __future__ import annotations
+"""A model in a few lines, for notebooks and for the commands."""
 
 from html import escape
 
@@ -11,7 +9,6 @@ from snstream.model.fitted import Fitted
 
 
 def facts_of(fitted: Fitted) -> dict[str, str]:
-    """A model in a few lines, for notebooks and for the command."""
     record, parameters, counts = fitted.record, fitted.parameters, fitted.estimate.counts
     skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
     facts = {

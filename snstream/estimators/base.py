@@ -1,0 +1,301 @@
+"""What the four estimators share: scikit-learn's manners, on top of the workflows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn import get_config
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_html_repr
+
+from snstream.execution.executor import Executor
+from snstream.execution.labelling import Output
+from snstream.io.sources.base import Source
+from snstream.io.sources.opening import open_source
+from snstream.io.storage.places import PathLike, Place, without_credentials
+from snstream.kernels.layout import Assignments
+from snstream.model.family import Family
+from snstream.model.fitted import Stage
+from snstream.report.facts import summary_html
+from snstream.workflows import label, validation
+from snstream.workflows.fit import fit
+from snstream.workflows.model import Model, save
+from snstream.workflows.settings import Settings
+from snstream.workflows.update import Changes, partial_fit, update
+
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
+
+StorageOptions = dict[str, Any] | None
+Weights = ArrayLike | None
+Floats = NDArray[np.float64]
+Labels = NDArray[np.int32]
+
+_OPTIONS = {*vars(Settings()), "n_clusters"}
+
+
+class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """For a Dask array, the methods with a result for each row give a lazy Dask array."""
+
+    weights_: Floats
+    means_: Floats
+    n_features_in_: int
+    n_iter_: int
+    converged_: bool
+    n_samples_seen_: int
+    n_skipped_: int
+    history_: list[Stage]
+    last_update_: Changes
+    id_maps_: list[Labels]
+
+    _family: ClassVar[Family]
+    # Pickles of every release hold these two, `_fitted` and `_scorer`.
+    _revisions: Mapping[str, str] = MappingProxyType({})
+    _refitted = False
+
+    def fit(
+        self,
+        X: object,
+        y: object = None,
+        sample_weight: Weights = None,
+        *,
+        storage_options: StorageOptions = None,
+    ) -> Self:
+        """Likelihood the model to all rows of `X`, in bounded memory. `y` is ignored.
+
+        `storage_options` go to fsspec, for `X` and the checkpoint where those are URLs. If the
+        fit fails, the estimator stays as it was.
+        """
+        self._fit(open_source(X, storage_options=storage_options), sample_weight, storage_options)
+        return self
+
+    @overload
+    def fit_predict(
+        self, X: DaskArray, y: object = None, sample_weight: Weights = None
+    ) -> DaskArray: ...
+    @overload
+    def fit_predict(
+        self,
+        X: object,
+        y: object = None,
+        sample_weight: Weights = None,
+        *,
+        storage_options: StorageOptions = None,
+    ) -> Labels: ...
+    @overload
+    def fit_predict(
+        self,
+        X: object,
+        y: object = None,
+        sample_weight: Weights = None,
+        *,
+        out: PathLike,
+        storage_options: StorageOptions = None,
+    ) -> None: ...
+    def fit_predict(
+        self,
+        X: object,
+        y: object = None,
+        sample_weight: Weights = None,
+        *,
+        out: PathLike | None = None,
+        storage_options: StorageOptions = None,
+    ) -> Any:
+        """`fit` and then `predict`, without reading again what is still in memory."""
+        source = open_source(X, storage_options=storage_options)
+        place = None if out is None else Place.of(out, storage_options)
+        if place is not None:
+            Output(place).check(source)
+        executor, model = self._fit(source, sample_weight, storage_options), self._model
+        if place is not None:
+            label.label_to(model, executor, place, resume=model.settings.checkpoint is not None)
+            return None
+        if label.is_dask_array(X):
+            return self.predict(X)
+        return self.labels_ if hasattr(self, "labels_") else label.labels_of(model, executor)
+
+    def partial_fit(self, X: object, y: object = None, sample_weight: Weights = None) -> Self:
+        """Learn from one more batch of a stream, in any order and of any size. K stays fixed.
+
+        Clusters are regrouped when that is clearly better, which changes what some ids mean;
+        `last_update_` and `history_` say when. Use `update` where ids must keep their meaning.
+        """
+        before, source = self._model if self.__sklearn_is_fitted__() else None, open_source(X)
+        validation.has_rows(before.checked(source) if before else source, 0 if before else 1)
+        if source.n_rows:
+            model, self.last_update_ = partial_fit(before, source, self._settings, sample_weight)
+            self._adopt(model)
+        return self
+
+    def update(
+        self, X: object, grow: bool = False, *, storage_options: StorageOptions = None
+    ) -> Self:
+        """Take in new rows, while every cluster id keeps its meaning.
+
+        Of a path or a Zarr array, only the rows and files that the model has not yet taken are
+        read; rows in memory are all new. With `grow`, new topics get fresh ids: in one update up
+        to half as many as there are clusters, or 16 if that is more. `last_update_` says what
+        changed.
+        """
+        model, source = self._model, open_source(X, storage_options=storage_options)
+        model, self.last_update_ = update(model, source, grow)
+        return self._adopt(model)
+
+    def save(self, path: PathLike, *, storage_options: StorageOptions = None) -> None:
+        """Write the model to one .npz file, which replaces the old one in a single step.
+
+        An updated model refuses to replace the file that it came from if another update has
+        been saved there since.
+        """
+        self._revisions = save(self._model, Place.of(path, storage_options)).revisions
+
+    @overload
+    def predict(self, X: DaskArray) -> DaskArray: ...
+    @overload
+    def predict(self, X: object, *, storage_options: StorageOptions = None) -> Labels: ...
+    @overload
+    def predict(
+        self,
+        X: object,
+        out: PathLike,
+        *,
+        top: int = 1,
+        outliers: float | None = None,
+        storage_options: StorageOptions = None,
+    ) -> None: ...
+    def predict(
+        self,
+        X: object,
+        out: PathLike | None = None,
+        *,
+        top: int = 1,
+        outliers: float | None = None,
+        storage_options: StorageOptions = None,
+    ) -> Any:
+        """Each row's likeliest cluster, or -1 for a skipped row.
+
+        With `out` (.zarr, .parquet, .csv or .npy) the labels are streamed there, replacing what
+        it held, and nothing is returned. The file can also hold the `top` likeliest clusters,
+        and a flag for the rows that `flag_outliers(X, outliers)` would mark.
+        """
+        if out is None and (top != 1 or outliers is not None):
+            raise ValueError("top and outliers need out; or use predict_proba, flag_outliers")
+        model = self._model
+        if out is None and label.is_dask_array(X):
+            return label.for_each_row(model, X, 1, label.best_label)
+        source = open_source(X, storage_options=storage_options)
+        if out is None:
+            return label.for_each_row(model, source, 1, label.best_label)
+        executor, place = (
+            model.settings.executor(model.checked(source)),
+            Place.of(out, storage_options),
+        )
+        label.label_to(model, executor, place, top, outliers, model.settings.checkpoint is not None)
+        return None
+
+    @overload
+    def transform(self, X: DaskArray) -> DaskArray: ...
+    @overload
+    def transform(self, X: object) -> Floats: ...
+    def transform(self, X: object) -> Any:
+        """The angle from each row to each mean, in radians: shape (n, K)."""
+        return label.for_each_row(self._model, X, None, _angles)
+
+    @overload
+    def outlier_scores(self, X: DaskArray) -> DaskArray: ...
+    @overload
+    def outlier_scores(self, X: object) -> Floats: ...
+    def outlier_scores(self, X: object) -> Any:
+        """Each row's angle to the mean of its cluster. The larger, the more unusual."""
+        return label.for_each_row(self._model, X, 1, _own_angle)
+
+    @overload
+    def flag_outliers(self, X: DaskArray, share: float = 0.02) -> DaskArray: ...
+    @overload
+    def flag_outliers(self, X: object, share: float = 0.02) -> NDArray[np.bool_]: ...
+    def flag_outliers(self, X: object, share: float = 0.02) -> Any:
+        """Whether each row lies farther from its mean than all but `share` of the fitted rows."""
+        return label.outlier_angle(self._model, share) < self.outlier_scores(X)
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings.of(self._family, {k: v for k, v in vars(self).items() if k in _OPTIONS})
+
+    @property
+    def _model(self) -> Model:
+        title, names = type(self).__name__, tuple(vars(self).get("feature_names_in_", ()))
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {title} instance is not fitted yet: call `fit` first")
+        saved = self._revisions, self._refitted
+        return Model(self._settings, self._fitted, self._scorer, names, *saved, title)
+
+    def _fit(self, source: Source, sample_weight: Any, storage_options: StorageOptions) -> Executor:
+        model, executor = fit(source, self._settings, sample_weight, storage_options)
+        for stale in ("last_update_", "id_maps_", "feature_names_in_"):
+            self.__dict__.pop(stale, None)
+        self._adopt(model)
+        return executor
+
+    def _adopt(self, model: Model) -> Self:
+        """Set the fitted attributes."""
+        if model.fitted is not vars(self).get("_fitted"):
+            self.__dict__.pop("labels_", None)
+        self._fitted, self._scorer = model.fitted, model.scorer
+        self._revisions, self._refitted = dict(model.revisions), model.refitted
+        parameters, record = model.fitted.parameters, model.fitted.record
+        self.weights_, self.means_ = parameters.weights, parameters.means
+        self.n_features_in_, self.history_ = parameters.p + 1, record.history
+        self.n_iter_, self.converged_ = record.n_iter, record.converged
+        self.n_samples_seen_, self.n_skipped_ = record.n_rows, record.n_skipped
+        if model.feature_names:
+            self.feature_names_in_ = np.array(model.feature_names, object)
+        return self
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._fitted.parameters.n_components
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._settings.on_invalid == "skip"
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickles get passed around, so the checkpoint's URL goes without its credentials."""
+        state = dict(BaseEstimator.__getstate__(self))
+        if isinstance(checkpoint := state.get("checkpoint"), str | Place):
+            state["checkpoint"] = without_credentials(str(checkpoint))
+        return state
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """Notebooks look for this attribute, so it is absent when scikit-learn is set to text."""
+        if get_config()["display"] != "diagram":
+            raise AttributeError("_repr_html_ needs scikit-learn's display='diagram'")
+        return self._html
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        html = {"text/html": self._html()} if hasattr(self, "_repr_html_") else {}
+        return {"text/plain": repr(self), **html}
+
+    def _html(self) -> str:
+        if self.__sklearn_is_fitted__():
+            return summary_html(type(self).__name__, self._fitted)
+        return estimator_html_repr(self)
+
+
+def _own_angle(found: Assignments) -> tuple[np.ndarray]:
+    return (found.angle[:, 0],)
+
+
+def _angles(found: Assignments) -> tuple[np.ndarray]:
+    return (found.angle,)

@@ -1,0 +1,108 @@
+"""The public functions that take or give estimators."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, TypeVar, get_args, overload
+
+from sklearn.base import clone
+
+from snstream.estimators.base import Estimator, StorageOptions
+from snstream.estimators.kmeans import GeodesicKMeans, SphericalKMeans
+from snstream.estimators.mixtures import SphericalNormalMixture, VonMisesFisherMixture
+from snstream.io.sources.opening import open_source
+from snstream.io.storage.places import PathLike, Place
+from snstream.workflows import merge as merging
+from snstream.workflows import model as stored
+from snstream.workflows.settings import RandomState
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+AnyEstimator = SphericalNormalMixture | VonMisesFisherMixture | GeodesicKMeans | SphericalKMeans
+E = TypeVar("E", bound=Estimator)
+
+
+def load(path: PathLike, *, storage_options: StorageOptions = None) -> AnyEstimator:
+    """Read a saved model, as the estimator that wrote it. Nothing is unpickled.
+
+    `memory_limit`, `n_jobs`, `checkpoint` and `verbose` are at their defaults: they belong to a
+    run, not to a model. Change them with `set_params`.
+    """
+    model = stored.load(Place.of(path, storage_options))
+    kind = next(kind for kind in get_args(AnyEstimator) if kind._family == model.settings.family)
+    return kind(**model.settings.as_options())._adopt(model)
+
+
+@overload
+def merge(
+    models: Iterable[E], n_components: int | None = None, *, random_state: RandomState = 0
+) -> E: ...
+@overload
+def merge(
+    models: Iterable[Estimator | PathLike],
+    n_components: int | None = None,
+    *,
+    random_state: RandomState = 0,
+) -> AnyEstimator: ...
+def merge(models: Any, n_components: int | None = None, *, random_state: RandomState = 0) -> Any:
+    """Combine models (or their paths) that were fitted to different rows, weighted by count.
+
+    The result has `n_components` clusters: by default as many as the largest input. Its
+    `id_maps_[i][k]` is the new id of cluster k of the i-th input. The inputs do not change.
+    """
+    if isinstance(models, str | os.PathLike | Estimator):
+        raise ValueError("merge takes a list of models")
+    inputs = [load(m) if isinstance(m, str | os.PathLike) else m for m in models]
+    for index, given in enumerate(inputs):
+        if not isinstance(given, Estimator):
+            raise ValueError(f"model {index} is a {type(given).__name__}, not a snstream model")
+    model, id_maps = merging.merge([given._model for given in inputs], n_components, random_state)
+    merged = clone(inputs[0]).set_params(**model.settings.as_options())._adopt(model)
+    merged.id_maps_ = id_maps
+    return merged
+
+
+def summarize(
+    model: Estimator,
+    X: object,
+    *,
+    text_column: str | None = None,
+    texts: Any = None,
+    n_examples: int = 5,
+) -> pa.Table:
+    """Describe each cluster of a fitted model, from one pass over `X` in bounded memory.
+
+    Parameters
+    ----------
+    model
+        Any of the four estimators, fitted. Its `on_invalid`, `memory_limit`, `n_jobs` and
+        `verbose` apply.
+    X
+        The rows, in any form that `predict` takes. Each counts for its likeliest cluster.
+    text_column
+        The column of `X` that holds the texts. By default it is the evident one, if any.
+    texts
+        For `X` without such a column: a sequence with a text for each row, or the path of a file
+        with a line for each.
+    n_examples
+        How many of the most central rows to keep for each cluster.
+
+    Returns
+    -------
+    pyarrow.Table
+        One row for each cluster, in order: ``cluster``, ``size``, ``spread`` (the mean angle to
+        the cluster's mean, in radians), ``terms``, ``examples`` (each with ``row``, ``id``,
+        ``angle`` and ``text``), ``nearest`` (each with ``cluster`` and ``angle``) and
+        ``angle_counts``. The schema's metadata holds ``rows``, ``skipped`` and the histograms'
+        ``angle_edges``, as JSON.
+    """
+    from snstream.report.summary import summarize_clusters
+
+    if not isinstance(model, Estimator):
+        raise ValueError(
+            f"model must be a fitted snstream estimator, not a {type(model).__name__}. "
+            "snstream.load reads one from a file"
+        )
+    return summarize_clusters(model._model, open_source(X), text_column, texts, n_examples)

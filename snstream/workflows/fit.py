@@ -1,0 +1,59 @@
+"""Fitting a model, and choosing its number of clusters."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from snstream.execution.executor import Executor
+from snstream.execution.labelling import check_not_input
+from snstream.fitting.checkpoint import Checkpoint
+from snstream.fitting.restarts import run_restarts
+from snstream.io.sources.base import Source
+from snstream.io.storage.places import Place
+from snstream.search.selection import Candidate, compare, recommend
+from snstream.search.start import find_start
+from snstream.workflows import validation as check
+from snstream.workflows.model import Model
+from snstream.workflows.settings import Settings
+
+
+def fit(
+    source: Source,
+    settings: Settings,
+    sample_weight: Any = None,
+    storage_options: dict[str, Any] | None = None,
+) -> tuple[Model, Executor]:
+    """The model, and the executor, which may still hold the rows for their labelling."""
+    executor = settings.executor(source, sample_weight, keep=True)
+    check.has_rows(source)
+    options, checkpoint = settings.fit_options(source.n_columns), None
+    check.has_rows(source, options.n_components)
+    settings.checked_half_life()
+    if settings.checkpoint is not None:
+        place = Place.of(settings.checkpoint, storage_options)
+        check_not_input(place, source)
+        checkpoint = Checkpoint(place, executor.data, options)
+    fitted = run_restarts(executor, options, find_start, checkpoint)
+    if options.tol and not fitted.record.converged:
+        from sklearn.exceptions import ConvergenceWarning
+
+        message = f"the fit did not reach tol={options.tol:g} in {fitted.record.n_iter} passes"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return Model.of(settings, fitted, getattr(source, "feature_names", ())), executor
+
+
+def select(
+    source: Source, candidates: Iterable[int], settings: Settings
+) -> tuple[int, str, list[Candidate]]:
+    """The recommended K, the reason for it, and the figures of each candidate."""
+    if not isinstance(candidates, Iterable) or not (
+        counts := sorted({check.whole_number("each candidate", k) for k in candidates})
+    ):
+        raise ValueError("candidates must list numbers of clusters, such as [10, 20, 40]")
+    executor = settings.executor(source, keep=True)
+    check.has_rows(source, counts[-1])
+    check.model_fits(sum(counts), source.n_columns, executor.resources)
+    options = replace(settings, n_components=counts[-1]).fit_options(source.n_columns)
+    table = compare(executor, options, counts)
+    return *recommend(table, source.n_columns), table

@@ -1,0 +1,104 @@
+"""What a model says about rows: labels and other results for each, and their likelihood."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all
+from snstream.execution.executor import Executor
+from snstream.execution.labelling import Output, write_labels
+from snstream.fitting.checkpoint import data_digest
+from snstream.io.outputs.model_file import revision_of
+from snstream.io.sources.base import Source
+from snstream.io.sources.opening import open_source
+from snstream.io.storage.places import Place
+from snstream.kernels.layout import Assignments
+from snstream.model.angles import angle_quantile
+from snstream.workflows import validation as check
+from snstream.workflows.model import Model
+
+
+def for_each_row(
+    model: Model, X: Any, top: int | None, pick: Pick, finish: Callable[..., Any] = np.asarray
+) -> Any:
+    """`finish` applied to what `pick` takes from the rows' `top` (None: all) assignments.
+
+    A Dask array gives a lazy Dask array.
+    """
+    job = Assign(model.scorer, top, pick)
+    if is_dask_array(X):
+        from snstream.workflows.lazy import assign_lazily
+
+        if not np.isnan(X.shape[1]):
+            model.check_width(X.shape[1], "X")
+        return assign_lazily(X, job, finish, model.settings.skips_invalid)
+    executor = model.settings.executor(model.checked(open_source(X)))
+    check.has_rows(executor.source)
+    if top is None:
+        _check_result_fits(executor, model.fitted.parameters.n_components)
+    return finish(*assign_all(executor, job, "assigning"))
+
+
+def labels_of(model: Model, executor: Executor) -> np.ndarray:
+    return assign_all(executor, Assign(model.scorer, 1, best_label), "labelling")[0]
+
+
+def label_to(
+    model: Model,
+    executor: Executor,
+    place: Place,
+    top: int = 1,
+    outliers: float | None = None,
+    resume: bool = False,
+    keep_rows: int = 0,
+) -> int:
+    """Stream the labels to `place`, after `keep_rows` of its own. Returns the rows read."""
+    angle = None if outliers is None else outlier_angle(model, outliers)
+    token = revision_of(model.fitted) + data_digest(executor.data) if resume else None
+    output = Output(place, checked_top(model, top), angle, keep_rows, token)
+    return write_labels(executor, model.scorer, output)
+
+
+def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:
+    executor = model.settings.executor(model.checked(source), sample_weight)
+    check.has_rows(source)
+    found = executor.reduce(Evaluate(model.scorer), "scoring")
+    if not found.weight:
+        raise DataError(f"{source.name} has no valid row to score")
+    return found
+
+
+def outlier_angle(model: Model, share: float) -> float:
+    share = check.number("the share of outliers", share, 0, 1)
+    return angle_quantile(model.fitted.angles, 1 - share)
+
+
+def checked_top(model: Model, top: Any) -> int:
+    return min(check.whole_number("top", top), model.fitted.parameters.n_components)
+
+
+def is_dask_array(X: Any) -> bool:
+    kind: Any = getattr(sys.modules.get("dask.array"), "Array", ())
+    return isinstance(X, kind) and X.ndim == 2
+
+
+def best_label(found: Assignments) -> tuple[np.ndarray]:
+    return (found.label[:, 0],)
+
+
+def log_density(found: Assignments) -> tuple[np.ndarray]:
+    return (found.log_density,)
+
+
+def _check_result_fits(executor: Executor, n_components: int) -> None:
+    n_rows, memory = executor.source.n_rows, executor.resources.memory
+    if 8 * n_rows * n_components > memory:
+        raise ValueError(
+            f"a dense result for {n_rows:,} rows and {n_components:,} clusters takes "
+            f"{8 * n_rows * n_components / 1e6:,.0f} MB, but the memory limit leaves "
+            f"{memory / 1e6:,.0f} MB. Ask for the largest few with predict_proba(X, top=3) or "
+            "predict(X, out, top=3), or raise memory_limit"
+        )

@@ -1,0 +1,38 @@
+"""Combining models that were fitted apart."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from snstream.refit.merge import merge_fitted
+from snstream.workflows import validation as check
+from snstream.workflows.model import Model
+from snstream.workflows.settings import RandomState
+
+
+def merge(
+    models: Sequence[Model], n_components: int | None, random_state: RandomState
+) -> tuple[Model, list[np.ndarray]]:
+    """The merged model, and for each input the new id of each of its clusters."""
+    if not models:
+        raise ValueError("merge needs at least one model")
+    first, fits = models[0], [model.fitted for model in models]
+    for index, model in enumerate(models):
+        for trait, own in _traits(model).items():
+            if own != (wanted := _traits(first)[trait]):
+                raise ValueError(
+                    f"the models differ in {trait}: model 0 has {wanted}, model {index} has {own}"
+                )
+    count = max(fitted.parameters.n_components for fitted in fits)
+    count = count if n_components is None else check.whole_number("n_components", n_components)
+    seed = check.seed_of(random_state) or 0
+    fitted, id_maps = merge_fitted(fits, count, seed, first.settings.resources)
+    unset: dict = dict.fromkeys(["means_init", "weights_init", "concentrations_init", "checkpoint"])
+    settings = replace(first.settings, n_components=count, **unset)
+    return Model.of(settings, fitted, first.feature_names), id_maps
+
+
+def _traits(model: Model) -> dict[str, object]:
+    width, rule = model.fitted.parameters.p + 1, model.fitted.variant.concentration
+    return {"width": f"{width} columns", "kind": model.kind, "concentration": rule}

@@ -1,0 +1,91 @@
+"""A model as the workflows take and give it; loading and saving one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.io.outputs.archive import understanding
+from snstream.io.outputs.model_file import read_model, write_model
+from snstream.io.sources.base import Source
+from snstream.io.storage.places import Place
+from snstream.kernels.scorer import Scorer
+from snstream.model.family import FAMILIES
+from snstream.model.fitted import Fitted
+from snstream.workflows.settings import Settings
+
+_KINDS = "SphericalNormalMixture", "VonMisesFisherMixture", "GeodesicKMeans", "SphericalKMeans"
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    settings: Settings
+    fitted: Fitted
+    scorer: Scorer
+    feature_names: tuple[str, ...] = ()
+    revisions: Mapping[str, str] = field(default_factory=dict)
+    """The revision that it last read from or saved to each location."""
+    refitted: bool = False
+    title: str = "the model"
+    """What messages call it."""
+
+    @classmethod
+    def of(cls, settings: Settings, fitted: Fitted, feature_names: Any = ()) -> Model:
+        return cls(settings, fitted, Scorer(fitted.parameters), tuple(feature_names))
+
+    @property
+    def kind(self) -> str:
+        """The name of its estimator."""
+        return dict(zip(FAMILIES, _KINDS, strict=True))[self.settings.family.name]
+
+    def refitted_to(self, fitted: Fitted) -> Model:
+        scorer = self.scorer if fitted.estimate is self.fitted.estimate else None
+        scorer = scorer or Scorer(fitted.parameters)
+        return replace(self, fitted=fitted, scorer=scorer, refitted=True)
+
+    def check_width(self, n_columns: int, name: str) -> None:
+        if n_columns != (width := self.fitted.parameters.p + 1):
+            raise DataError(
+                f"{name} has {n_columns} features, but {self.title} is expecting "
+                f"{width} features as input"
+            )
+
+    def checked(self, source: Source) -> Source:
+        """The source, if it has the model's columns."""
+        self.check_width(source.n_columns, source.name)
+        names, known = getattr(source, "feature_names", None), self.feature_names
+        if names and known and tuple(names) != known:
+            raise DataError(
+                "The feature names should match those that were passed during fit, in the same "
+                f"order: {source.name} starts with {list(names[:5])}, "
+                f"the model with {list(known[:5])}"
+            )
+        return source
+
+
+def load(place: Place, **changed_settings: Any) -> Model:
+    fitted, options, revision = read_model(place)
+    with understanding(place, "model"):
+        names = options.pop("feature_names")
+        settings = Settings.of(fitted.variant.family, options | changed_settings)
+    return replace(Model.of(settings, fitted, names), revisions={place.location: revision})
+
+
+def save(model: Model, place: Place) -> Model:
+    """A refitted model does not replace its file if another update was saved there since."""
+    options = dict(sorted(model.settings.as_options(stored=True).items()))
+    for name, value in options.items():
+        if isinstance(value, np.random.Generator | np.random.RandomState):
+            options[name] = model.fitted.record.seed
+        elif isinstance(value, np.generic):
+            options[name] = value.item()
+        elif name.endswith("s_init") and value is not None:
+            options[name] = np.asarray(value, np.float64)
+    options["feature_names"] = list(model.feature_names)
+    replaces = model.revisions.get(place.location) if model.refitted else None
+    revision = write_model(place, model.fitted, options, replaces)
+    return replace(model, revisions={**model.revisions, place.location: revision})

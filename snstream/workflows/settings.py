@@ -1,0 +1,115 @@
+"""What a user asks of a model, as given; and its checked forms for the layers below."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snstream.execution.choice import executor_for
+from snstream.execution.executor import Executor
+from snstream.execution.job import Dataset
+from snstream.execution.resources import Resources
+from snstream.fitting.options import FitOptions
+from snstream.io.sources.base import Source
+from snstream.io.storage.places import PathLike
+from snstream.model.family import SPHERICAL_NORMAL, Family
+from snstream.model.parameters import Variant
+from snstream.workflows import validation as check
+
+RandomState = int | np.random.Generator | np.random.RandomState | None
+
+_RUN_OPTIONS = {"memory_limit", "n_jobs", "checkpoint", "verbose"}
+_MIXTURE_OPTIONS = {"concentration", "assignment", "weights_init", "concentrations_init"}
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The options of `SphericalNormalMixture`, for any family. Each is checked as it is used."""
+
+    family: Family = SPHERICAL_NORMAL
+    n_components: int = 1
+    concentration: str | float = "shared"
+    assignment: str = "soft"
+    init: str = "auto"
+    means_init: ArrayLike | None = None
+    weights_init: ArrayLike | None = None
+    concentrations_init: ArrayLike | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    n_init: int = 1
+    random_state: RandomState = None
+    stop_on: str = "likelihood"
+    on_invalid: str = "raise"
+    half_life: float | None = None
+    memory_limit: str | int | None = None
+    n_jobs: int | None = None
+    checkpoint: PathLike | None = None
+    verbose: bool = False
+
+    @classmethod
+    def of(cls, family: Family, options: dict[str, Any]) -> Settings:
+        """From options under the estimators' names."""
+        return cls(family, **{k.replace("_clusters", "_components"): options[k] for k in options})
+
+    @property
+    def count_name(self) -> str:
+        return "n_components" if self.family.mixture else "n_clusters"
+
+    def as_options(self, stored: bool = False) -> dict[str, Any]:
+        """The inverse of `of`. What describes a machine or a run is not `stored` in a file."""
+        absent = {"family", "n_components", *(_RUN_OPTIONS if stored else ())}
+        absent |= set() if self.family.mixture else _MIXTURE_OPTIONS
+        options = {name: value for name, value in vars(self).items() if name not in absent}
+        return {self.count_name: self.n_components, **options}
+
+    @property
+    def skips_invalid(self) -> bool:
+        return check.one_of("on_invalid", self.on_invalid, ("raise", "skip")) == "skip"
+
+    @property
+    def resources(self) -> Resources:
+        return Resources.of(self.memory_limit, self.n_jobs)
+
+    def checked_half_life(self) -> float | None:
+        return None if self.half_life is None else check.number("half_life", self.half_life, 1)
+
+    def executor(self, source: Source, sample_weight: Any = None, keep: bool = False) -> Executor:
+        """Where the passes over `source` run. With `keep`, there will be several."""
+        if sample_weight is not None:
+            sample_weight = check.weights("sample_weight", sample_weight, source.n_rows)
+        data = Dataset(source, sample_weight, self.skips_invalid)
+        return executor_for(data, self.resources, bool(self.verbose), keep)
+
+    def fit_options(self, n_columns: int) -> FitOptions:
+        count = check.whole_number(self.count_name, self.n_components)
+        check.model_fits(count, n_columns, self.resources)
+        shape, means, max_iter = (count, n_columns), self.means_init, self.max_iter
+        options = FitOptions(
+            Variant(self.family, "shared", "hard"),
+            count,
+            check.seed_of(self.random_state),
+            init=check.one_of("init", self.init, ("auto", "kmeans", "k-means++", "random")),
+            means=None if means is None else check.directions("means_init", means, shape),
+            max_iter=None if max_iter is None else check.whole_number("max_iter", max_iter),
+            tol=None if self.tol is None else check.number("tol", self.tol, 0),
+            stop_on=check.one_of("stop_on", self.stop_on, ("likelihood", "memberships")),
+            n_init=check.whole_number("n_init", self.n_init),
+        )
+        return self._for_mixture(options) if self.family.mixture else options
+
+    def _for_mixture(self, options: FitOptions) -> FitOptions:
+        rule, count = check.concentration_rule(self.concentration), options.n_components
+        assignment = check.one_of("assignment", self.assignment, ("soft", "hard", "stochastic"))
+        weights = concentrations = None
+        if self.weights_init is not None:
+            weights = check.weights("weights_init", self.weights_init, count)
+            weights /= weights.sum()
+        if self.concentrations_init is not None:
+            if not isinstance(rule, str):
+                raise ValueError("concentrations_init cannot go with a fixed concentration")
+            concentrations = check.concentrations(self.concentrations_init, count)
+        variant = Variant(self.family, rule, assignment)
+        return replace(options, variant=variant, weights=weights, concentrations=concentrations)

@@ -1,0 +1,93 @@
+"""Taking new rows into a model. Each function also tells what changed."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from snstream.execution.executor import Executor
+from snstream.io.outputs.labels import check_extendable, count_rows
+from snstream.io.sources.base import RowRange, Source
+from snstream.io.storage.places import Place
+from snstream.model.fitted import Record
+from snstream.refit.new_rows import NewRows, find_new_rows
+from snstream.refit.stream import learn_batch
+from snstream.refit.update import take_in
+from snstream.workflows.label import checked_top, label_to
+from snstream.workflows.model import Model, save
+from snstream.workflows.settings import Settings
+
+Changes = dict[str, Any]
+
+
+def partial_fit(
+    model: Model | None, source: Source, settings: Settings, sample_weight: Any = None
+) -> tuple[Model, Changes]:
+    executor = settings.executor(source, sample_weight, keep=True)
+    options, half_life = settings.fit_options(source.n_columns), settings.checked_half_life()
+    fitted, changes = learn_batch(model.fitted if model else None, executor, options, half_life)
+    model = model or Model.of(settings, fitted, getattr(source, "feature_names", ()))
+    return model.refitted_to(fitted), changes
+
+
+def update(model: Model, source: Source, grow: bool) -> tuple[Model, Changes]:
+    new = find_new_rows(model.checked(source), model.fitted.record.consumed)
+    return _take(model, new, grow)[:2]
+
+
+def update_and_label(
+    model: Model, home: Place, source: Source, grow: bool, out: Place, top: int, outliers: Any
+) -> tuple[Model, Changes]:
+    """Also extend the labels at `out`. If the model is then not saved to its `home`, a rerun
+    writes the same rows again."""
+    record = model.fitted.record
+    new = find_new_rows(model.checked(source), record.consumed)
+    check_extendable(out, new.whole, checked_top(model, top), outliers is not None)
+    n_old = new.whole.n_rows - new.source.n_rows
+    if n_old != record.n_labelled(out.location) and new.whole.n_rows and count_rows(out) is None:
+        # Where a new output starts is saved before it is written, so that a rerun knows it again.
+        model = save(_noting_labelled(model, out, n_old), home)
+    keep_rows, unlabelled = _rows_to_label(out, new, model.fitted.record)
+    model, changes, executor = _take(model, new, grow)
+    if unlabelled.n_rows:
+        executor = executor if unlabelled is new.source else model.settings.executor(unlabelled)
+        label_to(model, executor, out, top, outliers, keep_rows=keep_rows)
+        model = _noting_labelled(model, out, keep_rows + unlabelled.n_rows)
+    return model, changes
+
+
+def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Executor]:
+    executor = model.settings.executor(new.source, keep=True)
+    fitted, changes = take_in(model.fitted, executor, new, grow, model.settings.checked_half_life())
+    return model.refitted_to(fitted), changes, executor
+
+
+def _noting_labelled(model: Model, place: Place, n_rows: int) -> Model:
+    record = model.fitted.record
+    left_out = {**record.unlabelled, place.location: record.n_offered - n_rows}
+    record = replace(record, unlabelled={name: n for name, n in left_out.items() if n})
+    return model.refitted_to(replace(model.fitted, record=record))
+
+
+def _rows_to_label(place: Place, new: NewRows, record: Record) -> tuple[int, Source]:
+    """How many rows of the earlier labels stay, and the rows whose labels follow them."""
+    present, whole = count_rows(place), new.whole
+    expected = record.n_labelled(place.location)
+    if present is None:
+        return 0, whole
+    if whole.n_rows - new.source.n_rows == expected and present <= whole.n_rows:
+        # The data holds every labelled row, so the labels follow it row for row.
+        # Rows that an update without labels took from several files may lie anywhere.
+        if not new.at_end or (present < expected and len(whole.parts) > 1):
+            warnings.warn(
+                f"the rows without labels may not be the last, so all of {place} is rewritten",
+                stacklevel=2,
+            )
+            return 0, whole
+        if present < expected:
+            return present, RowRange(whole, present, whole.n_rows)
+    elif not expected <= present <= expected + new.source.n_rows:
+        raise ValueError(
+            f"{place} has {present:,} rows where {expected:,} are expected, so it does not hold "
+            "this model's earlier labels. Name a new output"
+        )
+    return expected, new.source

@@ -1,0 +1,28 @@
+"""Reading a label output back, with each format's own library."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+import pyarrow.parquet as pq
+
+from snstream.io.outputs.labels import count_rows
+from snstream.io.sources.zarr.nodes import open_array
+from snstream.io.storage.retry import retrying
+
+
+def read_labels(place):
+    place.fs.invalidate_cache()
+    return retrying(lambda: _read(place), place)
+
+
+def _read(place):
+    if place.path.lower().endswith(".zarr"):
+        return open_array(place.extended("/label"))[: count_rows(place)]
+    with place.fs.open(place.path, "rb") as file:
+        if place.path.lower().endswith(".npy"):
+            return np.load(file)
+        if place.path.lower().endswith(".parquet"):
+            return pq.read_table(file, columns=["label"])["label"].to_numpy()
+        parse = arrow_csv.ParseOptions(newlines_in_values=True)
+        types = arrow_csv.ConvertOptions(column_types={"label": pa.int32()})
+        return arrow_csv.read_csv(file, None, parse, types)["label"].to_numpy()
