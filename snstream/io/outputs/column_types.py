@@ -41,9 +41,22 @@ def common_type(source: Source, name: str, *, nullable: bool = True) -> pa.DataT
     if gaps and not nullable:
         return pa.string()
     if kinds and all(map(pa.types.is_integer, kinds)):
-        # At full width, so that ids appended later fit as well.
-        return pa.uint64() if pa.uint64() in kinds else pa.int64()
+        return _integer_type(source, name, kinds)
     return kinds.pop() if len(kinds) == 1 else pa.string()
+
+
+def _integer_type(source: Source, name: str, kinds: set[pa.DataType]) -> pa.DataType:
+    """At full width, so that ids appended later fit as well."""
+    if pa.uint64() not in kinds:
+        return pa.int64()
+    if not any(map(pa.types.is_signed_integer, kinds)):
+        return pa.uint64()
+    for kind in (pa.uint64(), pa.int64()):
+        with suppress(DataError):
+            for _ in read_as(source, name, kind):
+                pass
+            return kind
+    return pa.string()
 
 
 def zarr_dtype(source: Source, name: str) -> np.dtype:
