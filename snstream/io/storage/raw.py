@@ -11,18 +11,19 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.storage.places import Place
+from snstream.io.storage.places import Place, layers, turn_at
 from snstream.io.storage.retry import retrying
 
 _POPULATE_READ = 22
 """Advice that loads a mapping and reports a failing disk as an error, from Linux 5.14 on."""
 _HINT_BYTES = 1 << 20
 """Linux cuts a hint down to the disk's largest request, which is often little more than this."""
+_STAMPS = ("ETag", "etag", "mtime", "LastModified", "last_modified", "updated", "created")
 
 
 class RawFile:
@@ -85,8 +86,13 @@ class RawFile:
                     os.posix_fadvise(self._file.fileno(), low, size, os.POSIX_FADV_WILLNEED)
 
     def _fetch(self, targets: list[np.ndarray], offsets: Sequence[int]) -> None:
+        fs, path = self.place.fs, self.place.path
         ends = [offset + len(target) for target, offset in zip(targets, offsets, strict=True)]
-        replies = self.place.fs.cat_ranges([self.place.path] * len(ends), list(offsets), ends)
+        if len(layers(fs)) > 1:  # Caches of whole files have no working `cat_ranges`.
+            replies = [read_range(fs, path, *span) for span in zip(offsets, ends, strict=True)]
+        else:
+            with turn_at(fs):
+                replies = fs.cat_ranges([path] * len(ends), list(offsets), ends)
         for target, reply in zip(targets, replies, strict=True):
             if isinstance(reply, BaseException):
                 raise reply
@@ -95,14 +101,20 @@ class RawFile:
             target[:] = np.frombuffer(reply, np.uint8)
 
 
+def read_range(fs: Any, path: str, start: int | None = None, end: int | None = None) -> bytes:
+    """Bytes through an open file, which all file systems offer. `start` may count from the end."""
+    with turn_at(fs), fs.open(path, "rb") as file:
+        first = start or 0
+        file.seek(first, os.SEEK_END if first < 0 else os.SEEK_SET)
+        return file.read(-1 if end is None else end - first)
+
+
 def size_and_stamp(place: Place) -> tuple[int, str | None]:
     """A file's length, and a text that changes with its content where the store gives one."""
-    place.fs.invalidate_cache(place.path)
-    info = retrying(lambda: place.fs.info(place.path), place)
+    info = retrying(place.info, place)
     if info.get("size") is None:
         raise DataError(f"the server does not tell the size of {place}; download it first")
-    marks = ("ETag", "etag", "mtime", "LastModified", "last_modified", "updated", "created")
-    mark = next((info[key] for key in marks if info.get(key)), None)
+    mark = next((info[key] for key in _STAMPS if info.get(key)), None)
     return int(info["size"]), None if mark is None else f"{info['size']}:{mark}"
 
 
