@@ -100,7 +100,8 @@ class Source(ABC):
     def describe(self) -> dict[str, Any]:
         """Facts on the format and layout, for `snstream info`. The values suit JSON.
 
-        The key "advice", where present, says why converting would pay.
+        Where present, "column" names the vectors, "passed_over" lists files that are not read,
+        and "advice" says why converting would pay.
         """
         return {}
 
@@ -108,15 +109,23 @@ class Source(ABC):
         return f"<source {self.name}: {self.n_rows:,} x {self.n_columns:,} {self.dtype}>"
 
 
-class RowRange(Source):
-    """Rows `start` to `stop` of another source."""
+class Derived(Source):
+    """A source that reads through another one, and starts out like it."""
 
-    def __init__(self, whole: Source, start: int, stop: int) -> None:
-        self.whole, self.start = whole, start
-        self.name, self.n_rows, self.n_columns = whole.name, stop - start, whole.n_columns
+    def __init__(self, whole: Source) -> None:
+        self.whole = whole
+        self.name, self.n_rows, self.n_columns = whole.name, whole.n_rows, whole.n_columns
         self.dtype, self.sparse, self.read_bytes = whole.dtype, whole.sparse, whole.read_bytes
         self.resident, self.portable, self.remote = whole.resident, whole.portable, whole.remote
         self.id_column, self.side_columns = whole.id_column, whole.side_columns
+
+
+class RowRange(Derived):
+    """Rows `start` to `stop` of another source."""
+
+    def __init__(self, whole: Source, start: int, stop: int) -> None:
+        super().__init__(whole)
+        self.start, self.n_rows = start, stop - start
         if whole.cuts is not None:
             self.cuts = np.unique(np.clip(whole.cuts, start, stop)) - start
 
@@ -140,7 +149,8 @@ class RowRange(Source):
 class Chain(Source):
     """Several sources of one width, end to end. Each piece keeps the dtype of its part."""
 
-    def __init__(self, parts: Sequence[Source], name: str) -> None:
+    def __init__(self, parts: Sequence[Source], name: str, passed_over: Sequence[str] = ()) -> None:
+        self.passed_over = list(passed_over)
         self._parts = tuple(leaf for part in parts for leaf in part.parts)
         filled = [part for part in self._parts if part.n_rows] or self._parts[:1]
         first = filled[0]
@@ -187,7 +197,11 @@ class Chain(Source):
         return sum(part.row_bytes * part.n_rows for part in self._parts) / max(self.n_rows, 1)
 
     def describe(self) -> dict[str, Any]:
-        return {**self._parts[0].describe(), "files": len(self._parts)}
+        first = next((part for part in self._parts if part.n_rows), self._parts[0])
+        facts = {**first.describe(), "files": len(self._parts)}
+        if passed_over := [*self.passed_over, *facts.get("passed_over", ())]:
+            facts["passed_over"] = passed_over
+        return facts
 
     def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
         first = int(np.searchsorted(self.offsets, start, side="right")) - 1

@@ -19,9 +19,18 @@ def check_width(n_columns: int, where: str) -> None:
         )
 
 
+def is_bfloat16(dtype: np.dtype) -> bool:
+    """NumPy lacks the type, so it saves and loads that of ml_dtypes as two bare bytes."""
+    return dtype.kind == "V" and dtype.itemsize == 2 and dtype.names is None and not dtype.shape
+
+
+def is_real(dtype: np.dtype) -> bool:
+    return dtype.kind in "fiub" or is_bfloat16(dtype)
+
+
 def check_matrix(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
     """Refuse an array that is not a matrix of real numbers."""
-    if dtype.kind not in "fiub":
+    if not is_real(dtype):
         kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
         raise DataError(f"{name} holds {kind}, but vectors need real numbers")
     if len(shape) != 2:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import io
-from collections.abc import Iterator, Sequence
+import posixpath
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -28,7 +30,7 @@ def identify(source: Source, place: Place) -> int:
     """Give a source the name, location, stamp and reach of its file. Returns the file's size."""
     size, source.stamp = size_and_stamp(place)
     source.name, source.location = place.name, place.location
-    source.portable = not in_this_process(place)
+    source.portable = not (source.resident or in_this_process(place))
     source.remote = source.portable and not place.local
     return size
 
@@ -54,6 +56,31 @@ def damage_named(place: Place, title: str, *errors: type[Exception]) -> Iterator
         if isinstance(error, OSError) and error.errno:
             raise DataError(f"cannot read {place}: {error.strerror}") from error
         raise DataError(f"{place} is cut short, damaged or not {title}: {error}") from error
+
+
+def require(module: str, extra: str, place: Place) -> Any:
+    """Import the library that reads a format."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise DataError(f"cannot read {place}: install snstream's `{extra}` extra") from error
+
+
+def identify_table(source: Source, place: Place, version: str, only: Collection[str] = ()) -> None:
+    """A table is one part, whose rows grow at its end, so that `update` notices when they shift.
+
+    Some of its files, given as `only`, are remembered apart from the whole, by their folders.
+    """
+    source.location, source.stamp = place.location, version
+    if only:
+        source.location += "/" + ",".join(sorted({posixpath.dirname(path) for path in only}))
+        source.stamp = None
+    source.portable = not in_this_process(place)
+    source.remote = source.portable and not place.local
+
+
+def abridged(names: Sequence[str], most: int = 20) -> list[str]:
+    return [*names[:most], f"... {len(names) - most:,} more"] if len(names) > most else list(names)
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
