@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import pkgutil
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import PurePosixPath
+from typing import Any
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Source
@@ -13,6 +16,7 @@ from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
+FBIN_DTYPES = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1", ".ibin": "<i4"}
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -25,13 +29,15 @@ class Format:
     magic: tuple[bytes, ...] = ()
     text: bool = False
     has_columns: bool = True
+    gives_way: bool = False
+    """Model weights, indexes and the like come in it too, so beside other shards it is not read."""
 
-    def open(self, place: Place, column: str | None, id_column: str | None) -> Source:
+    def open(self, place: Place, column: str | None, id_column: str | None, **more: Any) -> Source:
         if not self.text and place.path.lower().endswith(COMPRESSED_SUFFIXES):
             raise DataError(f"{place}: {self.title} is read by position, so decompress it first")
         reader = pkgutil.resolve_name(f"{__package__}.{self.reader}")
         if self.has_columns:
-            return reader(place, column, id_column)
+            return reader(place, column, id_column, **more)
         if column is not None or id_column is not None:
             raise DataError(f"{place} is a plain matrix, with no column {column or id_column!r}")
         return reader(place)
@@ -39,18 +45,30 @@ class Format:
 
 ZARR = Format("Zarr", (".zarr",), "zarr.opening:open_zarr")
 TEXT = Format("text", (".txt", ".vec"), "text.reading:open_any_text", text=True)
+PARQUET = Format(
+    "Parquet", (".parquet", ".pq", ".parq"), "tables.parquet:ParquetSource", (b"PAR1",)
+)
+DELTA = Format("Parquet", (), "tables.delta:DeltaSource")
+LANCE = Format("Lance", (".lance",), "tables.lance:LanceSource", gives_way=True)
+SAFETENSORS = Format(
+    "safetensors", (".safetensors",), "arrays.safetensors:SafetensorsSource", gives_way=True
+)
 FORMATS = (
     ZARR,
     Format("NumPy .npy", (".npy",), "arrays.npy:NpySource", (b"\x93NUMPY",), has_columns=False),
     Format("NumPy .npz", (".npz",), "arrays.npz:open_npz", (b"PK\x03\x04",)),
-    Format("Parquet", (".parquet", ".pq", ".parq"), "tables.parquet:ParquetSource", (b"PAR1",)),
+    PARQUET,
+    LANCE,
     Format(
         "Arrow IPC",
         (".arrow", ".arrows", ".feather", ".ipc"),
         "tables.ipc:IpcSource",
         (b"ARROW1", b"\xff\xff\xff\xff"),
     ),
-    Format("HDF5", (".h5", ".hdf5", ".hdf"), "arrays.hdf5:Hdf5Source", (b"\x89HDF",)),
+    Format("HDF5", (".h5", ".hdf5", ".hdf"), "arrays.hdf5:open_hdf5", (b"\x89HDF",)),
+    Format("HDF5", (".h5ad",), "arrays.hdf5:open_hdf5", gives_way=True),
+    SAFETENSORS,
+    Format("fbin", (*FBIN_DTYPES,), "arrays.fbin:FbinSource", has_columns=False, gives_way=True),
     Format("fvecs", (".fvecs", ".ivecs", ".bvecs"), "arrays.fvecs:FvecsSource", has_columns=False),
     Format("CSV", (".csv", ".tsv", ".tab"), "text.reading:open_lines", text=True),
     Format("JSON", (".json", ".jsonl", ".ndjson"), "text.reading:open_json", text=True),
@@ -80,12 +98,38 @@ def format_by_content(place: Place) -> Format:
     if why := _REFUSED.get(suffix_of(place.path)):
         raise DataError(f"{place} {why} save the vectors as .npy or Parquet")
     with open_binary(place) as file:
-        head = file.read(8)
+        head = file.read(10)
+    if head[4:] == b'\0\0\0\0{"':  # The length of a safetensors header, and its start.
+        return SAFETENSORS
     return next((known for known in FORMATS if head.startswith(known.magic)), TEXT)
 
 
+def format_of_folder(folder: Place, names: Collection[str]) -> Format | None:
+    """The format of a folder that holds `names` and is one store or table. None for a plain one."""
+    if any(name in names for name in _ZARR_METADATA):
+        return ZARR
+    if "_delta_log" in names:
+        return DELTA
+    if "_versions" in names and ("data" in names or "_transactions" in names):
+        return LANCE
+    hudi = any(name.startswith(".hoodie") for name in names)
+    if hudi or ("metadata" in names and _is_iceberg(folder.extended("/metadata"))):
+        raise DataError(
+            f"{folder} belongs to {'a Hudi' if hudi else 'an Iceberg'} table, which is not read: "
+            "its files also hold deleted and replaced rows. Export the live rows as Parquet"
+        )
+    return None
+
+
+def _is_iceberg(metadata: Place) -> bool:
+    paths = metadata.fs.ls(metadata.path, detail=False)
+    return any(path.removesuffix(".gz").endswith(".metadata.json") for path in paths)
+
+
 def is_zarr(place: Place) -> bool:
-    """Whether a Zarr array or group lies at `place`, or a folder that is named as one."""
-    if any(retrying(place.extended(f"/{file}").exists, place) for file in _ZARR_METADATA):
-        return True
-    return place.path.lower().endswith(".zarr") and bool(place.fs.isdir(place.path))
+    """Whether a Zarr array or group lies at `place`. It needs no listing."""
+    for file in _ZARR_METADATA:
+        with suppress(DataError):  # A server that hides its listings denies what it lacks.
+            if retrying(place.extended(f"/{file}").exists, place):
+                return True
+    return False

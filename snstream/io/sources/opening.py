@@ -15,7 +15,9 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.io.sources.arrays.memory import ArraySource, SparseSource, check_indices
 from snstream.io.sources.base import Source
-from snstream.io.sources.limits import check_width
+from snstream.io.sources.bits import unpack, unpacked, warn_if_packed
+from snstream.io.sources.limits import check_width, is_bfloat16, is_real
+from snstream.io.sources.views import from_bfloat16, widened
 
 _FRAMES = {
     "pandas": ("DataFrame", "Series"),
@@ -31,6 +33,7 @@ def open_source(
     column: str | None = None,
     id_column: str | None = None,
     storage_options: dict[str, Any] | None = None,
+    bits: bool = False,
 ) -> Source:
     """Open a matrix of row vectors for reading in blocks.
 
@@ -53,6 +56,9 @@ def open_source(
         one, such as ``id``, if there is any.
     storage_options
         Passed to fsspec for URLs: credentials, an endpoint and the like.
+    bits
+        Each value is a byte of eight packed dimensions, which are read as +1 and -1. Signed
+        bytes are offset by 128, as in sentence-transformers' "binary" precision.
 
     Returns
     -------
@@ -65,16 +71,40 @@ def open_source(
         If the input cannot be read as a matrix. The message names the cause and the place.
         For a path at which nothing is found, the error is also a `FileNotFoundError`.
     """
-    if isinstance(X, Source):
+    if isinstance(X, Source) and not bits:
         return X
-    source = _open_named(X, column, id_column, storage_options)
+    source = X if isinstance(X, Source) else _open_named(X, column, id_column, storage_options)
     if source is None:
         source = _open_plain(X)
         if column is not None or id_column is not None:
             raise DataError(f"X is a plain matrix, so it has no column {column or id_column!r}")
+    source = _decoded(source, bits)
     if not source.sparse:
         check_width(source.n_columns, source.name)
     return source
+
+
+def _decoded(source: Source, bits: bool) -> Source:
+    """The source with bfloat16 widened, and with its bits unpacked if that is asked."""
+    if source.dtype.kind == "f" and not bits:
+        return source
+    if _is_a(source, "snstream.io.sources.arrays.dask_array", "DaskSource"):
+        return _decoded_blocks(source, bits)
+    if bits:
+        return unpacked(widened(source))
+    warn_if_packed(source)
+    return widened(source)
+
+
+def _decoded_blocks(source: Any, bits: bool) -> Source:
+    """A Dask array stays one, so that its blocks are decoded where they lie."""
+    array = source.array
+    if is_bfloat16(source.dtype):
+        source = type(source)(array.map_blocks(from_bfloat16, dtype=np.float32))
+    if bits and source.dtype in (np.uint8, np.int8):
+        chunks, signed = (array.chunks[0], (8 * source.n_columns,)), source.dtype == np.int8
+        return type(source)(array.map_blocks(unpack, signed, chunks=chunks, dtype=np.int8))
+    return unpacked(source) if bits else source
 
 
 def _open_named(
@@ -92,9 +122,9 @@ def _open_named(
 
         return open_zarr(X, column, id_column)
     if _is_a(X, "h5py", "Dataset", "Group"):
-        from snstream.io.sources.arrays.hdf5 import Hdf5Source
+        from snstream.io.sources.arrays.hdf5 import open_hdf5
 
-        return Hdf5Source(X, column, id_column)
+        return open_hdf5(X, column, id_column)
     for module, classes in _FRAMES.items():
         if _is_a(X, module, *classes):
             from snstream.io.sources.tables.frames import open_frame
@@ -114,9 +144,18 @@ def _open_plain(X: Any) -> Source:
         from snstream.io.sources.arrays.dask_array import DaskSource
 
         return DaskSource(X)
+    if str(getattr(X, "dtype", "")).endswith("bfloat16"):
+        return _open_bfloat16(X)
     check_indices(X)
     matrix = _checked(X)
     return ArraySource(matrix) if isinstance(matrix, np.ndarray) else SparseSource(matrix)
+
+
+def _open_bfloat16(X: Any) -> Source:
+    if _is_a(X, "torch", "Tensor"):  # It gives NumPy no array of this type.
+        X = X.detach().cpu().view(sys.modules["torch"].int16).numpy()
+    array = np.asarray(X).view("V2")
+    return ArraySource(array if _is_real_matrix(array) else _checked(from_bfloat16(array)))
 
 
 def _checked(X: Any) -> Any:
@@ -149,7 +188,7 @@ def _uneven_rows(X: Any) -> str | None:
 
 
 def _is_real_matrix(array: np.ndarray) -> bool:
-    return array.ndim == 2 and array.size > 0 and array.dtype.kind in "fiub"
+    return array.ndim == 2 and array.size > 0 and is_real(array.dtype)
 
 
 def _is_path(X: Any) -> bool:

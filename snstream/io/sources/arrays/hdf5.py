@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,85 +11,152 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import as_column, choose_arrays
+from snstream.io.sources.arrays import anndata
+from snstream.io.sources.arrays.archives import SIDE_ROWS, Chosen, Entry, as_column, choose_arrays
 from snstream.io.sources.base import PIECE_BYTES, Rows, Source
 from snstream.io.sources.pieces import split_block
-from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary
+from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary, require
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import size_and_stamp
 
-_SIDE_ROWS = 8192
+_MAX_VISITS = 3
+"""How many names of one group are followed. Links may lead in a circle."""
+
+
+def open_hdf5(target: Any, column: str | None, id_column: str | None) -> Source:
+    if isinstance(target, Place):
+        name = target.name
+    elif not target:
+        raise DataError("X belongs to an HDF5 file that is closed")
+    else:
+        name = f"{target.file.filename} ({target.name})"
+        if hasattr(target, "shape"):
+            target, column = target.parent, column or posixpath.basename(target.name)
+    file = _File(target)
+    with file.open() as group:
+        entries = dict(_entries(group, name, {}))
+        index = anndata.index_of(group["obs"].attrs, entries) if group.get("obs") else None
+        chosen = choose_arrays(name, entries, column, id_column, index)
+        node = group[chosen.vectors]
+        source: Source
+        if entries[chosen.vectors].sparse:
+            arrays = [node[part][:] for part in anndata.SPARSE_ARRAYS]
+            source = anndata.SparseGroup(name, node.attrs, arrays, chosen, file.read_column)
+        else:
+            source = Hdf5Source(name, file, node, chosen)
+    if isinstance(target, Place):
+        identify(source, target)
+    return source
 
 
 class Hdf5Source(Source):
-    """A file that is given by its path is open only during a read, so others can write to it."""
-
-    def __init__(self, target: Any, column: str | None, id_column: str | None) -> None:
-        if isinstance(target, Place):
-            self._size = identify(self, target)
-        elif not target:
-            raise DataError("X belongs to an HDF5 file that is closed")
-        else:
-            self.name = f"{target.file.filename} ({target.name})"
-            if hasattr(target, "shape"):
-                target, column = target.parent, column or target.name.rpartition("/")[2]
-        self._target = target
-        with self._open() as group:
-            chosen = choose_arrays(self.name, self._datasets(group), column, id_column)
-            self._path, self.id_column, self.side_columns = chosen
-            self._measure(group[self._path])
-
-    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        with self._open() as group:
-            dataset = group[self._path].astype(self.dtype)
-            for low in range(start - start % self._step, stop, self._step):
-                block = dataset[max(low, start) : min(low + self._step, stop)]
-                yield from split_block(block, self.piece_rows)
-
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        if name not in self.side_columns:
-            yield from super().read_column(name, start, stop)
-        with self._open() as group:
-            for low in range(start, stop, _SIDE_ROWS):
-                yield as_column(group[name][low : min(low + _SIDE_ROWS, stop)])
-
-    def describe(self) -> dict[str, Any]:
-        return self._facts
-
-    def _measure(self, dataset: Any) -> None:
-        (self.n_rows, self.n_columns), self.dtype = dataset.shape, dataset.dtype.newbyteorder("=")
+    def __init__(self, name: str, file: _File, dataset: Any, chosen: Chosen) -> None:
+        self.name, self._file, self._chosen = name, file, chosen
+        self.id_column, self.side_columns = chosen.id_column, chosen.side_columns
+        self.n_rows, self.n_columns = dataset.shape[:: -1 if chosen.transposed else 1]
+        self.dtype = dataset.dtype.newbyteorder("=")
         # Whole chunks are read together, so that none is inflated twice.
-        chunk_rows = dataset.chunks[0] if dataset.chunks else 1
+        chunk_rows = dataset.chunks[chosen.transposed] if dataset.chunks else 1
         self._step = chunk_rows * max(1, self.piece_rows // chunk_rows)
         self.read_bytes = int(2 * self._step * self.row_bytes) + 2 * PIECE_BYTES
         if dataset.chunks:
             self.cuts = np.append(np.arange(0, self.n_rows, self._step), self.n_rows)
-        self._facts = {"format": "HDF5", "column": self._path, "chunks": dataset.chunks}
+        self._facts = {"format": "HDF5", **chosen.describe(), "chunks": dataset.chunks}
         if dataset.compression:
             cause = f"HDF5 inflates its {dataset.compression} chunks on one thread only"
             self._facts["advice"] = f"{cause}. {CONVERT}"
 
-    def _datasets(self, group: Any) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        group.visititems(found.__setitem__)
-        if any("pandas_type" in node.attrs for node in found.values()):
-            raise DataError(
-                f"{self.name} is a pandas store, which mixes ids with values. "
-                "Load it with pandas.read_hdf and pass the frame, or save that as Parquet"
-            )
-        return {name: node for name, node in found.items() if getattr(node, "shape", None)}
+    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
+        with self._file.open() as group:
+            dataset = group[self._chosen.vectors].astype(self.dtype)
+            for low in range(start - start % self._step, stop, self._step):
+                rows = slice(max(low, start), min(low + self._step, stop))
+                block = dataset[:, rows].T if self._chosen.transposed else dataset[rows]
+                yield from split_block(block, self.piece_rows)
+
+    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        read = self._file.read_column if name in self.side_columns else super().read_column
+        return read(name, start, stop)
+
+    def describe(self) -> dict[str, Any]:
+        return self._facts
+
+
+class _File:
+    """A file that is given by its path is open only during a read, so others can write to it."""
+
+    def __init__(self, target: Any) -> None:
+        self._target = target
+        self._size = size_and_stamp(target)[0] if isinstance(target, Place) else None
+
+    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        with self.open() as group:
+            for low in range(start, stop, SIDE_ROWS):
+                yield as_column(group[name][low : min(low + SIDE_ROWS, stop)])
 
     @contextmanager
-    def _open(self) -> Iterator[Any]:
+    def open(self) -> Iterator[Any]:
         if not isinstance(place := self._target, Place):
             yield self._target
             return
-        try:
-            import h5py
-        except ImportError as error:
-            raise DataError(f"cannot read {place}: install snstream's `hdf5` extra") from error
+        h5py = require("h5py", "hdf5", place)
         with (
             damage_named(place, "HDF5"),
             open_binary(place, self._size) as raw,
             h5py.File(place.path if place.local else raw, "r") as file,
         ):
             yield file
+
+
+def _entries(
+    group: Any, archive: str, visits: dict[Any, int], prefix: str = "", linked: bool = False
+) -> Iterator[tuple[str, Entry]]:
+    """Every name of every array. HDF5's own walk passes over links."""
+    visits[group.id] = visits.get(group.id, 0) + 1
+    for key in group:
+        name, node = prefix + key, _followed(group, key)
+        link = linked or hasattr(group.get(key, getlink=True), "path")
+        if node is None:
+            yield name, Entry((), problem="is a link whose target cannot be opened")
+        elif "pandas_type" in node.attrs:
+            raise DataError(
+                f"{archive} is a pandas store, which mixes ids with values. "
+                "Load it with pandas.read_hdf and pass the frame, or save that as Parquet"
+            )
+        elif not hasattr(node, "keys"):
+            # netCDF keeps an empty dataset for each axis that has no coordinates.
+            if getattr(node, "shape", None) and "not a netCDF var" not in str(
+                node.attrs.get("NAME")
+            ):
+                yield name, _dataset_entry(node)._replace(linked=link, identity=node.id)
+        elif entry := anndata.group_entry(node.attrs, node):
+            yield name, entry._replace(linked=link, identity=node.id)
+        elif visits.get(node.id, 0) < _MAX_VISITS:
+            yield from _entries(node, archive, visits, f"{name}/", link)
+
+
+def _followed(group: Any, key: str) -> Any:
+    import h5py
+
+    # In a file that is read through Python, HDF5 would look for the target in that same file.
+    foreign = isinstance(group.get(key, getlink=True), h5py.ExternalLink)
+    try:
+        return None if foreign and group.file.driver == "fileobj" else group.get(key)
+    except (OSError, RuntimeError):  # Links that lead in a circle.
+        return None
+
+
+def _dataset_entry(dataset: Any) -> Entry:
+    if isinstance((dataset.dtype.metadata or {}).get("vlen"), np.dtype):
+        return Entry(dataset.shape, problem="holds lists of any length. Save it as a 2-D array")
+    if dataset.is_scale and dataset.ndim == 1:
+        return Entry(dataset.shape, dataset.dtype, axes=(posixpath.basename(dataset.name),))
+    axes = tuple(map(_axis_name, dataset.dims))
+    return Entry(dataset.shape, dataset.dtype, axes=axes if any(axes) else ())
+
+
+def _axis_name(axis: Any) -> str:
+    try:
+        return axis.label or (posixpath.basename(axis[0].name or "") if len(axis) else "")
+    except (OSError, RuntimeError, KeyError):  # Copying a dataset leaves its scales behind.
+        return ""

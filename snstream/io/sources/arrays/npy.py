@@ -112,18 +112,23 @@ def read_layout(place: Place, size: int) -> Layout:
         file.fill(head, 0)
     if head[0] == 0x80:  # The first byte of a pickle.
         raise _pickled(place)
-    stream = io.BytesIO(head.data)
+    layout = parse_header(head.tobytes(), place.name)
+    if layout.dtype.hasobject:
+        raise _pickled(place)
+    return layout
+
+
+def parse_header(head: bytes, name: str) -> Layout:
+    stream = io.BytesIO(head)
     try:
         if npy_format.read_magic(stream) == (1, 0):
             shape, fortran, dtype = npy_format.read_array_header_1_0(stream)
         else:
             shape, fortran, dtype = npy_format.read_array_header_2_0(stream)
-    except (ValueError, SyntaxError, TokenError) as error:
-        raise DataError(f"{place} is not a .npy file, or its header is damaged") from error
-    if dtype.hasobject:
-        raise _pickled(place)
+    except (ValueError, SyntaxError, TokenError, TypeError, IndexError) as error:
+        raise DataError(f"{name} is not a .npy file, or its header is damaged") from error
     if min(shape, default=0) < 0:
-        raise DataError(f"{place} has a damaged header, with shape {shape}")
+        raise DataError(f"{name} has a damaged header, with shape {shape}")
     return Layout(shape, fortran, dtype, stream.tell())
 
 
@@ -156,7 +161,7 @@ def _still_on_disk(array: np.ndarray, source: Source) -> bool:
     """A map outlives the removal or replacement of its file."""
     try:
         return all(
-            np.array_equal(piece[0], array[row], equal_nan=True)
+            piece[0].tobytes() == array[row].astype(piece.dtype).tobytes()
             for row in (0, len(array) // 2, len(array) - 1)
             for piece in source.read(row, row + 1)
         )

@@ -13,24 +13,28 @@ from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.lib import format as npy_format
 from scipy import sparse
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import as_column, choose_arrays
+from snstream.io.sources.arrays.archives import Entry, as_column, choose_arrays
 from snstream.io.sources.arrays.memory import SparseSource
-from snstream.io.sources.arrays.npy import FlatFileSource, Layout
+from snstream.io.sources.arrays.npy import HEADER_BYTES, FlatFileSource, Layout, parse_header
 from snstream.io.sources.base import PIECE_BYTES, Source
 from snstream.io.sources.limits import check_matrix
 from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary
 from snstream.io.storage.places import Place
 from snstream.io.storage.temporary import temporary_folder
 
+_PICKLED = (
+    "holds pickled Python objects, which can run code when loaded. "
+    "Save it again as numbers (np.stack) or as text (.astype(str))"
+)
+
 
 def open_npz(place: Place, column: str | None, id_column: str | None) -> Source:
     with _archive(place) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
-        layouts = {name.removesuffix(".npy"): _header(archive.open(name)) for name in members}
+        layouts = {name.removesuffix(".npy"): _header(archive, name, place) for name in members}
     if "format_version" in layouts:
         raise DataError(f"{place} is a snstream model, not a set of vectors")
     if {"format", "shape", "data"} <= layouts.keys():
@@ -46,14 +50,13 @@ class NpzSource(FlatFileSource):
     def __init__(
         self, place: Place, layouts: dict[str, Layout], column: str | None, id_column: str | None
     ) -> None:
-        self._archive, self._layouts = place, _without_pickles(place, layouts, column, id_column)
-        chosen = choose_arrays(place.name, self._layouts, column, id_column)
-        self._member, self.id_column, self.side_columns = chosen
+        self._archive, self._layouts = place, layouts
+        entries = {name: _entry(layout) for name, layout in layouts.items()}
+        chosen = choose_arrays(place.name, entries, column, id_column)
+        self._member, self.id_column, self.side_columns, _ = chosen
         layout = layouts[self._member]
         with _archive(place) as archive:
             entry = archive.getinfo(f"{self._member}.npy")
-            if entry.file_size < layout.offset + math.prod(layout.shape) * layout.dtype.itemsize:
-                raise DataError(f"{place}: the array {self._member!r} is cut short")
             self._inflated = entry.compress_type != zipfile.ZIP_STORED
             if self._inflated:
                 super().__init__(self._inflate(archive.open(entry)), layout)
@@ -69,7 +72,7 @@ class NpzSource(FlatFileSource):
             yield from super().read_column(name, start, stop)
         layout = self._layouts[name]
         size = layout.dtype.itemsize
-        step = max(1, PIECE_BYTES // size)
+        step = max(1, PIECE_BYTES // max(size, 1))
         with _archive(self._archive) as archive, archive.open(f"{name}.npy") as member:
             member.seek(layout.offset + start * size)
             for low in range(start, stop, step):
@@ -92,18 +95,8 @@ class NpzSource(FlatFileSource):
         return Place.of(folder / "vectors")
 
 
-def _without_pickles(
-    place: Place, layouts: dict[str, Layout], column: str | None, id_column: str | None
-) -> dict[str, Layout]:
-    plain = {name: layout for name, layout in layouts.items() if not layout.dtype.hasobject}
-    has_matrix = any(len(layout.shape) == 2 for layout in plain.values())
-    for name in layouts.keys() - plain.keys():
-        if name in (column, id_column) or not has_matrix:
-            raise DataError(
-                f"{place}: the array {name!r} holds pickled Python objects, which can run code "
-                "when loaded. Save it again as numbers (np.stack) or as text (.astype(str))"
-            )
-    return plain
+def _entry(layout: Layout) -> Entry:
+    return Entry(layout.shape, layout.dtype, _PICKLED if layout.dtype.hasobject else None)
 
 
 def _load_sparse(place: Place) -> Source:
@@ -115,11 +108,11 @@ def _load_sparse(place: Place) -> Source:
             matrix.check_format(full_check=True)
     source = SparseSource(matrix)
     identify(source, place)
-    source.portable = source.remote = False
     return source
 
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, NotImplementedError)
+# zipfile raises RuntimeError for what it takes to be encrypted, or compressed in an unknown way.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, RuntimeError)
 
 
 @contextmanager
@@ -138,7 +131,10 @@ def _data_offset(file: Any, entry: zipfile.ZipInfo) -> int:
     return entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
 
 
-def _header(member: IO[bytes]) -> Layout:
-    first = npy_format.read_magic(member) == (1, 0)
-    read = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
-    return Layout(*read(member), member.tell())
+def _header(archive: zipfile.ZipFile, name: str, place: Place) -> Layout:
+    with archive.open(name) as member:
+        layout = parse_header(member.read(HEADER_BYTES), f"{place} ({name})")
+    size = layout.offset + math.prod(layout.shape) * layout.dtype.itemsize
+    if not layout.dtype.hasobject and archive.getinfo(name).file_size < size:
+        raise DataError(f"{place}: the array {name.removesuffix('.npy')!r} is cut short")
+    return layout

@@ -16,7 +16,7 @@ from snstream.io.sources.zarr.chunks import Chunks
 
 def written_rows(chunks: Chunks, start: int) -> int:
     """Where the written rows from `start` on end."""
-    n_rows = chunks.array.shape[0]
+    n_rows = chunks.shape[0]
     if start >= n_rows:
         return n_rows
     absent = chunks.first_absent_row(start)

@@ -32,13 +32,13 @@ class Chunks:
     """Reads regions of one array. A missing chunk is an error, never fill values."""
 
     def __init__(self, array: zarr.Array, name: str) -> None:
-        self.array, self.name = array, name
+        self.array, self.name, self.shape = array, name, array.shape
         # Version 2 allows a null fill value, which reads as zeros.
         unset = array.fill_value is None
         self.fill: Any = np.zeros((), array.dtype)[()] if unset else array.fill_value
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Chunks, (self.array, self.name)
+        return type(self), (self.array, self.name)
 
     @cached_property
     def edges(self) -> list[np.ndarray]:
@@ -117,7 +117,10 @@ class Chunks:
 
     def _fetch(self, array: zarr.Array, region: Region) -> np.ndarray:
         what = f"{self.name}, rows {region[0].start} to {region[0].stop - 1}"
-        return np.asarray(retrying(lambda: array[region], what))
+        return retrying(lambda: self._select(array, region), what)
+
+    def _select(self, array: zarr.Array, region: Region) -> np.ndarray:
+        return np.asarray(array[region])
 
     def _edges(self, stored: bool) -> list[np.ndarray]:
         array: Any = self.array
@@ -159,6 +162,25 @@ class Chunks:
     def _reopened(self, **changes: Any) -> zarr.Array:
         metadata = dataclasses.replace(self.array.metadata, **changes)
         return zarr.Array(zarr.AsyncArray(metadata, self.array.store_path))
+
+
+class TransposedChunks(Chunks):
+    """A matrix that holds a vector in each column, with its axes swapped."""
+
+    _accelerated = None  # type: ignore[assignment]
+
+    def __init__(self, array: zarr.Array, name: str) -> None:
+        super().__init__(array, name)
+        self.shape = array.shape[::-1]
+
+    async def _exist(self, places: list[tuple[int, ...]]) -> list[bool]:
+        return await super()._exist([place[::-1] for place in places])
+
+    def _select(self, array: zarr.Array, region: Region) -> np.ndarray:
+        return super()._select(array, region[::-1]).T
+
+    def _edges(self, stored: bool) -> list[np.ndarray]:
+        return super()._edges(stored)[::-1]
 
 
 _ZARRS_CODECS = {"bytes", "sharding_indexed", "crc32c", "zstd", "blosc", "gzip"}

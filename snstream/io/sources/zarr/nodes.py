@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import json
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from snstream.errors import DataError
+from snstream.io.sources.zarr.remote import AwaitableFileSystem
 from snstream.io.storage.folders import MARK
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 
 Node = zarr.Array | zarr.Group
 
+BFLOAT16 = "snstream:bfloat16"
+
 
 def store_at(place: Place, read_only: bool = True) -> StorePath:
     if place.local:
         return StorePath(LocalStore(place.path, read_only=read_only))
-    return StorePath(FsspecStore.from_mapper(place.fs.get_mapper(place.path), read_only=read_only))
+    fs = place.fs if getattr(place.fs, "asynchronous", False) else AwaitableFileSystem(place.fs)
+    return StorePath(FsspecStore(fs, read_only, place.path))
 
 
 def open_node(path: StorePath, name: str) -> Node | None:
@@ -39,12 +46,43 @@ def open_node(path: StorePath, name: str) -> Node | None:
                 group = zarr.AsyncGroup.open(path, zarr_format=None, use_consolidated=False)
                 return zarr.Group(sync(group))
         except (ValueError, KeyError, TypeError) as error:
-            raise UnreadableNodeError(
-                f"{name} has Zarr metadata that cannot be used: {error}"
-            ) from error
+            metadata = _raw_metadata(path)
+            with suppress(ValueError, KeyError, TypeError):
+                if metadata.get("data_type", metadata.get("dtype")) == "bfloat16":
+                    return as_words(metadata, path)
+            fault = f"has Zarr metadata that cannot be used: {error}"
+            raise UnreadableNodeError(name, fault, metadata.get("shape")) from error
         return None
 
     return retrying(attempt, name)
+
+
+def _raw_metadata(path: StorePath) -> dict[str, Any]:
+    for file in ("zarr.json", ".zarray"):
+        with suppress(ValueError, TypeError):
+            if (stored := sync((path / file).get())) is not None:
+                return dict(json.loads(stored.to_bytes()))
+    return {}
+
+
+def as_words(metadata: dict[str, Any], path: StorePath) -> zarr.Array:
+    """An array of bfloat16, a type that Zarr lacks, as 16-bit words with the attribute BFLOAT16."""
+    fill = metadata["fill_value"]
+    if isinstance(fill, str) and fill.startswith("0x"):
+        fill = int(fill, 16)
+    elif fill is not None:
+        fill = int(np.float32(fill).view(np.uint32)) >> 16
+    words = {"data_type": "uint16"} if metadata["zarr_format"] == 3 else {"dtype": "<u2"}
+    attributes = dict(metadata.get("attributes") or {})
+    if metadata["zarr_format"] == 2 and (stored := sync((path / ".zattrs").get())) is not None:
+        attributes = json.loads(stored.to_bytes())
+    changed: Any = {
+        **metadata,
+        **words,
+        "fill_value": fill,
+        "attributes": {**attributes, BFLOAT16: True},
+    }
+    return zarr.Array(zarr.AsyncArray(changed, path))
 
 
 def open_array(place: Place) -> zarr.Array:
@@ -58,14 +96,24 @@ def open_array(place: Place) -> zarr.Array:
 class UnreadableNodeError(DataError):
     """Metadata that is damaged, or describes a type or codec that Zarr does not know."""
 
+    def __init__(self, name: str, fault: str = "", shape: Any = None) -> None:
+        super().__init__(f"{name} {fault}".rstrip())
+        self.fault, self.shape = fault, tuple(shape) if isinstance(shape, list) else ()
 
-def members(group: zarr.Group, name: str) -> dict[str, Node]:
-    """A group's children. One that Zarr cannot open does not hide the others."""
-    found = {}
-    for key in sorted(retrying(lambda: sync(_keys(group.store_path)), name)):
-        with suppress(UnreadableNodeError):
+
+Member = Node | UnreadableNodeError
+
+
+def members(group: zarr.Group, name: str, likely: Iterable[str] = ()) -> dict[str, Member]:
+    """A group's children. Where the store lists none, the `likely` names are tried."""
+    found: dict[str, Member] = {}
+    keys = retrying(lambda: sync(_keys(group.store_path)), name)
+    for key in sorted(keys or {*likely, *mark_of(group).get("columns", ())}):
+        try:
             if (node := open_node(group.store_path / key, f"{name}/{key}")) is not None:
                 found[key] = node
+        except UnreadableNodeError as error:  # It must not hide the others.
+            found[key] = error
     return found
 
 

@@ -33,15 +33,34 @@ _MAPPED_PIECES = 4
 """A mapping needs no room in the processor's cache, so it can be larger than a copied piece."""
 
 
+class Sides:
+    """The 1-D arrays beside the vectors."""
+
+    def __init__(self, name: str, arrays: dict[str, zarr.Array], id_column: str | None) -> None:
+        self.name, self.id_column = name, id_column
+        self.arrays = {key: Chunks(side, f"{name}, column {key!r}") for key, side in arrays.items()}
+
+    def read(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        if name not in self.arrays:
+            raise DataError(f"{self.name} has no column {name!r}")
+        side = self.arrays[name]
+        # Zarr omits a chunk of blank text or zeros. Among ids, only a lone 0 makes such a chunk.
+        strict = name == self.id_column and side.array.dtype.kind in "iufUT"
+        strict = strict and np.diff(side.edges[0][:2]).sum() > 1
+        for rows in side.spans(0, start, stop, SIDE_ROWS):
+            values = side.read((rows,)) if strict else side.read_filled((rows,))
+            for low in range(0, len(values), SIDE_ROWS):
+                yield _to_arrow(values[low : low + SIDE_ROWS])
+
+
 class ZarrSource(Source):
     """Any 2-D array, decoded by Zarr one band of chunks at a time."""
 
-    def __init__(self, array: zarr.Array, name: str, sides: dict[str, zarr.Array]) -> None:
-        self.chunks, self.name = Chunks(array, name), name
-        self.n_rows, self.n_columns = array.shape
-        self.dtype = array.dtype.newbyteorder("=")
-        self.sides = {key: Chunks(side, f"{name}, column {key!r}") for key, side in sides.items()}
-        self.side_columns = tuple(sides)
+    def __init__(self, chunks: Chunks, sides: Sides, facts: dict[str, Any]) -> None:
+        self.chunks, self.name, self.sides, self._facts = chunks, chunks.name, sides, facts
+        self.n_rows, self.n_columns = chunks.shape
+        self.dtype = chunks.array.dtype.newbyteorder("=")
+        self.id_column, self.side_columns = sides.id_column, tuple(sides.arrays)
         height, width = self._largest_chunk()
         band = int(height * self.row_bytes)
         request = max(REQUEST_BYTES, height * width * self.dtype.itemsize)
@@ -60,16 +79,7 @@ class ZarrSource(Source):
             yield from split_block(self._read_band(rows), self.piece_rows)
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        if name not in self.sides:
-            raise DataError(f"{self.name} has no column {name!r}")
-        side = self.sides[name]
-        # Zarr omits a chunk of blank text or zeros. Among ids, only a lone 0 makes such a chunk.
-        strict = name == self.id_column and side.array.dtype.kind in "iufUT"
-        strict = strict and np.diff(side.edges[0][:2]).sum() > 1
-        for rows in side.spans(0, start, stop, SIDE_ROWS):
-            values = side.read((rows,)) if strict else side.read_filled((rows,))
-            for low in range(0, len(values), SIDE_ROWS):
-                yield _to_arrow(values[low : low + SIDE_ROWS])
+        return self.sides.read(name, start, stop)
 
     def written_rows(self, start: int) -> int:
         return written_rows(self.chunks, start)
@@ -78,6 +88,7 @@ class ZarrSource(Source):
         array = self.chunks.array
         facts: dict[str, Any] = {
             "format": f"zarr v{array.metadata.zarr_format}",
+            **self._facts,
             "chunks": list(self._largest_chunk()),
             "codecs": codec_names(array),
         }
@@ -120,8 +131,9 @@ class ChunkFileSource(ZarrSource):
 
     cuts = None
 
-    def __init__(self, array: zarr.Array, name: str, sides: dict[str, zarr.Array]) -> None:
-        super().__init__(array, name, sides)
+    def __init__(self, chunks: Chunks, sides: Sides, facts: dict[str, Any]) -> None:
+        super().__init__(chunks, sides, facts)
+        array = chunks.array
         assert isinstance(array.store, LocalStore)
         self.folder = Place.of(os.path.abspath(array.store.root / array.path))
         self.chunk_rows = array.chunks[0]
