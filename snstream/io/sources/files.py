@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Chain, Source
-from snstream.io.sources.formats import Format, format_by_content
-from snstream.io.sources.listing import list_files
-from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.formats import format_by_content
+from snstream.io.sources.listing import Found, list_files, with_tables
+from snstream.io.sources.stored import NoRowsError, abridged
+from snstream.io.sources.views import widened
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 
@@ -20,36 +21,47 @@ def open_files(
 ) -> Source:
     given = paths if isinstance(paths, list | tuple) else [paths]
     places = [Place.of(path, storage_options) for path in given]
-    found = [item for place in places for item in retrying(partial(list_files, place), place)]
-    if len(places) == 1 and found[0][0].path == places[0].path:
-        return _open_file(*found[0], column, id_column)
+    listings = [retrying(partial(list_files, place), place) for place in places]
+    if len(places) == 1 and _is_single(places[0], listings[0]):
+        return _open_file(listings[0][0], column, id_column)
+    return _open_shards(places, listings, partial(_open_file, column=column, id_column=id_column))
+
+
+def _open_shards(
+    places: list[Place], listings: list[list[Found]], open_one: Callable[[Found], Source]
+) -> Source:
+    from snstream.io.sources.shards import agreeing, warn_if_stacked
+    from snstream.io.sources.sifting import sift
+
     name = places[0].name if len(places) == 1 else f"{places[0]} and {len(places) - 1} more"
-    parts = []
-    for file, known in found:
-        with suppress(NoRowsError):
-            parts.append(_open_file(file, known, column, id_column))
+    data, rest, parts = [], [], []
+    for place, found in zip(places, listings, strict=True):
+        shards, others = (found, []) if _is_single(place, found) else sift(place, found)
+        data += shards
+        rest += others
+    for item in retrying(partial(with_tables, data), name):
+        try:
+            parts.append(open_one(item))
+        except NoRowsError:
+            rest.append(item)
     if not parts:
         raise NoRowsError(name)
-    _agree_on_types(parts)
-    chain = Chain(parts, name)
+    passed_over = [item.place.name for item in sorted(rest, key=lambda item: item.clutter)]
+    chain = Chain(agreeing(parts), name, abridged(passed_over))
     if len(places) == 1:
         chain.location = places[0].location
+        warn_if_stacked(name, parts)
     return chain
 
 
-def _open_file(
-    place: Place, known: Format | None, column: str | None, id_column: str | None
-) -> Source:
+def _is_single(place: Place, found: list[Found]) -> bool:
+    return bool(found) and found[0].place.path == place.path
+
+
+def _open_file(item: Found, column: str | None, id_column: str | None) -> Source:
+    more = {} if item.only is None else {"only": item.only}
     try:
-        return (known or format_by_content(place)).open(place, column, id_column)
+        known = item.format or format_by_content(item.place)
+        return widened(known.open(item.place, column, id_column, **more))
     except PermissionError as error:
-        raise DataError(f"cannot read {place}: permission denied") from error
-
-
-def _agree_on_types(parts: list[Source]) -> None:
-    """Text shards give a column as integers only if every one of them can."""
-    claims = [
-        part.whole_columns for part in parts if part.n_rows and hasattr(part, "whole_columns")
-    ]
-    for claim in claims:
-        claim.intersection_update(*claims)
+        raise DataError(f"cannot read {item.place}: permission denied") from error
