@@ -1,5 +1,6 @@
-"""Out of core: memory, scaling, and the cost of reading Zarr and Parquet."""
+"""Out of core: memory, scaling, and the cost of reading Zarr, Parquet, Delta and Lance."""
 
+import itertools
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -120,6 +121,39 @@ def parquet(args):
     )
 
 
+def tables(args):
+    """Each table is written in ten appends, and then loses some rows of the first."""
+    import deltalake
+    import lance
+
+    formats = {
+        "Delta": (deltalake.write_deltalake, deltalake.DeltaTable),
+        "Lance": (
+            lambda path, rows, mode: lance.write_dataset(rows, path, mode=mode),
+            lance.dataset,
+        ),
+    }
+    results = common.Table("5 GB tables, K=256, --memory 1GB", "format", "GB", "fit s", "peak MB")
+    for name, (write, open_table) in formats.items():
+        with common.scratch_folder(args.scratch, 7e9) as folder:
+            path = folder / "table"
+            for index, rows in enumerate(appends(args.data, int(5e9 / ROW_BYTES))):
+                write(path, rows, mode="append" if index else "overwrite")
+            open_table(path).delete("id < 100000 and id % 100 = 0")
+            source = open_source(path)
+            seconds, peak = fit_command(path, folder, 256, args.threads)
+        size = source.n_rows * source.row_bytes / 1e9
+        results.row(name, f"{size:.1f}", f"{seconds:.0f}", f"{peak / 1e6:.0f}")
+
+
+def appends(data, n_rows):
+    blocks, first = common.speed_blocks(data, n_rows), 0
+    while some := list(itertools.islice(blocks, n_rows // common.BLOCK_ROWS // 10 + 1)):
+        vectors = pa.FixedSizeListArray.from_arrays(np.vstack(some).ravel(), 384)
+        yield pa.table({"id": first + np.arange(len(vectors)), "embedding": vectors})
+        first += len(vectors)
+
+
 def read_shards(folder, threads):
     """pyarrow alone, with a file for each thread, since it decodes one column on one thread."""
 
@@ -132,6 +166,6 @@ def read_shards(folder, threads):
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, larger_than_memory, converted_store, parquet)
+    options = common.parser(__doc__, larger_than_memory, converted_store, parquet, tables)
     options.add_argument("--gigabytes", type=float, default=32)
     common.run_parts(options)

@@ -1,0 +1,130 @@
+"""Lance tables, read through `pylance` a fragment at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snstream.errors import DataError
+from snstream.io.sources.base import PIECE_BYTES
+from snstream.io.sources.stored import NoRowsError, damage_named, identify_table, listed, require
+from snstream.io.sources.tables.base import Batches, TableSource, groups_within, numbered
+from snstream.io.sources.views import from_bfloat16
+from snstream.io.storage.places import Place
+from snstream.io.storage.retry import retrying
+
+_CACHE_BYTES = 16 << 20
+_NAN_WORD = 0x7FC0
+_S3_OPTIONS = {
+    **dict.fromkeys(("key", "aws_access_key_id"), "aws_access_key_id"),
+    **dict.fromkeys(("secret", "aws_secret_access_key"), "aws_secret_access_key"),
+    **dict.fromkeys(("token", "aws_session_token"), "aws_session_token"),
+    **{"endpoint_url": "aws_endpoint", "region_name": "aws_region", "anon": "aws_skip_signature"},
+}
+"""Lance has its own client, with other names for the options of s3fs."""
+
+
+class LanceSource(TableSource):
+    """One version of a table, without its deleted rows."""
+
+    read_bytes = 12 * PIECE_BYTES
+
+    def __init__(
+        self, place: Place, column: str | None, id_column: str | None, only: Collection[str] = ()
+    ) -> None:
+        self.place, self.name = place, place.name
+        self._version: int | None = None
+        with damage_named(place, "a Lance table", ValueError):
+            table, live = self._table, self._table.get_fragments()
+            fragments = [
+                f
+                for f in live
+                if not only or any(f"data/{file.path}" in only for file in f.data_files())
+            ]
+            self._starts = np.cumsum([0, *(fragment.count_rows() for fragment in fragments)])
+        self._version, self._ids = table.version, [fragment.fragment_id for fragment in fragments]
+        self._files = [_first_file(fragment) for fragment in fragments]
+        stamp = f"{table.version}:{self._files[-1:]}"
+        identify_table(self, place, stamp, only if len(fragments) < len(live) else ())
+        self.n_rows = int(self._starts[-1])
+        if not self.n_rows:
+            raise NoRowsError(place)
+        fields = [f.with_type(_widened_type(f.type)) for f in table.schema]
+        self.find_vectors(pa.schema(fields, table.schema.metadata), column, id_column)
+
+    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
+        for index in groups_within(self._starts, start, stop):
+            first, end = self._starts[index : index + 2].tolist()
+            # One scan of many rows would read far ahead of its consumer.
+            for low in range(max(start, first), min(stop, end), size):
+                count = min(size, stop - low, end - low)
+                fetch = partial(self._fetch, index, names, int(low - first), int(count))
+                yield from numbered(retrying(fetch, self.locate(low)).to_batches(), low)
+
+    def describe(self) -> dict[str, Any]:
+        return {"format": "Lance", **super().describe(), "version": self._version}
+
+    def _fetch(self, index: int, names: Sequence[str], offset: int, count: int) -> pa.Table:
+        fragment = self._table.get_fragment(self._ids[index])
+        if fragment is None or _first_file(fragment) != self._files[index]:
+            raise DataError(f"{self.name} was replaced after it was opened")
+        quoted = [f"`{name}`" for name in names]
+        scan = fragment.scanner(columns=quoted, offset=offset, limit=count, batch_size=count)
+        return pa.table(list(map(_widened, scan.to_table().columns)), list(names))
+
+    @cached_property
+    def _table(self) -> Any:
+        place = self.place
+        return require("lance", "lance", place).dataset(
+            place.path if place.local else place.location,
+            self._version,
+            storage_options=None if place.local else _storage_options(place),
+            metadata_cache_size_bytes=_CACHE_BYTES,
+            index_cache_size_bytes=_CACHE_BYTES,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_table"}
+
+
+def _first_file(fragment: Any) -> str:
+    return str(fragment.data_files()[0].path)
+
+
+def _storage_options(place: Place) -> dict[str, str]:
+    if "s3" not in np.atleast_1d(type(place.fs).protocol):
+        raise DataError(f"{place}: a Lance table is read from a local folder or from s3:// only")
+    given = dict(place.fs.storage_options)
+    given.update(given.pop("client_kwargs", None) or {})
+    if unknown := sorted(given.keys() - _S3_OPTIONS.keys()):
+        raise DataError(f"{place}: Lance cannot use the storage options {listed(unknown)}")
+    options = {_S3_OPTIONS[name]: str(value) for name, value in given.items() if value}
+    if options.get("aws_endpoint", "").startswith("http:"):
+        options["aws_allow_http"] = "true"
+    return options
+
+
+def _widened_type(kind: pa.DataType) -> pa.DataType:
+    # The extension is in the items' type once `lance.arrow` is imported, else in their field.
+    items = getattr(kind, "value_field", None)
+    halves = items is not None and "lance.bfloat16" in f"{items.type} {items.metadata}"
+    return pa.list_(pa.float32(), getattr(kind, "list_size", -1)) if halves else kind
+
+
+def _widened(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Lists of bfloat16 as lists of float32."""
+    if (kind := _widened_type(column.type)) == column.type:
+        return column
+    chunks = []
+    for lists in column.chunks:
+        words = getattr(lists.values, "storage", lists.values).view(pa.uint16())
+        values = from_bfloat16(words.fill_null(_NAN_WORD).to_numpy())
+        own = lists.buffers()[: kind.num_buffers]
+        chunks.append(
+            pa.Array.from_buffers(kind, len(lists), own, -1, lists.offset, [pa.array(values)])
+        )
+    return pa.chunked_array(chunks, kind)
