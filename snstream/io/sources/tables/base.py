@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import cache
 from typing import Any
 
@@ -12,21 +14,26 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Rows, Source
-from snstream.io.sources.columns import SAMPLE_ROWS, Columns, Kind, TableLayout, choose_layout
+from snstream.io.sources.columns import TableLayout, choose_layout
 from snstream.io.sources.stored import NoRowsError
-from snstream.io.sources.tables import numbers
+from snstream.io.sources.tables import nested, numbers
+from snstream.io.sources.tables.guessing import worth_a_search
+from snstream.io.sources.tables.kinds import SAMPLE_ROWS, Columns, Content, Kind
+from snstream.io.sources.tables.names import is_vector_name
 
 Batches = Iterator[tuple[int, pa.RecordBatch]]
 """Record batches, each with the number of its first row."""
 
 _SIDE_ROWS = 8192
-_LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType)
+_HEAD_CELLS = 32
 
 
 class TableSource(Source):
     """Subclasses set `name` and `n_rows`, supply `batches`, and call `find_vectors`."""
 
     layout: TableLayout
+    dimension_names: tuple[str, ...] | None = None
+    in_memory = False
 
     @abstractmethod
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
@@ -38,28 +45,38 @@ class TableSource(Source):
     def find_vectors(self, schema: pa.Schema, column: str | None, id_column: str | None) -> None:
         if len(set(schema.names)) < len(schema):
             raise DataError(f"{self.name} has two columns of the same name")
-        self.layout = choose_layout(self._columns(schema, column), column, id_column)
-        self.id_column, self.side_columns = self.layout.id_column, self.layout.side_columns
-        types = [_storage(schema.field(name).type) for name in self.layout.vector_columns]
-        if not self.layout.lists:
-            self.n_columns, self.dtype = len(types), np.result_type(*set(map(_dtype, types)))
-            return
-        self.dtype = _dtype(getattr(types[0], "value_type", pa.float64()))
-        self.n_columns = getattr(types[0], "list_size", 0) or self._measure_width()
+        leaves = {leaf.name: leaf for field in schema for leaf in nested.leaves_of(field)}
+        leaves = {n: leaf for n, leaf in leaves.items() if not (leaf.fields and n in schema.names)}
+        columns = self._columns(schema, leaves, column)
+        layout, stored = choose_layout(columns, column, id_column), set(schema.names)
+        if layout.id_column is not None and layout.id_column not in stored:
+            raise DataError(f"{self.name}: the id cannot be the nested field {layout.id_column!r}")
+        if layout.lists:
+            self._start_lists(leaves[layout.vector_columns[0]], columns)
+            stored.discard(self._leaf.column)
+        else:
+            types = {schema.field(name).type for name in layout.vector_columns}
+            self.n_columns = len(layout.vector_columns)
+            self.dtype = np.result_type(*map(_dtype, types))
+        stored.add(layout.id_column)
+        side = tuple(name for name in layout.side_columns if name in stored)
+        self.layout = replace(layout, side_columns=side)
+        self.dimension_names = layout.dimension_names
+        self.id_column, self.side_columns = layout.id_column, side
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        for first, batch in self.pieces(self.layout.vector_columns, start, stop, self.piece_rows):
-            if self.layout.lists:
-                locate = self._locate_from(first)
-                yield numbers.rows_of_lists(_lists(batch[0], locate), self.n_columns, locate)
-            else:
-                yield numbers.rows_of_columns(batch.columns, self.dtype)
+        if self.layout.lists:
+            for lists, locate in self._lists(start, stop, self.piece_rows):
+                yield numbers.rows_of_lists(lists, self.n_columns, locate)
+            return
+        for _, batch in self.pieces(self.layout.vector_columns, start, stop, self.piece_rows):
+            yield numbers.rows_of_columns(batch.columns, self.dtype)
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         if name not in self.side_columns:
             yield from super().read_column(name, start, stop)
         for _, batch in self.pieces([name], start, stop, _SIDE_ROWS):
-            yield _plain(batch[0])
+            yield nested.plain(batch[0])
 
     def describe(self) -> dict[str, Any]:
         return self.layout.describe()
@@ -76,25 +93,52 @@ class TableSource(Source):
                 return
         raise DataError(f"{self.name} ends before row {stop}: it changed after it was opened")
 
-    def _columns(self, schema: pa.Schema, column: str | None) -> Columns:
+    def _columns(
+        self, schema: pa.Schema, leaves: dict[str, nested.Leaf], column: str | None
+    ) -> Columns:
         @cache
-        def head(name: str) -> pa.Array:
+        def sample(name: str) -> np.ndarray:
             found = self.pieces([name], 0, min(self.n_rows, SAMPLE_ROWS), SAMPLE_ROWS)
-            arrays = [batch[0] for _, batch in found]
-            return pa.concat_arrays(arrays) if arrays else pa.array([], schema.field(name).type)
+            return np.concatenate([[], *(numbers.as_numpy(batch[0]) for _, batch in found)])
 
-        kinds = {field.name: _kind(field.type) for field in schema}
-        # Looking into text costs a read, which a real list column makes needless.
-        for name in kinds if Kind.LIST not in kinds.values() else {column} & kinds.keys():
-            if _is_text(schema.field(name).type) and _holds_printed_lists(head(name)):
-                kinds[name] = Kind.PRINTED_LIST
+        contents = {field.name: Content(nested.kind_of(field.type)) for field in schema}
+        # Looking into a column costs a read, which evident vectors make needless for the rest.
+        likely = [name for name in leaves if _is_likely(name, contents.get(name), column)]
+        for name in dict.fromkeys([*likely, *(leaves if column is None else ())]):
+            if name in likely or worth_a_search(contents):
+                leaf = leaves[name]
+                head = self._first_filled(leaf, schema.field(leaf.column).type)
+                contents[name] = leaf.judge(head)
         marked = (schema.pandas_metadata or {}).get("index_columns", [])
         index = tuple(name for name in marked if isinstance(name, str))
-        return Columns(self.name, kinds, lambda n: numbers.as_numpy(head(n)).astype(float), index)
+        return Columns(self.name, contents, sample, index, in_memory=self.in_memory)
+
+    def _first_filled(self, leaf: nested.Leaf, type_: pa.DataType) -> pa.Array:
+        """Some cells of a leaf's column, from wherever the leaf's values begin."""
+        top = min(self.n_rows, _HEAD_CELLS)
+        for span in (0, top, _HEAD_CELLS), (top, self.n_rows, 8 * _HEAD_CELLS):
+            for _, batch in self.pieces([leaf.column], *span):
+                if (row := leaf.first_filled(batch[0])) is not None:
+                    return batch[0].slice(row, _HEAD_CELLS)
+        return pa.nulls(0, type_)
+
+    def _start_lists(self, leaf: nested.Leaf, columns: Columns) -> None:
+        self._leaf, self._content = leaf, columns.contents[leaf.name]
+        if nested.kind_of(leaf.type) is Kind.LIST:
+            self.dtype = _dtype(leaf.type.value_type)
+            self.n_columns = getattr(leaf.type, "list_size", 0) or self._content.width
+        else:
+            self.dtype, self.n_columns = np.dtype(self._content.packing or float), 0
+        self.n_columns = self.n_columns or self._measure_width()
+
+    def _lists(self, start: int, stop: int, size: int) -> Iterator[tuple[pa.Array, numbers.Locate]]:
+        for first, batch in self.pieces([self._leaf.column], start, stop, size):
+            locate = self._locate_from(first)
+            yield self._leaf.vectors(batch[0], self._content, locate), locate
 
     def _measure_width(self) -> int:
-        for first, batch in self.pieces(self.layout.vector_columns, 0, self.n_rows, 32):
-            if width := numbers.list_width(_lists(batch[0], self._locate_from(first))):
+        for lists, _ in self._lists(0, self.n_rows, _HEAD_CELLS):
+            if width := numbers.list_width(lists):
                 return width
         raise NoRowsError(self.name)
 
@@ -113,41 +157,11 @@ def groups_within(cuts: np.ndarray, start: int, stop: int) -> range:
     return range(int(cuts.searchsorted(start, "right")) - 1, int(cuts.searchsorted(stop)))
 
 
-def _storage(type_: pa.DataType) -> pa.DataType:
-    return type_.storage_type if isinstance(type_, pa.BaseExtensionType) else type_
-
-
-def _kind(type_: pa.DataType) -> Kind:
-    type_ = _storage(type_)
-    if isinstance(type_, _LIST_TYPES):
-        numeric = _kind(type_.value_type) in (Kind.REAL, Kind.WHOLE)
-        return Kind.LIST if numeric else Kind.OTHER
-    if pa.types.is_floating(type_) or pa.types.is_decimal(type_):
-        return Kind.REAL
-    return Kind.WHOLE if pa.types.is_integer(type_) or type_ == pa.bool_() else Kind.OTHER
+def _is_likely(name: str, known: Content | None, column: str | None) -> bool:
+    if column is None:
+        return is_vector_name(name) or known == Content(Kind.LIST)
+    return fnmatchcase(name, column) or f"{name}.".startswith(f"{column}.")
 
 
 def _dtype(type_: pa.DataType) -> np.dtype:
-    return numbers.as_numpy(pa.array([], type_)).dtype
-
-
-def _is_text(type_: pa.DataType) -> bool:
-    return type_ in (pa.string(), pa.large_string(), pa.string_view())
-
-
-def _holds_printed_lists(texts: pa.Array) -> bool:
-    filled = [text for text in texts.slice(0, 20).to_pylist() if text]
-    return sum(map(numbers.is_printed_list, filled)) * 2 > len(filled)
-
-
-def _lists(array: pa.Array, locate: numbers.Locate) -> pa.Array:
-    if _is_text(array.type):
-        return numbers.parse_lists(array, locate)
-    return array.storage if isinstance(array, pa.ExtensionArray) else array
-
-
-def _plain(array: pa.Array) -> pa.Array:
-    """One type for text, so that shards from different writers agree."""
-    if isinstance(array, pa.DictionaryArray):
-        return _plain(array.dictionary).take(array.indices)
-    return array.cast(pa.string()) if _is_text(array.type) else array
+    return numbers.as_numpy(pa.array([], getattr(type_, "storage_type", type_))).dtype

@@ -11,9 +11,11 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Rows, Source
-from snstream.io.sources.columns import SAMPLE_ROWS, unique_names
 from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.tables.base import Batches, TableSource, groups_within, numbered
+from snstream.io.sources.tables.kinds import SAMPLE_ROWS, Kind
+from snstream.io.sources.tables.names import unique_names
+from snstream.io.sources.tables.nested import kind_of
 
 
 def open_frame(X: Any, library: str, column: str | None, id_column: str | None) -> Source | None:
@@ -38,7 +40,7 @@ def open_frame(X: Any, library: str, column: str | None, id_column: str | None) 
 class FrameSource(TableSource):
     """A table that the caller holds. Where its columns are the dimensions, it tells their names."""
 
-    name = "X"
+    name, in_memory = "X", True
     feature_names: tuple[str, ...]
 
     def _start(
@@ -56,7 +58,8 @@ class ArrowSource(FrameSource):
     def __init__(self, table: pa.Table, column: str | None, id_column: str | None) -> None:
         self.table, self.n_rows = table, len(table)
         self._start(table.schema, table.column_names, column, id_column)
-        self.resident = table[self.layout.vector_columns[0]].type.num_fields > 0
+        name = self.layout.vector_columns[0]
+        self.resident = name in table.column_names and kind_of(table[name].type) is Kind.LIST
 
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
         return numbered(self.table.select(names).slice(start, stop - start).to_batches(), start)
@@ -151,14 +154,29 @@ def _type_of(series: Any) -> pa.DataType:
         raise DataError("Complex data not supported")
     if hasattr(series, "sparse"):
         raise DataError("X has sparse columns: pass X.sparse.to_coo() instead")
+    filled = series.dropna()
     try:
-        type_ = pa.array(series.dropna().iloc[:SAMPLE_ROWS], from_pandas=True).type
-    except (pa.ArrowException, OverflowError):
-        first = np.asarray(series.dropna().iloc[0])
-        is_vector = first.ndim == 1 and first.dtype.kind in "fiu"
-        return pa.list_(pa.float64()) if is_vector else pa.string()
+        type_ = pa.array(filled.iloc[:SAMPLE_ROWS], from_pandas=True).type
+        if type_ == pa.list_(pa.null()):
+            filled = filled[filled.map(len) > 0] if filled.map(len).any() else filled
+            type_ = pa.array(filled.iloc[:SAMPLE_ROWS], from_pandas=True).type
+    except (pa.ArrowException, OverflowError, TypeError):
+        return pa.list_(pa.float64()) if _is_vector(filled.iloc[0]) else pa.string()
     # Lists that begin with whole numbers may go on with fractions.
     return pa.list_(pa.float64()) if type_ == pa.list_(pa.int64()) else type_
+
+
+def _is_vector(cell: Any) -> bool:
+    try:
+        values = _without_batch_axes(np.asarray(cell))
+    except ValueError:
+        return False
+    return values.ndim == 1 and values.dtype.kind in "fiu"
+
+
+def _without_batch_axes(values: np.ndarray) -> np.ndarray:
+    """A model that is given one text answers with a matrix of one row."""
+    return values.ravel() if values.ndim > 1 and values.size == values.shape[-1] else values
 
 
 def _batch(frame: Any, schema: pa.Schema, names: Sequence[str], first: int) -> pa.RecordBatch:
@@ -186,6 +204,8 @@ def _cell(value: Any, type_: pa.DataType, place: str) -> Any:
     if type_ == pa.string():
         return str(value)
     try:
-        return pa.scalar(np.asarray(value, float).tolist() if type_.num_fields else value, type_)
+        if kind_of(type_) is Kind.LIST:
+            return pa.scalar(_without_batch_axes(np.asarray(value, float)).tolist(), type_)
+        return pa.scalar(value, type_)
     except (pa.ArrowException, ValueError, TypeError) as error:
         raise DataError(f"{place}: {value!r:.40} does not fit the column's type {type_}") from error

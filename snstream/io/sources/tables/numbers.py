@@ -26,6 +26,7 @@ _LOOSE_NUMBER = re.compile(
     r"(e[+−-]?\d{1,3})?[)%-]?",
     re.IGNORECASE,
 )
+_DECIMAL_COMMAS = r"^[\[({ ]*(-?\d+,\d+(e-?\d+)?,? +){2}-?\d+,\d"
 # What NumPy and PyTorch print around the numbers.
 _WRAPPING = r"np\.\w+\(|array\(|tensor\(|shape=\([^)]*\)|\w+=[^,)]*|[()]"
 
@@ -73,6 +74,8 @@ def parse_lists(texts: pa.Array, locate: Locate) -> pa.Array:
             f"{locate(cut_short[0])}: the list has no closing bracket. A spreadsheet cuts cells "
             "off at 32,767 characters; export the vectors again from their source"
         )
+    for index in np.flatnonzero(pc.match_substring_regex(texts, _DECIMAL_COMMAS)).tolist():
+        raise DataError(f"{locate(index)}: the list seems to have decimal commas. Write points")
     if pc.any(pc.match_substring(texts, "(")).as_py():
         texts = pc.replace_substring_regex(texts, _WRAPPING, " ")
     texts = pc.ascii_trim(pc.replace_substring(texts, ",", " "), "[]{} \t\n")
@@ -84,14 +87,14 @@ def parse_lists(texts: pa.Array, locate: Locate) -> pa.Array:
 
 def list_width(lists: pa.Array) -> int | None:
     """The most common length among the lists that are not empty."""
-    lengths = _lengths(lists)
+    lengths = lengths_of(lists)
     found, first, counts = np.unique(lengths[lengths > 0], return_index=True, return_counts=True)
     return int(found[np.lexsort((first, -counts))[0]]) if found.size else None
 
 
 def rows_of_lists(lists: pa.Array, width: int, locate: Locate) -> np.ndarray:
     """A matrix with a row for each list: a view where possible. Null and empty lists give NaN."""
-    lengths = _lengths(lists)
+    lengths = lengths_of(lists)
     filled = lengths == width
     wrong = np.flatnonzero(~filled & (lengths > 0))
     if wrong.size:
@@ -122,7 +125,7 @@ def as_numpy(numbers: pa.Array) -> np.ndarray:
     return numbers.to_numpy(zero_copy_only=False)
 
 
-def _lengths(lists: pa.Array) -> np.ndarray:
+def lengths_of(lists: pa.Array) -> np.ndarray:
     lengths = pc.list_value_length(lists)
     return (pc.fill_null(lengths, 0) if lengths.null_count else lengths).to_numpy()
 

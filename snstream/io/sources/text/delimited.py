@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from itertools import chain
 
 import numpy as np
@@ -11,14 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.errors import DataError
-from snstream.io.sources.columns import Kind, TableLayout, choose_layout
-from snstream.io.sources.tables.numbers import parse_lists, parse_numbers
-from snstream.io.sources.text.decoding import Line, blocks_of, length_of
+from snstream.io.sources.columns import TableLayout, choose_layout
+from snstream.io.sources.tables.cells import decode
+from snstream.io.sources.tables.kinds import NUMBERS, Kind
+from snstream.io.sources.tables.numbers import parse_numbers
+from snstream.io.sources.text.decoding import Line, blocks_of, open_text
 from snstream.io.sources.text.header import Head, has_decimal_commas, read_head
 from snstream.io.sources.text.records import (
     SEPARATOR,
     cells_of,
-    head_records,
     is_blank,
     records,
     width_of,
@@ -38,17 +40,33 @@ def parse_delimited(
     column: str | None,
     id_column: str | None,
 ) -> Parsed:
-    found = head_records(place, head_lines, delimiter)
-    if not found:
-        # Where a broken record is the cause, this reports it.
-        found = [r for r in records(place, head_lines, delimiter) if not is_blank(r)]
-    head = read_head(place, found)
+    every = records(place, chain(head_lines, more_lines), delimiter)
+    first = _first_records(every, head_lines[-1].number if head_lines else 0)
+    found = [record for record in first if not is_blank(record)]
+    with closing(_read_again(place, delimiter)) as again:
+        head = read_head(place, found, again)
     layout = choose_layout(head.columns, column, id_column)
     parser = _Parser(place, head, layout, delimiter)
-    every = records(place, chain(head_lines, more_lines), delimiter)
-    rows = parser.rows(record for record in every if record.number > head.header_line)
-    blocks = map(parser.parse, blocks_of(rows, length_of))
+    rows = parser.rows(record for record in chain(first, every) if record.number > head.header_line)
+    # Null and sparse rows take more room as numbers than as text.
+    blocks = map(parser.parse, blocks_of(rows, lambda r: max(len(r.text), parser.content.width)))
     return Parsed(_TITLES.get(delimiter, "CSV"), layout, blocks, head.columns.of_kind(Kind.WHOLE))
+
+
+def _first_records(every: Iterator[Line], last_line: int) -> list[Line]:
+    """The records up to a line, and on from there while nearly all have been blank."""
+    first, n_filled = [], 0
+    for record in every:
+        first.append(record)
+        n_filled += not is_blank(record)
+        if record.number >= last_line and n_filled >= 8:
+            break
+    return first
+
+
+def _read_again(place: Place, delimiter: str) -> Generator[Line, None, None]:
+    with open_text(place) as text:
+        yield from records(place, text.lines(), delimiter)
 
 
 class _Parser:
@@ -59,6 +77,9 @@ class _Parser:
         self.width = len(positions)
         self.vectors = np.array([positions[name] for name in layout.vector_columns])
         self.side = [positions[name] for name in layout.side_columns]
+        self.content = head.columns.contents[layout.vector_columns[0]]
+        self.trimmed = {positions[name] for name in head.columns.of_kind(*NUMBERS)}
+        self.trimmed.update(self._padded(head.written))
         numbers = [] if layout.lists else [row[at] for row in head.rows for at in self.vectors]
         self.decimal_comma = has_decimal_commas(place, numbers, delimiter)
 
@@ -95,12 +116,25 @@ class _Parser:
             return f"{where}, column {self.layout.vector_columns[column]!r}"
 
         if self.layout.lists:
-            vectors = parse_lists(texts, locate)
+            vectors = decode(texts.to_pylist(), self.content, locate)
         else:
             vectors = parse_numbers(texts, locate, decimal_comma=self.decimal_comma)
             vectors = vectors.reshape(len(block), -1)
-        side = [pc.ascii_trim_whitespace(cells.take(starts + position)) for position in self.side]
+        side = [self._as_meant(cells.take(starts + at), at) for at in self.side]
         return Block(lines, vectors, side)
+
+    def _padded(self, written: list[list[str]]) -> list[int]:
+        """The side columns whose spaces are layout. Any others belong to their values."""
+        header, rows = (written[:1], written[1:]) if self.has_header else ([], written)
+        bare = chain(*header, (row[at] for row in rows[:20] for at in self.vectors))
+        if any(cell != cell.strip() for cell in bare):
+            return self.side
+        return [
+            at for at in self.side if at and not header and all(row[at][:1] in " " for row in rows)
+        ]
+
+    def _as_meant(self, texts: pa.Array, position: int) -> pa.Array:
+        return pc.ascii_trim_whitespace(texts) if position in self.trimmed else texts
 
     def _fitted(self, record: Line) -> Line:
         if width_of(record) == self.width:

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.columns import SAMPLE_ROWS, Columns, Kind, is_id_name, unique_names
 from snstream.io.sources.limits import MAX_COLUMNS, check_width
 from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.tables.cells import is_encoded, is_missing, judge
+from snstream.io.sources.tables.guessing import worth_a_search
+from snstream.io.sources.tables.kinds import NUMBERS, SAMPLE_ROWS, Columns, Content, Kind, with_late
+from snstream.io.sources.tables.names import is_id_name, is_vector_name, stem_of, unique_names
 from snstream.io.sources.tables.numbers import (
-    MISSING,
     is_printed_list,
     looks_numeric,
     parse_numbers,
 )
 from snstream.io.sources.text.decoding import Line
-from snstream.io.sources.text.records import cells_of, usual_width
+from snstream.io.sources.text.records import SEPARATOR, cells_of, usual_width
 from snstream.io.storage.places import Place
 
 Cells = list[str]
@@ -35,9 +37,12 @@ class Head(NamedTuple):
     header_line: int
     """The rows are the records that begin after this line."""
     rows: list[Cells]
+    written: list[Cells]
+    """The header, if any, and the first rows, with the spaces around their cells."""
 
 
-def read_head(place: Place, found: Sequence[Line]) -> Head:
+def read_head(place: Place, found: Sequence[Line], every: Iterable[Line]) -> Head:
+    """`every` reads all records anew. It is drawn on only for columns that begin empty."""
     if not found:
         raise NoRowsError(place)
     width = usual_width(found)
@@ -55,17 +60,57 @@ def read_head(place: Place, found: Sequence[Line]) -> Head:
     _refuse_split_lists(place, body)
     named = bool(names)
     names = unique_names(names) if named else [str(position) for position in range(width)]
-    pairs = zip(names, _kinds(rows, width), strict=True)
-    typed = {name: kind or _kind_of_empty(name, named) for name, kind in pairs}
-    if not rows and Kind.REAL not in typed.values():
-        raise NoRowsError(place)
+    if not body:
+        raise NoRowsError(f"{place} has no rows below its header on line {header_line}, so it")
+    typed = _contents(names, rows, named)
+    last = max(table)
+    typed = with_late(typed, _look_further(typed, (r for r in every if r.number > last)))
 
     def sample(name: str) -> np.ndarray:
         position = names.index(name)
         return _leniently([row[position] for row in rows])
 
-    index = (names[0],) if not named and typed[names[0]] is Kind.OTHER else ()
-    return Head(Columns(place.name, typed, sample, index, named), header_line, rows)
+    index = (names[0],) if not named and typed[names[0]].kind not in NUMBERS else ()
+    columns = Columns(place.name, typed, sample, index, named)
+    written = [r.text.split(SEPARATOR) for r in found[:SAMPLE_ROWS] if r.number >= header_line]
+    return Head(columns, header_line, rows, [cells for cells in written if len(cells) == width])
+
+
+def _contents(names: Cells, rows: Sequence[Cells], named: bool) -> dict[str, Content]:
+    contents = {name: _content([row[at] for row in rows]) for at, name in enumerate(names)}
+    # An empty column is a dimension if it is numbered as others are, unlike a lone "emb_384".
+    numbered = [name for name in names if name != stem_of(name) and not is_id_name(name)]
+    stems = Counter(map(stem_of, numbered))
+    for name in numbered if named else ():
+        if contents[name].kind is Kind.EMPTY and stems[stem_of(name)] > 1:
+            contents[name] = Content(Kind.REAL)
+    return contents
+
+
+def _content(cells: Sequence[str]) -> Content:
+    kind = _kind(cells)
+    return Content(kind) if kind in NUMBERS else judge(cells)
+
+
+def _look_further(known: dict[str, Content], below: Iterable[Line]) -> dict[str, Content]:
+    """Judge the columns that begin empty by their first values, however far down those lie."""
+    search = worth_a_search(known)
+    empty = {
+        position: name
+        for position, (name, content) in enumerate(known.items())
+        if content.kind is Kind.EMPTY and (search or is_vector_name(name))
+    }
+    seen: dict[str, Cells] = {}
+    for record in below if empty else ():
+        cells = record.text.split(SEPARATOR)
+        for position, name in list(empty.items()) if len(cells) == len(known) else ():
+            if not is_missing(cells[position]):
+                seen.setdefault(name, []).append(cells[position].strip())
+                if len(seen[name]) == 16:
+                    del empty[position]
+        if not empty:
+            break
+    return {name: _content(cells) for name, cells in seen.items()}
 
 
 def has_decimal_commas(place: Place, cells: Sequence[str], delimiter: str) -> bool:
@@ -88,7 +133,7 @@ def _kinds(rows: Sequence[Cells], width: int) -> list[Kind | None]:
 
 def _kind(cells: Sequence[str]) -> Kind | None:
     """What most of a column's cells hold, so that one bad cell is an error and drops no column."""
-    filled = [cell for cell in cells if cell.lower() not in MISSING]
+    filled = [cell for cell in cells if not is_missing(cell)]
     if not filled:
         return None
     votes = Counter(map(_kind_of_cell, filled[:: len(filled) // 16 + 1]))
@@ -103,11 +148,7 @@ def _kind(cells: Sequence[str]) -> Kind | None:
 def _kind_of_cell(cell: str) -> Kind:
     if looks_numeric(cell):
         return Kind.REAL
-    return Kind.PRINTED_LIST if is_printed_list(cell) else Kind.OTHER
-
-
-def _kind_of_empty(name: str, named: bool) -> Kind:
-    return Kind.REAL if named and name[-1].isdigit() and not is_id_name(name) else Kind.OTHER
+    return Kind.PRINTED_LIST if is_printed_list(cell) or is_encoded(cell) else Kind.OTHER
 
 
 def _find_header(
@@ -156,7 +197,7 @@ def _is_row(cells: Cells, kinds: list[Kind | None]) -> bool:
 
 def _is_sparse_row(cells: Cells, kinds: list[Kind | None]) -> bool:
     values = _values(cells, kinds) if len(cells) == len(kinds) else []
-    return bool(values) and all(cell.lower() in MISSING or looks_numeric(cell) for cell in values)
+    return bool(values) and all(is_missing(cell) or looks_numeric(cell) for cell in values)
 
 
 def _values(cells: Cells, kinds: list[Kind | None]) -> Cells:

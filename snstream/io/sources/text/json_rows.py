@@ -2,115 +2,149 @@
 
 from __future__ import annotations
 
-import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.columns import SAMPLE_ROWS, Columns, Kind, TableLayout, choose_layout
+from snstream.io.sources.columns import TableLayout, choose_layout
+from snstream.io.sources.limits import MAX_COLUMNS
 from snstream.io.sources.stored import NoRowsError
-from snstream.io.sources.tables.numbers import Locate, is_printed_list, parse_lists, parse_numbers
+from snstream.io.sources.tables.cells import decode, is_missing, judge, text_array
+from snstream.io.sources.tables.guessing import worth_a_search
+from snstream.io.sources.tables.kinds import (
+    LISTS,
+    NUMBERS,
+    SAMPLE_ROWS,
+    Columns,
+    Content,
+    Kind,
+    with_late,
+)
+from snstream.io.sources.tables.names import is_vector_name
+from snstream.io.sources.tables.numbers import Locate
 from snstream.io.sources.text.decoding import blocks_of
-from snstream.io.sources.text.json_shapes import KEY, Record, is_vector, json_records
+from snstream.io.sources.text.json_shapes import KEY, Record, json_records
 from snstream.io.sources.text.spill import Block, Parsed, place_of
 from snstream.io.storage.places import Place
 
 
 def parse_json(place: Place, column: str | None, id_column: str | None) -> Parsed:
-    blocks = blocks_of(json_records(place, column), lambda record: record.size)
-    first = next(blocks, None)
+    records = json_records(place, column)
+    first = next(blocks_of(records, lambda record: record.size), None)
     if first is None:
         raise NoRowsError(place)
-    columns = _columns(place, first)
+    values = _values(first)
+    contents = {name: _content(seen) for name, seen in values.items()}
+    first += (more := list(islice(records, 1)))
+    if more and _may_begin_later(contents, column):
+        with closing(json_records(place, column)) as again:
+            contents = with_late(contents, _look_further(contents, again))
+    columns = _columns(place, contents, values)
     layout = choose_layout(columns, column, id_column)
-    parsed = _blocks(place, chain([first], blocks), layout)
+    content = contents[layout.vector_columns[0]]
+    # Null and sparse rows take more room as numbers than as text.
+    blocks = blocks_of(chain(first, records), lambda record: max(record.size, content.width))
+    parsed = _blocks(place, blocks, layout, content)
     return Parsed("JSON", layout, parsed, columns.of_kind(Kind.WHOLE))
 
 
-def _columns(place: Place, block: Sequence[Record]) -> Columns:
+def _values(block: Iterable[Record]) -> dict[str, list[Any]]:
     values: dict[str, list[Any]] = {}
     for record in block:
         for name, value in record.fields.items():
-            if len(seen := values.setdefault(name, [])) < SAMPLE_ROWS and value not in (None, []):
+            if len(seen := values.setdefault(name, [])) < SAMPLE_ROWS and not is_missing(value):
                 seen.append(value)
-    kinds = {name: _kind(seen) for name, seen in values.items()}
-    if kinds.get("vector") in (Kind.REAL, Kind.WHOLE) and kinds.keys() <= {"vector", KEY}:
+    return values
+
+
+def _content(values: Sequence[Any]) -> Content:
+    types = Counter(map(type, values))
+    if (types[int] + types[float]) * 2 >= len(values) > 0:
+        return Content(Kind.REAL if types[float] else Kind.WHOLE)
+    return judge(values)
+
+
+def _may_begin_later(contents: Mapping[str, Content], column: str | None) -> bool:
+    empty = [name for name, content in contents.items() if content.kind is Kind.EMPTY]
+    if column in contents:
+        return column in empty
+    return worth_a_search(contents) or any(map(is_vector_name, empty))
+
+
+def _look_further(known: Mapping[str, Content], records: Iterable[Record]) -> dict[str, Content]:
+    """Judge the fields that begin empty or absent by their first values, wherever those lie."""
+    late: dict[str, Content] = {}
+    filled = {name for name, content in known.items() if content.kind is not Kind.EMPTY}
+    for block in blocks_of(records, lambda record: record.size):
+        found = {name: seen for name, seen in _values(block).items() if seen and name not in filled}
+        late.update((name, _content(seen)) for name, seen in found.items())
+        filled.update(found)
+        if len(late) > MAX_COLUMNS or not worth_a_search(late):
+            break
+    return late
+
+
+def _columns(place: Place, contents: dict[str, Content], values: dict[str, list[Any]]) -> Columns:
+    kinds = {name: content.kind for name, content in contents.items()}
+    if kinds.get("vector") in NUMBERS and kinds.keys() <= {"vector", KEY}:
         raise DataError(f"{place} holds single numbers, but each row must be a list of them")
 
     def sample(name: str) -> np.ndarray:
-        return np.array([v if type(v) in (int, float) else np.nan for v in values[name]], float)
+        found = (v if type(v) in (int, float) else np.nan for v in values.get(name, []))
+        return np.array([value if abs(value) < 1e308 else np.nan for value in found], float)
 
     by_position = next(iter(kinds), None) == "0" and len(set(kinds.values())) > 1
-    index = ("0",) if by_position and (kinds["0"] is Kind.OTHER or len(kinds) == 2) else ()
-    return Columns(place.name, kinds, sample, index)
+    index = ("0",) if by_position and (kinds["0"] not in NUMBERS or len(kinds) == 2) else ()
+    named = not (by_position and all(map(str.isdecimal, kinds)))
+    return Columns(place.name, contents, sample, index, named)
 
 
-def _kind(values: Sequence[Any]) -> Kind:
-    votes = Counter(map(_kind_of_value, values))
-    numbers = votes[Kind.REAL] + votes[Kind.WHOLE]
-    if numbers * 2 >= len(values) > 0:
-        return Kind.REAL if votes[Kind.REAL] else Kind.WHOLE
-    return votes.most_common(1)[0][0] if votes else Kind.OTHER
-
-
-def _kind_of_value(value: Any) -> Kind:
-    if isinstance(value, str):
-        return Kind.PRINTED_LIST if is_printed_list(value) else Kind.OTHER
-    if isinstance(value, list):
-        return Kind.LIST if is_vector(value) else Kind.OTHER
-    return {int: Kind.WHOLE, float: Kind.REAL}.get(type(value), Kind.OTHER)
-
-
-def _blocks(place: Place, blocks: Iterable[list[Record]], layout: TableLayout) -> Iterator[Block]:
+def _blocks(
+    place: Place, blocks: Iterable[list[Record]], layout: TableLayout, content: Content
+) -> Iterator[Block]:
     first = 0
     for block in blocks:
-        yield _parse(place, block, layout, first)
+        yield _parse(place, block, layout, content, first)
         first += len(block)
 
 
-def _parse(place: Place, block: list[Record], layout: TableLayout, first: int) -> Block:
+def _parse(
+    place: Place, block: list[Record], layout: TableLayout, content: Content, first: int
+) -> Block:
     def locate(row: int) -> str:
         return place_of(place, first + row, block[row].line)
 
-    def values(name: str) -> list[Any]:
-        return [record.fields.get(name) for record in block]
-
     if layout.lists:
-        vectors = values(layout.vector_columns[0])
+        name = layout.vector_columns[0]
+        vectors = [_vector(record, name, locate, row) for row, record in enumerate(block)]
     else:
         vectors = [list(map(record.fields.get, layout.vector_columns)) for record in block]
-    side = [pa.array(map(_as_text, values(name)), pa.string()) for name in layout.side_columns]
-    return Block([record.line for record in block], _lists(vectors, locate), side)
+        content = Content(Kind.LIST, len(layout.vector_columns))
+    side = [text_array([r.fields.get(name) for r in block]) for name in layout.side_columns]
+    return Block([record.line for record in block], _lists(vectors, content, locate), side)
 
 
-def _lists(vectors: list[Any], locate: Locate) -> pa.Array:
-    if all(vector is None or isinstance(vector, str) for vector in vectors):
-        return parse_lists(pa.array(vectors, pa.string()), locate)
-    try:
-        if not any(isinstance(vector, str | dict) for vector in vectors):
+def _vector(record: Record, name: str, locate: Locate, row: int) -> Any:
+    """A record's vector. One that lies deeper or higher than the others must not pass for null."""
+    if (vector := record.fields.get(name)) is not None:
+        return vector
+    for other, value in record.fields.items():
+        related = name.startswith(f"{other}.") or other.startswith(f"{name}.")
+        if related and (content := judge([value])).kind in (*LISTS, Kind.UNREADABLE):
+            fault = content.fault or f"the vector is not in {name!r}, as the others are"
+            raise DataError(f"{locate(row)}, field {other!r}: {fault}")
+    return None
+
+
+def _lists(vectors: list[Any], content: Content, locate: Locate) -> pa.Array:
+    if all(vector is None or isinstance(vector, list) for vector in vectors):
+        # Where this fails, the careful way below finds the place.
+        with suppress(pa.ArrowException, OverflowError, ValueError):
             return pa.array(vectors, pa.list_(pa.float64()))
-    except (pa.ArrowException, OverflowError):
-        pass  # The careful way below finds the place.
-    rows = [_numbers(vector, locate(row)) for row, vector in enumerate(vectors)]
-    return pa.array(rows, pa.list_(pa.float64()))
-
-
-def _numbers(vector: Any, place: str) -> np.ndarray | None:
-    if vector is None:
-        return None
-    if not isinstance(vector, list):
-        raise DataError(f"{place}: {vector!r:.40} is not a list of numbers")
-    return parse_numbers(pa.array(map(_as_text, vector), pa.string()), lambda _: place)
-
-
-def _as_text(value: Any) -> str | None:
-    if value is None:
-        return None
-    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-    # JSON can escape half of a surrogate pair, which UTF-8 cannot hold.
-    return text if text.isascii() else text.encode(errors="replace").decode()
+    return decode(vectors, content, locate)

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import json
+import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Generator, Iterator
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
 from snstream.errors import DataError
-from snstream.io.sources.columns import is_id_name
 from snstream.io.sources.formats import suffix_of
-from snstream.io.sources.tables.numbers import MISSING, looks_numeric
+from snstream.io.sources.tables.cells import is_vector
+from snstream.io.sources.tables.names import is_id_name
 from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, open_text
+from snstream.io.sources.text.json_nesting import envelope_of, fields_of, holds_vector
 from snstream.io.sources.text.json_scanner import Item, Scanner
 from snstream.io.storage.places import Place
 
 KEY = "key"
 """The column for the keys of an object that maps each to a row."""
+
+_DIMENSION = re.compile(r"(dim|dimension)[_ ]?[01]", re.IGNORECASE)
 
 
 class Record(NamedTuple):
@@ -28,54 +33,43 @@ class Record(NamedTuple):
     fields: dict[str, Any]
 
 
-def json_records(place: Place, column: str | None) -> Iterator[Record]:
+def json_records(place: Place, column: str | None) -> Generator[Record, None, None]:
+    try:
+        yield from _records(place, column)
+    except RecursionError:
+        raise DataError(f"{place}: its JSON is nested too deeply") from None
+
+
+def _records(place: Place, column: str | None) -> Iterator[Record]:
     sequence = _is_sequence(place)
-    by_column = not sequence and _is_by_column(place)
+    path = () if sequence else envelope_of(place)
+    by_column = bool(path) or (not sequence and _is_by_column(place))
     with open_text(place) as text:
         scanner = Scanner(text)
         if by_column:
-            yield from _from_members(scanner, column)
+            yield from _from_within(scanner, path, column)
         else:
-            yield from map(_record, scanner.sequence() if sequence else scanner.items())
+            items = scanner.sequence() if sequence else scanner.items()
+            yield from (_record(_as_row(place, item)) for item in items)
         scanner.expect_end()
 
 
-def is_vector(value: Any) -> bool:
-    """Whether a value is a list of numbers, perhaps in quotes, as far as its two ends tell."""
-    if not isinstance(value, list) or not value:
-        return False
-    ends = [item for item in value[:4] + value[-4:] if str(item).lower() not in MISSING]
-    if all(isinstance(item, str) and looks_numeric(item) for item in ends):
-        return any("." in item for item in ends) if ends else "" not in value
-    return all(type(item) in (int, float) for item in ends)
+def _as_row(place: Place, item: Item) -> Item:
+    """Refuse a column of ids that turns up after other columns were taken for rows."""
+    named = item.key is not None and isinstance(item.value, list) and is_id_name(item.key)
+    if named and {*map(type, item.value)} == {str} and not is_vector(item.value):
+        raise DataError(
+            f"{place}, line {item.line}: {item.key!r} is a column of ids, but the lists above it "
+            "look like rows. Put it first, or save the table as a list of records"
+        )
+    return item
 
 
 def _record(item: Item) -> Record:
-    fields = _fields(item.value)
+    fields = fields_of(item.value)
     if item.key is not None:
         fields = {"index" if KEY in fields else KEY: item.key, **fields}
     return Record(item.line, len(item.text), fields)
-
-
-def _fields(value: Any) -> dict[str, Any]:
-    if isinstance(value, dict):
-        return _flattened(value)
-    if isinstance(value, list) and value and not is_vector(value):
-        return {str(position): item for position, item in enumerate(value)}
-    return {"vector": value}
-
-
-def _flattened(fields: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for name, value in fields.items():
-        # Embedding services wrap a single answer in a list.
-        if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict | list):
-            value = value[0]
-        if isinstance(value, dict):
-            flat.update(_flattened(value, f"{prefix}{name}."))
-        else:
-            flat[prefix + name] = value
-    return flat
 
 
 def _is_sequence(place: Place) -> bool:
@@ -90,6 +84,16 @@ def _is_sequence(place: Place) -> bool:
         return True
     one_row = isinstance(first, dict) or is_vector(first)
     return one_row and suffix_of(place.path) in (".jsonl", ".ndjson")
+
+
+def _from_within(scanner: Scanner, path: tuple[str, ...], column: str | None) -> Iterator[Record]:
+    if not path:
+        yield from _from_members(scanner, column)
+    for name in scanner.entries() if path else ():
+        if name == path[0] and scanner.peek() == "{":
+            yield from _from_within(scanner, path[1:], column)
+        else:
+            scanner.item()
 
 
 def _is_by_column(place: Place) -> bool:
@@ -108,17 +112,18 @@ def _is_by_column(place: Place) -> bool:
 
 def _spans_rows(name: str, items: Iterator[Item]) -> bool:
     """Judge a member by its first items. One that is a single row is consumed whole."""
-    first = [item for item in islice(items, 32) if item.value is not None]
+    first = list(islice((item for item in items if item.value is not None), 32))
     types = {float if type(item.value) is int else type(item.value) for item in first}
     if first and first[0].key is None:
         ids = is_id_name(name) and all(type(item.value) is int for item in first)
-        spans = ids or not is_vector([item.value for item in first])
+        spans = (
+            ids or bool(_DIMENSION.fullmatch(name)) or not is_vector([item.value for item in first])
+        )
     else:
         # A row mixes types or has a single field. A column has many values of one type.
         spans = len(types) == 1 and (len(first) > 1 or first[0].key == "0")
     if not spans:
-        for _ in items:
-            continue
+        deque(items, 0)
     return spans
 
 
@@ -149,7 +154,10 @@ def _from_members(scanner: Scanner, column: str | None) -> Iterator[Record]:
             names = [str(item.value) for item in members.pop("columns").items(file)]
         main, columns = _columns(scanner.place, members, column)
         for items in zip(*(member.items(file) for member in columns.values()), strict=True):
-            yield _joined(scanner.place, dict(zip(columns, items, strict=True)), main, names)
+            row = dict(zip(columns, items, strict=True))
+            if row[main].value is None and isinstance(columns[main].first.value, dict):
+                row[main] = row[main]._replace(value={})
+            yield _joined(scanner.place, row, main, names)
 
 
 def _set_aside(scanner: Scanner, file: IO[bytes]) -> Iterator[tuple[str, _Member]]:
@@ -174,7 +182,7 @@ def _columns(
 
     def rank(name: str) -> tuple[bool, bool, int]:
         member = members[name]
-        return name == column, _holds_vector(member.first.value), member.length
+        return name == column, holds_vector(member.first.value), member.length
 
     if not members:
         return "", {}
@@ -191,10 +199,6 @@ def _columns(
         if member.length == length and (member.first.key is not None) == keyed
     }
     return main, alongside
-
-
-def _holds_vector(value: Any) -> bool:
-    return any(map(is_vector, _fields(value).values()))
 
 
 def _warn_of_grid(place: Place, members: dict[str, _Member], length: int) -> None:

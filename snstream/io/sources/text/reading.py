@@ -11,7 +11,11 @@ from snstream.io.sources.text.delimited import parse_delimited
 from snstream.io.sources.text.json_rows import parse_json
 from snstream.io.sources.text.records import SPACE, find_delimiter
 from snstream.io.sources.text.spill import SpilledSource
-from snstream.io.sources.text.word_vectors import holds_word_vectors, parse_word_vectors
+from snstream.io.sources.text.word_vectors import (
+    holds_word_vectors,
+    marks_are_words,
+    parse_word_vectors,
+)
 from snstream.io.storage.places import Place
 
 
@@ -25,7 +29,8 @@ def open_lines(place: Place, column: str | None, id_column: str | None) -> Sourc
         lines = text.lines()
         head = _head(lines)
         delimiter = _stated_delimiter(head) or find_delimiter(place, head)
-        if (delimiter == SPACE or len(head) == 1) and holds_word_vectors(head):
+        spaced = delimiter == SPACE or len(head) == 1 or marks_are_words(head, delimiter)
+        if spaced and holds_word_vectors(head):
             parsed = parse_word_vectors(place, head, lines, column, id_column)
         else:
             parsed = parse_delimited(place, head, lines, delimiter, column, id_column)

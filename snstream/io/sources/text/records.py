@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from snstream.errors import DataError
 from snstream.io.sources.limits import MAX_COLUMNS, MAX_LINE
+from snstream.io.sources.tables.cells import is_encoded
 from snstream.io.sources.tables.numbers import is_printed_list, looks_numeric
 from snstream.io.sources.text.decoding import Line
 from snstream.io.storage.places import Place
@@ -19,6 +20,7 @@ SEPARATOR = "\x1f"
 
 SPACE = " "
 _DELIMITERS = ("\t", ";", ",", "|")
+_NOT_IN_NAMES = re.compile(r"[\t;,|]|\d\.\d|\d +[-+]?\d")
 
 
 def records(place: Place, lines: Iterable[Line], delimiter: str) -> Iterator[Line]:
@@ -40,22 +42,27 @@ def records(place: Place, lines: Iterable[Line], delimiter: str) -> Iterator[Lin
             yield Line(number, text.rstrip("\n").replace(delimiter, SEPARATOR))
 
 
-def head_records(place: Place, head: Sequence[Line], delimiter: str) -> list[Line]:
+def _head_records(place: Place, head: Sequence[Line], delimiter: str) -> list[Line]:
     """The records in the first lines of a file, which may end within one."""
     found: list[Line] = []
     with suppress(DataError):
         found.extend(record for record in records(place, head, delimiter) if not is_blank(record))
-    return found
+        return found
+    # One stray quote must not hide the lines below it.
+    last = found[-1].number if found else 0
+    rest = [line for line in head if line.number > last and '"' not in line.text]
+    return found if len(found) >= 8 else found + _head_records(place, rest, delimiter)
 
 
 def find_delimiter(place: Place, head: Sequence[Line]) -> str:
-    """The delimiter under which most of the text reads as numbers."""
-    scores = {mark: _score(head_records(place, head, mark)) for mark in _DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best]:
+    """The delimiter that splits a header and the rows alike, and leaves the most numbers."""
+    found = {mark: _head_records(place, head, mark) for mark in _DELIMITERS}
+    merits = {mark: (_has_header(found[mark]), _score(found[mark])) for mark in _DELIMITERS}
+    best = max(merits, key=merits.__getitem__)
+    if any(merits[best]):
         return best
     # Spaces are the last resort, since they also lie within text and printed lists.
-    if _score(head_records(place, head, SPACE)):
+    if _score(_head_records(place, head, SPACE)):
         return SPACE
     return max(_DELIMITERS, key=lambda mark: sum(mark in line.text for line in head))
 
@@ -84,6 +91,12 @@ def _has_digit(record: Line) -> bool:
     return re.search(r"\d", record.text) is not None
 
 
+def _has_header(found: Sequence[Line]) -> bool:
+    width = usual_width(found) if found else 0
+    first = next((record for record in found[:5] if width_of(record) == width), None)
+    return width > 1 and first is not None and not _NOT_IN_NAMES.search(first.text)
+
+
 def _score(found: Sequence[Line]) -> float:
     if not found:
         return 0
@@ -95,24 +108,84 @@ def _score(found: Sequence[Line]) -> float:
     if width == 1:
         # A line that is not split at all counts only as a list in brackets.
         return sum(0.5 for cell in cells if cell[:1] in "[({" and is_printed_list(cell))
-    readable = sum(len(cell) for cell in cells if looks_numeric(cell) or is_printed_list(cell))
-    return readable * width / len(cells)
+    return sum(map(_readable_length, cells)) * width / len(cells)
+
+
+def _readable_length(cell: str) -> int:
+    if looks_numeric(cell) or is_printed_list(cell):
+        return len(cell)
+    # Marks count for nothing, or a wrong delimiter would gain by leaving the right one in place.
+    return len(re.sub(r"[|;, ]", "", cell)) if is_encoded(cell) else 0
 
 
 def _unquoted(place: Place, first: Line, remaining: Iterator[Line], delimiter: str) -> str:
+    taken = [first.text]
+
     def texts() -> Iterator[str]:
         yield first.text
-        yield from (line.text.replace(SEPARATOR, " ") for line in remaining)
+        for line in remaining:
+            taken.append(line.text.replace(SEPARATOR, " "))
+            yield taken[-1]
 
-    reader = csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    is_open = first.text.count('"') % 2 == 1
     try:
-        return SEPARATOR.join(next(reader))
+        cells = _split(texts(), delimiter, is_open or _pads_quotes(first.text, delimiter))
     except csv.Error as error:
         # Within one line a stray quote is only text. Across lines it would swallow rows.
-        if reader.line_num == 1 and first.text.count('"') % 2 == 0:
-            lenient = csv.reader([first.text], delimiter=delimiter, skipinitialspace=True)
-            return SEPARATOR.join(next(lenient))
+        if len(taken) == 1 and not is_open:
+            return SEPARATOR.join(_with_stray_quotes(first.text, delimiter))
         raise DataError(
             f"{place}, line {first.number}: a quoted value is not closed as it should be "
             f"({error}). A quote within a value must be doubled"
         ) from error
+    if len(taken) > 1 and _are_rows(taken, delimiter, cells):
+        raise DataError(
+            f"{place}, line {first.number}: a quote opens here and closes on line "
+            f"{first.number + len(taken) - 1}, but these lines look like rows of their own. "
+            "Put values that hold a quote in quotes, and double it"
+        )
+    if is_open and not _pads_quotes("".join(taken), delimiter):
+        with suppress(csv.Error):
+            cells = _split(taken, delimiter, padded=False)
+    return SEPARATOR.join(cells)
+
+
+def _split(texts: Iterable[str], delimiter: str, padded: bool, strict: bool = True) -> list[str]:
+    return next(csv.reader(texts, delimiter=delimiter, skipinitialspace=padded, strict=strict))
+
+
+def _pads_quotes(text: str, delimiter: str) -> bool:
+    """Whether spaces stand before an opening quote. Other spaces belong to their value."""
+    mark = re.escape(delimiter)
+    opening = rf'(^|{mark}) +(("")*"(?!")|""(?={mark}|$))'
+    # A long list is slow to search, and seldom has such a quote behind it.
+    last = text.rfind(' "')
+    end = text.find(delimiter, last + 2) + 1 or len(text)
+    return last >= 0 and re.search(opening, text[:end]) is not None
+
+
+def _with_stray_quotes(text: str, delimiter: str) -> list[str]:
+    cells, written = _split([text], delimiter, True, False), text.rstrip("\n").split(delimiter)
+    if len(cells) != len(written):
+        return cells
+    quoted = [re.fullmatch(r' *"([^"]|"")*" *', cell) for cell in written]
+    return [c.rstrip() if q else w for c, w, q in zip(cells, written, quoted, strict=True)]
+
+
+def _are_rows(texts: Sequence[str], delimiter: str, record: Sequence[str]) -> bool:
+    """Whether the lines of one record each have its width, and vectors in the same column."""
+    split = [text.split(delimiter) for text in texts]
+    if not len(split[0]) == len(split[-1]) == len(record):
+        return False
+    if any("\n" in cell and is_printed_list(cell) for cell in record):
+        return False
+    rows = (cells for cells in split if len(cells) == len(record))
+    columns = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
+    # Prose holds a whole number now and then, but not one beneath another in several columns.
+    numeric = sum(all(map(looks_numeric, column)) for column in columns)
+    filled = ([cell for cell in column if cell] for column in columns)
+    return numeric > 1 or any(len(cells) > 1 and all(map(_is_of_vector, cells)) for cells in filled)
+
+
+def _is_of_vector(cell: str) -> bool:
+    return not cell.isdecimal() and _readable_length(cell) > 0

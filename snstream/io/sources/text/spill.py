@@ -51,6 +51,7 @@ class SpilledSource(FlatFileSource):
         self.name, self.location = place.name, place.location
         self.stamp = size_and_stamp(place)[1]
         self.id_column, self.side_columns = parsed.layout.id_column, parsed.layout.side_columns
+        self.dimension_names = parsed.layout.dimension_names
         self.whole_columns = set(parsed.whole_columns) & set(self.side_columns)
         self._facts = {"format": parsed.title, **parsed.layout.describe()}
         with temporary_folder(self, place) as self._folder:

@@ -10,8 +10,9 @@ from itertools import chain, takewhile
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.columns import Columns, Kind, choose_layout
+from snstream.io.sources.columns import choose_layout
 from snstream.io.sources.limits import check_width
+from snstream.io.sources.tables.kinds import Columns, Content, Kind
 from snstream.io.sources.tables.numbers import MISSING, looks_numeric, parse_lists
 from snstream.io.sources.text.decoding import Line, blocks_of, length_of
 from snstream.io.sources.text.spill import Block, Parsed, place_of
@@ -30,6 +31,14 @@ def holds_word_vectors(head: Sequence[Line]) -> bool:
     return starts_with_word and worded[0] and sum(worded) * 2 > len(rows)
 
 
+def marks_are_words(head: Sequence[Line], mark: str) -> bool:
+    """Whether a would-be delimiter lies only in the words of some lines, as in "," or "1,000"."""
+    rows = [_GAP.split(line.text.strip(" \t\n")) for line in _filled(head[:20])]
+    values = [value for row in rows for value in row[1:]]
+    plain = all(_is_value(value) and mark not in value for value in values)
+    return mark != "\t" and plain and not all(mark in row[0] for row in rows)
+
+
 def parse_word_vectors(
     place: Place,
     head: Sequence[Line],
@@ -37,7 +46,7 @@ def parse_word_vectors(
     column: str | None,
     id_column: str | None,
 ) -> Parsed:
-    kinds = {"word": Kind.OTHER, "vector": Kind.LIST}
+    kinds = {"word": Content(Kind.OTHER), "vector": Content(Kind.LIST)}
     layout = choose_layout(Columns(place.name, kinds), column, id_column)
     lines = _filled(chain(head, more_lines))
     if shape := _stated_shape(head):
