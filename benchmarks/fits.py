@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks import common
 from snstream import SphericalNormalMixture, load
 from snstream.execution.assign import Assign, assign_all
-from snstream.search.sample import nearest_scorer
+from snstream.execution.sample import nearest_scorer
 
 
 def mean_cosine(rows, centres):

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
+from snstream.execution.assign import best_label
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import Output
 from snstream.io.sources.base import Source
@@ -187,10 +188,10 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             raise ValueError("top and outliers need out; or use predict_proba, flag_outliers")
         model = self._model
         if out is None and label.is_dask_array(X):
-            return label.for_each_row(model, X, 1, label.best_label)
+            return label.for_each_row(model, X, 1, best_label)
         source = open_source(X, storage_options=storage_options)
         if out is None:
-            return label.for_each_row(model, source, 1, label.best_label)
+            return label.for_each_row(model, source, 1, best_label)
         executor, place = (
             model.settings.executor(model.checked(source)),
             Place.of(out, storage_options),

@@ -36,7 +36,19 @@ class Assign(Collect[list[tuple[np.ndarray, ...]]]):
         return [self.pick(assign_piece(self.scorer, part, self.top)) for part in parts]
 
 
-def assign_all(executor: Executor, job: Assign, stage: str = "") -> tuple[np.ndarray, ...]:
+class Estimate(Collect[list[tuple[np.ndarray, ...]]]):
+    """For a sample under rough routes: each row's `top` components, and about their scores."""
+
+    def __init__(self, scorer: Scorer, top: int) -> None:
+        self.scorer, self.top = scorer, top
+
+    def of(self, piece: Piece) -> list[tuple[np.ndarray, ...]]:
+        return [self.scorer.estimate(piece.rows, self.top)]
+
+
+def assign_all(
+    executor: Executor, job: Assign | Estimate, stage: str = ""
+) -> tuple[np.ndarray, ...]:
     """The job's arrays for all rows, filled as the results come, so that none is held twice."""
     outputs: tuple[np.ndarray, ...] = ()
     filled, n_rows = 0, executor.source.n_rows
@@ -75,3 +87,7 @@ class Evaluate(Job[Likelihood]):
         return Likelihood(
             earlier.log_likelihood + later.log_likelihood, earlier.weight + later.weight
         )
+
+
+def best_label(found: Assignments) -> tuple[np.ndarray]:
+    return (found.label[:, 0],)

@@ -55,7 +55,7 @@ class ClusterExecutor(Executor):
                 if future.status == "error":
                     break
                 advance(sizes[future.key])
-            return futures[0].result()
+            return job.finish(futures[0].result())
 
     def stream(self, job: Job[T], stage: str = "") -> Iterator[T]:
         plan = self.build_graph(job)

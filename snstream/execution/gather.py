@@ -1,6 +1,5 @@
 """The jobs of fitting: gather statistics, and measure how far memberships have moved."""
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,14 +26,9 @@ class Gather(Job[Statistics]):
     def __init__(self, scorer: Scorer, assignment: Assignment = "soft", key: int = 0) -> None:
         self.scorer, self.assignment, self.key = scorer, assignment, key
         self.footprint = scorer.parameters.means.nbytes
-        self._spare: deque[np.ndarray] = deque(maxlen=1)
 
     def begin(self) -> _Running:
-        try:
-            spare = self._spare.pop()
-        except IndexError:
-            spare = None
-        return _Running(self.scorer.new_totals(spare))
+        return _Running(self.scorer.new_totals())
 
     def add(self, state: _Running, piece: Piece) -> None:
         self.scorer.accumulate(
@@ -47,18 +41,19 @@ class Gather(Job[Statistics]):
         )
         state.n_rows += piece.rows.shape[0]
         if state.totals.tally[INVALID]:
-            piece.check([int(state.totals.tally[FIRST_INVALID])])
+            piece.check([int(state.totals.tally[FIRST_INVALID]) - piece.first])
 
     def end(self, state: _Running) -> Statistics:
-        return self.scorer.statistics(state.totals, state.n_rows)
+        return self.scorer.sums.partial(state.totals, state.n_rows)
 
     def combine(self, earlier: Statistics, later: Statistics) -> Statistics:
-        return earlier.add(later)
+        return self.scorer.sums.add(earlier, later, reuse=False)
 
     def absorb(self, earlier: Statistics, later: Statistics) -> Statistics:
-        earlier.add(later)
-        self._spare.append(later.sums)  # fresh pages of this size cost more than clearing old ones
-        return earlier
+        return self.scorer.sums.add(earlier, later, reuse=True)
+
+    def finish(self, total: Statistics) -> Statistics:
+        return self.scorer.sums.finish(total)
 
 
 class MembershipChange(Job[np.ndarray]):

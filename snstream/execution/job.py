@@ -79,6 +79,10 @@ class Job(ABC, Generic[T]):
         """`combine`, for a caller that is done with `later`, so that its memory can serve again."""
         return self.combine(earlier, later)
 
+    def finish(self, total: T) -> T:
+        """The result of `reduce`, from the sum of all segments' results."""
+        return total
+
 
 class Collect(Job[list[T]]):
     """A job that gives one item for each piece, in the order of the rows."""
@@ -119,6 +123,9 @@ class Together(Job[list[Any]]):
     def absorb(self, earlier: list[Any], later: list[Any]) -> list[Any]:
         return [job.absorb(*two) for job, *two in zip(self.jobs, earlier, later, strict=True)]
 
+    def finish(self, total: list[Any]) -> list[Any]:
+        return [job.finish(own) for job, own in zip(self.jobs, total, strict=True)]
+
 
 def read_ahead(source: Source, spans: Sequence[Span], index: int, n_readers: int = 1) -> None:
     """As a reader starts on a span, ask the disk for the one that it will take next."""
@@ -130,7 +137,7 @@ def read_ahead(source: Source, spans: Sequence[Span], index: int, n_readers: int
 def run_span(job: Job[T], data: Dataset, span: Span, blocks: Iterable[Rows]) -> T:
     """A span's result from its blocks of rows. Threads and Dask workers alike call this."""
     results = (run_segment(job, pieces) for pieces in segments_of(data, span, blocks))
-    return reduce(job.combine, results)
+    return reduce(job.absorb, results)
 
 
 def run_segment(job: Job[T], pieces: Iterable[Piece]) -> T:

@@ -36,7 +36,7 @@ class LocalExecutor(Executor):
         self._kept: dict[Span, list[Rows]] = {}
 
     def reduce(self, job: Job[T], stage: str = "") -> T:
-        return fold_tree(self.stream(job, stage), job.absorb)
+        return job.finish(fold_tree(self.stream(job, stage), job.absorb))
 
     def stream(self, job: Job[T], stage: str = "") -> Iterator[T]:
         n_threads, shared = self._choose_threads(job)
@@ -65,7 +65,7 @@ class LocalExecutor(Executor):
         """Read a large span here, and hand its segments to the threads."""
         segments = segments_of(self.data, span, self._blocks(span, keep_until, reuse=False))
         tasks = (partial(run_segment, job, list(pieces)) for pieces in segments)
-        return reduce(job.combine, in_order(tasks, n_threads))
+        return reduce(job.absorb, in_order(tasks, n_threads))
 
     def _blocks(self, span: Span, keep_until: int, reuse: bool) -> Iterable[Rows]:
         if span.stop > keep_until:

@@ -15,11 +15,14 @@ from snstream.execution.job import Job, Together
 from snstream.kernels.scorer import Scorer
 from snstream.model.mstep import Estimate, maximize
 from snstream.model.parameters import Parameters, Variant
+from snstream.model.routes import Routes
 from snstream.model.statistics import Statistics
 
 _ROUNDING = 1e-9
 """A drop of less than this many nats for each row and dimension is taken for rounding."""
 _TIE = 1e-6
+_NEXT_STEP = 0.25
+"""After a search, a step gains about this share of what the one before it did."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Stopping:
     """On the change in mean log-likelihood, or on the root mean square change in memberships."""
     on_memberships: bool = False
     looks_ahead: bool = False
-    """Also stop when the step just taken promises less than `tol`, without a pass to confirm it."""
+    """Also stop when the next step would gain less than `tol`, judged by the one just taken."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +53,18 @@ class EMState:
     dense: bool = False
     fell_back: bool = False
     converged: bool = False
+    routes: Routes | None = None
+    """For the next pass. Without any it is exact."""
 
     @classmethod
-    def starting_at(cls, parameters: Parameters, dense: bool = False) -> EMState:
+    def starting_at(
+        cls, parameters: Parameters, dense: bool = False, routes: Routes | None = None
+    ) -> EMState:
         nothing = np.zeros(parameters.n_components)
-        return cls(Estimate(parameters, nothing, nothing), dense=dense)
+        return cls(Estimate(parameters, nothing, nothing), dense=dense, routes=routes)
+
+    def restarted(self) -> EMState:
+        return EMState.starting_at(self.parameters, self.dense, self.routes)
 
     @property
     def parameters(self) -> Parameters:
@@ -72,11 +82,15 @@ def run_em(executor: Executor, variant: Variant, state: EMState, stopping: Stopp
 
 def pass_job(variant: Variant, state: EMState, seed: int = 0) -> Job[list[Any]]:
     """What the next pass must gather for `advance`."""
-    scorer = Scorer(state.parameters, state.dense)
+    scorer = Scorer(state.parameters, state.dense, routes=state.routes)
     key = int(np.random.default_rng([seed, state.n_iter]).integers(2**63))
     jobs: list[Job[Any]] = [Gather(scorer, variant.assignment, key)]
     if state.previous is not None:
-        jobs.append(MembershipChange(Scorer(state.previous), scorer, variant.assignment == "hard"))
+        jobs.append(
+            MembershipChange(
+                Scorer(state.previous, routes=state.routes), scorer, variant.assignment == "hard"
+            )
+        )
     return Together(jobs)
 
 
@@ -96,8 +110,8 @@ def advance(variant: Variant, state: EMState, results: list[Any], stopping: Stop
     estimate = maximize(variant, current, statistics)
     if stopping.on_memberships:
         change = math.sqrt(results[1][0] / statistics.weight) if results[1:] else math.inf
-    elif stopping.looks_ahead and state.objective is not None:
-        change = min(abs(gain), _promised_gain(statistics, estimate))
+    elif stopping.looks_ahead:
+        change = min(abs(gain), _NEXT_STEP * _promised_gain(statistics, estimate))
     else:
         change = abs(gain)
     can_fall = variant.family.geodesic and variant.assignment != "stochastic"
@@ -113,6 +127,7 @@ def advance(variant: Variant, state: EMState, results: list[Any], stopping: Stop
         n_skipped=statistics.n_skipped,
         dense=statistics.dense,
         converged=change < stopping.tol,
+        routes=state.routes,
     )
 
 

@@ -1,57 +1,93 @@
-"""One step of power iteration toward every cluster's main axis at once."""
+"""Sums over each cluster's rows: plain, or as a step of power iteration toward its main axis."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import kernel
-from snstream.kernels.dense import add_row
+from snstream.kernels.accelerate import inlined, kernel
+from snstream.kernels.dense import MOST_RECENT, move_recent
 from snstream.kernels.layout import DenseRows, Tile
-from snstream.kernels.rows import load_rows
+from snstream.kernels.rows import decode
 from snstream.kernels.scratch import as_bytes, scratch_for
-from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, splat
+from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, prefetch, splat, store
+
+_AHEAD = 8
 
 
-def project(
-    rows: Any,
-    labels: np.ndarray,
-    weights: np.ndarray,
-    axes: np.ndarray,
-    sums: np.ndarray,
-) -> np.ndarray:
-    """Return t = x·axes[k] for each row x with label k, and add w t x to sums[k].
+class Members(NamedTuple):
+    starts: np.ndarray  # (K + 1,) int64: where each cluster begins in the next two
+    rows: np.ndarray  # (n,) int64
+    weights: np.ndarray  # (n,) float64
 
-    The rows are a sample's; `axes` (float32) and `sums` (float64) have padded columns.
+
+def sum_clusters(
+    rows: Any, members: Members, axes: np.ndarray, sums: np.ndarray, along: np.ndarray
+) -> None:
+    """sums[k] = Σ w t x over a sample's rows x in cluster k, where t = x·axes[k] goes to `along`.
+
+    Without axes, t is 1. `axes` and `sums` are float32, with padded columns. `along` is in the
+    order of the members.
     """
-    along = np.zeros(rows.shape[0])
     if isinstance(rows, np.ndarray):
-        tile = scratch_for(rows.shape[1])[0]
-        _project_dense(as_bytes(rows), tile, labels, weights, axes, sums, along)
-    else:
-        start, column = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
-        _project_sparse(start, column, rows.data, labels, weights, axes, sums, along)
-    return along
+        _sum_dense(as_bytes(rows), scratch_for(rows.shape[1])[0], members, axes, sums, along)
+        return
+    own, wide = slice(members.starts[0], members.starts[-1]), np.zeros(sums.shape)
+    labels = np.repeat(np.arange(len(sums), dtype=np.int32), np.diff(members.starts))
+    rows, along[own] = rows[members.rows[own]], not axes.size
+    start, column = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
+    _project_sparse(start, column, rows.data, labels, members.weights[own], axes, wide, along[own])
+    sums[:] = wide
 
 
 @kernel
-def _project_dense(
+def _sum_dense(
     block: DenseRows,
     tile: Tile,
-    labels: np.ndarray,
-    weights: np.ndarray,
+    members: Members,
     axes: np.ndarray,
     sums: np.ndarray,
     along: np.ndarray,
 ) -> None:
-    for index in range(len(block.raw)):
-        row = load_rows(block, index, min(1, len(block.raw)), tile).values[0]
-        label, upcoming = labels[index], labels[min(index + 1, labels.size - 1)]
-        products = splat(0, row)
-        for column in range(0, row.size, LANES):
+    (starts, listed, weights), total = members, tile.precise_rows[0]
+    for cluster in range(len(sums)):
+        recent = sums[cluster]
+        axis = axes[cluster] if axes.size else recent
+        for column in range(0, total.size, LANES):
             keep_rolled()
-            products = fma(load(row, column), load(axes, (label, column)), products)
-        along[index] = lane_sum(products) * tile.scale[0]
-        add_row(row, weights[index] * along[index] * tile.scale[0], sums[label], sums[upcoming])
+            store(total, column, splat(0, total))
+        for place in range(starts[cluster], starts[cluster + 1]):
+            upcoming = listed[min(place + _AHEAD, listed.size - 1)]
+            scale, product = _load(block, listed[place], upcoming, axis, tile.rows[0])
+            along[place] = product * scale if axes.size else 1.0
+            factor = splat(weights[place] * along[place] * scale, recent)
+            for column in range(0, total.size, LANES):
+                keep_rolled()
+                store(
+                    recent, column, fma(load(tile.rows, (0, column)), factor, load(recent, column))
+                )
+            if (place - starts[cluster] + 1) % MOST_RECENT == 0:
+                move_recent(recent, total)
+        move_recent(recent, total)
+        for column in range(0, total.size, LANES):
+            keep_rolled()
+            store(recent, column, load(total, column))
+
+
+@inlined
+def _load(
+    block: DenseRows, index: int, upcoming: int, axis: np.ndarray, row: np.ndarray
+) -> tuple[float, float]:
+    """Decode a row. Returns what brings it to unit length, and its product with the axis."""
+    squares = products = splat(0, row)
+    for column in range(0, row.size, LANES):
+        keep_rolled()
+        prefetch(block.raw, (upcoming, column * block.kind))
+        prefetch(block.raw, (upcoming, (column + LANES // 2) * block.kind))
+        values = decode(block.raw, block.kind, index, column)
+        store(row, column, values)
+        squares, products = fma(values, values, squares), fma(values, load(axis, column), products)
+    return 1 / math.sqrt(lane_sum(squares)), lane_sum(products)
 
 
 @kernel
@@ -67,7 +103,7 @@ def _project_sparse(
 ) -> None:
     for index in range(labels.size):
         label = labels[index]
-        for entry in range(start[index], start[index + 1]):
+        for entry in range(start[index], start[index + 1] if axes.size else 0):
             along[index] += value[entry] * axes[label, column[entry]]
         for entry in range(start[index], start[index + 1]):
             sums[label, column[entry]] += weights[index] * along[index] * value[entry]

@@ -6,6 +6,7 @@ from snstream.kernels.accelerate import inlined, kernel, step
 from snstream.kernels.layout import BASE, Components, DenseRows, Pairs, Tile, TileRows, Totals
 from snstream.kernels.product import multiply
 from snstream.kernels.rows import expect_cosines, load_rows, quantize_rows
+from snstream.kernels.screen import pick_candidates, pick_leaders
 from snstream.kernels.sweep import Task, sweep
 from snstream.kernels.vectors import (
     GROUP,
@@ -20,26 +21,35 @@ from snstream.kernels.vectors import (
     widen,
 )
 
-_MOST_RECENT = 32
+MOST_RECENT = 32
 """This many rows are summed in float32 before their sum goes into the float64 one."""
 
 
 @kernel
 def sweep_dense(block: DenseRows, task: Task) -> None:
-    sweep(block, len(block.raw), task, _estimate, _measure, _add)
+    sweep(
+        block,
+        len(block.raw),
+        task,
+        _estimate,
+        pick_leaders,
+        pick_candidates,
+        measure_pairs,
+        add_pairs,
+    )
 
 
 @step
 def _estimate(
     block: DenseRows, first: int, count: int, components: Components, tile: Tile
-) -> TileRows:
+) -> tuple[TileRows, Tile]:
     rows = load_rows(block, first, count, tile)
     upcoming = block.raw[first + count : first + 2 * count]
     if components.screen.codes.size:
         values, scale, slack = rows.values, rows.scale, block.slack[first : first + count]
         if slack.size:
             values, scale = block.sketches[first : first + count], tile.ones
-        quantize_rows(values, scale, components.screen, tile)
+        quantize_rows(values, scale, components.screen, tile.codes, tile.terms)
         for row in range(slack.size):
             keep_rolled()
             tile.terms[row, BASE] -= slack[row]
@@ -48,11 +58,11 @@ def _estimate(
         for row in range(count):
             expect_cosines(row, rows.values.shape[1], rows.scale[row], tile.terms)
         multiply(rows.values, components.floats, tile.products, upcoming)
-    return rows
+    return rows, tile
 
 
 @step
-def _measure(rows: TileRows, count: int, components: Components, pairs: Pairs) -> None:
+def measure_pairs(rows: TileRows, count: int, components: Components, pairs: Pairs) -> None:
     if rows.precise.size:
         _measure_chords(count, rows.precise, rows.scale, components.precise_means, pairs)
     else:
@@ -79,25 +89,25 @@ def _measure_chords(
 
 
 @step
-def _add(rows: TileRows, count: int, pairs: Pairs, totals: Totals) -> None:
+def add_pairs(rows: TileRows, count: int, pairs: Pairs, totals: Totals) -> None:
     sums, recent = totals.sums, totals.recent
     for pair in range(count):
         row, component = pairs.row[pair], pairs.component[pair]
         weight, upcoming = pairs.membership[pair], pairs.component[min(pair + 1, count - 1)]
         factor = weight * rows.scale[row]
         if rows.precise.size:
-            add_row(rows.precise[row], weight, sums[component], sums[upcoming])
+            _add_row(rows.precise[row], weight, sums[component], sums[upcoming])
         elif not (recent.size and 1e-15 < weight < 1e15):  # the rest would leave float32's range
-            add_row(rows.values[row], factor, sums[component], sums[upcoming])
+            _add_row(rows.values[row], factor, sums[component], sums[upcoming])
         else:
             _add_narrow(rows.values[row], factor, recent[component], recent[upcoming])
             totals.n_recent[component] += 1
-            if totals.n_recent[component] % _MOST_RECENT == 0:
-                _move(recent[component], sums[component])
+            if totals.n_recent[component] % MOST_RECENT == 0:
+                move_recent(recent[component], sums[component])
 
 
 @inlined
-def add_row(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray) -> None:
+def _add_row(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.ndarray) -> None:
     """total += factor * row in float64, while the sum that comes next is fetched into the cache."""
     factors = splat(factor, total)
     for column in range(0, row.size, LANES):
@@ -119,7 +129,7 @@ def _add_narrow(row: np.ndarray, factor: float, total: np.ndarray, upcoming: np.
 
 
 @inlined
-def _move(recent: np.ndarray, total: np.ndarray) -> None:
+def move_recent(recent: np.ndarray, total: np.ndarray) -> None:
     for column in range(0, recent.size, LANES):
         keep_rolled()
         store(total, column, widen(load(recent, column)) + load(total, column))

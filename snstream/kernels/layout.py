@@ -19,16 +19,20 @@ INT8, FLOAT16, FLOAT32, FLOAT64 = 1, 2, 4, 8
 SOFT, HARD, STOCHASTIC = 0, 1, 2
 
 # The rows of `Tile.terms` and the columns of `Screen.terms`. They bound a gap from below:
-# u >= row[BASE] + mean[BASE] - row[ERROR] mean[ERROR] - mean[STEP] (row[STEP] product - row[SHIFT])
-BASE, ERROR, STEP, SHIFT = 0, 1, 2, 3
+# u >= row[BASE] + mean[BASE] - row[ERROR] mean[ERROR] - mean[STEP] row[STEP] product
+BASE, ERROR, STEP = 0, 1, 2
+HALF_SQUARE = 3  # what a row's BASE is made from: without ERROR, it gives an estimate
 # The other two columns of `Screen.terms` turn a gap into a score.
 OFFSET, SCALE = 3, 4
+
+GEODESIC_SERIES = np.array([2, 1 / 3, 4 / 45, 1 / 35], np.float32)
+CHORDAL_SERIES = np.array([2, 0, 0, 0], np.float32)
 
 BAND = 512
 """Scores are bounded this many components at a time, so that their terms stay in the cache."""
 
 # The entries of `Totals.tally`.
-OBJECTIVE, PAIRS, INVALID, FIRST_INVALID = 0, 1, 2, 3
+OBJECTIVE, PAIRS, INVALID, FIRST_INVALID, TOUCHED = 0, 1, 2, 3, 4
 
 
 class DenseRows(NamedTuple):
@@ -52,7 +56,7 @@ class Screen(NamedTuple):
     """What bounds the scores from a product. For a float product only `terms` is filled."""
 
     terms: np.ndarray  # (G / 32, 5, 32) float32
-    codes: np.ndarray  # (groups, D / 4, 16) int32, four unsigned bytes each
+    codes: np.ndarray  # (groups, D / 4 + runs, 16) int32, four signed bytes each
     minus_centre: np.ndarray  # (D,) float32, added to rows and means before they are quantised
     reach: float  # the longest mean, once centred
 
@@ -68,6 +72,15 @@ class Components(NamedTuple):
     precise_means: np.ndarray  # (K, D) float64; (K, d) for sparse rows
     floats: np.ndarray  # (groups, d, 16) float32; (d, groups, 16) for sparse rows
     screen: Screen
+
+
+class Groups(NamedTuple):
+    """The means of a routed sweep, in R groups of up to W each. W is a multiple of 32."""
+
+    members: np.ndarray  # (R, W) int32: components, and then -1
+    sizes: np.ndarray  # (R,) int64
+    centres: Screen  # its scores are minus the squared chords
+    screen: Screen  # for `members`, group after group
 
 
 class Rules(NamedTuple):
@@ -89,7 +102,7 @@ class Tile(NamedTuple):
     ones: np.ndarray  # (T,) float32: the scales of sketches
     rows: np.ndarray  # (T, D) float32, for rows that cannot be used where they lie
     precise_rows: np.ndarray  # (T, D) float64 of unit length, for float64 input
-    codes: np.ndarray  # (T, D / 4) int32, four signed bytes each
+    codes: np.ndarray  # (T, D / 4) int32, four bytes each
     terms: np.ndarray  # (T, 4) float32
     products: np.ndarray  # (T, G) float32
     bounds: np.ndarray  # (T, G) float32; the same memory as `products` unless those are trusted
@@ -120,15 +133,16 @@ class Totals(NamedTuple):
 
     recent: np.ndarray  # (K, D) float32: the last few rows' part of `sums`. It may be empty
     n_recent: np.ndarray  # (K,) int64
+    place_of: np.ndarray  # (K,) int32: each component's row in `sums`, or -1. Empty: its own
     counts: np.ndarray  # (K,) float64, like all below
     losses: np.ndarray  # (K,)
     sums: np.ndarray  # (K, D)
     angles: np.ndarray  # (bins,)
-    tally: np.ndarray  # (4,)
+    tally: np.ndarray  # (5,)
 
     @classmethod
     def unwanted(cls) -> Totals:
-        return _NO_TOTALS._replace(tally=np.zeros(4))
+        return _NO_TOTALS._replace(tally=np.zeros(5))
 
 
 class Assignments(NamedTuple):
@@ -152,13 +166,10 @@ def round_up(count: int, multiple: int = LANES) -> int:
 def aligned_zeros(shape: tuple[int, ...], dtype: Any, spare: Any = None) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two.
 
-    `spare` is a view of an earlier result of this size, whose memory is taken over.
+    `spare` is a view of an earlier result of this size that is all zeros again. It is taken over.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if spare is None:
-        raw = np.zeros(size + 64, np.uint8)
-    else:
-        (raw := spare.base).fill(0)
+    raw = np.zeros(size + 64, np.uint8) if spare is None else spare.base
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
@@ -169,5 +180,8 @@ def nothing(ndim: int, dtype: Any) -> np.ndarray:
 
 
 _NO_TOTALS = Totals(
-    nothing(2, np.float32), nothing(1, np.int64), *(nothing(n, float) for n in (1, 1, 2, 1, 1))
+    nothing(2, np.float32),
+    nothing(1, np.int64),
+    nothing(1, np.int32),
+    *(nothing(n, float) for n in (1, 1, 2, 1, 1)),
 )

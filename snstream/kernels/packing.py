@@ -6,10 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from snstream.kernels.accelerate import HAS_AVX2, HAS_VNNI, kernel
+from snstream.kernels.accelerate import kernel
+from snstream.kernels.instructions import IN_SHORTS, INSTRUCTIONS, MEAN_LEVELS, ROW_SHIFT, RUN
 from snstream.kernels.layout import (
     BASE,
+    CHORDAL_SERIES,
     ERROR,
+    GEODESIC_SERIES,
     OFFSET,
     SCALE,
     STEP,
@@ -19,15 +22,11 @@ from snstream.kernels.layout import (
     nothing,
     round_up,
 )
-from snstream.kernels.product import MEAN_LEVELS
 from snstream.kernels.rows import measure_row, round_row
 from snstream.kernels.vectors import GROUP, LANES
 from snstream.model.parameters import Parameters
 
-Path = Literal["screen", "float", "sparse"]
-
-_GEODESIC_SERIES = np.array([2, 1 / 3, 4 / 45, 1 / 35], np.float32)
-_CHORDAL_SERIES = np.array([2, 0, 0, 0], np.float32)
+Path = Literal["screen", "float", "sparse", "routed"]
 
 MIN_SCREEN_COMPONENTS = 33
 MIN_SCREEN_COLUMNS = 48
@@ -38,7 +37,7 @@ def screen_instructions() -> str | None:
     """The instructions of the int8 screen, or None where every pass takes the float path."""
     if os.environ.get("SNSTREAM_KERNEL") == "float":
         return None
-    return "AVX-512 VNNI" if HAS_VNNI else "AVX2" if HAS_AVX2 else None
+    return INSTRUCTIONS.name
 
 
 def choose_path(n_components: int, n_columns: int, dense_memberships: bool) -> Path:
@@ -52,8 +51,12 @@ def choose_path(n_components: int, n_columns: int, dense_memberships: bool) -> P
 
 def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
     """Prepare the components for rows that are float64 (`precise`) or narrower."""
+    if not np.isfinite(parameters.offsets + parameters.scales + parameters.means[:, 0]).all():
+        raise ValueError("the model's parameters are not finite")  # NaN would become an index
     top_offset = float(parameters.offsets.max())
-    screen = _float_screen(parameters.offsets - top_offset, parameters.scales)
+    terms = score_terms(parameters.offsets - top_offset, parameters.scales)
+    in_lanes = interleaved(terms[_in_order(parameters.n_components)], LANES)
+    screen = Screen(in_lanes, nothing(3, np.int32), nothing(1, np.float32), 0.0)
     means, precise_means = nothing(2, np.float32), nothing(2, np.float64)
     floats = nothing(3, np.float32)
     if path == "sparse":
@@ -66,12 +69,12 @@ def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
             precise_means = padded(parameters.means, np.float64)
         if path == "float":
             floats = interleaved(means[:, : parameters.p + 1])
-        else:
-            screen = integer_screen(screen, means)
+        elif path == "screen":
+            screen = integer_screen(terms, means)
     return Components(
         np.require(parameters.offsets, np.float64, ["C", "W"]),
         np.require(parameters.scales, np.float64, ["C", "W"]),
-        _GEODESIC_SERIES if parameters.family.geodesic else _CHORDAL_SERIES,
+        GEODESIC_SERIES if parameters.family.geodesic else CHORDAL_SERIES,
         top_offset,
         means,
         precise_means,
@@ -80,35 +83,59 @@ def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
     )
 
 
-def _float_screen(offsets: np.ndarray, scales: np.ndarray) -> Screen:
-    count = len(offsets)
-    terms = np.zeros((round_up(count), 5), np.float32)
-    terms[:, STEP], terms[count:, OFFSET] = 1, -np.inf
+def score_terms(offsets: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """(K + 1, 5): the terms for a float product. The last row is that of padding."""
+    terms = np.zeros((len(offsets) + 1, 5), np.float32)
+    terms[:, STEP], terms[-1, OFFSET] = 1, -np.inf
     # Both are rounded toward a higher bound, by more than float32 arithmetic can take back.
-    terms[:count, OFFSET], terms[:count, SCALE] = offsets * (1 - 1e-6), -scales * (1 - 1e-6)
-    return Screen(interleaved(terms, LANES), nothing(3, np.int32), nothing(1, np.float32), 0.0)
+    terms[:-1, OFFSET], terms[:-1, SCALE] = offsets * (1 - 1e-6), -scales * (1 - 1e-6)
+    return terms
 
 
-def integer_screen(like: Screen, means: np.ndarray) -> Screen:
-    """The screen for these padded means or sketches of them, with the scores of `like`."""
-    # Narrow embeddings share a large common part, which would use up the 8 bits.
-    minus_centre = -means.mean(axis=0)
-    codes, own_terms = quantized(means, minus_centre)
-    terms = aligned_zeros(like.terms.shape, np.float32)
-    terms[:, : STEP + 1], terms[:, OFFSET:] = interleaved(own_terms, LANES), like.terms[:, OFFSET:]
-    reach = math.sqrt(2 * own_terms[:, BASE].max())
-    return Screen(terms, interleaved(codes), minus_centre, reach)
+def _in_order(count: int) -> np.ndarray:
+    return np.append(np.arange(count, dtype=np.int32), np.full(-count % LANES, -1, np.int32))
+
+
+def integer_screen(
+    terms: np.ndarray,
+    means: np.ndarray,
+    minus_centre: np.ndarray | None = None,
+    order: np.ndarray | None = None,
+) -> Screen:
+    """The screen for these padded means, or sketches of them. In an `order`, -1 is padding."""
+    if minus_centre is None:
+        # Narrow embeddings share a large common part, which would use up the 8 bits.
+        minus_centre = -means[:: len(means) // 512 + 1].mean(axis=0)
+    codes, terms[:-1, : STEP + 1] = quantized(means, minus_centre)
+    packed = packed_codes(codes, order)
+    reach, order = (
+        math.sqrt(2 * terms[:, BASE].max()),
+        _in_order(len(means)) if order is None else order,
+    )
+    return Screen(interleaved(terms[order], LANES), packed, minus_centre, reach)
 
 
 def quantized(means: np.ndarray, minus_centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Unsigned bytes, four to an int32; and each mean's terms BASE, ERROR and STEP."""
+    """Signed bytes, four to an int32; and each mean's terms BASE, ERROR and STEP."""
     codes = np.empty((len(means), means.shape[1] // 4), np.int32)
     terms = np.empty((len(means), STEP + 1), np.float32)
     _quantize_means(means, minus_centre, codes, terms)
     return codes, terms
 
 
+def packed_codes(codes: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
+    """The codes as the right operand of `multiply`."""
+    order, depth = np.arange(len(codes), dtype=np.int32) if order is None else order, codes.shape[1]
+    packed = aligned_zeros((-(-len(order) // GROUP), depth - (-depth // RUN), GROUP), np.int32)
+    _pack_codes(codes, order, packed)
+    return packed
+
+
 def padded(matrix: np.ndarray, dtype: type, multiple: int = LANES) -> np.ndarray:
+    """The matrix itself if it has the type and the width already, and starts on a cache line."""
+    as_it_is = matrix.flags.carray and not (matrix.shape[1] % multiple or matrix.ctypes.data % 64)
+    if as_it_is and matrix.dtype == dtype:
+        return matrix
     wider = aligned_zeros((matrix.shape[0], round_up(matrix.shape[1], multiple)), dtype)
     wider[:, : matrix.shape[1]] = matrix
     return wider
@@ -131,8 +158,21 @@ def _quantize_means(
     one = np.float32(1)
     for component in range(means.shape[0]):
         mean = means[component]
-        size, length = measure_row(mean, one, minus_centre, MEAN_LEVELS)
-        error, _ = round_row(mean, one, minus_centre, size, MEAN_LEVELS + 1, codes[component])
+        size, length = measure_row(mean, one, minus_centre, MEAN_LEVELS, True)
+        error = round_row(mean, one, minus_centre, size, 0, codes[component])
         terms[component, BASE] = length * length / 2
         terms[component, ERROR] = error
         terms[component, STEP] = size
+
+
+@kernel
+def _pack_codes(codes: np.ndarray, order: np.ndarray, packed: np.ndarray) -> None:
+    for place in range(order.size):
+        entries, lane, component = packed[place // GROUP], place % GROUP, max(order[place], 0)
+        for first in range(0, codes.shape[1], RUN):
+            start, low, high = first + first // RUN, 0, 0
+            for depth in range(first, min(first + RUN, codes.shape[1])):
+                four = entries[start + 1 + depth - first, lane] = codes[component, depth]
+                low -= ROW_SHIFT * (int(np.int8(four)) + int(np.int8(four >> 8)))
+                high -= ROW_SHIFT * (int(np.int8(four >> 16)) + int(np.int8(four >> 24)))
+            entries[start, lane] = (high << 16) | (low & 0xFFFF) if IN_SHORTS else low + high

@@ -10,13 +10,14 @@ from snstream.kernels.layout import (
     INVALID,
     OBJECTIVE,
     PAIRS,
+    TOUCHED,
     Assignments,
     Pairs,
     Rules,
     Tile,
     Totals,
 )
-from snstream.kernels.vectors import keep_rolled
+from snstream.kernels.vectors import choose, keep_rolled
 
 
 @step
@@ -43,7 +44,8 @@ def add_scalars(
             row_weight = row_weights[row] if row_weights.size else 1.0
             objective += row_weight * tile.log_density[row]
             angle = math.sqrt(pairs.squared_angle[tile.best[row]])
-            totals.angles[min(int(n_bins * math.sqrt(angle / math.pi)), n_bins - 1)] += row_weight
+            position = n_bins * math.sqrt(angle / math.pi)
+            totals.angles[int(position) if position < n_bins else n_bins - 1] += row_weight
     n_members = 0
     for pair in range(pairs.start[count]):
         keep_rolled()
@@ -58,6 +60,19 @@ def add_scalars(
     totals.tally[OBJECTIVE] = objective
     totals.tally[PAIRS] += n_members
     return n_members
+
+
+@step
+def place_sums(n_members: int, pairs: Pairs, totals: Totals) -> None:
+    """Put its row in the sums in place of each component. They get theirs as they first come."""
+    n_touched = int(totals.tally[TOUCHED])
+    for pair in range(n_members):
+        keep_rolled()
+        component = pairs.component[pair]
+        place = choose(totals.place_of[component] < 0, n_touched, totals.place_of[component])
+        n_touched += place == n_touched
+        totals.place_of[component] = pairs.component[pair] = place
+    totals.tally[TOUCHED] = n_touched
 
 
 @step

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from snstream.kernels.accelerate import inlined, step
+from snstream.kernels.instructions import IN_SHORTS, ROW_LEVELS, ROW_SHIFT, RUN, RUN_LENGTH
 from snstream.kernels.layout import (
     BASE,
     ERROR,
     FLOAT16,
     FLOAT32,
     FLOAT64,
-    SHIFT,
+    HALF_SQUARE,
     STEP,
     DenseRows,
     Screen,
     Tile,
     TileRows,
 )
-from snstream.kernels.product import MEAN_LEVELS
 from snstream.kernels.vectors import (
     LANES,
     decode_float16,
@@ -31,6 +31,7 @@ from snstream.kernels.vectors import (
     lane_max,
     lane_sum,
     larger,
+    larger_half,
     load,
     magnitude,
     splat,
@@ -38,7 +39,6 @@ from snstream.kernels.vectors import (
     store_low_bytes,
 )
 
-ROW_LEVELS = 127
 _ROUNDER = 1.5 * 2**23  # adding it rounds a float32 to a whole number, held in its low bits
 ROUNDING = 2.0**-23
 
@@ -72,7 +72,7 @@ def _find_scales(
         total = splat(0, rows)
         for column in range(0, rows.shape[1], LANES):
             keep_rolled()
-            values = _decode(raw, kind, first + row, column)
+            values = decode(raw, kind, first + row, column)
             total = fma(values, values, total)
             if copy:
                 store(rows, (row, column), values)
@@ -84,7 +84,7 @@ def _find_scales(
 
 
 @inlined
-def _decode(raw: np.ndarray, kind: int, row: int, column: int) -> Any:
+def decode(raw: np.ndarray, kind: int, row: int, column: int) -> Any:
     if kind == FLOAT32:
         return decode_float32(raw, row, column)
     if kind == FLOAT16:
@@ -133,16 +133,27 @@ def normalize_carefully(values: np.ndarray) -> bool:
 
 @inlined
 def measure_row(
-    row: np.ndarray, scale: float, minus_centre: np.ndarray, levels: int
+    row: np.ndarray, scale: float, minus_centre: np.ndarray, levels: int, for_product: bool
 ) -> tuple[float, float]:
-    """The step size that fits scale * row - centre into ± `levels`, and its length."""
+    """The step size that fits scale * row - centre into ± `levels`, and its length.
+
+    For a product, AVX2 also needs each run's codes to be short enough.
+    """
     largest = squares = splat(0, row)
-    for column in range(0, row.size, LANES):
+    longest = np.float32(0)
+    for first in range(0, row.size, 4 * RUN):
         keep_rolled()
-        values = fma(load(row, column), splat(scale, row), load(minus_centre, column))
-        largest = larger(magnitude(values), largest)
-        squares = fma(values, values, squares)
-    return max(lane_max(largest), 1e-12) * (1 / levels), math.sqrt(lane_sum(squares))
+        of_run = splat(0, row)
+        for column in range(first, min(first + 4 * RUN, row.size), LANES):
+            keep_rolled()
+            values = fma(load(row, column), splat(scale, row), load(minus_centre, column))
+            largest = larger(magnitude(values), largest)
+            of_run = fma(values, values, of_run)
+        squares = squares + of_run
+        if IN_SHORTS and for_product:
+            longest = max(longest, larger_half(of_run))
+    size = max(max(lane_max(largest), 1e-12) * (1 / levels), math.sqrt(longest) * (1 / RUN_LENGTH))
+    return size, math.sqrt(lane_sum(squares))
 
 
 @inlined
@@ -153,12 +164,9 @@ def round_row(
     size: float,
     shift: int,
     codes: np.ndarray,
-) -> tuple[float, float]:
-    """Write round((scale * row - centre) / size) + shift as bytes.
-
-    Returns the length of the rounding error, and the sum of the codes before the shift.
-    """
-    errors = total = splat(0, row)
+) -> float:
+    """Write round((scale * row - centre) / size) + shift as bytes. Returns the error's length."""
+    errors = splat(0, row)
     inverse, minus_size = splat(1 / size, row), splat(-size, row)
     rounder = splat(_ROUNDER + shift, row)
     for vector in range(row.size // LANES):
@@ -167,39 +175,39 @@ def round_row(
         values = fma(load(row, column), splat(scale, row), load(minus_centre, column))
         rounded = fma(values, inverse, rounder)
         store_low_bytes(codes, vector * (LANES // 4), rounded)
-        whole = rounded - rounder
-        error = fma(whole, minus_size, values)
+        error = fma(rounded - rounder, minus_size, values)
         errors = fma(error, error, errors)
-        total = total + whole
-    return math.sqrt(lane_sum(errors)), lane_sum(total)
+    return math.sqrt(lane_sum(errors))
 
 
 @step
-def quantize_rows(rows: np.ndarray, scale: np.ndarray, screen: Screen, tile: Tile) -> None:
-    """Quantise the tile, and set the terms that bound each gap from the integer product.
+def quantize_rows(
+    rows: np.ndarray, scale: np.ndarray, screen: Screen, codes: np.ndarray, terms: np.ndarray
+) -> None:
+    """Quantise the rows, and set the terms that bound each gap from the integer product.
 
     With the centre taken off both x and μ, u = (|x|² + |μ|²) / 2 - x·μ, and rounding moves
     x·μ by at most e_x |μ| + (|x| + e_x) e_μ.
     """
     minus_centre, reach = screen.minus_centre, screen.reach
-    slack, terms = product_slack(minus_centre.size), tile.terms
-    upcoming = measure_row(rows[0], scale[0], minus_centre, ROW_LEVELS)
+    slack = product_slack(minus_centre.size)
+    upcoming = measure_row(rows[0], scale[0], minus_centre, ROW_LEVELS, True)
     for row in range(len(rows)):
         # One row ahead, so that rounding never waits for the division that gives its step.
         (size, length), ahead = upcoming, min(row + 1, len(rows) - 1)
-        upcoming = measure_row(rows[ahead], scale[ahead], minus_centre, ROW_LEVELS)
-        error, total = round_row(rows[row], scale[row], minus_centre, size, 0, tile.codes[row])
+        upcoming = measure_row(rows[ahead], scale[ahead], minus_centre, ROW_LEVELS, True)
+        error = round_row(rows[row], scale[row], minus_centre, size, ROW_SHIFT, codes[row])
+        terms[row, HALF_SQUARE] = length * length / 2
         terms[row, BASE] = length * length / 2 - error * reach - slack
         terms[row, ERROR] = length + error
         terms[row, STEP] = size
-        terms[row, SHIFT] = size * total * (MEAN_LEVELS + 1)
 
 
 @inlined
 def expect_cosines(row: int, n_terms: int, scale: float, terms: np.ndarray) -> None:
     """Set the terms that bound each gap of a row whose products, scaled, are float32 cosines."""
     terms[row, BASE] = 1 - product_slack(n_terms)
-    terms[row, ERROR] = terms[row, SHIFT] = 0
+    terms[row, ERROR] = 0
     terms[row, STEP] = scale
 
 

@@ -1,18 +1,21 @@
 """The door to the kernels: one set of parameters, applied to block after block."""
 
 import threading
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from snstream.kernels import layout, subspace
+from snstream.kernels import layout, router, subspace
 from snstream.kernels.dense import sweep_dense
-from snstream.kernels.layout import Assignments, Components, Rules, Totals, nothing
+from snstream.kernels.layout import Assignments, Components, Groups, Rules, Totals, nothing
 from snstream.kernels.packing import MIN_SCREEN_COMPONENTS, Path, choose_path, pack
+from snstream.kernels.probes import Nearest
 from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
 from snstream.kernels.sparse import SparseRows, sweep_sparse
+from snstream.kernels.sums import Sums
 from snstream.kernels.sweep import Task
 from snstream.model.parameters import Assignment, Parameters
+from snstream.model.routes import Routes
 from snstream.model.statistics import Statistics
 
 WINDOW = 16.0
@@ -22,9 +25,6 @@ PRECISE_WINDOW = 36.0
 
 _MAX_TRUSTED_SCALE = 1000.0
 """Up to here, the rounding of a float32 cosine moves a membership by less than 1e-4."""
-
-_MOST_RECENT_SUMS = 1 << 20
-"""In a larger model each component meets too few rows of a segment for float32 sums to pay."""
 
 _ASSIGNMENTS = {"soft": layout.SOFT, "hard": layout.HARD, "stochastic": layout.STOCHASTIC}
 _NO_WEIGHTS = nothing(1, np.float64)
@@ -39,24 +39,23 @@ class Scorer:
     """
 
     def __init__(
-        self, parameters: Parameters, dense_memberships: bool = False, window: float | None = None
+        self,
+        parameters: Parameters,
+        dense_memberships: bool = False,
+        window: float | None = None,
+        routes: Routes | None = None,
     ) -> None:
+        self.routes, self._groups = routes, cast(Groups | None, None)
         self.parameters, self.dense_memberships, self.window = parameters, dense_memberships, window
         self._packed: dict[tuple[Path, bool], Components] = {}
         self._lock = threading.Lock()
-        self._subspace = subspace.Subspace()
+        self._subspace, self.sums = subspace.Subspace(), Sums(*parameters.means.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scorer, (self.parameters, self.dense_memberships, self.window)
+        return Scorer, (self.parameters, self.dense_memberships, self.window, self.routes)
 
-    def new_totals(self, spare: np.ndarray | None = None) -> Totals:
-        """Empty totals; in the memory of `spare`, the sums of earlier ones, if it is given."""
-        count, n_columns = self.parameters.means.shape
-        width = layout.round_up(n_columns)
-        empty = Statistics.zeros(layout.aligned_zeros((count, width), float, spare))
-        kept = count if count * width <= _MOST_RECENT_SUMS else 0
-        recent = layout.aligned_zeros((kept, width), np.float32), np.zeros(kept, np.int64)
-        return Totals(*recent, empty.counts, empty.losses, empty.sums, empty.angles, np.zeros(4))
+    def new_totals(self) -> Totals:
+        return self.sums.new_totals()
 
     def accumulate(
         self,
@@ -67,6 +66,7 @@ class Scorer:
         row_weights: np.ndarray | None = None,
         first_row: int = 0,
         key: int = 0,
+        out: Assignments = _NO_ROWS,
     ) -> None:
         """Add the rows' statistics to `totals`. Invalid rows are only tallied."""
         window = 0.0 if assignment == "hard" else self._window(rows)
@@ -75,17 +75,11 @@ class Scorer:
         geodesic = self.parameters.family.geodesic
         rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, False, 1, trust, key)
         weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, ["C", "W"])
-        self._sweep(rows, first_row, weights, rules, totals, _NO_ROWS)
+        self._sweep(rows, first_row, weights, rules, totals, out)
 
     def statistics(self, totals: Totals, n_rows: int) -> Statistics:
         """What `totals` holds after `n_rows` rows, valid or not."""
-        if totals.n_recent.any():
-            np.add(totals.sums, totals.recent, out=totals.sums)
-            totals.recent.fill(0)
-        objective, n_pairs, n_invalid, _ = totals.tally
-        sums = totals.sums[:, : self.parameters.means.shape[1]]
-        tally = (float(objective), n_rows - int(n_invalid), int(n_invalid), int(n_pairs))
-        return Statistics(totals.counts, totals.losses, sums, totals.angles, *tally)
+        return self.sums.finish(self.sums.partial(totals, n_rows))
 
     def assign(self, rows: Any, top: int | None = 1) -> Assignments:
         """Each row's `top` components, best first; with None, all of them in their own order."""
@@ -100,9 +94,21 @@ class Scorer:
             out.probability[out.label[:, 0] >= 0, 0] = 1
         return out
 
-    def _path(self, rows: Any) -> Path:
+    def estimate(self, rows: np.ndarray, top: int) -> Nearest:
+        """Each valid row's `top` components under the routes, without measuring any pair."""
+        assert self.routes is not None
+        components, margin = self._components("routed", False), float(self.routes.margin)
+        return router.nearest(rows, self._packed_groups(components), margin, components.series, top)
+
+    def shortfalls(self, rows: np.ndarray) -> np.ndarray:
+        """(n, groups): the margin from which each row would probe each group that has means."""
+        return router.shortfalls(rows, self._packed_groups(self._components("routed", False)))
+
+    def _path(self, rows: Any, may_route: bool = True) -> Path:
         if not isinstance(rows, np.ndarray):
             return "sparse"
+        if self.routes is not None and may_route:
+            return "routed"
         return choose_path(self.parameters.n_components, rows.shape[1], self.dense_memberships)
 
     def _products_suffice(self, rows: Any) -> bool:
@@ -131,13 +137,15 @@ class Scorer:
         count, n_columns = self.parameters.means.shape
         if rows.shape[1] != n_columns:  # the kernels check no bounds
             raise ValueError(f"the rows have {rows.shape[1]} columns, the means {n_columns}")
-        path = self._path(rows)
+        path = self._path(rows, may_route=rules.reach < np.inf)
         sparse = path == "sparse"
         scratch = scratch_for(0 if sparse else n_columns, count, rules.top, rules.trust_products)
         components = self._components(path, not sparse and is_precise(rows.dtype))
         task = Task(first_row, weights, components, rules, scratch, totals, out)
         if sparse:
             sweep_sparse(_own_copy(rows), task)
+        elif path == "routed" and self.routes is not None:
+            router.sweep(rows, self._packed_groups(components), float(self.routes.margin), task)
         elif path == "screen" and subspace.pays(count, n_columns):
             self._subspace.sweep(rows, task)
         else:
@@ -149,6 +157,12 @@ class Scorer:
             if key not in self._packed:
                 self._packed[key] = pack(self.parameters, *key)
             return self._packed[key]
+
+    def _packed_groups(self, components: Components) -> Groups:
+        assert self.routes is not None
+        with self._lock:
+            self._groups = self._groups or router.pack_groups(components, self.routes.group_of)
+            return self._groups
 
 
 def _own_copy(rows: Any) -> SparseRows:

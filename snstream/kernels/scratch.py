@@ -37,7 +37,7 @@ def scratch_for(
 ) -> tuple[Tile, Pairs, Pairs]:
     """The calling thread's scratch space. Sparse rows need none for their columns: pass 0."""
     if not hasattr(_threads, "scratch"):
-        _threads.scratch = lru_cache(maxsize=2)(_allocate)
+        _threads.scratch = lru_cache(maxsize=3)(_allocate)
     return _threads.scratch(n_columns, n_components, top, keep_products)
 
 

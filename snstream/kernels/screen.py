@@ -9,7 +9,6 @@ from snstream.kernels.layout import (
     ERROR,
     OFFSET,
     SCALE,
-    SHIFT,
     STEP,
     Components,
     Pairs,
@@ -44,22 +43,25 @@ def pick_leaders(
     Returns the number of pairs to measure.
     """
     for band in range(tile.peaks.shape[1]):
+        first, series = band * BAND, components.series
+        terms = components.screen.terms[first // LANES : (first + BAND) // LANES]
         for row in range(count):
-            tile.peaks[row, band] = _bound_scores(row, band, components, tile)
+            products, bounds = tile.products[row, first:], tile.bounds[row, first:]
+            tile.peaks[row, band] = bound_scores(products, tile.terms[row], terms, series, bounds)
     filled = n_unmeasured = 0
     for row in range(count):
         if tile.valid[row]:
             for rank in range(rules.top):
                 leader = _take_highest(tile.bounds[row], tile.peaks[row], rank + 1 < rules.top)
                 gap = _known_gap(rules, tile, row, leader)
-                n_unmeasured = _list_pair(leaders, filled, n_unmeasured, row, leader, gap)
+                n_unmeasured = list_pair(leaders, filled, n_unmeasured, row, leader, gap)
                 filled += 1
         leaders.start[row + 1] = filled
     return n_unmeasured
 
 
 @inlined
-def _list_pair(
+def list_pair(
     pairs: Pairs, pair: int, n_unmeasured: int, row: int, component: int, gap: float
 ) -> int:
     pairs.row[pair], pairs.component[pair], pairs.gap[pair] = row, component, gap
@@ -75,24 +77,26 @@ def _known_gap(rules: Rules, tile: Tile, row: int, component: int) -> float:
 
 
 @inlined
-def _bound_scores(row: int, band: int, components: Components, tile: Tile) -> float:
-    """Write an upper bound on each of a row's scores in one band, and return the highest.
+def bound_scores(
+    products: np.ndarray,
+    row_terms: np.ndarray,
+    terms: np.ndarray,
+    series: np.ndarray,
+    bounds: np.ndarray,
+) -> float:
+    """Write an upper bound on a row's score for each of `terms`' means, and return the highest.
 
     θ² = 2u + u²/3 + 4u³/45 + u⁴/35 + … has only positive terms, so a truncation lies below it.
     """
-    terms, series = components.screen.terms, components.series
-    products, bounds, row_terms = tile.products[row], tile.bounds[row], tile.terms[row]
     base, minus_error = splat(row_terms[BASE], terms), splat(-row_terms[ERROR], terms)
-    minus_step, shift = splat(-row_terms[STEP], terms), splat(row_terms[SHIFT], terms)
+    minus_step, highest = splat(-row_terms[STEP], terms), splat(-np.inf, terms)
     first, second = splat(series[0], terms), splat(series[1], terms)
     third, fourth = splat(series[2], terms), splat(series[3], terms)
-    highest = splat(-np.inf, terms)
-    for group in range(band * BAND // LANES, min((band + 1) * BAND // LANES, len(terms))):
+    for group in range(len(terms)):
         keep_rolled()
         gap = fma(minus_error, load(terms, (group, ERROR, 0)), base + load(terms, (group, BASE, 0)))
-        minus_product = fma(minus_step, load(products, group * LANES), shift)
         # Below zero the polynomial is negative too, so the gap needs no clipping.
-        gap = fma(minus_product, load(terms, (group, STEP, 0)), gap)
+        gap = fma(minus_step * load(products, group * LANES), load(terms, (group, STEP, 0)), gap)
         loss = gap * fma(fma(fma(fourth, gap, third), gap, second), gap, first)
         bound = fma(loss, load(terms, (group, SCALE, 0)), load(terms, (group, OFFSET, 0)))
         store(bounds, group * LANES, bound)
@@ -103,25 +107,38 @@ def _bound_scores(row: int, band: int, components: Components, tile: Tile) -> fl
 @inlined
 def _take_highest(bounds: np.ndarray, peaks: np.ndarray, more_to_come: bool) -> int:
     """The place of the highest bound, which then becomes -inf."""
-    band = 0
-    for other in range(1, peaks.size):
+    band = highest_of(peaks, 0, peaks.size)
+    return band * BAND + take_peak(
+        bounds[band * BAND : (band + 1) * BAND], peaks, band, more_to_come
+    )
+
+
+@inlined
+def highest_of(peaks: np.ndarray, low: int, high: int) -> int:
+    for other in range(low + 1, high):
         keep_rolled()
-        band = choose(peaks[other] > peaks[band], other, band)
-    own, wanted, place = bounds[band * BAND : (band + 1) * BAND], splat(peaks[band], bounds), 0
-    for first in range(0, own.size, LANES):
+        low = choose(peaks[other] > peaks[low], other, low)
+    return low
+
+
+@inlined
+def take_peak(bounds: np.ndarray, peaks: np.ndarray, band: int, more_to_come: bool) -> int:
+    """The same within the bounds of one band."""
+    wanted, place = splat(peaks[band], bounds), 0
+    for first in range(0, bounds.size, LANES):
         keep_rolled()
-        found = lanes_at_least(load(own, first), wanted)
+        found = lanes_at_least(load(bounds, first), wanted)
         if found:
             place = first + lowest_bit(found)
             break
-    own[place] = -np.inf
+    bounds[place] = -np.inf
     if more_to_come:
-        highest = splat(-np.inf, own)
-        for first in range(0, own.size, LANES):
+        highest = splat(-np.inf, bounds)
+        for first in range(0, bounds.size, LANES):
             keep_rolled()
-            highest = larger(load(own, first), highest)
+            highest = larger(load(bounds, first), highest)
         peaks[band] = lane_max(highest)
-    return band * BAND + place
+    return place
 
 
 @step
@@ -135,15 +152,33 @@ def pick_candidates(
     filled = n_unmeasured = 0
     for hit in range(_find_hits(count, rules.reach, top_offset, tile, leaders, pairs)):
         row, first, found = tile.hits[hit, 0], tile.hits[hit, 1], tile.hits[hit, 2]
-        leader = leaders.start[row]
         while found:
             component = first + lowest_bit(found)
             found &= found - 1
-            gap = _known_gap(rules, tile, row, component)
-            gap = choose(component == leaders.component[leader], leaders.gap[leader], gap)
-            n_unmeasured = _list_pair(pairs, filled, n_unmeasured, row, component, gap)
+            gap = leaders_gap(leaders, row, component, _known_gap(rules, tile, row, component))
+            n_unmeasured = list_pair(pairs, filled, n_unmeasured, row, component, gap)
             filled += 1
     return n_unmeasured
+
+
+@inlined
+def leaders_gap(leaders: Pairs, row: int, component: int, otherwise: float) -> float:
+    """The gap of a pair that was measured as the row's first or last leader."""
+    first, last = leaders.start[row], leaders.start[row + 1] - 1
+    leader = choose(component == leaders.component[last], last, first)
+    return choose(component == leaders.component[leader], leaders.gap[leader], otherwise)
+
+
+@inlined
+def floor_of(leaders: Pairs, row: int, reach: float, top_offset: float) -> float:
+    """The lowest bound that matters to a row."""
+    best, worst = -np.inf, np.inf
+    for pair in range(leaders.start[row], leaders.start[row + 1]):
+        keep_rolled()
+        best, worst = max(best, leaders.score[pair]), min(worst, leaders.score[pair])
+    lowest = min(best - reach, worst) - top_offset
+    # The bounds are float32; their padding is -inf or NaN, and must stay below the floor.
+    return max(lowest - 2e-6 * abs(lowest), -1e30)
 
 
 @inlined
@@ -157,15 +192,11 @@ def _find_hits(
     n_hits = n_pairs = 0
     for row in range(count):
         if tile.valid[row]:
-            bounds, best, worst = tile.bounds[row], -np.inf, np.inf
+            tile.floor[row] = floor_of(leaders, row, reach, top_offset)
             for pair in range(leaders.start[row], leaders.start[row + 1]):
                 keep_rolled()
-                best, worst = max(best, leaders.score[pair]), min(worst, leaders.score[pair])
                 leader = leaders.component[pair]
-                bounds[leader] = tile.peaks[row, leader // BAND] = np.inf
-            lowest = min(best - reach, worst) - top_offset
-            # The bounds are float32; their padding is -inf or NaN, and must stay below the floor.
-            tile.floor[row] = max(lowest - 2e-6 * abs(lowest), -1e30)
+                tile.bounds[row, leader] = tile.peaks[row, leader // BAND] = np.inf
     for row in range(count):
         floor = splat(tile.floor[row], tile.bounds)
         for band in range(tile.peaks.shape[1] * tile.valid[row]):

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from snstream.kernels.accelerate import inlined, kernel
-from snstream.kernels.layout import BASE, ERROR, SHIFT, STEP, DenseRows, Tile, aligned_zeros
-from snstream.kernels.product import MEAN_LEVELS, multiply
-from snstream.kernels.rows import ROW_LEVELS, load_rows, measure_row, round_row
+from snstream.kernels.instructions import ROW_LEVELS, ROW_SHIFT
+from snstream.kernels.layout import BASE, ERROR, STEP, DenseRows, Tile, aligned_zeros
+from snstream.kernels.product import multiply
+from snstream.kernels.rows import load_rows, measure_row, round_row
 from snstream.kernels.scratch import scratch_for
 from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, splat, store
 
@@ -21,7 +22,7 @@ from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, sp
 class Basis(NamedTuple):
     """M - 1 directions in 8 bits, and a last one of zeros that holds the place of the rest."""
 
-    codes: np.ndarray  # (M / 16, D / 4, 16) int32
+    codes: np.ndarray  # as those of a screen
     steps: np.ndarray  # (M,) float32
     error: float  # rounding the directions moves Qx by at most this times |x|
     minus_centre: np.ndarray  # (D,) float32
@@ -44,10 +45,10 @@ def _sketch_rows(block: DenseRows, basis: Basis, tile: Tile) -> None:
         count = min(tile.valid.size, len(block.raw) - first)
         rows, scale, _ = load_rows(block, first, count, tile)
         for row in range(count):
-            size, length = measure_row(rows[row], scale[row], minus_centre, ROW_LEVELS)
-            error, total = round_row(rows[row], scale[row], minus_centre, size, 0, tile.codes[row])
+            size, length = measure_row(rows[row], scale[row], minus_centre, ROW_LEVELS, True)
+            error = round_row(rows[row], scale[row], minus_centre, size, ROW_SHIFT, tile.codes[row])
             terms[row, BASE], terms[row, ERROR] = length, error + basis.error * (length + error)
-            terms[row, STEP], terms[row, SHIFT] = size, size * total * (MEAN_LEVELS + 1)
+            terms[row, STEP] = size
         upcoming = block.raw[first + count : first + 2 * count]
         multiply(tile.codes[:count], basis.codes, tile.products, upcoming)
         for row in range(count):
@@ -63,11 +64,10 @@ def _finish(products: np.ndarray, terms: np.ndarray, basis: Basis, sketch: np.nd
     slack takes back what that adds to the sketch's length.
     """
     length, error = terms[BASE], terms[ERROR]
-    step, minus_shift = splat(terms[STEP], sketch), splat(-terms[SHIFT], sketch)
-    squares = splat(0, sketch)
+    step, squares = splat(terms[STEP], sketch), splat(0, sketch)
     for column in range(0, sketch.size, LANES):
         keep_rolled()
-        coordinates = fma(load(products, column), step, minus_shift) * load(basis.steps, column)
+        coordinates = load(products, column) * step * load(basis.steps, column)
         store(sketch, column, coordinates)
         squares = fma(coordinates, coordinates, squares)
     kept = lane_sum(squares)

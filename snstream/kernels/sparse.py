@@ -7,6 +7,7 @@ import numpy as np
 from snstream.kernels.accelerate import inlined, kernel, step
 from snstream.kernels.layout import Components, Pairs, Tile, Totals
 from snstream.kernels.rows import expect_cosines, normalize_carefully
+from snstream.kernels.screen import pick_candidates, pick_leaders
 from snstream.kernels.sweep import Task, sweep
 from snstream.kernels.vectors import (
     GROUP,
@@ -31,20 +32,22 @@ class SparseRows(NamedTuple):
 
 @kernel
 def sweep_sparse(block: SparseRows, task: Task) -> None:
-    sweep(block, block.start.size - 1, task, _estimate, _measure, _add)
+    sweep(
+        block, block.start.size - 1, task, _estimate, pick_leaders, pick_candidates, _measure, _add
+    )
 
 
 @step
 def _estimate(
     block: SparseRows, first: int, count: int, components: Components, tile: Tile
-) -> SparseRows:
+) -> tuple[SparseRows, Tile]:
     rows = SparseRows(block.start[first:], block.column, block.value)
     for row in range(count):
         low, high = rows.start[row], rows.start[row + 1]
         tile.valid[row] = normalize_carefully(rows.value[low:high])
         _multiply(rows, low, high, components.floats, tile.products[row])
         expect_cosines(row, high - low, 1.0, tile.terms)
-    return rows
+    return rows, tile
 
 
 @inlined

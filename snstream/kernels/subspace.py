@@ -8,9 +8,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from snstream.kernels.dense import sweep_dense
-from snstream.kernels.layout import STEP, Assignments, Screen, Totals, round_up
-from snstream.kernels.packing import integer_screen, interleaved, quantized
-from snstream.kernels.product import MEAN_LEVELS
+from snstream.kernels.layout import STEP, Assignments, Components, Screen, Totals, round_up
+from snstream.kernels.packing import integer_screen, packed_codes, quantized, score_terms
 from snstream.kernels.rows import ROUNDING
 from snstream.kernels.scratch import as_bytes
 from snstream.kernels.sketch import Basis, with_sketches
@@ -83,11 +82,13 @@ def _cheapest(rows: np.ndarray, task: Task) -> _Sketched | None:
         return measuring + (count + n_columns) * len(sketched.basis.steps)
 
     with one_thread("blas"):
-        candidates = [None, *_candidates(task.components.means, task.components.screen)]
+        candidates = [None, *_candidates(task.components)]
     return min(candidates, key=cost)
 
 
-def _candidates(means: np.ndarray, whole: Screen) -> Iterator[_Sketched]:
+def _candidates(components: Components) -> Iterator[_Sketched]:
+    means, whole = components.means, components.screen
+    terms = score_terms(components.offsets - components.top_offset, components.scales)
     count, n_columns = means.shape
     most = round_up(int(0.75 * count * n_columns / (count + n_columns))) - LANES
     some = means[:: max(count // max(2 * n_columns, _SLAB), 1)] + whole.minus_centre
@@ -108,9 +109,9 @@ def _candidates(means: np.ndarray, whole: Screen) -> Iterator[_Sketched]:
         sketches[:, -1] = own_steps[-1] = 0
         rests = np.maximum(squares - np.einsum("ij,ij->i", sketches, sketches), 0)
         sketches[:, -1] = np.sqrt(rests + rounding)
-        packed = interleaved(codes[:width])
+        packed = packed_codes(codes[:width])
         basis = Basis(packed, own_steps, error, whole.minus_centre, whole.reach, rounding)
-        yield _Sketched(basis, integer_screen(whole, sketches))
+        yield _Sketched(basis, integer_screen(terms, sketches))
 
 
 def _main_directions(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +130,7 @@ def _main_directions(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.nd
 def _rounded(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Codes, their steps, and the most by which the rounding can move a unit vector's image."""
     codes, terms = quantized(directions, np.zeros(directions.shape[1], np.float32))
-    levels = codes.view(np.uint8).astype(np.float32) - (MEAN_LEVELS + 1)
+    levels = codes.view(np.int8).astype(np.float32)
     errors = directions - levels * terms[:, STEP, None]
     largest = np.linalg.eigvalsh(errors @ errors.T)[-1]
     return codes, terms[:, STEP], 1.01 * float(largest) ** 0.5 + 1e-4

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from snstream.kernels.accelerate import kernel
+from snstream.kernels.instructions import ROW_LEVELS
 from snstream.kernels.layout import DenseRows, Tile, round_up
-from snstream.kernels.rows import ROW_LEVELS, load_rows, measure_row, round_row
+from snstream.kernels.rows import load_rows, measure_row, round_row
 from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
 from snstream.kernels.vectors import LANES, keep_rolled, load, splat, store
 
@@ -60,7 +61,7 @@ def _copy_rows(
         for row in range(count):
             valid[first + row], scale = tile.valid[row], tile.scale[row]
             if codes.size:
-                size, _ = measure_row(rows[row], scale, origin, ROW_LEVELS)
+                size, _ = measure_row(rows[row], scale, origin, ROW_LEVELS, False)
                 round_row(rows[row], scale, origin, size, 0, codes[first + row])
             else:
                 for column in range(0, origin.size, LANES):

@@ -105,7 +105,7 @@ def _loader(count: int) -> Any:
     return load
 
 
-load, load_group = _loader(LANES), _loader(GROUP)
+load, load_group, load_codes = _loader(LANES), _loader(GROUP), _loader(LANES // 4)
 
 
 @intrinsic
@@ -238,15 +238,19 @@ magnitude = _lanewise("fabs")
 root = _lanewise("sqrt")
 
 
+def _halved(builder: Any, combine: Callable[..., ir.Value], value: Any, count: int) -> ir.Value:
+    """Combine the vector's two halves until `count` lanes are left."""
+    while (half := value.type.count // 2) >= count:
+        low = shuffle(builder, value, value, range(half))
+        value = combine(builder, low, shuffle(builder, value, value, range(half, 2 * half)))
+    return value
+
+
 def _reduction(combine: Callable[..., ir.Value]) -> Any:
     @intrinsic
     def reduce(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-            value = values[0]
-            for half in (16, 8, 4, 2, 1):
-                low = shuffle(builder, value, value, range(half))
-                value = combine(builder, low, shuffle(builder, value, value, range(half, 2 * half)))
-            return builder.extract_element(value, INT32(0))
+            return builder.extract_element(_halved(builder, combine, values[0], 1), INT32(0))
 
         return vector.dtype(vector), emit
 
@@ -255,6 +259,18 @@ def _reduction(combine: Callable[..., ir.Value]) -> Any:
 
 lane_sum = _reduction(ir.IRBuilder.fadd)
 lane_max = _reduction(_larger)
+
+
+@intrinsic
+def larger_half(typing: Any, vector: Any) -> Any:
+    """The larger of two sums: of the first two lanes in every four, and of the other two."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        four = _halved(builder, ir.IRBuilder.fadd, values[0], 4)
+        lanes = [builder.extract_element(four, INT32(lane)) for lane in range(4)]
+        return _larger(builder, builder.fadd(*lanes[:2]), builder.fadd(*lanes[2:]))
+
+    return vector.dtype(vector), emit
 
 
 @intrinsic

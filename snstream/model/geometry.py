@@ -11,9 +11,9 @@ def lengths(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(dots(vectors, vectors))
 
 
-def normalize(vectors: np.ndarray) -> np.ndarray:
+def normalize(vectors: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """A copy of unit length. Dividing by the largest entry first keeps the squares in range."""
-    unit = np.array(vectors, dtype=np.float64)
+    unit: np.ndarray = np.array(vectors, dtype)
     unit /= np.maximum(unit.max(axis=-1), -unit.min(axis=-1))[..., None]
     unit /= lengths(unit)[..., None]
     return unit

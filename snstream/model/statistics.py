@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,18 +28,24 @@ class Statistics:
     n_skipped: int = 0
     n_pairs: int = 0
     """Memberships above zero."""
+    touched: np.ndarray | None = None
+    """Within a pass, `sums` may have a row for each of these components alone."""
+
+    def __sizeof__(self) -> int:
+        """Dask moves and spills a task's result by this."""
+        return sum(array.nbytes for array in (self.counts, self.losses, self.sums, self.angles))
 
     @classmethod
     def zeros(cls, sums: np.ndarray) -> Statistics:
         """Empty statistics around a zeroed array of sums."""
         return cls(np.zeros(len(sums)), np.zeros(len(sums)), sums, np.zeros(ANGLE_BINS))
 
-    def add(self, other: Statistics) -> Statistics:
+    def add(self, other: Statistics, with_sums: bool = True) -> Statistics:
         """Add `other` in place."""
-        for field in fields(self):
-            total = getattr(self, field.name)
-            total += getattr(other, field.name)
-            setattr(self, field.name, total)
+        for name in vars(self).keys() - {"touched", None if with_sums else "sums"}:
+            total = getattr(self, name)
+            total += getattr(other, name)
+            setattr(self, name, total)
         return self
 
     @property

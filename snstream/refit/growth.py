@@ -7,11 +7,11 @@ has far corners, and these must not turn into clusters with each update.
 
 import numpy as np
 
+from snstream.execution.sample import Sample, as_rows, nearest_scorer
 from snstream.model.angles import angle_quantile
 from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.fitted import Fitted
-from snstream.model.geometry import dots
-from snstream.search.sample import Sample, as_rows, nearest_scorer
+from snstream.model.geometry import dots, normalize
 from snstream.search.seeding import compete, lloyd, spread_seeds
 
 MIN_TOPIC_ROWS = 10
@@ -43,7 +43,7 @@ def find_new_means(sample: Sample, fitted: Fitted, rng: np.random.Generator) -> 
         if not len(weak):
             break
         born = np.delete(born, _weakest_apart(weak, born, sample), axis=0)
-    return born
+    return normalize(born) if len(born) else fitted.parameters.means[:0]
 
 
 class _Judge:

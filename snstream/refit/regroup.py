@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from snstream.execution.resources import Resources
-from snstream.fitting.em import gain_between
+from snstream.fitting.em import EMState, gain_between
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
@@ -25,7 +25,7 @@ def group(
 ) -> Estimate:
     """The full search, with the rings' centres for rows."""
     sample = as_sample(variant.family, rings, resources)[rng.permutation(rings.size)]
-    budget = Budget(rings.size, rings.size, core_passes=240, minibatch_rows=0)
+    budget = Budget(rings.size, rings.size, core_passes=240)
     found = search(sample, variant, count, budget, rng)
     return _settled(variant, found.parameters, rings, resources)[0]
 
@@ -48,7 +48,7 @@ def regroup(
     """
     kept, before = fit_rings(variant, current, rings, _SETTLING_STEPS, resources)
     sample, shared = as_sample(variant.family, rings, resources), searching_variant(variant)
-    start = start_at(sample, shared, kept.parameters.means)
+    start = EMState.starting_at(start_at(sample, shared, kept.parameters.means))
     found = improve(sample, shared, start, _MOVE_ROUNDS, rng, patience=1)
     moved, after = _settled(variant, found.parameters, rings, resources)
     better = gain_between(current, before, after) > _CLEARLY_BETTER * current.p / 2

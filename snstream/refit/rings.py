@@ -8,13 +8,14 @@ from scipy import sparse
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.resources import Resources
+from snstream.execution.sample import Sample
 from snstream.kernels.scorer import Scorer
 from snstream.model.family import SPHERICAL_KMEANS, Family
+from snstream.model.geometry import normalize
 from snstream.model.mstep import Estimate, maximize, step_means
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings, expected_loss, merge_pairs, pull, stiffness
 from snstream.model.statistics import Statistics
-from snstream.search.sample import Sample
 from snstream.search.sampling import draw_within_budget
 from snstream.search.seeding import lloyd, spread_seeds
 
@@ -43,7 +44,9 @@ def summarize_rows(
     if len(sample) <= count:
         centres = sample.directions(slice(None))
     else:
-        centres = lloyd(sample, spread_seeds(sample[: 8 * count], count, rng), 3)
+        centres = normalize(
+            lloyd(sample, spread_seeds(sample.subset(8 * count, rng), count, rng), 3)
+        )
     if not len(centres):
         return Rings(centres, np.zeros(0), np.zeros(0))
     nearest = Parameters.even(replace(family, mixture=False), centres)

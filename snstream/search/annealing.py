@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from snstream.execution.sample import Sample
 from snstream.kernels.scorer import Scorer
 from snstream.model.family import VON_MISES_FISHER
 from snstream.model.mstep import step_means
 from snstream.model.parameters import Parameters
-from snstream.search.axes import main_axes
-from snstream.search.sample import Sample
+from snstream.search.partition import Partition
 
 _START = 1.5
 """The first concentration, as a multiple of the one below which clusters melt together."""
@@ -38,7 +38,9 @@ def _concentration_range(
     mean cosine.
     """
     labels, losses = sample.nearest(means)
-    along = main_axes(sample, means, labels[:, 0], rng.random(len(sample))).along
+    along = (
+        Partition(sample, labels[:, 0], len(means)).main_axes(means, rng.random(len(sample))).along
+    )
     loss = max(float(np.average(losses[:, 0], weights=sample.weights)), 1e-12)
     top_eigenvalue = max(float(np.average(along**2, weights=sample.weights)), 1e-12)
     cosine = max(1 - loss / 2, 1e-3)

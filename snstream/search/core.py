@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from snstream.execution.progress import Advance, ignore
+from snstream.execution.routing import steering_routes
+from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
 from snstream.kernels.scorer import Scorer
+from snstream.model.family import SPHERICAL_KMEANS
+from snstream.model.geometry import normalize
 from snstream.model.mstep import estimate_at, maximize
 from snstream.model.parameters import Assignment, Parameters, Variant
+from snstream.model.routes import Routes
 from snstream.search.annealing import anneal
 from snstream.search.budget import Budget
-from snstream.search.minibatch import with_means
-from snstream.search.sample import Sample
-from snstream.search.seeding import lloyd, spread_seeds
+from snstream.search.growing import grow_means, repair
+from snstream.search.partition import Partition
 from snstream.search.split_merge import move_means
 
 _RELAX = Stopping(max_iter=4, tol=0)
@@ -29,19 +33,36 @@ def search(
     advance: Advance = ignore,
 ) -> EMState:
     """One search, under a shared concentration: broad components would swallow rows."""
-    means = spread_seeds(core[: max(16 * count, 4096)], count, rng)
-    means = lloyd(core, means, 2)
+    means = grow_means(core, count, rng)
     advance(3 * len(core))
-    if count > 1 and budget.anneals:
-        means = anneal(core, means, budget.annealing_steps, rng)
+    if count > 1 and budget.annealing_steps:
+        means = anneal(core, normalize(means), budget.annealing_steps, rng)
         advance(budget.annealing_steps * len(core))
-    shared = searching_variant(variant)
-    return improve(core, shared, start_at(core, shared, means), budget.move_rounds, rng, advance)
+    found = repaired(core, variant, means, rng, advance)
+    if not budget.checked_rounds:
+        return found
+    return improve(core, searching_variant(variant), found, budget.checked_rounds, rng, advance)
 
 
 def searched_rows(core_rows: int, budget: Budget) -> int:
-    """The most rows that one search goes over, for its progress bar."""
-    return core_rows * (3 + budget.annealing_steps + (_RELAX.max_iter + 1) * budget.move_rounds)
+    """About the rows that one search goes over, for its progress bar."""
+    return core_rows * (6 + budget.annealing_steps + (_RELAX.max_iter + 1) * budget.checked_rounds)
+
+
+def repaired(
+    sample: Sample, variant: Variant, means: np.ndarray, rng: np.random.Generator, advance: Advance
+) -> EMState:
+    """Rounds of moves and a step of k-means, with the weights and concentration that suit them."""
+    family = variant.family
+    means, routes = repair(sample, family, means, rng, advance)
+    labels, chords = (column[:, 0] for column in sample.nearest(means, 1, routes))
+    partition = Partition(sample, labels, len(means))
+    losses = partition.total(family.loss(SPHERICAL_KMEANS.angle(chords)))
+    means = normalize(partition.centres(means))
+    estimate = estimate_at(searching_variant(variant), means, partition.sizes, losses)
+    loss = losses.sum() / partition.sizes.sum()
+    objective = -estimate.parameters.p / 2 * np.log(loss + 1e-12) if family.mixture else -loss
+    return EMState(estimate, objective=objective, routes=routes)
 
 
 def searching_variant(variant: Variant) -> Variant:
@@ -55,18 +76,20 @@ def start_at(sample: Sample, variant: Variant, means: np.ndarray) -> Parameters:
     return maximize(variant, nearest, sample.gather(Scorer(nearest), "hard")).parameters
 
 
-def spread_around(sample: Sample, variant: Variant, rough: Parameters) -> EMState:
+def spread_around(
+    sample: Sample, variant: Variant, rough: Parameters, routes: Routes | None = None
+) -> EMState:
     """The same means and weights, with the one concentration that suits the sample."""
-    nearest = Scorer(Parameters.even(variant.family, rough.means))
-    spread = sample[: 1 << 14].gather(nearest, "hard")
+    nearest = Scorer(Parameters.even(variant.family, rough.means), routes=routes)
+    spread = sample.subset(1 << 14, np.random.default_rng(0)).gather(nearest, "hard")
     shared = estimate_at(searching_variant(variant), rough.means, spread.counts, spread.losses)
-    return EMState.starting_at(replace(shared.parameters, weights=rough.weights))
+    return EMState.starting_at(replace(shared.parameters, weights=rough.weights), routes=routes)
 
 
 def improve(
     sample: Sample,
     variant: Variant,
-    start: Parameters,
+    start: EMState,
     n_rounds: int,
     rng: np.random.Generator,
     advance: Advance = ignore,
@@ -76,21 +99,26 @@ def improve(
 
     A failed round halves the number of moves; it ends after `patience` failures with the fewest.
     """
-    executor, count = sample.executor, start.n_components
-    best = run_em(executor, variant, EMState.starting_at(start), _RELAX)
+    executor, count = sample.executor, start.parameters.n_components
+    best = run_em(executor, variant, start.restarted(), _RELAX)
     most, failures = max(count // 8, 1), 0
     for _ in range(n_rounds if count > 1 else 0):
-        moved = move_means(sample, best.parameters, rng, _BOLDNESS, most)
-        trial = best
-        if moved.n_moves:
-            opening = EMState.starting_at(with_means(best.parameters, moved.means), best.dense)
-            trial = run_em(executor, variant, opening, _RELAX)
+        found = move_means(
+            sample, variant.family, best.parameters.means, rng, _BOLDNESS, most, best.routes
+        )
+        trial, n_moves = best, len(found.moved) // 2
+        if n_moves:
+            opening = found.applied_to(best.parameters)
+            routes = steering_routes(sample, opening.means, best.routes)
+            trial = run_em(
+                executor, variant, EMState.starting_at(opening, best.dense, routes), _RELAX
+            )
         advance((_RELAX.max_iter + 1) * len(sample))
         if better_of(best, trial) is not best:
             best = trial
             continue
-        failures += moved.n_moves <= 2
-        most = max(moved.n_moves // 2, 1)
+        failures += n_moves <= 2
+        most = max(n_moves // 2, 1)
         if failures == patience:
             break
     return best

@@ -1,95 +1,59 @@
 """Mini-batch steps over a sample. Its order is random, so each batch mixes all the chunks."""
 
-from dataclasses import replace
-from itertools import cycle, pairwise
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from snstream.execution.progress import Advance
-from snstream.kernels.scorer import Scorer
+from snstream.execution.routing import steering_routes
+from snstream.execution.sample import Sample
+from snstream.fitting.em import EMState
 from snstream.model.family import SPHERICAL_KMEANS, VON_MISES_FISHER
-from snstream.model.geometry import dots
-from snstream.model.mstep import maximize
-from snstream.model.parameters import Parameters, Variant
-from snstream.model.statistics import Statistics
-from snstream.search.sample import Sample
-from snstream.search.split_merge import move_means
+from snstream.model.parameters import Parameters
+from snstream.search.partition import Partition, directions_of
 
 _ROWS_PER_COMPONENT = 32
 _MIN_BATCH = 16384
-_STEPS_BETWEEN_MOVES = 4
+_STEPS_BETWEEN_GROUPINGS = 6
 
 
-class MinibatchState(NamedTuple):
-    parameters: Parameters
-    memory: Statistics | None = None
+class Minibatches:
+    """Hard assignments, and running averages of each cluster's rows."""
+
+    def __init__(self, state: EMState) -> None:
+        start = state.parameters
+        self.family = VON_MISES_FISHER if start.family.mixture else SPHERICAL_KMEANS
+        self.means, self.routes = start.means.astype(np.float32), state.routes
+        self.weights, self.concentrations = start.weights, start.concentrations
+        self.sizes, self.averages = np.zeros(len(self.means)), np.zeros_like(self.means)
+
+    def run(self, sample: Sample, forget: bool, rng: np.random.Generator, advance: Advance) -> None:
+        """Steps once over the sample. If they `forget`, they do so less and less."""
+        n_steps = max(len(sample) // max(_ROWS_PER_COMPONENT * len(self.means), _MIN_BATCH), 1)
+        for step, batch in enumerate(_batches(sample, n_steps, rng)):
+            if (step + 1) % _STEPS_BETWEEN_GROUPINGS == 0:
+                self.routes = steering_routes(sample, self.means, self.routes)
+            # Early steps keep nothing and so move fast; the last average over the whole sample.
+            self._step(batch, 1 - (1 / n_steps) ** ((step / n_steps) ** 2) if forget else 1.0)
+            advance(len(batch))
+
+    def _step(self, batch: Sample, kept: float) -> None:
+        current = Parameters(self.family, self.means, self.weights, self.concentrations)
+        partition = Partition(batch, batch.labels(current, self.routes), len(self.means))
+        self.sizes = kept * self.sizes + partition.sizes
+        change = partition.averages()
+        change -= self.averages
+        change *= (partition.sizes / np.maximum(self.sizes, 1e-300)).astype(np.float32)[:, None]
+        self.averages += change
+        change[:] = self.averages
+        self.means = directions_of(change, self.means)
+        # A cluster that has no row in one batch must still be able to win those of the next.
+        weights = np.maximum(self.sizes / self.sizes.sum(), 1 / len(batch))
+        self.weights = weights / weights.sum()
 
 
-def run_minibatches(
-    sample: Sample,
-    start: MinibatchState,
-    n_rows: int,
-    rng: np.random.Generator,
-    advance: Advance,
-) -> MinibatchState:
-    """Steps over about `n_rows` rows, on running sums that forget less and less.
-
-    The steps use the chordal loss, whose sums do not depend on the means that they were taken
-    at. Given the result of an earlier run, they go on from it and forget nothing.
-    """
-    (current, memory), count = start, start.parameters.n_components
-    family = VON_MISES_FISHER if current.family.mixture else SPHERICAL_KMEANS
-    variant = Variant(family, "shared", "soft" if family.mixture else "hard")
-    current, exploring, dense = replace(current, family=family), memory is None, False
-    batches = _batches(sample, count)
-    n_steps = max(round(n_rows / len(batches[0])), 1)
-    for step, batch in zip(range(n_steps), cycle(batches)):
-        done = step / n_steps
-        if exploring and count > 1 and done < 0.6 and (step + 1) % _STEPS_BETWEEN_MOVES == 0:
-            current = _moved(batch, current, memory, rng)
-        statistics = batch.gather(Scorer(current, dense), variant.assignment)
-        dense = statistics.dense
-        if memory is not None:
-            _scale(memory, np.full(count, _kept_share(done, len(batches)) if exploring else 1.0))
-            statistics.add(memory)
-        # The chordal loss at any mean follows from the sums: Q = 2 (N - S·μ).
-        along = dots(statistics.sums, current.means)
-        statistics.losses = np.maximum(2 * (statistics.counts - along), 0)
-        current, memory = maximize(variant, current, statistics).parameters, statistics
-        advance(len(batch))
-    return MinibatchState(current, memory)
-
-
-def _batches(sample: Sample, n_components: int) -> list[Sample]:
-    count = max(len(sample) // max(_ROWS_PER_COMPONENT * n_components, _MIN_BATCH), 1)
+def _batches(sample: Sample, count: int, rng: np.random.Generator) -> Iterator[Sample]:
     edges = np.linspace(0, len(sample), count + 1).astype(int)
-    return [sample[low:high] for low, high in pairwise(edges)]
-
-
-def _moved(
-    batch: Sample, current: Parameters, memory: Statistics | None, rng: np.random.Generator
-) -> Parameters:
-    """Make a round of moves. A mean that moves forgets its rows."""
-    most = max(current.n_components // 16, 1)
-    means = move_means(batch, current, rng, boldness=1.0, most=most).means
-    if memory is not None:
-        _scale(memory, (means == current.means).all(axis=1))
-    return with_means(current, means)
-
-
-def with_means(current: Parameters, means: np.ndarray) -> Parameters:
-    """Parameters after moves: a mean that has moved gets an even share of weight to start with."""
-    moved = (means != current.means).any(axis=1)
-    weights = np.where(moved, np.maximum(current.weights, 1 / len(means)), current.weights)
-    return Parameters(current.family, means, weights / weights.sum(), current.concentrations)
-
-
-def _kept_share(done: float, n_batches: int) -> float:
-    """Early steps keep nothing and so move fast; the last ones average over the whole sample."""
-    return 1 - (1 / n_batches) ** (done**2)
-
-
-def _scale(statistics: Statistics, factors: np.ndarray) -> None:
-    statistics.counts *= factors
-    statistics.sums *= factors[:, None]
+    for low, high in pairwise(edges):
+        yield sample[low:high] if sample.importance is None else sample.subset(high - low, rng)

@@ -5,50 +5,58 @@ from scipy import sparse
 
 from snstream.execution.draw import Draw
 from snstream.execution.executor import Executor
+from snstream.execution.sample import Sample, by_priority
 from snstream.io.sources.base import Rows, Source
-from snstream.search.sample import Sample
 
 _FLOAT_BYTES = 128 << 20
-"""A larger sample is held as int8. That moves a row by under 1%, which no search notices."""
+"""A larger sample is held as int8. That moves a row by under 1%, which the search checks."""
 _MIN_COMPACT_COLUMNS = 64
 _BOOKKEEPING_BYTES = 64
 """What drawing and searching hold for each row, beside the row."""
 _MERGED_UP_TO = 2048
 _MIN_ROWS_PER_COMPONENT = 8
-_MODEL_COPIES = 7
+_MODEL_BYTES = 28
+"""What the search holds for each entry of the means: mostly float32 means, axes and sums."""
 
 
 def draw_within_budget(
-    executor: Executor, wanted: int, n_components: int, rng: np.random.Generator
+    executor: Executor,
+    wanted: int,
+    n_components: int,
+    rng: np.random.Generator,
+    may_round: bool = False,
 ) -> Sample:
-    source, (size, compact) = executor.source, affordable(executor, wanted, n_components)
+    source, (size, compact) = executor.source, affordable(executor, wanted, n_components, may_round)
     row_bytes = source.row_bytes if source.sparse else source.n_columns * (1 if compact else 4)
     held = int(size * (row_bytes + _BOOKKEEPING_BYTES)) + _model_bytes(source, n_components)
     with executor.reserving(held):
         return _draw(executor, size, compact, rng)
 
 
-def affordable(executor: Executor, wanted: int, n_components: int) -> tuple[int, bool]:
+def affordable(
+    executor: Executor, wanted: int, n_components: int, may_round: bool
+) -> tuple[int, bool]:
     """`_sample_size` for half the memory, and for less beside large chunks or a large model."""
     source, memory = executor.source, executor.resources.memory
     others = _model_bytes(source, n_components)
     others += 0 if source.resident else source.read_bytes
     room = max(min(memory // 2, memory - others), memory // 8)
-    size, compact = _sample_size(source, wanted, room)
+    size, compact = _sample_size(source, wanted, room, may_round)
     return min(max(size, _MIN_ROWS_PER_COMPONENT * n_components), source.n_rows), compact
 
 
 def _model_bytes(source: Source, n_components: int) -> int:
-    return _MODEL_COPIES * 8 * n_components * source.n_columns
+    return _MODEL_BYTES * n_components * source.n_columns
 
 
-def _sample_size(source: Source, wanted: int, memory: int) -> tuple[int, bool]:
+def _sample_size(source: Source, wanted: int, memory: int, may_round: bool) -> tuple[int, bool]:
     """How many rows to draw within `memory` bytes, and whether to hold them as int8."""
     wanted = min(wanted, source.n_rows)
     if source.sparse:  # it is held twice while it is shuffled
         return min(wanted, int(memory / (2 * source.row_bytes + _BOOKKEEPING_BYTES))), False
     float_bytes = wanted * (4 * source.n_columns + _BOOKKEEPING_BYTES)
-    compact = source.n_columns >= _MIN_COMPACT_COLUMNS and float_bytes > min(memory, _FLOAT_BYTES)
+    compact = may_round and source.n_columns >= _MIN_COMPACT_COLUMNS
+    compact = compact and float_bytes > min(memory, _FLOAT_BYTES)
     row_bytes = source.n_columns * (1 if compact else 4) + _BOOKKEEPING_BYTES
     return min(wanted, memory // row_bytes), compact
 
@@ -56,24 +64,35 @@ def _sample_size(source: Source, wanted: int, memory: int) -> tuple[int, bool]:
 def _draw(executor: Executor, size: int, compact: bool, rng: np.random.Generator) -> Sample:
     """One row from each of `size` even stretches of the store, whatever its chunks are.
 
-    Rows that are invalid or weigh nothing are left out.
+    Under uneven weights, heavy rows are likelier. Invalid and weightless rows are left out.
     """
     data, source = executor.data, executor.source
     # Generators of their own, so that what follows does not depend on the number of rows.
     choosing, shuffling = (np.random.default_rng(seed) for seed in rng.integers(2**63, size=2))
-    eligible = None if data.weights is None else np.flatnonzero(data.weights)
-    chosen = _stratified(source.n_rows if eligible is None else len(eligible), size, choosing)
-    chosen = chosen if eligible is None else eligible[chosen]
-    order = choosing.permutation(len(chosen))
-    rows, valid = _fetch(executor, Draw(chosen, compact), order)
-    weights = np.ones(len(chosen))
-    if data.weights is not None:
-        weights[order] = data.weights[chosen]
+    chosen, in_order = _choose(source.n_rows, data.weights, size, choosing)
+    order, weights = choosing.permutation(len(chosen)), np.empty(len(chosen))
+    (rows, valid), weights[order] = _fetch(executor, Draw(chosen, compact), order), in_order
     if not valid.all():
         rows, weights = _drop_invalid(rows, weights, valid)
     if 0 < len(weights) <= _MERGED_UP_TO:
         rows, weights = _canonical(rows, weights, shuffling)
-    return Sample(rows, weights / weights.mean() if len(weights) else weights, executor.resources)
+    weights = weights / weights.mean() if len(weights) else weights
+    uneven = len(weights) and weights.max() > weights.min()
+    return Sample(rows, weights, executor.resources, weights if uneven else None)
+
+
+def _choose(
+    n_rows: int, weights: np.ndarray | None, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rising row numbers, and the weight that each row stands for."""
+    if weights is None:
+        return (chosen := _stratified(n_rows, size, rng)), np.ones(len(chosen))
+    eligible = np.flatnonzero(weights)
+    own = weights[eligible]
+    if own.max() == own.min():
+        return (chosen := eligible[_stratified(len(own), size, rng)]), np.ones(len(chosen))
+    chosen, factors = by_priority(own, rng.random(len(own)), size)
+    return eligible[chosen], own[chosen] * factors
 
 
 def _stratified(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:

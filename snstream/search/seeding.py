@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from snstream.execution.sample import Sample
 from snstream.kernels.threads import one_thread
 from snstream.model.geometry import normalize
-from snstream.model.mstep import step_means
-from snstream.search.sample import Sample, nearest_scorer
+from snstream.model.routes import Routes
+from snstream.search.partition import Partition
 
 _ROUNDS = 24
 _TRIALS = 4
@@ -57,11 +58,14 @@ def kmeans_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.nda
     return _filled_up(normalize(centres[np.abs(centres).max(axis=1) > 0]), count, rng)
 
 
-def lloyd(sample: Sample, means: np.ndarray, n_steps: int) -> np.ndarray:
-    """Steps of spherical k-means."""
+def lloyd(
+    sample: Sample, means: np.ndarray, n_steps: int, routes: Routes | None = None
+) -> np.ndarray:
+    """Steps of spherical k-means, which give float32 means."""
     for _ in range(n_steps):
-        scorer = nearest_scorer(means)
-        means = step_means(scorer.parameters, sample.gather(scorer, "hard")).means
+        means = Partition(sample, sample.nearest(means, 1, routes)[0][:, 0], len(means)).centres(
+            means
+        )
     return means
 
 

@@ -12,6 +12,7 @@ from snstream.errors import DataError
 from snstream.execution.assign import Assign, Evaluate, assign_all
 from snstream.execution.executor import Executor
 from snstream.execution.job import Together
+from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, advance, pass_job
 from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import seed_or_random
@@ -19,7 +20,6 @@ from snstream.kernels.scorer import Scorer
 from snstream.model.criteria import information_criteria
 from snstream.model.parameters import Parameters
 from snstream.model.radial import radial_law
-from snstream.search.sample import Sample
 from snstream.search.stages import StartStages
 
 HELD_OUT_SHARE = 0.2

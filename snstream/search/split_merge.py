@@ -1,18 +1,24 @@
-"""Merge-and-split moves: take the means that are missed least to where they gain most."""
+"""Split-and-merge moves: take the means that are missed least to where they gain most."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import entr
 
+from snstream.execution.sample import Sample
+from snstream.model.concentration import solve_concentration
+from snstream.model.family import SPHERICAL_KMEANS, Family
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
-from snstream.search.axes import main_axes
-from snstream.search.sample import Sample
+from snstream.model.routes import Routes
+from snstream.search.partition import Partition
 from snstream.search.seeding import compete, spread_seeds
 
 _STRAY_SHARE = 0.02
-_MOST_BIRTHS = 32
+_MOST_BIRTHS, _MOST_STRAYS = 32, 4096
+_CUTS = (3, 1, 0, -1, -3)
+"""In standard deviations. A small far group skews a cluster, so not only the middle is tried."""
 _SAME = 1e-5
 """Rows within this angle are copies of each other, and are never parted."""
 
@@ -28,47 +34,87 @@ class Proposals(NamedTuple):
     """(2, proposals): how far along its direction the new mean lies from the parent's, and how far
     the parent's then moves."""
 
+    def children(self, means: np.ndarray, which: np.ndarray) -> list[np.ndarray]:
+        """The new means, and the parents' new places."""
+        bases, directions = means[self.parents[which]], self.directions[which]
+        reaches = self.reaches[:, which, None].astype(np.float32)
+        return [normalize(bases + reach * directions, np.float32) for reach in reaches]
+
 
 class Moved(NamedTuple):
     means: np.ndarray
-    n_moves: int
+    moved: np.ndarray
+    """The means that are in new places: two for each move."""
+    gain: float
+    """The share of the loss that the moves promise to save."""
+
+    def applied_to(self, current: Parameters) -> Parameters:
+        """Only the moves. A mean that has moved gets an even share of weight to start with."""
+        means, weights = current.means.copy(), current.weights.copy()
+        means[self.moved] = normalize(self.means[self.moved])
+        weights[self.moved] = np.maximum(weights[self.moved], 1 / len(means))
+        return Parameters(current.family, means, weights / weights.sum(), current.concentrations)
 
 
 def move_means(
-    sample: Sample, current: Parameters, rng: np.random.Generator, boldness: float, most: int
+    sample: Sample,
+    family: Family,
+    means: np.ndarray,
+    rng: np.random.Generator,
+    boldness: float,
+    most: int,
+    routes: Routes | None = None,
 ) -> Moved:
-    """Make up to `most` moves whose gain, times `boldness`, exceeds their cost.
+    """A step of k-means, and up to `most` moves whose gain, times `boldness`, exceeds their cost.
 
     The cost is overstated, since the neighbours of a dropped mean will close the gap; so a
     boldness above 1 is worth trying where the result is checked.
     """
-    means = current.means
-    labels, losses = sample.nearest(means, top=2)
-    # In a mixture each nat of the labels' entropy costs this much loss. It is what keeps a large
-    # round cluster from being split in place of finding a small one.
-    price = current.family.mixture / current.scales.mean()
+    labels, losses = sample.nearest(means, 2, routes)
+    partition = Partition(sample, labels[:, 0], len(means))
+    means, loss = partition.centres(means), max(partition.total(losses[:, 0]).sum(), 1e-300)
+    price = _price_of_entropy(family, sample.n_columns - 1, loss / partition.sizes.sum())
     costs, heirs = _removal_costs(sample, len(means), labels, losses, price)
-    proposals = [
-        _splits(sample, means, labels[:, 0], losses[:, 0], price, rng),
-        _births(sample, means, labels[:, 0], losses[:, 0], price, rng),
-    ]
-    ranked = [(kind, index) for kind in proposals for index in np.argsort(-kind.gains)[:most]]
-    ranked.sort(key=lambda proposal: -proposal[0].gains[proposal[1]])
-    moved, busy, count = means.copy(), np.zeros(len(means), bool), 0
-    cheapest = np.argsort(costs, kind="stable")
-    for kind, index in ranked:
-        parent = kind.parents[index]
-        if busy[parent]:
+    kinds = [offer(partition, means, losses[:, 0], price, rng) for offer in (splits, _births)]
+    gains, parents = (np.concatenate([kind[field] for kind in kinds]) for field in (0, 1))
+    chosen, dropped = _match(np.maximum(gains, boldness * gains), parents, costs, heirs, most)
+    for kind, first in zip(kinds, (0, len(means)), strict=True):
+        own = (first <= chosen) & (chosen < first + len(kind.gains))
+        means[dropped[own]], means[parents[chosen[own]]] = kind.children(means, chosen[own] - first)
+    gain = (gains[chosen] - np.maximum(costs[dropped], 0)).sum()
+    return Moved(means, np.append(dropped, parents[chosen]), float(gain / loss))
+
+
+def _price_of_entropy(family: Family, p: int, mean_chord: float) -> float:
+    """In a mixture each nat of the labels' entropy costs this much loss. It is what keeps a large
+    round cluster from being split in place of finding a small one."""
+    if not family.mixture:
+        return 0.0
+    mean_loss = family.loss(SPHERICAL_KMEANS.angle(np.asarray(mean_chord)))
+    return 2 / float(solve_concentration(family, p, mean_loss, "halley"))
+
+
+def _match(
+    gains: np.ndarray, parents: np.ndarray, costs: np.ndarray, heirs: np.ndarray, most: int
+) -> np.ndarray:
+    """(2, moves): the best proposals, and the cheapest means. No cluster takes part in two."""
+    cheapest, busy = deque(np.argsort(costs, kind="stable").tolist()), set[int]()
+    moves: list[tuple[int, int]] = []
+
+    def is_free(mean: int) -> bool:
+        return mean not in busy and heirs[mean] not in busy
+
+    for index in np.argsort(-gains, kind="stable").tolist():
+        if (parent := parents[index]) in busy:
             continue
-        free = cheapest[~busy[cheapest] & (cheapest != parent)]
-        gain = max(kind.gains[index], boldness * kind.gains[index])
-        if count == most or not len(free) or gain <= costs[free[0]]:
+        while cheapest and not is_free(cheapest[0]):
+            cheapest.popleft()
+        free = next((m for m in cheapest if is_free(m) and parent not in (m, heirs[m])), None)
+        if len(moves) == most or free is None or gains[index] <= costs[free]:
             break
-        steps = kind.reaches[:, index, None] * kind.directions[index]
-        moved[[free[0], parent]] = normalize(means[parent] + steps)
-        busy[[free[0], heirs[free[0]], parent]] = True
-        count += 1
-    return Moved(moved, count)
+        busy.update((free, heirs[free], parent))
+        moves.append((index, free))
+    return np.array(moves, np.int64).reshape(-1, 2).T
 
 
 def _removal_costs(
@@ -97,29 +143,31 @@ def _entropy_of_split(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return entr(part) + entr(np.maximum(whole - part, 0)) - entr(whole)
 
 
-def _splits(
-    sample: Sample,
+def splits(
+    partition: Partition,
     means: np.ndarray,
-    labels: np.ndarray,
     losses: np.ndarray,
     price: float,
     rng: np.random.Generator,
 ) -> Proposals:
     """Cut each cluster in two across its main axis."""
-    count, weights = len(means), sample.weights
-    axes = main_axes(sample, means, labels, losses * weights / rng.exponential(size=len(losses)))
-    # A small far group skews a cluster, so cuts away from the middle are tried as well.
-    sizes = np.maximum(np.bincount(labels, weights, count), 1e-300)
-    total = np.bincount(labels, weights * axes.along, count)
-    spread = np.sqrt(np.bincount(labels, weights * axes.along**2, count) / sizes)
+    count, weights, labels = len(means), partition.sample.weights, partition.labels
+    axes = partition.main_axes(means, losses * weights / rng.exponential(size=len(losses)))
+    sizes, total = np.maximum(partition.sizes, 1e-300), partition.total(axes.along)
+    spread = np.sqrt(partition.total(axes.along**2) / sizes)
     # A mean is the normalised centroid, whose length is the mean cosine.
-    cosine = np.maximum(1 - np.bincount(labels, weights * losses, count) / sizes / 2, 0.05)
+    cosine = np.maximum(1 - partition.total(losses) / sizes / 2, 0.05)
     gains, centres = np.full(count, -np.inf), np.zeros((2, count))
-    for cut in (0, -1, 1, -3, 3):
-        beyond = weights * (axes.along > cut * spread[labels])
-        mass = np.bincount(labels, beyond, count)
-        moment = np.bincount(labels, beyond * axes.along, count)
-        halves = np.array([moment, total - moment]) / np.maximum([mass, sizes - mass], 1e-300)
+    scaled, n_cuts = axes.along / np.maximum(spread, 1e-300)[labels], len(_CUTS)
+    cells = labels * (n_cuts + 1) + sum((scaled <= cut).view(np.int8) for cut in _CUTS)
+    masses, moments = (
+        np.bincount(cells, values, count * (n_cuts + 1)).reshape(count, -1).cumsum(axis=1).T[:-1]
+        for values in (weights, weights * axes.along)
+    )
+    for mass, moment in zip(masses, moments, strict=True):
+        halves = np.array([moment, total - moment]) / np.maximum(
+            [mass, sizes - mass], 1e-12 * sizes
+        )
         gain = mass * (sizes - mass) / sizes * (halves[0] - halves[1]) ** 2 / cosine
         gain -= price * _entropy_of_split(mass, sizes)
         better = (gain > gains) & (mass > 0) & (mass < sizes * (1 - 1e-9)) & (spread > _SAME)
@@ -128,15 +176,16 @@ def _splits(
 
 
 def _births(
-    sample: Sample,
+    partition: Partition,
     means: np.ndarray,
-    labels: np.ndarray,
     losses: np.ndarray,
     price: float,
     rng: np.random.Generator,
 ) -> Proposals:
     """Group the rows that fit worst. A rare topic lies among them, spread over many clusters."""
-    worst = np.argsort(-losses, kind="stable")[: max(int(_STRAY_SHARE * len(losses)), 16)]
+    sample, labels = partition.sample, partition.labels
+    n_worst = min(max(int(_STRAY_SHARE * len(losses)), 16), len(losses), _MOST_STRAYS)
+    worst = np.sort(np.argpartition(-losses, n_worst - 1)[:n_worst])
     strays = sample[worst]
     born = spread_seeds(strays, min(len(means), _MOST_BIRTHS, -(-len(worst) // 8)), rng)
     born = compete(strays, born, losses[worst], 2)
@@ -145,7 +194,7 @@ def _births(
     parents, by_saving = np.zeros(len(born), np.int64), np.argsort(saved, kind="stable")
     parents[nearest[by_saving, 0]] = labels[worst][by_saving]
     mass = np.bincount(nearest[:, 0], strays.weights * (saved > _SAME**2), len(born))
-    sizes = np.maximum(np.bincount(labels, sample.weights, len(means))[parents], mass)
+    sizes = np.maximum(partition.sizes[parents], mass)
     gains = np.bincount(nearest[:, 0], saved, len(born)) - price * _entropy_of_split(mass, sizes)
     reaches = np.array([np.ones(len(born)), np.zeros(len(born))])
     return Proposals(np.where(mass > 0, gains, -np.inf), parents, born - means[parents], reaches)

@@ -7,17 +7,16 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
+from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
 from snstream.fitting.options import FitOptions
 from snstream.model.fitted import Stage, stage
-from snstream.model.parameters import Parameters
-from snstream.search.budget import TWO_LEVELS_FROM, Budget
-from snstream.search.core import search, searched_rows, spread_around, start_at
-from snstream.search.minibatch import MinibatchState, run_minibatches
-from snstream.search.sample import Sample
+from snstream.search.budget import Budget
+from snstream.search.core import repaired, search, searched_rows, start_at
+from snstream.search.flaws import Flaw, draw_by_loss, find_flaw
+from snstream.search.minibatch import Minibatches
 from snstream.search.sampling import affordable, draw_within_budget
 from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
-from snstream.search.two_levels import seed_in_two_levels
 
 _SEEDERS = {"kmeans": kmeans_seeds, "k-means++": spread_seeds, "random": random_seeds}
 _SETTLED = 1e-6
@@ -29,20 +28,42 @@ class StartStages:
         self.executor, self.options, self.rng = executor, options, rng
         self.budget = Budget.of(executor.source, options.n_components)
         self.history: list[Stage] = []
+        self.may_round = options.searches
 
     @property
     def short_of_memory(self) -> bool:
         """Whether memory cuts the sample to half of what the budget asks for, or less."""
-        wanted = self.budget.sample_rows
-        return 2 * affordable(self.executor, wanted, self.options.n_components)[0] <= wanted
+        return 2 * self._affordable_rows(self.may_round) <= self.budget.sample_rows
 
     def draw(self, wanted: int) -> Sample:
         source = self.executor.source
-        sample = draw_within_budget(self.executor, wanted, self.options.n_components, self.rng)
+        sample = draw_within_budget(
+            self.executor, wanted, self.options.n_components, self.rng, self.may_round
+        )
         if not len(sample):
             raise DataError(f"{source.name}: all sampled rows are invalid or have a weight of zero")
         self.history.append(stage("sampling", len(sample), rows_read=source.n_rows))
         return sample
+
+    def flaw_of(self, sample: Sample, found: EMState) -> Flaw | None:
+        searched = min(self.budget.core_rows, self._affordable_rows(self.may_round))
+        if searched == self.executor.source.n_rows and sample.rows.dtype != np.int8:
+            return None
+        return find_flaw(sample, found.parameters.means, found.routes)
+
+    def draw_without(self, flaw: Flaw) -> Sample:
+        self.may_round = False
+        if flaw.cause == "rounding":
+            return self.draw(self.budget.sample_rows)
+        size = max(self._affordable_rows(False) // 2, 8 * self.options.n_components)  # held twice
+        with self.executor.reserving(12 * size * self.executor.source.n_columns):
+            sample = draw_by_loss(self.executor, flaw, size, self.rng)
+        self.history.append(stage("sampling", len(sample), rows_read=self.executor.source.n_rows))
+        return sample
+
+    def _affordable_rows(self, may_round: bool) -> int:
+        count = self.options.n_components
+        return affordable(self.executor, self.budget.sample_rows, count, may_round)[0]
 
     def seed(self, sample: Sample) -> EMState:
         means = _SEEDERS[self.options.init](sample, self.options.n_components, self.rng)
@@ -52,12 +73,7 @@ class StartStages:
     def search(self, sample: Sample) -> EMState:
         """The best of the searches on the sample's core."""
         variant, count = self.options.variant, self.options.n_components
-        if TWO_LEVELS_FROM <= count <= len(sample):
-            with self.executor.showing("seeding", len(sample)) as advance:
-                means = seed_in_two_levels(sample, count, self.rng, advance)
-            self.history.append(stage("seeding", len(sample)))
-            return spread_around(sample, variant, Parameters.even(variant.family, means))
-        core = sample[: self.budget.core_rows]
+        core = sample.subset(self.budget.core_rows, self.rng)
         restarts = max(self.budget.restarts, self.options.n_init)
         total = restarts * searched_rows(len(core), self.budget)
         with self.executor.showing("searching", total) as advance:
@@ -69,10 +85,16 @@ class StartStages:
         self.history.append(stage("search", len(core)))
         return best
 
-    def minibatches(self, sample: Sample, start: MinibatchState, n_rows: int) -> MinibatchState:
-        self.history.append(stage("mini-batches", n_rows))
-        with self.executor.showing("mini-batches", n_rows) as advance:
-            return run_minibatches(sample, start, n_rows, self.rng, advance)
+    def repair(self, sample: Sample, means: np.ndarray) -> EMState:
+        """Moves on the whole sample, for the clusters that are too small to show in its core."""
+        self.history.append(stage("moves", len(sample)))
+        with self.executor.showing("moves", 2 * len(sample)) as advance:
+            return repaired(sample, self.options.variant, means, self.rng, advance)
+
+    def minibatches(self, sample: Sample, steps: Minibatches, forget: bool = True) -> None:
+        self.history.append(stage("mini-batches", len(sample)))
+        with self.executor.showing("mini-batches", len(sample)) as advance:
+            steps.run(sample, forget, self.rng, advance)
 
     def settle(self, sample: Sample, found: EMState) -> EMState:
         """EM on the sample for the variant asked for, where that is cheap or changes the model."""
@@ -81,10 +103,12 @@ class StartStages:
         if variant.concentration == "shared" and n_steps < 4:
             return found
         stopping = Stopping(max(n_steps, 4), _SETTLED * found.parameters.p / 2)
-        start = EMState.starting_at(found.parameters, found.dense)
+        start = found.restarted()
         if not isinstance(variant.concentration, str):
             fixed = np.full(found.parameters.n_components, variant.concentration)
-            start = EMState.starting_at(replace(found.parameters, concentrations=fixed))
+            start = EMState.starting_at(
+                replace(found.parameters, concentrations=fixed), routes=found.routes
+            )
         # Draws would only add noise to a start.
         calm = (
             replace(variant, assignment="soft") if variant.assignment == "stochastic" else variant

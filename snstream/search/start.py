@@ -9,9 +9,10 @@ from snstream.execution.executor import Executor
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
 from snstream.model.fitted import Stage
+from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.search.core import spread_around
-from snstream.search.minibatch import MinibatchState
+from snstream.search.minibatch import Minibatches
 from snstream.search.stages import StartStages
 
 
@@ -45,19 +46,26 @@ def _with_given_values(options: FitOptions, start: Parameters) -> Parameters:
 
 
 def _after_search(stages: StartStages) -> EMState:
-    budget, variant = stages.budget, stages.options.variant
+    budget = stages.budget
     sample = stages.draw(budget.sample_rows)
-    found = stages.search(sample)
-    if stages.short_of_memory:
-        running = stages.minibatches(sample, MinibatchState(found.parameters), 2 * len(sample))
-        del sample  # a second one takes its place
-        sample = stages.draw(budget.sample_rows)
-        running = stages.minibatches(sample, running, len(sample))
-    elif budget.minibatch_rows:
-        running = stages.minibatches(
-            sample, MinibatchState(found.parameters), budget.minibatch_rows
-        )
-    else:
+    found, causes = stages.search(sample), set()
+    while (flaw := stages.flaw_of(sample, found)) and flaw.cause not in causes:
+        causes.add(flaw.cause)
+        del sample, found  # a second one takes its place
+        sample = stages.draw_without(flaw)
+        found = stages.search(sample)
+    draws_again = stages.short_of_memory and "copies" not in causes
+    if len(sample) <= budget.core_rows and not draws_again:
         return stages.settle(sample, found)
-    found = spread_around(sample, variant, running.parameters)
-    return found if variant.concentration == "shared" else stages.settle(sample, found)
+    steps = Minibatches(found)
+    if len(sample) > budget.core_rows:
+        stages.minibatches(sample, steps)
+        steps = Minibatches(stages.repair(sample, steps.means))
+    stages.minibatches(sample, steps)
+    if draws_again:
+        del sample
+        sample = stages.draw(budget.sample_rows)
+        stages.minibatches(sample, steps, forget=False)
+    variant = stages.options.variant
+    rough = replace(found.parameters, means=normalize(steps.means), weights=steps.weights)
+    return stages.settle(sample, spread_around(sample, variant, rough, steps.routes))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all
+from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all, best_label
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import Output, write_labels
 from snstream.fitting.checkpoint import data_digest
@@ -83,10 +83,6 @@ def checked_top(model: Model, top: Any) -> int:
 def is_dask_array(X: Any) -> bool:
     kind: Any = getattr(sys.modules.get("dask.array"), "Array", ())
     return isinstance(X, kind) and X.ndim == 2
-
-
-def best_label(found: Assignments) -> tuple[np.ndarray]:
-    return (found.label[:, 0],)
 
 
 def log_density(found: Assignments) -> tuple[np.ndarray]:

@@ -1,0 +1,89 @@
+"""Finding routes: groups of neighbouring means, and the margin that gives a wanted recall."""
+
+import math
+
+import numpy as np
+
+from snstream.execution.sample import Sample, as_rows
+from snstream.kernels.packing import MIN_SCREEN_COLUMNS
+from snstream.kernels.router import centres_of
+from snstream.kernels.scorer import Scorer
+from snstream.kernels.vectors import LANES
+from snstream.model.family import SPHERICAL_KMEANS
+from snstream.model.parameters import Parameters
+from snstream.model.routes import Routes
+
+ROUTED_FROM = 384
+"""With fewer means, choosing among the groups costs as much as it saves."""
+_STEERING_ROWS = 2048
+_STEERING_LOSS = 3e-3
+"""The share by which routing may raise the mean loss in a search."""
+_ROUGH_FROM = 0.04
+"""A median loss some 30 times the noise of an int8 product."""
+_FILL = 0.85
+"""Spare room in the groups lets nearly every mean join its nearest."""
+
+
+def group_width(count: int) -> int:
+    """A row meets K / width centres and some groups, which costs least at a width near √K."""
+    return LANES * max(round(math.sqrt(count) / 64), 1)
+
+
+def group_means(means: Sample, earlier: np.ndarray | None = None, n_steps: int = 1) -> np.ndarray:
+    """Steps of k-means on the means, from `earlier` groups. No group exceeds its width."""
+    count, width = len(means), group_width(len(means))
+    n_groups = math.ceil(count / (_FILL * width))
+    group_of, stand_ins = earlier, means.rows[np.linspace(0, count - 1, n_groups).astype(int)]
+    for step in range(n_steps):
+        centres = stand_ins if group_of is None else centres_of(means.rows, group_of, n_groups)
+        centres = np.where(centres.any(axis=1, keepdims=True), centres, stand_ins)
+        group_of = _fill_groups(means, centres, width if step + 2 >= n_steps else count)
+    assert group_of is not None
+    return group_of
+
+
+def _fill_groups(means: Sample, centres: np.ndarray, width: int) -> np.ndarray:
+    """Each mean asks for the nearest group with room, which takes the nearest that ask."""
+    group_of, room = np.empty(len(means), np.int32), np.full(len(centres), width)
+    waiting = np.arange(len(means))
+    while len(waiting):
+        with_room = np.flatnonzero(room)
+        asking = means if len(waiting) == len(means) else means[waiting]
+        nearest, chords = asking.nearest(centres[with_room])
+        order = np.lexsort([chords[:, 0], nearest[:, 0]])
+        waiting, asked = waiting[order], with_room[nearest[order, 0]]
+        taken = np.arange(len(asked)) - np.searchsorted(asked, asked) < room[asked]
+        group_of[waiting[taken]] = asked[taken]
+        room -= np.bincount(asked[taken], minlength=len(room))
+        waiting = waiting[~taken]
+    return group_of
+
+
+def steering_routes(
+    sample: Sample, means: np.ndarray, earlier: Routes | None = None
+) -> Routes | None:
+    """Routes for a search, which can do with a modest recall. None where they would not pay."""
+    if len(means) < ROUTED_FROM or not isinstance(sample.rows, np.ndarray):
+        return None
+    as_sample = as_rows(means, sample.resources)
+    if earlier is None or len(earlier.group_of) != len(means):
+        group_of = group_means(as_sample, None, 4)
+    else:
+        group_of = group_means(as_sample, earlier.group_of)
+    few = sample[-_STEERING_ROWS:]
+    labels, losses = few.nearest(means, top=2)
+    needed = _margins_needed(few, Parameters.even(SPHERICAL_KMEANS, means), group_of, labels[:, 0])
+    # A row that misses its mean loses at least the lead of that mean over the next.
+    order = np.argsort(-needed, kind="stable")
+    lost = np.cumsum((few.weights * (losses[:, 1] - losses[:, 0]))[order])
+    missing = np.searchsorted(lost, _STEERING_LOSS * np.sum(few.weights * losses[:, 0]))
+    rough = few.n_columns >= MIN_SCREEN_COLUMNS and np.quantile(losses[:, 0], 0.5) > _ROUGH_FROM
+    return Routes(group_of, float(needed[order[min(missing, len(few) // 10)]]), bool(rough))
+
+
+def _margins_needed(
+    sample: Sample, parameters: Parameters, group_of: np.ndarray, best: np.ndarray
+) -> np.ndarray:
+    """For each row, the least margin under which it meets its `best` component."""
+    shortfalls = Scorer(parameters, routes=Routes(group_of, 0.0)).shortfalls(sample.rows)
+    return shortfalls[np.arange(len(sample)), np.unique(group_of, return_inverse=True)[1][best]]

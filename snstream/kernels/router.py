@@ -1,0 +1,131 @@
+"""Lay the means out in their groups, and sweep rows through them block by block."""
+
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from snstream.kernels.layout import (
+    BASE,
+    ERROR,
+    HALF_SQUARE,
+    Components,
+    DenseRows,
+    Groups,
+    aligned_zeros,
+    nothing,
+    round_up,
+)
+from snstream.kernels.packing import integer_screen, score_terms
+from snstream.kernels.probes import Nearest, Probes, Quantized, choose_probes, estimate_nearest
+from snstream.kernels.product import TILE_HEIGHT
+from snstream.kernels.routed import sweep_routed
+from snstream.kernels.scratch import as_bytes, scratch_for
+from snstream.kernels.sweep import Task
+from snstream.kernels.vectors import LANES
+
+_ROWS_PER_GROUP = 16
+"""A block has this many rows for each group, so that every product has some dozens."""
+_BLOCK_ROWS = (2048, 8192)
+_MOST_BOUNDS = 1 << 23
+
+_threads = threading.local()
+
+
+def centres_of(means: np.ndarray, group_of: np.ndarray, n_groups: int) -> np.ndarray:
+    """The direction of each group's sum; zeros where there is none."""
+    ones, each = np.ones(len(means), means.dtype), np.arange(len(means) + 1)
+    sums = sparse.csc_array((ones, group_of, each), (n_groups, len(means))) @ means
+    return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-20)
+
+
+def pack_groups(components: Components, group_of: np.ndarray) -> Groups:
+    means = components.means
+    _, group_of, sizes = np.unique(group_of, return_inverse=True, return_counts=True)
+    members = np.full((len(sizes), round_up(sizes.max())), -1, np.int32)
+    members[np.arange(members.shape[1]) < sizes[:, None]] = np.argsort(group_of, kind="stable")
+    offsets = components.offsets - components.top_offset
+    screen = integer_screen(score_terms(offsets, components.scales), means, order=members.ravel())
+    by_chord = score_terms(np.zeros(len(sizes)), np.ones(len(sizes)))
+    centres = integer_screen(by_chord, centres_of(means, group_of, len(sizes)), screen.minus_centre)
+    return Groups(members, sizes, centres, screen)
+
+
+def shortfalls(rows: np.ndarray, groups: Groups) -> np.ndarray:
+    """(n, R): the margin from which each row would probe each group."""
+    out = np.empty((len(rows), len(groups.sizes)), np.float32)
+    _quantized(as_bytes(rows), groups, 0.0, 1, out)
+    return out
+
+
+def sweep(rows: np.ndarray, groups: Groups, margin: float, task: Task) -> None:
+    for part, block, quantized, count in _blocks(rows, groups, margin, task.rules.top):
+        probes = _probes(len(block.raw), count, (count + TILE_HEIGHT, groups.members.shape[1]))
+        sweep_routed(block, quantized, groups, probes, task.of_rows(part))
+
+
+def nearest(
+    rows: np.ndarray, groups: Groups, margin: float, series: np.ndarray, top: int
+) -> Nearest:
+    """For valid rows."""
+    out = Nearest(
+        np.zeros((len(rows), top), np.int32), np.full((len(rows), top), -np.inf, np.float32)
+    )
+    tile = scratch_for(rows.shape[1], len(groups.sizes))[0]
+    for part, block, quantized, count in _blocks(rows, groups, margin, top):
+        quantized.terms[:, BASE], quantized.terms[:, ERROR] = quantized.terms[:, HALF_SQUARE], 0
+        room = tile.valid.size + TILE_HEIGHT, groups.members.shape[1]
+        probes, own = (
+            _probes(len(block.raw), count, room),
+            Nearest(out.label[part], out.score[part]),
+        )
+        estimate_nearest(quantized, groups, series, tile, probes, own)
+    return out
+
+
+def _blocks(
+    rows: np.ndarray, groups: Groups, margin: float, top: int
+) -> Iterator[tuple[slice, DenseRows, Quantized, int]]:
+    """Each block with its number of probes. No row's result depends on the others of its block."""
+    low, step = 0, int(np.clip(_ROWS_PER_GROUP * len(groups.sizes), *_BLOCK_ROWS))
+    step = -(-len(rows) // max(round(len(rows) / step), 1))
+    while low < len(rows):
+        block = as_bytes(rows[low : low + step])
+        quantized = _quantized(block, groups, margin, top, nothing(2, np.float32))
+        count = int(quantized.n_probes.sum())
+        if count * groups.members.shape[1] > _MOST_BOUNDS and step > 1:
+            step //= 2
+        else:
+            yield slice(low, low + step), block, quantized, count
+            low += step
+
+
+def _quantized(
+    block: DenseRows, groups: Groups, margin: float, top: int, shortfalls: np.ndarray
+) -> Quantized:
+    n_rows, n_groups, width = len(block.raw), len(groups.sizes), len(groups.screen.minus_centre)
+    out = Quantized(
+        _reused("codes", (n_rows, width // 4), np.int32),
+        np.empty((n_rows, 4), np.float32),
+        np.empty((n_rows, round_up(n_groups) // LANES), np.uint32),
+        np.zeros(n_groups, np.int64),
+        shortfalls,
+    )
+    choose_probes(block, groups, margin, top, scratch_for(width, n_groups)[0], out)
+    return out
+
+
+def _probes(n_rows: int, count: int, room: tuple[int, int]) -> Probes:
+    group, slot, row_in, probe_in = _reused("numbers", (4, count), np.uint32)
+    bounds = _reused("bounds", room, np.float32)
+    start, peaks = np.empty(n_rows + 1, np.int64), np.empty(count, np.float32)
+    return Probes(start, group, slot, row_in, probe_in, peaks, bounds)
+
+
+def _reused(name: str, shape: tuple[int, int], dtype: type) -> np.ndarray:
+    """The calling thread's array of this name, since fresh pages are slow."""
+    size, kept = shape[0] * shape[1], getattr(_threads, name, None)
+    if kept is None or kept.size < size:
+        setattr(_threads, name, kept := aligned_zeros((size + size // 4,), dtype))
+    return kept[:size].reshape(shape)

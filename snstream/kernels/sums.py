@@ -1,0 +1,110 @@
+"""Adding up the sums S of a pass's segments, which may hold only the means that they touched."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from snstream.kernels.accelerate import kernel
+from snstream.kernels.layout import (
+    INVALID,
+    OBJECTIVE,
+    PAIRS,
+    TOUCHED,
+    Totals,
+    aligned_zeros,
+    round_up,
+)
+from snstream.kernels.vectors import GROUP, LANES, keep_rolled, load, prefetch, splat, store
+from snstream.model.statistics import Statistics
+
+_MOST_RECENT_SUMS = 1 << 20
+"""In a larger model each component meets too few rows of a segment for float32 sums to pay, and
+many meet none."""
+
+
+class Sums:
+    """Makes and adds partial statistics, whose sums have padded columns.
+
+    Fresh pages cost more than clearing old ones, so those that were added up serve again.
+    """
+
+    def __init__(self, count: int, n_columns: int) -> None:
+        self.shape, self.n_columns = (count, round_up(n_columns)), n_columns
+        self.sparse = count * self.shape[1] > _MOST_RECENT_SUMS
+        self._spare: dict[bool, deque[np.ndarray]] = {False: deque(maxlen=1), True: deque(maxlen=4)}
+
+    def new_totals(self) -> Totals:
+        count, width = self.shape
+        empty, kept = Statistics.zeros(self._zeros(self.sparse)), 0 if self.sparse else count
+        recent = aligned_zeros((kept, width), np.float32), np.zeros(kept, np.int64)
+        place_of = np.full(count - kept, -1, np.int32)
+        return Totals(
+            *recent, place_of, empty.counts, empty.losses, empty.sums, empty.angles, np.zeros(5)
+        )
+
+    def partial(self, totals: Totals, n_rows: int) -> Statistics:
+        """What `totals` holds after `n_rows` rows, valid or not."""
+        sums, touched, n_invalid = totals.sums, None, int(totals.tally[INVALID])
+        if self.sparse:
+            touched, placed = np.empty(int(totals.tally[TOUCHED]), np.int32), totals.place_of >= 0
+            touched[totals.place_of[placed]], sums = np.flatnonzero(placed), sums[: len(touched)]
+        elif totals.n_recent.any():
+            np.add(sums, totals.recent, out=sums)
+            totals.recent.fill(0)
+        tally = (
+            float(totals.tally[OBJECTIVE]),
+            n_rows - n_invalid,
+            n_invalid,
+            int(totals.tally[PAIRS]),
+        )
+        return Statistics(totals.counts, totals.losses, sums, totals.angles, *tally, touched)
+
+    def add(self, earlier: Statistics, later: Statistics, reuse: bool) -> Statistics:
+        """With `reuse`, both were made here, and the caller is done with `later`."""
+        earlier = self._expanded(earlier, reuse)
+        self._move(later, earlier.sums, reuse)
+        return earlier.add(later, with_sums=False)
+
+    def finish(self, total: Statistics) -> Statistics:
+        """The statistics with sums of shape (K, d)."""
+        total = self._expanded(total, reuse=False)
+        for spare in self._spare.values():
+            spare.clear()
+        return replace(total, sums=total.sums[:, : self.n_columns])
+
+    def _expanded(self, partial: Statistics, reuse: bool) -> Statistics:
+        if partial.touched is None:
+            return partial
+        self._move(partial, sums := self._zeros(sparse=False), reuse)
+        return replace(partial, sums=sums, touched=None)
+
+    def _move(self, partial: Statistics, sums: np.ndarray, reuse: bool) -> None:
+        components = (
+            np.arange(len(sums), dtype=np.int32) if partial.touched is None else partial.touched
+        )
+        part, components = (np.require(a, None, ["C", "W"]) for a in (partial.sums, components))
+        _add_sums(part, components, sums, reuse)
+        if reuse:
+            self._spare[partial.touched is not None].append(partial.sums)
+
+    def _zeros(self, sparse: bool) -> np.ndarray:
+        """Sparse sums fill only their first rows, and pages that stay untouched take no memory."""
+        try:
+            return aligned_zeros(self.shape, np.float64, self._spare[sparse].pop())
+        except IndexError:
+            return aligned_zeros(self.shape, np.float64)
+
+
+@kernel
+def _add_sums(part: np.ndarray, components: np.ndarray, sums: np.ndarray, clear: bool) -> None:
+    for place in range(components.size):
+        upcoming = components[min(place + 1, components.size - 1)]
+        for column in range(0, part.shape[1], LANES):
+            keep_rolled()
+            for line in range(0, LANES, GROUP // 2):
+                prefetch(sums, (upcoming, column + line))
+            at = components[place], column
+            store(sums, at, load(sums, at) + load(part, (place, column)))
+            if clear:
+                store(part, (place, column), splat(0, part))
