@@ -11,6 +11,8 @@ import numba
 from numba import extending
 from numba.core import codegen, config
 
+from snstream.kernels.cache import CheckedCache
+
 
 def _target_features() -> frozenset[str]:
     """What Numba compiles for: the host's features, unless NUMBA_CPU_FEATURES names others."""
@@ -67,8 +69,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     function.__qualname__ += f"_{_DIGEST}"
     compiled = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # no folder is writable
-        compiled.enable_caching()
+    with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
+        compiled._cache = CheckedCache(function)
     return compiled
 
 
