@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import numbers
 import os
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
+
+from snstream.execution.allotment import allotted_cores, allotted_memory
 
 PROCESS_BYTES = 450_000_000
 """Set aside for Python, the libraries and Numba's compiler."""
-_SMALL_LIMIT = 128_000_000
+SMALL_LIMIT = 128_000_000
 """A limit that leaves no room for the process itself bounds the data alone, up to this size."""
 
 
@@ -23,27 +25,29 @@ class Resources:
 
     @classmethod
     def of(cls, memory_limit: str | float | None = None, n_jobs: int | None = None) -> Resources:
-        limit = default_memory_limit() if memory_limit is None else _parse_size(memory_limit)
-        return cls(max(limit - PROCESS_BYTES, min(limit, _SMALL_LIMIT)), _count_threads(n_jobs))
+        limit = limit_in_bytes(memory_limit)
+        return cls(max(limit - PROCESS_BYTES, min(limit, SMALL_LIMIT)), _count_threads(n_jobs))
+
+
+def limit_in_bytes(memory_limit: str | float | None) -> int:
+    return default_memory_limit() if memory_limit is None else _parse_size(memory_limit)
 
 
 @cache
 def default_memory_limit() -> int:
-    """A quarter of what the machine or its container has, and at least 1 GB."""
+    """A quarter of what the machine or the job has, and at least 1 GB if it has that much."""
     total = 16 << 30
     with contextlib.suppress(AttributeError, OSError, ValueError):
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
-    return max(total // 4, 10**9)
+    total = int(min(total, allotted_memory()))
+    return min(max(total // 4, 10**9), total)
 
 
 @cache
 def available_cores() -> int:
     from dask.system import cpu_count
 
-    return cpu_count()
+    return math.ceil(min(cpu_count(), allotted_cores()))
 
 
 def _parse_size(size: str | float) -> int:
