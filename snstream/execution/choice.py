@@ -8,6 +8,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
+from snstream.io.sources.base import Source
 
 
 def executor_for(
@@ -15,10 +16,13 @@ def executor_for(
 ) -> Executor:
     """The active Dask cluster if its workers can reach the rows, and local threads otherwise.
 
+    Persisted blocks are read on the cluster that holds them. Other work that is asked for within
+    a Dask task stays in that task.
+
     With `keep`, more passes will follow, so rows that fit in the budget stay in memory.
     """
     source = data.source
-    if not source.resident and (client := _active_client()) is not None:
+    if not source.resident and (client := _client_for(source)) is not None:
         from snstream.execution.cluster import ClusterExecutor, dask_source_of
 
         if source.portable or dask_source_of(source)[0] is not None:
@@ -37,7 +41,19 @@ def executor_for(
     return LocalExecutor(data, resources, verbose, keep)
 
 
-def _active_client() -> Any:
+def _client_for(source: Source) -> Any:
+    if (client := active_client()) is None:
+        return None
+    from snstream.execution.cluster import dask_source_of, holder_of, within_task
+
+    blocks = dask_source_of(source)[0]
+    if blocks is not None and blocks.persisted:
+        return holder_of(blocks.array)
+    # Tasks that wait for other tasks can take up all of a cluster's threads.
+    return None if within_task() or client.id.startswith("Client-worker") else client
+
+
+def active_client() -> Any:
     distributed = sys.modules.get("distributed")
     if distributed is None:
         return None

@@ -6,10 +6,10 @@ import math
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -26,6 +26,8 @@ from snstream.io.sources.pieces import split_block
 T = TypeVar("T")
 
 _TASKS_PER_THREAD = 6
+_THREADS_TO_COME = 16
+"""For a cluster without workers. An adaptive one grows only as far as there are tasks."""
 _MOST_SPANS_PER_TASK = FAN_IN**2
 
 
@@ -34,6 +36,18 @@ class PassGraph(NamedTuple):
     tasks: list[tuple[Any, int]]
     """The key of each task that reads rows, and how many it reads."""
     root: Any
+
+
+@dataclass(frozen=True)
+class _Work(Generic[T]):
+    """What all tasks of a pass need. Dask places and spills it by its size."""
+
+    job: Job[T]
+    data: Dataset
+    n_bytes: int
+
+    def __sizeof__(self) -> int:
+        return self.n_bytes
 
 
 class ClusterExecutor(Executor):
@@ -78,7 +92,7 @@ class ClusterExecutor(Executor):
         reads = (
             self._store_tasks(work) if blocks is None else self._block_tasks(work, blocks, offset)
         )
-        layer: dict[Any, Any] = {work: (cloudpickle.loads, cloudpickle.dumps((job, data)))}
+        layer: dict[Any, Any] = {work: (_unpacked, cloudpickle.dumps((job, data)))}
         tasks = []
         for index, (task, n_rows) in enumerate(reads):
             key = f"snstream-read-{token}", index
@@ -119,7 +133,7 @@ class ClusterExecutor(Executor):
 
     def _spans_per_task(self) -> int:
         """The largest subtree that still leaves several tasks for each thread."""
-        wanted = _TASKS_PER_THREAD * max(sum(self.client.nthreads().values()), 1)
+        wanted = _TASKS_PER_THREAD * (sum(self.client.nthreads().values()) or _THREADS_TO_COME)
         level = int(math.log(max(len(self.spans) / wanted, 1), FAN_IN))
         return min(FAN_IN**level, _MOST_SPANS_PER_TASK)
 
@@ -129,10 +143,41 @@ class ClusterExecutor(Executor):
             warnings.filterwarnings("ignore", "Sending large graph")  # the means, on purpose
             futures = self.client.get(plan.graph.cull(set(keys)), keys, sync=False)
         try:
-            yield futures
+            with _stepping_aside():
+                yield futures
         finally:
             for future in futures:
                 future.release()
+
+
+def within_task() -> bool:
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+@contextmanager
+def _stepping_aside() -> Iterator[None]:
+    """Within a task, leave its thread's place to the tasks that it waits for."""
+    from distributed import rejoin, secede
+
+    with ExitStack() as afterwards:
+        if within_task():
+            with suppress(KeyError):  # the caller has seceded already
+                secede()
+                afterwards.callback(rejoin)
+        yield
+
+
+def holder_of(array: Any) -> Any:
+    """The client of the futures that a Dask array rests on, or None."""
+    from distributed import futures_of
+
+    return next((future.client for future in futures_of(array)), None)
 
 
 def dask_source_of(source: Source) -> tuple[DaskSource | None, int]:
@@ -181,8 +226,13 @@ def _add_sums(layer: dict[Any, Any], keys: list[Any], work: str, name: str) -> A
     return keys[0]
 
 
-def _read_and_run(work: tuple[Job[T], Dataset], spans: Sequence[Span]) -> T:
-    job, data = work
+def _unpacked(pickled: bytes) -> _Work[Any]:
+    job, data = cloudpickle.loads(pickled)
+    return _Work(job, data, len(pickled))
+
+
+def _read_and_run(work: _Work[T], spans: Sequence[Span]) -> T:
+    job, data = work.job, work.data
 
     def run(index: int, span: Span) -> T:
         read_ahead(data.source, spans, index)
@@ -191,14 +241,12 @@ def _read_and_run(work: tuple[Job[T], Dataset], spans: Sequence[Span]) -> T:
     return fold_tree(itertools.starmap(run, enumerate(spans)), job.combine)
 
 
-def _run_on_blocks(
-    work: tuple[Job[T], Dataset], blocks: list[Any], span: Span, edges: list[int]
-) -> T:
-    job, data = work
+def _run_on_blocks(work: _Work[T], blocks: list[Any], span: Span, edges: list[int]) -> T:
+    job, data = work.job, work.data
     assert isinstance(data.source, _Absent)
     return run_span(job, data, span, data.source.pieces(blocks, edges, span))
 
 
-def _sum(work: tuple[Job[T], Dataset], results: list[T]) -> T:
+def _sum(work: _Work[T], results: list[T]) -> T:
     # A task may run again after a failure, so it must leave its inputs as they are.
-    return reduce(work[0].combine, results[1:], copy.deepcopy(results[0]))
+    return reduce(work.job.combine, results[1:], copy.deepcopy(results[0]))

@@ -1,6 +1,7 @@
 """Results for a Dask array, as a Dask array that is computed block by block on demand."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -8,6 +9,8 @@ import dask.array as da
 import numpy as np
 
 from snstream.execution.assign import Assign, assign_all
+from snstream.execution.choice import active_client
+from snstream.execution.cluster import holder_of
 from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
@@ -15,6 +18,17 @@ from snstream.io.sources.arrays.dask_array import in_row_blocks, unmasked
 from snstream.io.sources.arrays.memory import ArraySource
 
 Finish = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    job: Assign
+    finish: Finish
+    skip_invalid: bool
+    first_rows: np.ndarray
+
+    def __sizeof__(self) -> int:
+        return self.job.scorer.parameters.means.nbytes + self.first_rows.nbytes
 
 
 class _Block(ArraySource):
@@ -30,14 +44,28 @@ class _Block(ArraySource):
 
 def assign_lazily(X: da.Array, job: Assign, finish: Finish, skip_invalid: bool) -> da.Array:
     """`finish` makes one block of the result from the job's arrays."""
-    X = in_row_blocks(X)
-    meta = _of_no_rows(job, finish)
+    holder = None if (client := active_client()) is None else holder_of(X)
+    X, meta = in_row_blocks(X), _of_no_rows(job, finish)
     firsts = np.cumsum([0, *X.chunks[0]])
-    work = dask.delayed((job, finish, skip_invalid, firsts), traverse=False)
-    if meta.ndim == 1:
-        return da.map_blocks(_of_block, X, work, drop_axis=1, dtype=meta.dtype, meta=meta)
-    chunks = X.chunks[0], (meta.shape[1],)
-    return da.map_blocks(_of_block, X, work, chunks=chunks, dtype=meta.dtype, meta=meta)
+    work = dask.delayed(_Work(job, finish, skip_invalid, firsts), traverse=False)
+    shape = {"drop_axis": 1} if meta.ndim == 1 else {"chunks": (X.chunks[0], (meta.shape[1],))}
+    result = da.map_blocks(_of_block, X, work, dtype=meta.dtype, meta=meta, **shape)
+    if holder is None or holder.scheduler.address == client.scheduler.address:
+        return result
+    return _fetched(result, holder, meta)
+
+
+def _fetched(result: da.Array, holder: Any, meta: Any) -> da.Array:
+    """A result that any client can compute, since Dask cannot reach another cluster's blocks.
+
+    One that may not fit in memory stays as it is, for the holder to compute.
+    """
+    if not result.nbytes <= Resources.of().memory:
+        return result
+    blocks = holder.compute(result.to_delayed().ravel().tolist(), sync=True)
+    name = f"fetched-{result.name}"
+    keys = ((name, *index) for index in np.ndindex(result.numblocks))
+    return da.Array(dict(zip(keys, blocks, strict=True)), name, result.chunks, meta=meta)
 
 
 def _of_no_rows(job: Assign, finish: Finish) -> Any:
@@ -45,10 +73,10 @@ def _of_no_rows(job: Assign, finish: Finish) -> Any:
     return finish(*job.pick(job.scorer.assign(no_rows, job.top)))
 
 
-def _of_block(rows: np.ndarray, work: tuple[Any, ...], block_id: tuple[int, ...] = (0,)) -> Any:
-    job, finish, skip_invalid, firsts = work
+def _of_block(rows: np.ndarray, work: _Work, block_id: tuple[int, ...] = (0,)) -> Any:
+    job, finish = work.job, work.finish
     if not len(rows):
         return _of_no_rows(job, finish)
-    block = _Block(unmasked(rows), block_id[0], firsts[block_id[0]])
-    executor = LocalExecutor(Dataset(block, None, skip_invalid), Resources.of(n_jobs=1))
+    block = _Block(unmasked(rows), block_id[0], work.first_rows[block_id[0]])
+    executor = LocalExecutor(Dataset(block, None, work.skip_invalid), Resources.of(n_jobs=1))
     return finish(*assign_all(executor, job))
