@@ -6,7 +6,10 @@ from pathlib import Path
 
 from benchmarks import common
 
-ALL = "startup", "passes", "fits", "stores", "quality", "sparse", "refits", "cluster", "kills"
+ALL = (
+    *("startup", "passes", "fits", "stores", "quality", "sparse", "refits", "reports"),
+    *("cluster", "kills"),
+)
 
 options = common.parser(__doc__)
 options.add_argument("--chart", type=Path, help="draw quality against time to this file")

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import json
 import os
+import sys
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from snstream.cli import options as o
-from snstream.cli.output import print_facts, print_json
+from snstream.cli.output import print_facts
 from snstream.cli.running import Run, check_new, on_interrupt
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Show what the clusters hold, as a web page or as JSON."""
-    from snstream.report.summary import as_plain, summarize_clusters
+    from snstream.report.summary import summarize_clusters
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
     if output is None and not as_json:
@@ -57,11 +58,13 @@ def run(
         source = model.checked(job.open(data, column, id_column))
         if place is not None:
             check_new(place, force, source)
-        summary = summarize_clusters(model, source, text_column, text_file, examples)
+        summary = summarize_clusters(
+            model, source, text_column, text_file, examples, own_process=True
+        )
         if place is not None:
             _write(place, model, summary, _title(source.name))
     if as_json:
-        print_json(as_plain(summary))
+        sys.stdout.writelines(_json(summary))
     else:
         print_facts({"rows": source.n_rows, "clusters": len(summary), "report": place})
 
@@ -78,14 +81,18 @@ def _title(name: str) -> str:
     return "/".join(name.replace(os.sep, "/").rstrip("/").split("/")[-2:]).removeprefix("./")
 
 
+def _json(summary: Any) -> Iterator[str]:
+    from snstream.report.summary import clusters_of, json_pieces, metadata_of
+
+    yield from json_pieces(metadata_of(summary), clusters_of(summary))
+    yield "\n"
+
+
 def _write(place: Place, model: Model, summary: Any, title: str) -> None:
     from snstream.io.storage.places import replacing
-    from snstream.report.page import render_page
-    from snstream.report.summary import as_plain
+    from snstream.report.page import page_pieces
 
-    if place.path.lower().endswith(".json"):
-        content = json.dumps(as_plain(summary)) + "\n"
-    else:
-        content = render_page(model, summary, title)
+    as_json = place.path.lower().endswith(".json")
     with replacing(place) as file:
-        file.write(content.encode(errors="replace"))  # a file's name need not be valid Unicode
+        for piece in _json(summary) if as_json else page_pieces(model, summary, title):
+            file.write(piece.encode(errors="replace"))  # a file's name need not be valid Unicode

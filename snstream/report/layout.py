@@ -47,8 +47,9 @@ def lay_out(means: np.ndarray, sizes: np.ndarray) -> Layout:
 
 
 def _reduced(means: np.ndarray) -> np.ndarray:
-    left, values, _ = randomized_svd(means - means.mean(axis=0), _DIMENSIONS, random_state=0)
-    return left * values
+    centred = np.subtract(means, means.mean(axis=0), out=np.empty(means.shape, np.float32))
+    left, values, _ = randomized_svd(centred, _DIMENSIONS, random_state=0)
+    return left.astype(float) * values
 
 
 def _regions(points: np.ndarray) -> np.ndarray:

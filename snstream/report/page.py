@@ -3,8 +3,8 @@
 import base64
 import hashlib
 import html
-import json
 from collections import Counter
+from collections.abc import Iterator
 from importlib.resources import files
 from string import Template
 from typing import Any
@@ -14,26 +14,34 @@ import pyarrow as pa
 
 from snstream import __version__
 from snstream.report.layout import Layout, lay_out
-from snstream.report.summary import as_plain
+from snstream.report.summary import clusters_of, json_pieces, metadata_of
 from snstream.workflows.model import Model
 
 _SCRIPTS = ("elements.js", "charts.js", "map.js", "table.js", "detail.js", "main.js")
 
 
-def render_page(model: Model, summary: pa.Table, title: str) -> str:
+def page_pieces(model: Model, summary: pa.Table, title: str) -> Iterator[str]:
     style = _asset("report.css")
     script = "\n".join(['"use strict";', *map(_asset, _SCRIPTS)])
-    data = json.dumps(_page_data(model, summary), ensure_ascii=False, separators=(",", ":"))
-    return Template(_asset("report.html")).substitute(
-        title=html.escape(title),
-        version=__version__,
-        style=style,
-        style_hash=_digest(style),
-        script=script,
-        script_hash=_digest(script),
-        # Only "<" can end a script element or change how the rest of it is parsed.
-        data=data.replace("<", r"\u003c"),
+    values = {
+        "title": html.escape(title),
+        "version": __version__,
+        "style": style,
+        "style_hash": _digest(style),
+        "script": script,
+        "script_hash": _digest(script),
+    }
+    head, tail = (
+        Template(half).substitute(values) for half in _asset("report.html").split("$data")
     )
+    yield head
+    # Only "<" can end a script element or change how the rest of it is parsed.
+    yield from (piece.replace("<", r"\u003c") for piece in _page_data(model, summary))
+    yield tail
+
+
+def render_page(model: Model, summary: pa.Table, title: str) -> str:
+    return "".join(page_pieces(model, summary, title))
 
 
 def _asset(name: str) -> str:
@@ -44,20 +52,21 @@ def _digest(text: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
 
-def _page_data(model: Model, summary: pa.Table) -> dict[str, Any]:
-    plain, record, parameters = as_plain(summary), model.fitted.record, model.fitted.parameters
+def _page_data(model: Model, summary: pa.Table) -> Iterator[str]:
+    record, parameters = model.fitted.record, model.fitted.parameters
     layout = lay_out(parameters.means, summary["size"].to_numpy())
     places = zip(layout.region_of.tolist(), layout.tiles.round(4).tolist(), strict=True)
-    return {
-        **plain,
+    facts = {
+        **metadata_of(summary),
         "model": model.kind,
         "columns": parameters.p + 1,
         "mixture": parameters.family.mixture,
         "history": record.history,
         "converged": record.converged,
-        "regions": _regions(plain["clusters"], layout),
-        "clusters": [_compact(c, *at) for c, at in zip(plain["clusters"], places, strict=True)],
+        "regions": _regions(summary.select(["terms", "size"]), layout),
     }
+    clusters = (_compact(c, *at) for c, at in zip(clusters_of(summary), places, strict=True))
+    return json_pieces(facts, clusters, ensure_ascii=False, separators=(",", ":"))
 
 
 def _compact(cluster: dict[str, Any], region: int, box: list[float]) -> dict[str, Any]:
@@ -83,10 +92,10 @@ def _short(angle: float) -> float:
     return float(f"{angle:.4g}")
 
 
-def _regions(clusters: list[dict[str, Any]], layout: Layout) -> list[dict[str, Any]]:
+def _regions(summary: pa.Table, layout: Layout) -> list[dict[str, Any]]:
     """Each region's box, and the terms that lead most of its clusters."""
     votes: list[Counter[str]] = [Counter() for _ in layout.regions]
-    for cluster, region in zip(clusters, layout.region_of, strict=True):
+    for cluster, region in zip(clusters_of(summary), layout.region_of, strict=True):
         votes[region].update(dict.fromkeys(cluster["terms"][:3], cluster["size"]))
     return [
         {"box": box, "terms": [term for term, _ in own.most_common(3)]}

@@ -6,7 +6,7 @@ once, in order, from places that no worker could reach.
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -19,9 +19,10 @@ from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
 from snstream.kernels.layout import Assignments
 from snstream.model.geometry import angle_between
+from snstream.report.budget import check_fits, summary_bytes
 from snstream.report.tally import AngleTally, Batch, CentralRows
 from snstream.report.terms import TermCounts
-from snstream.report.texts import Texts, ids_of, texts_of
+from snstream.report.texts import NO_TEXTS, Texts, ids_of, texts_of
 from snstream.workflows import validation
 from snstream.workflows.model import Model
 
@@ -29,22 +30,27 @@ BATCH_ROWS = 2048
 """Fixed, so that neither the format nor the threads can change what is sampled or pruned."""
 
 _N_NEAREST, _N_TERMS = 5, 10
-_COSINES_AT_ONCE = 1 << 21
-_COUNTING_BYTES = 400_000_000
-"""The peak of pruning the terms of 10,000 clusters."""
+_COSINES_AT_ONCE, _CLUSTERS_AT_ONCE = 1 << 20, 256
 
 
 def summarize_clusters(
-    model: Model, source: Source, text_column: str | None, texts: Any, n_examples: int
+    model: Model,
+    source: Source,
+    text_column: str | None,
+    texts: Any,
+    n_examples: int,
+    own_process: bool = False,
 ) -> pa.Table:
     """The table that `snstream.summarize` describes."""
     n_examples = validation.whole_number("n_examples", n_examples)
     validation.has_rows(model.checked(source))
     means, executor = model.fitted.parameters.means, model.settings.executor(source)
     all_texts, (id_type, ids) = texts_of(source, text_column, texts), ids_of(source)
+    needed = summary_bytes(model, source.n_rows, n_examples, all_texts is not NO_TEXTS)
+    check_fits(model, needed, own_process)
     angles, terms = AngleTally(len(means)), TermCounts(len(means))
     central = CentralRows(len(means), n_examples)
-    with executor.reserving(_COUNTING_BYTES):
+    with executor.reserving(needed):
         for batch in _batches(executor, Assign(model.scorer, 1, _label_and_angle), ids, all_texts):
             angles.add(batch)
             central.add(batch)
@@ -54,10 +60,22 @@ def summarize_clusters(
     return _table(means, angles, _examples(central, id_type), terms, source.n_rows)
 
 
-def as_plain(summary: pa.Table) -> dict[str, Any]:
-    """A summary in values that suit JSON."""
-    facts = {name.decode(): json.loads(value) for name, value in summary.schema.metadata.items()}
-    return {**facts, "clusters": summary.to_pylist()}
+def metadata_of(summary: pa.Table) -> dict[str, Any]:
+    return {name.decode(): json.loads(value) for name, value in summary.schema.metadata.items()}
+
+
+def clusters_of(summary: pa.Table) -> Iterator[dict[str, Any]]:
+    """The table's rows. In Python's objects they are several times as large, so few are held."""
+    for batch in summary.to_batches(_CLUSTERS_AT_ONCE):
+        yield from batch.to_pylist()
+
+
+def json_pieces(facts: dict[str, Any], clusters: Iterable[Any], **style: Any) -> Iterator[str]:
+    """The JSON of `facts`, with `clusters` as its last member."""
+    yield json.dumps({**facts, "clusters": []}, **style).removesuffix("]}")
+    for index, cluster in enumerate(clusters):
+        yield "," * bool(index) + json.dumps(cluster, **style)
+    yield "]}"
 
 
 def _label_and_angle(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +94,7 @@ def _batches(executor: Executor, job: Assign, ids: Iterator[Any], texts: Texts) 
 
 
 def _table(
-    means: np.ndarray, angles: AngleTally, examples: pa.Array, terms: TermCounts, n_rows: int
+    means: np.ndarray, angles: AngleTally, examples: pa.ChunkedArray, terms: TermCounts, n_rows: int
 ) -> pa.Table:
     sizes, (counts, edges) = angles.sizes, angles.histograms()
     neighbour = pa.struct({"cluster": pa.int32(), "angle": pa.float64()})
@@ -93,10 +111,14 @@ def _table(
     return pa.table(columns, metadata={name: json.dumps(value) for name, value in facts.items()})
 
 
-def _examples(central: CentralRows, id_type: pa.DataType) -> pa.Array:
+def _examples(central: CentralRows, id_type: pa.DataType) -> pa.ChunkedArray:
     fields = {"row": pa.int64(), "id": id_type, "angle": pa.float64(), "text": pa.string()}
-    examples = [[example._asdict() for example in kept] for kept in central.examples]
-    return pa.array(examples, pa.list_(pa.struct(fields)))
+    kind, step = pa.list_(pa.struct(fields)), _CLUSTERS_AT_ONCE
+    groups = (central.examples[low : low + step] for low in range(0, len(central.examples), step))
+    return pa.chunked_array(
+        pa.array([[example._asdict() for example in kept] for kept in group], kind)
+        for group in groups
+    )
 
 
 def _nearest(means: np.ndarray) -> Iterator[list[tuple[int, float]]]:

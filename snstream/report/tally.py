@@ -17,7 +17,8 @@ class Example(NamedTuple):
     angle: float
     row: int
     id: Any
-    text: str | None
+    text: bytes | None
+    """In UTF-8: one emoji would make every character of a `str` take four bytes."""
 
 
 class Batch(NamedTuple):
@@ -78,6 +79,7 @@ class CentralRows:
             self._bars[cluster] = kept[-1].angle
 
 
-def _shortened(text: str | None) -> str | None:
-    too_long = text is not None and len(text) > SHOWN_CHARACTERS
-    return f"{text:.{SHOWN_CHARACTERS - 1}}…" if too_long else text
+def _shortened(text: str | None) -> bytes | None:
+    if text is None:
+        return None
+    return (f"{text:.{SHOWN_CHARACTERS - 1}}…" if len(text) > SHOWN_CHARACTERS else text).encode()

@@ -1,7 +1,8 @@
 """The terms that set each cluster apart, counted in bounded memory."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -25,7 +26,18 @@ _ABSORBING_SHARE = 0.4
 _ENDING = re.compile(r"(?<=\w{3})(ing|ed|ies|es|s|e|y)$")
 """Enough of English inflection to tell that two words of one list are the same."""
 
-_SCHEMA = pa.schema({"cluster": pa.int32(), "term": pa.string(), "rows": pa.float64()})
+_TEXTS_AT_ONCE = 128
+_COUNTS_AT_ONCE = 1 << 16
+"""Sorting takes several times the size of what is sorted, so a few clusters are done at a time."""
+
+# Terms are matched by `key`, their hash. It varies by process, so it never decides an order.
+_SCHEMA = pa.schema(
+    {"cluster": pa.int32(), "term": pa.string(), "key": pa.int64(), "rows": pa.float64()}
+)
+
+
+def most_counts(n_clusters: int) -> int:
+    return max(KEPT_COUNTS, _LEAST_KEPT * n_clusters)
 
 
 class TermCounts:
@@ -33,8 +45,10 @@ class TermCounts:
 
     def __init__(self, n_clusters: int) -> None:
         self.n_clusters, self.rows = n_clusters, np.zeros(n_clusters)
-        self._counts = self._overall = _SCHEMA.empty_table()
+        self._counts = _SCHEMA.empty_table()
         self._pending: list[pa.Table] = []
+        """Like the counts, each is sorted by cluster."""
+        self._overall = _Overall()
         self._random = np.random.default_rng(0)
 
     def add(self, labels: np.ndarray, texts: Sequence[str | None]) -> None:
@@ -47,57 +61,107 @@ class TermCounts:
         drawn = self._random.random(len(filled)) * weights < 1
         clusters, weights = labels[filled[drawn]], weights[drawn]
         self.rows += np.bincount(clusters, weights, self.n_clusters)
-        found = [terms_of(texts[row] or "") for row in filled[drawn]]
-        terms = pa.array(found, pa.list_(pa.string()))
-        owners = pc.list_parent_indices(terms).to_numpy()
-        self._pending.append(
-            pa.table([clusters[owners], terms.flatten(), weights[owners]], _SCHEMA)
-        )
+        order = np.argsort(clusters, kind="stable")
+        groups = np.split(order, range(_TEXTS_AT_ONCE, len(order), _TEXTS_AT_ONCE))
+        rows = filled[drawn]
+        found = (_terms([texts[row] for row in rows[g]], clusters[g], weights[g]) for g in groups)
+        self._pending.append(pa.concat_tables(found))
         if sum(map(len, self._pending)) > max(KEPT_COUNTS, len(self._counts)):
             self._prune()
 
     def distinctive(self, n_terms: int) -> list[list[str]]:
         """Rank by p log(p / q): a term is in a share p of a cluster's rows, and q of all rows."""
         self._prune()
-        clusters, rows = self._counts["cluster"].to_numpy(), self._counts["rows"].to_numpy()
+        found: list[list[str]] = [[] for _ in range(self.n_clusters)]
+        for counts in self._by_clusters([self._counts]):
+            best = counts.take(self._best(counts, _CANDIDATES_PER_TERM * n_terms))
+            terms = list(zip(best["term"].to_pylist(), best["rows"].to_pylist(), strict=True))
+            clusters, starts = np.unique(best["cluster"], return_index=True)
+            for cluster, low, high in zip(clusters, starts, [*starts[1:], None], strict=False):
+                found[cluster] = _varied(terms[low:high])[:n_terms]
+        return found
+
+    def _best(self, counts: pa.Table, n_terms: int) -> np.ndarray:
+        clusters, rows = counts["cluster"].to_numpy(), counts["rows"].to_numpy()
         p = rows / self.rows[clusters]
-        q = self._overall_rows(self._counts) / max(self.rows.sum(), 1)
+        q = self._overall.rows_of(counts) / max(self.rows.sum(), 1)
         scores = p * np.log(p / q) if np.count_nonzero(self.rows) > 1 else p
-        pairs = pc.match_substring(self._counts["term"], " ").to_numpy()
+        pairs = pc.match_substring(counts["term"], " ").to_numpy()
         repeated = (rows > 1) | (self.rows[clusters] < 3)
         scores = np.where(pairs, _PAIR_BONUS, 1) * scores * repeated
-        best = _first_of_each(clusters, [-scores], _CANDIDATES_PER_TERM * n_terms)
+        best = _first_of_each(clusters, [-scores], n_terms)
         leading = scores[best][np.searchsorted(clusters[best], clusters[best])]
-        best = best[scores[best] > np.maximum(_LEAST_SCORE * leading, 0)]
-        terms = list(zip(self._counts["term"].take(best).to_pylist(), rows[best], strict=True))
-        ends = np.searchsorted(clusters[best], np.arange(self.n_clusters + 1))
-        return [_varied(terms[ends[k] : ends[k + 1]])[:n_terms] for k in range(self.n_clusters)]
+        return best[scores[best] > np.maximum(_LEAST_SCORE * leading, 0)]
 
     def _prune(self) -> None:
-        fresh = pa.concat_tables([_SCHEMA.empty_table(), *self._pending])
-        self._pending = []
-        pooled = fresh.set_column(0, "cluster", pa.array(np.zeros(len(fresh), np.int32)))
-        overall = _summed(pooled, self._overall)
-        self._overall = overall.take(
-            pc.sort_indices(overall, [("rows", "descending")])[:KEPT_COUNTS]
-        )
-        counts = _summed(fresh, self._counts)
+        if not self._pending:
+            return
+        self._overall.add(pa.concat_tables(self._pending))
+        pruned = map(self._pruned, self._by_clusters([*self._pending, self._counts]))
+        self._counts, self._pending = pa.concat_tables([_SCHEMA.empty_table(), *pruned]), []
+        pa.default_memory_pool().release_unused()
+
+    def _pruned(self, counts: pa.Table) -> pa.Table:
+        clusters = counts["cluster"].to_numpy()
+        firsts, rows = _summed(counts["key"].to_numpy() + clusters, counts["rows"].to_numpy())
+        counts = counts.take(firsts).set_column(3, "rows", pa.array(rows))
         # Of terms that are equally rare in a cluster, those known elsewhere are likelier to recur.
-        keys = [-self._overall_rows(counts), -counts["rows"].to_numpy()]
-        kept = max(KEPT_COUNTS // self.n_clusters, _LEAST_KEPT)
-        self._counts = counts.take(_first_of_each(counts["cluster"].to_numpy(), keys, kept))
+        keys = [-self._overall.rows_of(counts), -rows]
+        kept = most_counts(self.n_clusters) // self.n_clusters
+        return counts.take(_first_of_each(clusters[firsts], keys, kept))
 
-    def _overall_rows(self, counts: pa.Table) -> np.ndarray:
-        places = pc.index_in(counts["term"], self._overall["term"].combine_chunks())
-        known = self._overall["rows"].take(places).fill_null(0).to_numpy()
-        return np.maximum(known, counts["rows"].to_numpy())
+    def _by_clusters(self, tables: list[pa.Table]) -> Iterator[pa.Table]:
+        """The entries of all tables, for a few whole clusters at a time."""
+        ids = np.arange(self.n_clusters + 1)
+        starts = [np.searchsorted(table["cluster"].to_numpy(), ids) for table in tables]
+        edges = np.unique(np.sum(starts, axis=0) // _COUNTS_AT_ONCE, return_index=True)[1]
+        for low, high in zip(edges, [*edges[1:], self.n_clusters], strict=True):
+            parts = [table[at[low] : at[high]] for table, at in zip(tables, starts, strict=True)]
+            if any(map(len, parts)):
+                yield pa.concat_tables(parts)
 
 
-def _summed(*tables: pa.Table) -> pa.Table:
-    # On one thread, Arrow sums and lists the groups in a fixed order.
-    groups = pa.concat_tables(tables).group_by(["cluster", "term"], use_threads=False)
-    sums = groups.aggregate([("rows", "sum")])
-    return pa.table([sums["cluster"], sums["term"], sums["rows_sum"]], _SCHEMA)
+class _Overall:
+    """How many rows of the whole set hold each of the most frequent terms, by falling count."""
+
+    def __init__(self) -> None:
+        self.keys, self.rows, self._by_key = np.empty(0, np.int64), np.empty(0), np.empty(0, int)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def add(self, fresh: pa.Table) -> None:
+        keys = np.concatenate([*fresh["key"].chunks, self.keys])
+        firsts, rows = _summed(keys, np.concatenate([*fresh["rows"].chunks, self.rows]))
+        kept = np.argsort(-rows, kind="stable")[:KEPT_COUNTS]
+        self.keys, self.rows = keys[firsts[kept]], rows[kept]
+        self._by_key = np.argsort(self.keys)
+
+    def rows_of(self, counts: pa.Table) -> np.ndarray:
+        keys = counts["key"].to_numpy()
+        places = np.searchsorted(self.keys, keys, sorter=self._by_key)
+        places = self._by_key.take(places, mode="clip")
+        return np.maximum(self.rows[places] * (self.keys[places] == keys), counts["rows"])
+
+
+def _terms(texts: list[str | None], clusters: np.ndarray, weights: np.ndarray) -> pa.Table:
+    found = [terms_of(text or "") for text in texts]
+    terms, sizes = list(chain.from_iterable(found)), list(map(len, found))
+    keys = np.fromiter(map(hash, terms), np.int64, len(terms))
+    return pa.table([clusters.repeat(sizes), terms, keys, weights.repeat(sizes)], _SCHEMA)
+
+
+def _summed(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each key first stands, in order, and the sum of its rows."""
+    order = np.argsort(keys, kind="stable")
+    starts = np.ones(len(keys), bool)
+    np.not_equal(keys[order[1:]], keys[order[:-1]], out=starts[1:])
+    sums, firsts = np.add.reduceat(rows[order], np.flatnonzero(starts)), order[starts]
+    del order
+    totals = np.zeros(len(keys))
+    totals[firsts] = sums
+    firsts.sort()
+    return firsts, totals[firsts]
 
 
 def _first_of_each(clusters: np.ndarray, keys: list[np.ndarray], count: int) -> np.ndarray:

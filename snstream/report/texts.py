@@ -18,6 +18,7 @@ from snstream.io.sources.text.decoding import open_text
 from snstream.io.storage.places import Place
 
 Texts = Iterator[str | None]
+NO_TEXTS: Texts = repeat(None)
 
 READ_CHARACTERS = 1000
 """How much of each text is used. It bounds a batch's memory and the time spent on a row."""
@@ -42,7 +43,7 @@ def texts_of(source: Source, text_column: str | None, texts: Any) -> Texts:
     """A text or None for every row. What cannot match the rows is refused before the pass."""
     if texts is None:
         name = _evident_column(source) if text_column is None else text_column
-        return repeat(None) if name is None else _from_column(source, name)
+        return NO_TEXTS if name is None else _from_column(source, name)
     if text_column is not None:
         raise ValueError("give either texts (--texts) or text_column (--text-column), not both")
     if isinstance(texts, str | os.PathLike | Place):

@@ -62,6 +62,19 @@ def test_an_earlier_report_outlasts_a_refusal_and_a_failure(files):
     assert '"skipped":1' in Path("report.html").read_text(encoding="utf-8")
 
 
+def test_a_limit_that_cannot_be_kept_is_refused_before_the_pass(files):
+    np.save("rows.npy", 0 * X)
+    with pytest.raises(ValueError, match=r"4 clusters needs \d+ MB .* limit is 300 MB"):
+        snstream(*REPORT, "-o", "report.html", "--memory", "300MB")
+
+
+def test_in_python_only_a_large_summary_is_refused(files):
+    assert len(summarize(load("model.npz").set_params(memory_limit="10MB"), X, texts=TEXTS)) == 4
+    model = load("model.npz").set_params(memory_limit="600MB")
+    with pytest.raises(ValueError, match="raise memory_limit"):
+        summarize(model, np.broadcast_to(X[0], (10**6, X.shape[1])), n_examples=10**6)
+
+
 def test_some_output_is_needed(files):
     with pytest.raises(ValueError, match="name an output"):
         snstream(*REPORT)

@@ -47,3 +47,22 @@ def test_counts_stay_bounded_and_late_rows_weigh_in_full(monkeypatch):
         assert sum(map(len, [counts._counts, counts._overall, *counts._pending])) <= 900
     assert counts.distinctive(2)[0] == ["late", "early"]
     np.testing.assert_allclose(counts.rows, 10_000, rtol=0.15)
+
+
+def test_terms_do_not_depend_on_how_many_are_sorted_at_once(monkeypatch):
+    def found(at_once):
+        monkeypatch.setattr(terms, "_COUNTS_AT_ONCE", at_once)
+        counts, rng = TermCounts(12), np.random.default_rng(0)
+        for labels in rng.choice([1, 2, 3, 7, 10], (4, 300)):
+            counts.add(labels, [f"w{k + rng.zipf(1.3)} v{rng.zipf(1.3)}" for k in labels])
+        return counts.distinctive(5)
+
+    monkeypatch.setattr(terms, "KEPT_COUNTS", 300)
+    assert found(50) == found(10**6)
+    assert [k for k, own in enumerate(found(50)) if own] == [1, 2, 3, 7, 10]
+
+
+def test_texts_without_terms():
+    counts = TermCounts(2)
+    counts.add(np.arange(2), ["?", "the"])
+    assert counts.distinctive(5) == [[], []]

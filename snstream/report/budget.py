@@ -1,0 +1,36 @@
+"""The memory that a summary takes. It follows from the model, so a limit never changes a result."""
+
+import math
+
+from snstream.execution.resources import PROCESS_BYTES, SMALL_LIMIT, limit_in_bytes
+from snstream.report.tally import SHOWN_CHARACTERS
+from snstream.report.terms import most_counts
+from snstream.workflows.model import Model
+
+# These are fitted to the peaks that benchmarks/reports.py measures.
+_FIXED_BYTES = 48_000_000
+_MEAN_COPIES = 2.5
+_CLUSTER_BYTES, _EXAMPLE_BYTES, _COUNT_BYTES = 3000, 300, 150
+_TERMS_PER_TEXT = 300
+
+
+def summary_bytes(model: Model, n_rows: int, n_examples: int, with_texts: bool) -> int:
+    means = model.fitted.parameters.means
+    examples = min(n_examples * len(means), n_rows)
+    needed = _FIXED_BYTES + _MEAN_COPIES * means.nbytes
+    needed += _CLUSTER_BYTES * len(means) + _EXAMPLE_BYTES * examples
+    if with_texts:
+        needed += 2 * SHOWN_CHARACTERS * examples
+        needed += _COUNT_BYTES * min(most_counts(len(means)), _TERMS_PER_TEXT * n_rows)
+    return int(needed)
+
+
+def check_fits(model: Model, needed: int, own_process: bool) -> None:
+    """In a caller's process, a small summary is allowed under any limit."""
+    limit, total = limit_in_bytes(model.settings.memory_limit), PROCESS_BYTES + needed
+    if total > limit and (own_process or needed > SMALL_LIMIT):
+        raise ValueError(
+            f"a summary of {model.fitted.parameters.n_components:,} clusters needs "
+            f"{math.ceil(total / 1e6):,} MB with the process itself, but the memory limit is "
+            f"{limit / 1e6:,.0f} MB: raise memory_limit (--memory)"
+        )
