@@ -1,7 +1,7 @@
 """A fitted model as plain data: what is saved, and all that a later update needs."""
 
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -36,6 +36,13 @@ class Consumed(TypedDict):
     stamp: str | None
     marks: list[str]
     """Digests of the first, the middle and the last of those rows."""
+    sample: NotRequired[str]
+    """Their distinct fingerprints below `sample_bound`: rising little-endian uint64, in base64."""
+    sample_bound: NotRequired[int]
+    sample_start: NotRequired[int]
+    """The first row that the sample covers, if earlier ones were taken without one."""
+    skipped: NotRequired[list[list[int]]]
+    """The start and stop of ranges that hold all invalid rows, and how many each holds."""
 
 
 @dataclass(frozen=True)

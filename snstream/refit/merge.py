@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from snstream.execution.resources import Resources
+from snstream.fitting.consumed import latest
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Consumed, Fitted, Record, stage
 from snstream.model.geometry import dots
@@ -53,4 +54,4 @@ def _all_consumed(models: Sequence[Fitted]) -> list[Consumed]:
             message = f"two of the models have taken rows of {entry['location']}; they count twice"
             warnings.warn(message, stacklevel=2)
         taken[entry["location"]] = entry
-    return list(taken.values())
+    return latest(taken.values())

@@ -1,12 +1,22 @@
 """Which rows of a source a model has yet to take, and whether the others are still the same."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
+
+import numpy as np
 
 from snstream.errors import DataError
-from snstream.fitting.consumed import entry_for, marked_rows, read_digest
+from snstream.fitting.consumed import (
+    Stretch,
+    entry_for,
+    invalid_rows,
+    marked_rows,
+    read_digest,
+    row_digest,
+)
 from snstream.io.sources.base import Chain, RowRange, Source
 from snstream.model.fitted import Consumed
+from snstream.refit.repeats import Arrival, Intake
 
 
 class NewRows(NamedTuple):
@@ -16,8 +26,7 @@ class NewRows(NamedTuple):
     """Old and new rows in the order of the input, without those that wait."""
     at_end: bool
     """No old row follows a new one."""
-    consumed: list[Consumed]
-    """What the model has consumed, once it has the new rows."""
+    intake: Intake
     n_waiting: int
     """Rows that a writer has made room for, but not yet filled."""
 
@@ -29,20 +38,25 @@ def find_new_rows(source: Source, consumed: list[Consumed]) -> NewRows:
     for entry in consumed:
         if entry["location"] not in here:
             elsewhere.setdefault(entry["marks"][0], []).append(entry)
-    fresh, written = [], []
+    fresh, written, arrivals, offset = [], [], [], 0
     for part in source.parts:
         start, stop = 0, part.n_rows
         if part.location:
-            start = _rows_taken(part, taken.get(part.location), elsewhere)
+            lineage = _lineage(part, taken.get(part.location), elsewhere)
+            earlier = max(lineage, key=lambda entry: entry["rows"], default=None)
+            start = earlier["rows"] if earlier else 0
             stop = part.written_rows(start)
             if stop > start:
-                taken[part.location] = entry_for(part, stop, partial(read_digest, part))
+                # A store may append copies of its own rows, but not take over another file's.
+                exempt = {entry["location"] for entry in lineage}
+                arrivals.append(Arrival(Stretch(part, start, stop, offset), earlier, exempt))
+        offset += stop - start
         fresh.append(RowRange(part, start, stop))
         written.append(RowRange(part, 0, stop))
     first = next((index for index, rows in enumerate(fresh) if rows.n_rows), len(fresh))
     at_end, whole = not any(rows.start for rows in fresh[first + 1 :]), _joined(written, source)
     n_waiting = source.n_rows - whole.n_rows
-    return NewRows(_joined(fresh, source), whole, at_end, list(taken.values()), n_waiting)
+    return NewRows(_joined(fresh, source), whole, at_end, Intake(arrivals, consumed), n_waiting)
 
 
 def _joined(ranges: list[RowRange], source: Source) -> Source:
@@ -51,26 +65,28 @@ def _joined(ranges: list[RowRange], source: Source) -> Source:
     return parts[0] if len(parts) == 1 else Chain(parts, source.name)
 
 
-def _rows_taken(part: Source, own: Consumed | None, elsewhere: dict[str, list[Consumed]]) -> int:
-    """How many of the part's rows the model has, from this place or from any other.
+def _lineage(
+    part: Source, own: Consumed | None, elsewhere: dict[str, list[Consumed]]
+) -> list[Consumed]:
+    """The entries that stand for the part's first rows, from this place or from any other.
 
     A store that was moved or copied is found by its content. Its entry at a place that it has
     left and come back to may be out of date, so the furthest entry counts.
     """
-    taken, first_mark = 0, None
+    first_mark = None
     if own is not None:
         _check_same(part, own)
-        taken, first_mark = own["rows"], own["marks"][0]
+        first_mark = own["marks"][0]
     elif elsewhere and part.n_rows and part.written_rows(0):
         first_mark = read_digest(part, 0)
-    kin = sorted(elsewhere.get(first_mark or "", ()), key=lambda entry: -entry["rows"])
-    for entry in kin:
-        if taken < entry["rows"] <= part.n_rows and _matches(part, entry):
-            return entry["rows"]
-    if own is None:
+    kin = elsewhere.get(first_mark or "", [])
+    same = [entry for entry in kin if entry["rows"] <= part.n_rows and _matches(part, entry)]
+    if same:
+        _check_not_filled(part, max(same, key=lambda entry: entry["rows"]))
+    elif own is None:
         for entry in kin:
             _check_not_shorter_copy(part, entry)
-    return taken
+    return same if own is None else [own, *same]
 
 
 def _check_not_shorter_copy(part: Source, entry: Consumed) -> None:
@@ -90,8 +106,35 @@ def _matches(part: Source, entry: Consumed) -> bool:
 def _check_same(part: Source, entry: Consumed) -> None:
     if part.n_rows < entry["rows"]:
         cause = f"has shrunk: the model has taken {entry['rows']:,} rows, {part.n_rows:,} are left"
-    elif (part.stamp is None or part.stamp != entry["stamp"]) and not _matches(part, entry):
-        cause = f"was rewritten: its first {entry['rows']:,} rows are not those that the model took"
-    else:
+    elif part.stamp is not None and part.stamp == entry["stamp"]:
         return
+    elif _matches(part, entry):
+        _check_not_filled(part, entry)
+        return
+    else:
+        _check_marks_not_filled(part, entry)
+        cause = f"was rewritten: its first {entry['rows']:,} rows are not those that the model took"
     raise DataError(f"{part.name} {cause}. Fit again, or give new rows a file of their own")
+
+
+def _check_not_filled(part: Source, entry: Consumed) -> None:
+    for start, stop, n_skipped in entry.get("skipped", ()):
+        if sum(len(invalid_rows(rows)) for rows in part.read(start, stop)) < n_skipped:
+            _refuse_filled(part, f"among rows {start:,} to {stop - 1:,}")
+
+
+def _check_marks_not_filled(part: Source, entry: Consumed) -> None:
+    """Name the cause when the marks that differ were those of blank rows."""
+    blank = {row_digest(np.full(part.n_columns, fill)) for fill in (0.0, np.nan)}
+    marks = zip(marked_rows(entry["rows"]), entry["marks"], strict=True)
+    changed = {row: mark for row, mark in marks if read_digest(part, row) != mark}
+    if changed and blank.issuperset(changed.values()):
+        _refuse_filled(part, f"such as row {min(changed):,}")
+
+
+def _refuse_filled(part: Source, where: str) -> NoReturn:
+    raise DataError(
+        f"{part.name} has rows that were skipped as invalid and have been filled in since, "
+        f"{where}. Only appended rows can be taken. Fit again, or give the filled rows a file of "
+        "their own"
+    )

@@ -9,6 +9,7 @@ from snstream.io.outputs.labels import check_extendable, count_rows
 from snstream.io.sources.base import RowRange, Source
 from snstream.io.storage.places import Place
 from snstream.model.fitted import Record
+from snstream.refit.foreign import warn_if_foreign
 from snstream.refit.new_rows import NewRows, find_new_rows
 from snstream.refit.stream import learn_batch
 from snstream.refit.update import take_in
@@ -24,6 +25,8 @@ def partial_fit(
 ) -> tuple[Model, Changes]:
     executor = settings.executor(source, sample_weight, keep=True)
     options, half_life = settings.fit_options(source.n_columns), settings.checked_half_life()
+    if model is not None:
+        warn_if_foreign(model.fitted, model.scorer, source)
     fitted, changes = learn_batch(model.fitted if model else None, executor, options, half_life)
     model = model or Model.of(settings, fitted, getattr(source, "feature_names", ()))
     return model.refitted_to(fitted), changes
@@ -57,6 +60,7 @@ def update_and_label(
 
 def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Executor]:
     executor = model.settings.executor(new.source, keep=True)
+    warn_if_foreign(model.fitted, model.scorer, new.source, grow)
     fitted, changes = take_in(model.fitted, executor, new, grow, model.settings.checked_half_life())
     return model.refitted_to(fitted), changes, executor
 

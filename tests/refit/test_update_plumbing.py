@@ -141,7 +141,8 @@ def test_rows_that_are_not_yet_written_wait(store, saved, tmp_path):
 
 
 def test_two_commands_at_once_take_both_files(saved, tmp_path):
-    files = write_shard(tmp_path / "a.parquet", 0, 700), write_shard(tmp_path / "b.parquet", 9, 99)
+    ranges = {"a.parquet": (OLD, OLD + 700), "b.parquet": (OLD + 700, OLD + 790)}
+    files = [write_shard(tmp_path / name, *rows) for name, rows in ranges.items()]
     command = [sys.executable, "-m", "snstream", "update", "--quiet", saved]
     runs = [subprocess.Popen([*command, file], stdout=subprocess.DEVNULL) for file in files]
     assert [run.wait(300) for run in runs] == [0, 0]
@@ -181,7 +182,8 @@ def test_an_update_killed_between_labels_and_model_counts_each_row_once(store, s
 
 
 def test_a_stopped_update_knows_the_new_labels_that_it_began(saved, tmp_path, monkeypatch):
-    command = saved, write_shard(tmp_path / "a.parquet", 0, 700), "--labels", tmp_path / "new.csv"
+    shard = write_shard(tmp_path / "a.parquet", OLD, OLD + 700)
+    command = saved, shard, "--labels", tmp_path / "new.csv"
 
     def write_and_stop(*arguments, **options):
         label_to(*arguments, **options)
@@ -191,7 +193,7 @@ def test_a_stopped_update_knows_the_new_labels_that_it_began(saved, tmp_path, mo
         patch.setattr("snstream.workflows.update.label_to", write_and_stop)
         assert snstream("update", *command).exit_code == 130
     assert update(*command)["rows"] == 700
-    update(saved, write_shard(tmp_path / "b.parquet", 700, 900), *command[2:])
+    update(saved, write_shard(tmp_path / "b.parquet", OLD + 700, OLD + 900), *command[2:])
     assert len(labels_at(command[-1])) == 900
 
 
