@@ -9,7 +9,7 @@ import numpy as np
 from snstream.execution.executor import Executor
 from snstream.execution.job import Together
 from snstream.fitting.checkpoint import Checkpoint, Progress
-from snstream.fitting.consumed import Marks, all_consumed
+from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.em import EMState, Stopping, advance, better_of, pass_job
 from snstream.fitting.options import FitOptions
 from snstream.model.fitted import Fitted, Record, Stage, stage
@@ -47,11 +47,13 @@ def _pass(
 ) -> None:
     source, name = executor.source, f"pass {state.n_iter + 1}"
     key = progress.seed + progress.run
-    results, marks = executor.reduce(
-        Together([pass_job(options.variant, state, key), Marks(source)]), name
-    )
+    job = pass_job(options.variant, state, key)
+    if progress.consumed is None:
+        results, survey = executor.reduce(Together([job, Marks(stretches_of(source))]), name)
+        progress.consumed = all_consumed(source, survey)
+    else:
+        results = executor.reduce(job, name)
     progress.state = state = advance(options.variant, state, results, stopping)
-    progress.consumed = all_consumed(source, marks)
     name += " (step shortened)" if state.fell_back else ""
     progress.history.append(stage(name, state.n_rows, source.n_rows, state.objective))
 

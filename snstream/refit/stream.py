@@ -9,7 +9,7 @@ from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.job import Together
-from snstream.fitting.consumed import Marks, all_consumed
+from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import seed_or_random
 from snstream.kernels.scorer import Scorer
@@ -44,9 +44,8 @@ def learn_batch(
     n_rows = record.n_rows + source.n_rows
     due = n_rows - record.regrouped_at >= _REGROUP_AFTER * min(n_rows, half_life or n_rows)
     estimate, regrouped = _refit(before, variant, count, rings, due, rng, executor)
-    checks = Together([Gather(Scorer(estimate.parameters), "hard"), Marks(source)])
+    checks = Together([Gather(Scorer(estimate.parameters), "hard"), Marks(stretches_of(source))])
     batch, marks = executor.reduce(checks, "checking")
-    taken = {entry["location"]: entry for entry in record.consumed + all_consumed(source, marks)}
     noted = [stage("regrouping", record.n_rows + batch.n_rows)] if regrouped and before else []
     record = replace(
         record,
@@ -54,7 +53,7 @@ def learn_batch(
         n_skipped=record.n_skipped + batch.n_skipped,
         n_iter=max(record.n_iter, 1),
         history=(record.history + noted)[-_KEPT_STAGES:] if noted else record.history,
-        consumed=list(taken.values()),
+        consumed=all_consumed(source, marks, record.consumed),
         regrouped_at=n_rows if due else record.regrouped_at,
         n_regroupings=record.n_regroupings + len(noted),
     )

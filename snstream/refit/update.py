@@ -10,6 +10,7 @@ import numpy as np
 
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
+from snstream.execution.job import Together
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted
 from snstream.model.geometry import angle_between
@@ -46,7 +47,13 @@ def take_in(
     slight = n_new < _SLIGHT * factor * record.n_rows and current is before.parameters
     for number in range(1 if slight else _PASSES):
         job = Gather(Scorer(current), variant.assignment, int(rng.integers(2**63)))
-        used, new = current, executor.reduce(job, f"pass {number + 1}")
+        riders = [] if number else [new_rows.intake.job]
+        used, (new, *survey) = (
+            current,
+            executor.reduce(Together([job, *riders]), f"pass {number + 1}"),
+        )
+        if survey:
+            record = replace(record, consumed=new_rows.intake.consumed(*survey))
         estimate = maximize(variant, used, _held_by(past, used).add(new))
         current = estimate.parameters
     fine = before.fine
@@ -56,7 +63,7 @@ def take_in(
             variant.family, joined, max(fine.size, 2 * current.n_components), executor.resources
         )
     n_rows, n_skipped = record.n_rows + new.n_rows, record.n_skipped + new.n_skipped
-    record = replace(record, n_rows=n_rows, n_skipped=n_skipped, consumed=new_rows.consumed)
+    record = replace(record, n_rows=n_rows, n_skipped=n_skipped)
     after = Fitted(variant, estimate, factor * before.angles + new.angles, record, fine)
     return after, describe_changes(
         before, after, new.counts, new.angles, waiting=new_rows.n_waiting
