@@ -8,7 +8,7 @@ from benchmarks import common
 
 ALL = (
     *("startup", "passes", "fits", "stores", "quality", "sparse", "refits", "reports"),
-    *("cluster", "kills"),
+    *("many", "cluster", "kills"),
 )
 
 options = common.parser(__doc__)

@@ -19,6 +19,14 @@ import numpy as np
 LABELLED = ("agnews", "stackoverflow", "banking77", "clinc150", "classic3")
 SPEED_PARTS = ("agnews", "stackoverflow", "banking77", "clinc150", "clinc150_oos", "dblp")
 BLOCK_ROWS = 1 << 15
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+popcnt,+sse4.1,+sse4.2,+ssse3",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "FAISS_OPT_LEVEL": "avx2",
+    "FAISS_SIMD_LEVEL": "AVX2",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+}
 
 
 def parser(description, *parts, extra=(), needs_data=True):
@@ -27,6 +35,7 @@ def parser(description, *parts, extra=(), needs_data=True):
     options.add_argument("--data", type=Path, required=needs_data, help="the folder of minilm/")
     options.add_argument("--scratch", type=Path, help="where to write large temporary stores")
     options.add_argument("--threads", type=int, default=os.cpu_count())
+    options.add_argument("--avx2", action="store_true", help="hold all libraries to AVX2")
     if parts:
         known = {part.__name__: part for part in (*parts, *extra)}
         names = [part.__name__ for part in parts]
@@ -37,6 +46,8 @@ def parser(description, *parts, extra=(), needs_data=True):
 
 def run_parts(options):
     args = options.parse_args()
+    if args.avx2 and not AVX2.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, {**os.environ, **AVX2})
     for name in args.parts:
         args.known[name](args)
 
@@ -64,34 +75,64 @@ def labelled(data, name):
     return rows, np.unique(names, return_inverse=True)[1]
 
 
-def speed_blocks(data, n_rows=None, n_columns=384, seed=0):
-    """The speed set in blocks: all six folders, shuffled, and mapped to `n_columns`.
-
-    Given `n_rows`, it is repeated, with Gaussian noise of total length 0.3 on each row.
-    """
+def speed_rows(data, n_columns=384):
+    """The speed set: all six folders, shuffled, and mapped to `n_columns`."""
     rng = np.random.default_rng(0)
     rows = np.vstack([embeddings(data, name) for name in SPEED_PARTS])
     rows = rows[rng.permutation(len(rows))]
     if n_columns != rows.shape[1]:
         basis = np.linalg.qr(rng.standard_normal((n_columns, rows.shape[1])))[0]
         rows = rows @ basis.T.astype(np.float32)
-    if n_rows is None:
-        yield rows
-        return
+    return rows
+
+
+def with_noise(block, rng, length=0.3):
+    block += rng.standard_normal(block.shape, np.float32) * np.float32(
+        length / block.shape[1] ** 0.5
+    )
+    return unit(block)
+
+
+def repeated(rows, n_rows, noise=0.3, seed=0):
+    """Blocks of the rows, over and over, with Gaussian noise of that total length on each."""
     rng = np.random.default_rng([1, seed])
     for low in range(0, n_rows, BLOCK_ROWS):
-        block = rows[np.arange(low, min(low + BLOCK_ROWS, n_rows)) % len(rows)]
-        block += rng.standard_normal(block.shape, np.float32) * np.float32(0.3 / n_columns**0.5)
-        yield unit(block)
+        yield with_noise(
+            rows[np.arange(low, min(low + BLOCK_ROWS, n_rows)) % len(rows)], rng, noise
+        )
+
+
+def speed_blocks(data, n_rows=None, n_columns=384, seed=0):
+    """The speed set in blocks; repeated, given `n_rows`."""
+    rows = speed_rows(data, n_columns)
+    return iter([rows]) if n_rows is None else repeated(rows, n_rows, seed=seed)
+
+
+def large_blocks(data, n_rows, seed=0):
+    """The large set: each row blends a speed-set row and two of its 50 nearest, with the noise."""
+    from snstream.execution.resources import Resources
+    from snstream.execution.sample import as_rows
+
+    rows, rng = speed_rows(data), np.random.default_rng([2, seed])
+    neighbours = as_rows(rows, Resources.of()).nearest(rows, 51)[0][:, 1:]
+    for low in range(0, n_rows, BLOCK_ROWS):
+        own = rng.integers(len(rows), size=min(BLOCK_ROWS, n_rows - low))
+        parts = own, *neighbours[own, rng.integers(50, size=(2, len(own)))]
+        shares = rng.dirichlet(np.ones(3), len(own)).astype(np.float32).T[:, :, None]
+        yield with_noise(unit(sum(s * rows[p] for s, p in zip(shares, parts, strict=True))), rng)
+
+
+def stacked(blocks, n_rows, n_columns=384):
+    rows = np.empty((n_rows, n_columns), np.float32)
+    for index, block in enumerate(blocks):
+        rows[index * BLOCK_ROWS :][:BLOCK_ROWS] = block
+    return rows
 
 
 def speed_set(data, n_rows=None, n_columns=384):
     if n_rows is None:
-        return next(speed_blocks(data, None, n_columns))
-    rows = np.empty((n_rows, n_columns), np.float32)
-    for index, block in enumerate(speed_blocks(data, n_rows, n_columns)):
-        rows[index * BLOCK_ROWS :][:BLOCK_ROWS] = block
-    return rows
+        return speed_rows(data, n_columns)
+    return stacked(speed_blocks(data, n_rows, n_columns), n_rows, n_columns)
 
 
 def write_store(path, blocks, n_rows, n_columns=384):

@@ -1,11 +1,12 @@
-"""Whole default fits with labels on a million rows, beside the peers' defaults."""
+"""Whole fits with labels, beside the peers' defaults."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import common
-from snstream import SphericalNormalMixture, load
+from snstream import SphericalNormalMixture
 from snstream.execution.assign import Assign, assign_all
 from snstream.execution.sample import nearest_scorer
 
@@ -53,67 +54,77 @@ def mini_batch_kmeans(rows, count, threads):
         return MiniBatchKMeans(count, random_state=0).fit(rows).cluster_centers_
 
 
-def superkmeans(rows, count, threads):
+def superkmeans(rows, count, threads, **options):
     """By default it turns hierarchical above 100,000 rows. Its labels take its own fast way."""
     from superkmeans import SuperKMeans
 
-    kmeans = SuperKMeans(count, rows.shape[1], n_threads=threads)
-    seconds, centres = common.timed(lambda: kmeans.train(rows))
+    kmeans = SuperKMeans(count, rows.shape[1], n_threads=threads, **options)
+    centres = kmeans.train(rows)
     kmeans.assign_training_points(rows, centres)
-    print(f"(SuperKMeans trained for {seconds:.1f} s before it labelled)")
     return centres
+
+
+def qg_kmeans(rows, count, threads):
+    """Ten iterations, without a further labelling."""
+    from rabitqlib import QGKMeans
+
+    kmeans = QGKMeans(rows.shape[1], count, niter=10, spherical=True, num_threads=threads)
+    kmeans.train(rows)
+    return kmeans.centroids
 
 
 METHODS = {
     "snstream": snstream_fit,
+    "snstream, recall 0.99": partial(snstream_fit, recall=0.99),
     "faiss e-means": e_means,
     "faiss k-means": faiss_kmeans,
     "MiniBatchKMeans": mini_batch_kmeans,
     "SuperKMeans": superkmeans,
+    "SuperKMeans sq8": partial(superkmeans, quantizer="sq8"),
+    "QGKMeans": qg_kmeans,
 }
+RACED = "snstream", "snstream, recall 0.99", "SuperKMeans"
+"""These take turns for `--rounds`, since their times are compared closely."""
 
 
-def compare(args, n_columns, count, names):
-    rows = common.speed_set(args.data, args.rows, n_columns)
-    snstream_fit(rows[:5000], 64, args.threads)  # loads the kernels
-    title = f"{len(rows):,} x {n_columns}, K={count:,}"
+def compare(args, title, rows, count, names):
+    names = [name for name in names if name not in args.without]
+    snstream_fit(rows[:40_000], 512, args.threads, recall=0.9)  # loads the kernels
+    title = f"{len(rows):,} x {rows.shape[1]} of {title}, K={count:,}"
+    seconds, centres = {name: [] for name in names}, {}
+    for name in names + [name for name in names if name in RACED] * (args.rounds - 1):
+        took, centres[name] = common.timed(partial(METHODS[name], rows, count, args.threads))
+        seconds[name].append(took)
     table, results = common.Table(title, "method", "seconds", "mean cosine"), {}
     for name in names:
-        seconds, centres = common.timed(lambda: METHODS[name](rows, count, args.threads))  # noqa: B023
-        results[name] = seconds, mean_cosine(rows, centres)
-        table.row(name, f"{seconds:.1f}", f"{results[name][1]:.5f}")
+        results[name] = np.median(seconds[name]), mean_cosine(rows, centres[name])
+        table.row(name, f"{results[name][0]:.1f}", f"{results[name][1]:.5f}")
     return title, results
 
 
-def at_384(args):
-    for count in (256, 1024):
-        compare(args, 384, count, ["snstream", "faiss e-means"])
+def default_jobs(args):
+    for name in args.sets:
+        if name == "minilm":
+            base = common.speed_rows(args.data)
+        else:
+            base = common.unit(np.load(args.data / name / "banking77" / "embeddings.npy"))
+        for n_rows in args.rows:
+            blocks = common.repeated(base, n_rows, 0.1 if name == "e5" else 0.3)
+            rows = common.stacked(blocks, n_rows, base.shape[1])
+            compare(args, name, rows, 1024, ["snstream", "SuperKMeans", "faiss e-means"])
 
 
-def at_768(args):
-    title, results = compare(args, 768, 1024, METHODS)
+def all_peers(args):
+    names = [name for name in METHODS if "recall" not in name]
+    rows = common.speed_set(args.data, args.rows[0])
+    title, results = compare(args, "the speed set", rows, 1024, names)
     if args.chart:
-        draw_chart(f"{title}, {args.threads} threads, defaults", results, args.chart)
+        draw_chart(f"{title}, {args.threads} threads", results, args.chart)
 
 
-def many_clusters(args):
-    """snstream runs as a command, from a file, so that its memory limit covers everything."""
-    count, rows = 16384, common.speed_set(args.data, args.rows, 768)
-    table = common.Table(
-        f"{len(rows):,} x 768, K={count:,}", "method", "seconds", "mean cosine", "peak MB"
-    )
-    with common.scratch_folder(args.scratch, rows.nbytes) as folder:
-        np.save(folder / "rows.npy", rows)
-        snstream_fit(rows[:20_000], 2048, args.threads)  # compiles the kernels for many clusters
-        outputs = "-o", folder / "model.npz", "--labels", folder / "labels.npy"
-        limits = "--memory", "2GB", "--threads", args.threads
-        seconds, peak = common.run_command(
-            "fit", folder / "rows.npy", "-k", count, *outputs, *limits
-        )
-        cosine = mean_cosine(rows, load(folder / "model.npz").means_)
-    table.row("snstream", f"{seconds:.1f}", f"{cosine:.5f}", f"{peak / 1e6:,.0f}")
-    seconds, centres = common.timed(lambda: superkmeans(rows, count, args.threads))
-    table.row("SuperKMeans", f"{seconds:.1f}", f"{mean_cosine(rows, centres):.5f}", "in memory")
+def with_recall(args):
+    names = "snstream, recall 0.99", "SuperKMeans", "QGKMeans"
+    compare(args, "the speed set", common.speed_set(args.data, args.rows[0]), 16384, names)
 
 
 def draw_chart(title, results, path):
@@ -136,7 +147,10 @@ def draw_chart(title, results, path):
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, at_384, at_768, many_clusters)
-    options.add_argument("--rows", type=int, default=1_000_000)
+    options = common.parser(__doc__, default_jobs, all_peers, with_recall)
+    options.add_argument("--rows", type=int, nargs="+", default=[500_000, 1_000_000])
+    options.add_argument("--sets", nargs="+", default=["minilm", "mpnet", "e5"])
+    options.add_argument("--rounds", type=int, default=3)
+    options.add_argument("--without", nargs="+", choices=METHODS, default=[])
     options.add_argument("--chart", type=Path, help="draw quality against time to this file")
     common.run_parts(options)

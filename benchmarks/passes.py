@@ -1,20 +1,12 @@
 """One soft EM pass beside one Lloyd iteration of each peer, on all rows of the speed set."""
 
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import common
-
-AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+popcnt,+sse4.1,+sse4.2,+ssse3",
-}
-PATHS = {"AVX2": AVX2, "float": {"SNSTREAM_KERNEL": "float"}}
+from snstream.kernels.packing import screen_instructions
 
 
 def ours(rows, count, threads):
@@ -135,31 +127,23 @@ def narrow(args):
         table.row(count, f"{1e3 * wide:,.0f}", f"{1e3 * slim:,.0f}", f"{wide / slim:.0%}")
 
 
-def one_path(args):
-    """The peers keep their own best instructions."""
+def against_lloyd(args):
     rows = common.speed_set(args.data)
-    table = common.Table(f"The {args.path} path", "K", "snstream ms", "faster Lloyd", "× faster")
+    title = f"A pass with {screen_instructions()}"
+    table = common.Table(title, "K", "snstream ms", "faster Lloyd", "× faster")
     for count in args.counts[:4]:
         own, parameters = ours(rows, count, args.threads)
         peers = [
             p(rows, parameters.means, args.threads) for p in (sklearn_iteration, faiss_iteration)
         ]
-        mine, *theirs = take_turns([own, *peers])
+        mine, *theirs = take_turns([own, *peers], 6)
         table.row(
             count, f"{1e3 * mine:,.0f}", f"{1e3 * min(theirs):,.0f}", f"{min(theirs) / mine:.2f}"
         )
 
 
-def other_paths(args):
-    for path, variables in PATHS.items():
-        command = [sys.executable, "-m", "benchmarks.passes", "--data", args.data, "--path", path]
-        command += ["--threads", args.threads, "--parts", "one_path", "--counts", *args.counts]
-        subprocess.run(list(map(str, command)), env={**os.environ, **variables}, check=True)
-
-
 if __name__ == "__main__":
-    options = common.parser(__doc__, against_peers, narrow, other_paths, extra=[one_path])
+    options = common.parser(__doc__, against_lloyd, against_peers, narrow)
     options.add_argument("--columns", type=int, nargs="+", default=[384, 768, 1536])
     options.add_argument("--counts", type=int, nargs="+", default=[16, 64, 256, 1024, 4096])
-    options.add_argument("--path", choices=PATHS, help="set by other_paths for its processes")
     common.run_parts(options)

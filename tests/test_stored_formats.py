@@ -93,3 +93,19 @@ def test_the_other_pickles_of_version_1_work(pickled):
     assert made["unfitted"].fit(ROWS).n_samples_seen_ == 60
     assert_allclose(made["SphericalNormal"].logpdf(ROWS[:3]), expected["SphericalNormal"], 1e-5)
     assert made["selection"].recommended == expected["selection"]
+
+
+def test_version_2_keeps_the_recall_the_weight_of_a_row_and_the_sample_of_rows(tmp_path):
+    folder = FIXTURES / "format_v2"
+    model, expected = load(folder / "model.npz"), json.loads((folder / "expected.json").read_text())
+    assert (model.recall, model.recall_) == (0.9, 1.0)
+    assert_array_equal(model.predict(ROWS), expected["labels"])
+    np.save(tmp_path / "again.npy", ROWS[::-1])
+    with pytest.raises(ValueError, match=r"rows\.npy"):
+        model.update(tmp_path / "again.npy")
+    assert_allclose(model.update(ROWS[:9] + 1).means_, expected["updated"], atol=1e-6)
+    options = {"init": "random", "max_iter": 3, "tol": 0, "recall": 0.9, "random_state": 0}
+    resumed = SphericalKMeans(
+        3, checkpoint=shutil.copy(folder / "checkpoint.npz", tmp_path), **options
+    )
+    assert_allclose(resumed.fit(ROWS).means_, expected["resumed"], atol=1e-6)

@@ -7,6 +7,7 @@ import re
 import signal
 import sys
 import warnings
+from functools import cache
 from typing import Any
 
 import typer
@@ -65,4 +66,9 @@ def main() -> None:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _show_once(str(message))
+
+
+@cache
+def _show_once(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)

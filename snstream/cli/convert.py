@@ -18,6 +18,7 @@ def run(
     ] = None,
     append: Annotated[bool, o.flag("--append", "Add the rows to the end of the store.")] = False,
     column: o.Column = None,
+    bits: o.Bits = False,
     id_column: o.IdColumn = None,
     storage: o.Storage = None,
     force: o.Force = False,
@@ -36,7 +37,7 @@ def run(
             f"{place} exists already; use --append to add to it, --force to replace it"
         )
     with on_interrupt("the store is as it was"):
-        source = job.open(data, column, id_column)
+        source = job.open(data, column, bits, id_column)
         check_not_input(place, source)
         with showing("converting", source.n_rows, not quiet) as advance:
             total = convert(source, place, dtype, append, advance)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from snstream.cli import options as o
-from snstream.cli.info import describe_model, print_model
+from snstream.cli.info import choices_of, describe_model, print_model
 from snstream.cli.output import print_json
 from snstream.cli.running import Run, check_new, check_new_labels, on_interrupt
 
@@ -39,8 +39,10 @@ def run(
     ] = None,
     seed: o.Seed = 0,
     column: o.Column = None,
+    bits: o.Bits = False,
     id_column: o.IdColumn = None,
     skip_invalid: o.SkipInvalid = False,
+    recall: o.Recall = None,
     memory: o.Memory = None,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
@@ -57,7 +59,10 @@ def run(
     from snstream.workflows.label import label_to
     from snstream.workflows.model import save
 
-    began, job = time.perf_counter(), Run(storage, memory, threads, scheduler, skip_invalid, quiet)
+    began, job = (
+        time.perf_counter(),
+        Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall),
+    )
     given = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
     given |= {"n_components": k, "random_state": seed, **job.settings}
     settings = _settings(model, given, concentration=concentration, assignment=assignment)
@@ -72,24 +77,24 @@ def run(
     if checkpoint is not None:
         advice = f"run the same command again to go on from the checkpoint {places[-1]}"
     with on_interrupt(advice), job.cluster():
-        source = job.open(data, column, id_column)
+        source = job.open(data, column, bits, id_column)
         check_new(places[0], force, source)
         if labels is not None:
             check_new_labels(places[1], force, source, top, outliers)
         result, executor = fit(source, settings, None, job.storage_options)
         stages: list[Any] = list(save(result, places[0]).fitted.record.history)
+        facts = {**choices_of(source), "model_file": str(places[0])}
         if labels is not None:
-            n_read = label_to(result, executor, places[1], top, outliers, bool(checkpoint))
+            done = label_to(result, executor, places[1], top, outliers, bool(checkpoint))
+            facts["labels"] = str(places[1])
+            facts |= {"recall_of_labels": done.recall} if settings.recall < 1 else {}
             stages.append({**stages[-1], "stage": "labelling", "rows": source.n_rows})
-            stages[-1].update(rows_read=n_read, log_likelihood=None)
-    written = dict(
-        zip(("model_file", "labels"), map(str, places[: 1 + bool(labels)]), strict=False)
-    )
-    written["time"] = f"{time.perf_counter() - began:,.1f} s"
+            stages[-1].update(rows_read=done.rows_read, log_likelihood=None)
+    facts["time"] = f"{time.perf_counter() - began:,.1f} s"
     if as_json:
-        print_json({**describe_model(result.fitted), "history": stages, **written})
+        print_json({**describe_model(result.fitted), "history": stages, **facts})
     else:
-        print_model(result.fitted, stages, written)
+        print_model(result.fitted, stages, facts)
 
 
 def _settings(kind: str, given: dict[str, Any], **for_mixtures: str | None) -> Settings:

@@ -21,6 +21,7 @@ def run(
         list[str] | None, Argument(metavar="[MODEL|DATA]", help="A model file, or vectors.")
     ] = None,
     column: o.Column = None,
+    bits: o.Bits = False,
     id_column: o.IdColumn = None,
     storage: o.Storage = None,
     as_json: o.Json = False,
@@ -30,7 +31,7 @@ def run(
     if not target:
         show(_describe_machine())
     elif len(target) > 1 or not _is_model(job, target[0]):
-        show(_describe_source(job.open(target, column, id_column)))
+        show(_describe_source(job.open(target, column, bits, id_column)))
     elif as_json:
         print_json(describe_model(job.load(target[0]).fitted))
     else:
@@ -51,6 +52,7 @@ def describe_model(fitted: Fitted) -> dict[str, Any]:
         "n_skipped": record.n_skipped,
         "n_iter": record.n_iter,
         "converged": record.converged,
+        "recall": record.recall,
         "sizes": fitted.estimate.counts.tolist(),
         "concentrations": parameters.concentrations.tolist() if parameters.family.mixture else None,
         "history": record.history,
@@ -80,6 +82,13 @@ def _is_model(job: Run, target: str) -> bool:
         return False
     with place.fs.open(place.path, "rb") as file:
         return zipfile.is_zipfile(file) and "format_version.npy" in zipfile.ZipFile(file).namelist()
+
+
+def choices_of(source: Source) -> dict[str, Any]:
+    """What the reader chose, which a user might dispute."""
+    facts = {**source.describe(), "id_column": source.id_column}
+    names = "column", "transposed", "id_column", "passed_over"
+    return {name: facts[name] for name in names if facts.get(name)}
 
 
 def _describe_source(source: Source) -> dict[str, Any]:

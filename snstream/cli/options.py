@@ -32,6 +32,7 @@ Column = Annotated[
     str | None, flag("--column", "The vector column; or a,b,c or dim_* or first:last.", "NAME")
 ]
 IdColumn = Annotated[str | None, flag("--id-column", "The column of ids for the labels.", "NAME")]
+Bits = Annotated[bool, flag("--bits", "Each byte packs 8 signs, as in binary embeddings.")]
 SkipInvalid = Annotated[
     bool, flag("--skip-invalid", "Label zero, null and non-finite rows -1 instead of stopping.")
 ]
@@ -39,6 +40,14 @@ Storage = Annotated[
     str | None, flag("--storage-options", "fsspec options for URLs, as a JSON object.", "JSON")
 ]
 
+Recall = Annotated[
+    float | None,
+    flag(
+        "--recall",
+        "Trade speed for this share of best clusters, such as 0.99. 1 is exact.",
+        "SHARE",
+    ),
+]
 Memory = Annotated[
     str | None, flag("--memory", "A limit such as 1GB. Default: a quarter of the machine.", "SIZE")
 ]

@@ -16,8 +16,10 @@ def run(
     top: o.Top = 1,
     outliers: o.Outliers = None,
     column: o.Column = None,
+    bits: o.Bits = False,
     id_column: o.IdColumn = None,
     skip_invalid: o.SkipInvalid = False,
+    recall: o.Recall = None,
     memory: o.Memory = None,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
@@ -31,11 +33,12 @@ def run(
     """Label rows with a saved model."""
     from snstream.workflows.label import label_to
 
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     advice = "run the same command again to go on" if resume else "no labels were written"
     with on_interrupt(advice), job.cluster():
         model, place = job.load(model_file), job.place(output)
-        source = model.checked(job.open(data, column, id_column))
+        source = model.checked(job.open(data, column, bits, id_column))
         check_new_labels(place, force, source, top, outliers)
-        label_to(model, model.settings.executor(source), place, top, outliers, resume)
-    print_facts({"rows": source.n_rows, "labels": place})
+        done = label_to(model, model.settings.executor(source), place, top, outliers, resume)
+    measured = {"recall": done.recall} if model.settings.recall < 1 else {}
+    print_facts({"rows": source.n_rows, "labels": place, **measured})

@@ -34,8 +34,10 @@ def run(
         int, Option("--examples", min=1, metavar="N", help="Rows to show for each cluster.")
     ] = 5,
     column: o.Column = None,
+    bits: o.Bits = False,
     id_column: o.IdColumn = None,
     skip_invalid: o.SkipInvalid = False,
+    recall: o.Recall = None,
     memory: o.Memory = None,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
@@ -47,7 +49,7 @@ def run(
     """Show what the clusters hold, as a web page or as JSON."""
     from snstream.report.summary import summarize_clusters
 
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     if output is None and not as_json:
         raise ValueError("name an output, such as -o report.html, or ask for --json")
     place, text_file = (None if path is None else job.place(path) for path in (output, texts))
@@ -55,7 +57,7 @@ def run(
         _check_output(place, [job.place(model_file), text_file])
     with on_interrupt("no report was written"), job.cluster():
         model = job.load(model_file)
-        source = model.checked(job.open(data, column, id_column))
+        source = model.checked(job.open(data, column, bits, id_column))
         if place is not None:
             check_new(place, force, source)
         summary = summarize_clusters(

@@ -29,6 +29,7 @@ class Run:
     scheduler: str | None = None
     skip_invalid: bool = False
     quiet: bool = False
+    recall: float | None = None
 
     @cached_property
     def storage_options(self) -> dict[str, Any] | None:
@@ -48,6 +49,7 @@ class Run:
             "n_jobs": self.threads,
             "verbose": not self.quiet,
             **skipping,
+            **({} if self.recall is None else {"recall": self.recall}),
         }
 
     def place(self, target: str) -> Place:
@@ -55,12 +57,18 @@ class Run:
 
         return Place.of(target, self.storage_options)
 
-    def open(self, data: list[str], column: str | None, id_column: str | None = None) -> Source:
+    def open(
+        self, data: list[str], column: str | None, bits: bool, id_column: str | None = None
+    ) -> Source:
         from snstream import open_source
 
         target = data[0] if len(data) == 1 else data
         return open_source(
-            target, column=column, id_column=id_column, storage_options=self.storage_options
+            target,
+            column=column,
+            id_column=id_column,
+            storage_options=self.storage_options,
+            bits=bits,
         )
 
     def load(self, path: str) -> Model:

@@ -19,6 +19,7 @@ def run(
     concentration: o.Concentration = None,
     seed: o.Seed = 0,
     column: o.Column = None,
+    bits: o.Bits = False,
     skip_invalid: o.SkipInvalid = False,
     memory: o.Memory = None,
     threads: o.Threads = None,
@@ -44,7 +45,7 @@ def run(
         check_new(job.place(plot), force)
     with on_interrupt("nothing was written"), job.cluster():
         found = select_n_components(
-            job.open(data, column),
+            job.open(data, column, bits),
             map(int, k.split(",")),
             concentration=number_or_word(concentration or "shared"),
             random_state=seed,

@@ -25,8 +25,10 @@ def run(
     top: o.Top = 1,
     outliers: o.Outliers = None,
     column: o.Column = None,
+    bits: o.Bits = False,
     id_column: o.IdColumn = None,
     skip_invalid: o.SkipInvalid = False,
+    recall: o.Recall = None,
     memory: o.Memory = None,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
@@ -40,7 +42,7 @@ def run(
     from snstream.workflows.model import save
     from snstream.workflows.update import update, update_and_label
 
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     place, out = job.place(model_file), None if labels is None else job.place(labels)
     if not retrying(place.exists, place):  # before the lock leaves a file there
         raise MissingFileError(f"cannot read {place}: no such file")
@@ -49,7 +51,7 @@ def run(
         model = loaded = job.load(model_file)
         if half_life is not None:
             model = replace(model, settings=replace(model.settings, half_life=half_life))
-        source = model.checked(job.open(data, column, id_column))
+        source = model.checked(job.open(data, column, bits, id_column))
         if out is None:
             model, changes = update(model, source, grow)
         else:

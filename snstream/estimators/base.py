@@ -50,6 +50,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     converged_: bool
     n_samples_seen_: int
     n_skipped_: int
+    recall_: float
     history_: list[Stage]
     last_update_: Changes
     id_maps_: list[Labels]
@@ -67,7 +68,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         *,
         storage_options: StorageOptions = None,
     ) -> Self:
-        """Likelihood the model to all rows of `X`, in bounded memory. `y` is ignored.
+        """Fit the model to all rows of `X`, in bounded memory. `y` is ignored.
 
         `storage_options` go to fsspec, for `X` and the checkpoint where those are URLs. If the
         fit fails, the estimator stays as it was.
@@ -253,6 +254,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.n_features_in_, self.history_ = parameters.p + 1, record.history
         self.n_iter_, self.converged_ = record.n_iter, record.converged
         self.n_samples_seen_, self.n_skipped_ = record.n_rows, record.n_skipped
+        self.recall_ = record.recall
         if model.feature_names:
             self.feature_names_in_ = np.array(model.feature_names, object)
         return self
@@ -276,6 +278,11 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if isinstance(checkpoint := state.get("checkpoint"), str | Place):
             state["checkpoint"] = without_credentials(str(checkpoint))
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what earlier releases did not have."""
+        added = {"recall": 1.0, "recall_": 1.0} if "_fitted" in state else {"recall": 1.0}
+        BaseEstimator.__setstate__(self, added | state)
 
     @property
     def _repr_html_(self) -> Callable[[], str]:

@@ -37,6 +37,7 @@ class KMeans(ClusterMixin, Estimator):
         stop_on: str = "likelihood",
         on_invalid: str = "raise",
         half_life: float | None = None,
+        recall: float = 1.0,
         memory_limit: str | int | None = None,
         n_jobs: int | None = None,
         checkpoint: PathLike | None = None,
@@ -46,7 +47,7 @@ class KMeans(ClusterMixin, Estimator):
         self.init, self.means_init, self.n_init = init, means_init, n_init
         self.max_iter, self.tol, self.stop_on = max_iter, tol, stop_on
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
-        self.memory_limit, self.n_jobs = memory_limit, n_jobs
+        self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
         self.checkpoint, self.verbose = checkpoint, verbose
 
     def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:

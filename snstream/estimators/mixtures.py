@@ -46,6 +46,7 @@ class Mixture(DensityMixin, Estimator):
         stop_on: str = "likelihood",
         on_invalid: str = "raise",
         half_life: float | None = None,
+        recall: float = 1.0,
         memory_limit: str | int | None = None,
         n_jobs: int | None = None,
         checkpoint: PathLike | None = None,
@@ -59,7 +60,7 @@ class Mixture(DensityMixin, Estimator):
         self.init, self.means_init, self.n_init = init, means_init, n_init
         self.max_iter, self.tol, self.stop_on = max_iter, tol, stop_on
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
-        self.memory_limit, self.n_jobs = memory_limit, n_jobs
+        self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
         self.checkpoint, self.verbose = checkpoint, verbose
 
     @overload
@@ -167,6 +168,9 @@ class SphericalNormalMixture(Mixture):
         "raise", or "skip": zero, null and non-finite rows are counted and labelled -1.
     half_life
         For `update` and `partial_fit`: after this many new rows, old ones count half.
+    recall
+        At 1, full passes and labels are exact. Below it, from 0.5, a row meets only the means near
+        it, so that at least this share of rows gets its best cluster. It pays for thousands.
     memory_limit
         A size such as "1GB" for the whole process. The default is a quarter of the machine's.
     n_jobs
@@ -184,6 +188,8 @@ class SphericalNormalMixture(Mixture):
         The full passes made, and whether the stopping rule was met.
     n_samples_seen_, n_skipped_
         The valid rows taken in, and the invalid ones passed over.
+    recall_
+        The share of a sample that got its best cluster in the last full pass.
     history_
         A dict for each stage: "stage", "rows", "rows_read" and "log_likelihood".
     last_update_

@@ -21,6 +21,14 @@ class Dataset:
     source: Source
     weights: np.ndarray | None = None
     skip_invalid: bool = False
+    weight_unit: float = 1.0
+    """What a weight of 1 stands for. Extreme weights are scaled, since their sums get squared."""
+
+    @property
+    def row_weight(self) -> float:
+        """The average weight of the rows that have any, as the user gave it."""
+        weights = self.weights
+        return self.weight_unit * (1.0 if weights is None else float(weights[weights > 0].mean()))
 
 
 class Piece(NamedTuple):

@@ -72,7 +72,7 @@ def steering_routes(
         group_of = group_means(as_sample, earlier.group_of)
     few = sample[-_STEERING_ROWS:]
     labels, losses = few.nearest(means, top=2)
-    needed = _margins_needed(few, Parameters.even(SPHERICAL_KMEANS, means), group_of, labels[:, 0])
+    needed = margins_needed(few, Parameters.even(SPHERICAL_KMEANS, means), group_of, labels[:, 0])
     # A row that misses its mean loses at least the lead of that mean over the next.
     order = np.argsort(-needed, kind="stable")
     lost = np.cumsum((few.weights * (losses[:, 1] - losses[:, 0]))[order])
@@ -81,9 +81,13 @@ def steering_routes(
     return Routes(group_of, float(needed[order[min(missing, len(few) // 10)]]), bool(rough))
 
 
-def _margins_needed(
+def margins_needed(
     sample: Sample, parameters: Parameters, group_of: np.ndarray, best: np.ndarray
 ) -> np.ndarray:
     """For each row, the least margin under which it meets its `best` component."""
-    shortfalls = Scorer(parameters, routes=Routes(group_of, 0.0)).shortfalls(sample.rows)
-    return shortfalls[np.arange(len(sample)), np.unique(group_of, return_inverse=True)[1][best]]
+    scorer = Scorer(parameters, routes=Routes(group_of, 0.0))
+    own, needed = np.unique(group_of, return_inverse=True)[1][best, None], np.empty(len(sample))
+    for low in range(0, len(sample), _STEERING_ROWS):
+        part = slice(low, low + _STEERING_ROWS)
+        needed[part] = np.take_along_axis(scorer.shortfalls(sample.rows[part]), own[part], 1)[:, 0]
+    return needed

@@ -25,7 +25,7 @@ from snstream.io.storage.retry import retrying
 from snstream.model.family import Family
 from snstream.model.fitted import Consumed, Stage
 
-_PLAIN_FIELDS = ("objective", "n_iter", "n_rows", "n_skipped", "dense", "fell_back", "converged")
+_PLAIN_FIELDS = "objective n_iter n_rows n_skipped dense fell_back converged recall"
 _PROBES = 5
 
 
@@ -66,7 +66,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {}
         for name in ("state", "best"):
             if (state := plain.pop(name)) is not None:
-                header[name] = {key: getattr(state, key) for key in _PLAIN_FIELDS}
+                header[name] = {key: getattr(state, key) for key in _PLAIN_FIELDS.split()}
                 arrays |= _iterate_arrays(state, name)
         write_archive(self.place, "checkpoint", header, arrays)
 
@@ -122,7 +122,8 @@ def _options_digest(options: FitOptions, data: Dataset) -> str:
     model = variant.family.name, variant.concentration, variant.assignment, options.n_components
     rule = options.max_iter, options.tol, options.stop_on, options.n_init, data.skip_invalid
     given = options.means, options.weights, options.concentrations
-    return _digest(model, rule, options.init, options.seed, *given)
+    routed = [options.recall] if options.recall < 1 else []  # version 1 has no such option
+    return _digest(model, rule, options.init, options.seed, *given, *routed)
 
 
 def _digest(*values: Any) -> str:

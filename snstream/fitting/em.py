@@ -55,6 +55,8 @@ class EMState:
     converged: bool = False
     routes: Routes | None = None
     """For the next pass. Without any it is exact."""
+    recall: float = 1.0
+    """Of the last accepted pass."""
 
     @classmethod
     def starting_at(

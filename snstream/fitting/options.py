@@ -35,6 +35,7 @@ class FitOptions:
     tol: float | None = None
     stop_on: str = "likelihood"
     n_init: int = 1
+    recall: float = 1.0
 
     @property
     def searches(self) -> bool:

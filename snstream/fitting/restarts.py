@@ -1,13 +1,14 @@
 """A whole fit: for each restart a start and then passes, with a checkpoint after every step."""
 
 import secrets
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from snstream.execution.executor import Executor
 from snstream.execution.job import Together
+from snstream.execution.recall import routes_for
 from snstream.fitting.checkpoint import Checkpoint, Progress
 from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.em import EMState, Stopping, advance, better_of, pass_job
@@ -47,13 +48,15 @@ def _pass(
 ) -> None:
     source, name = executor.source, f"pass {state.n_iter + 1}"
     key = progress.seed + progress.run
-    job = pass_job(options.variant, state, key)
+    routes, recall = routes_for(executor, state.parameters, options.recall)
+    job = pass_job(options.variant, replace(state, routes=routes), key)
     if progress.consumed is None:
         results, survey = executor.reduce(Together([job, Marks(stretches_of(source))]), name)
         progress.consumed = all_consumed(source, survey)
     else:
         results = executor.reduce(job, name)
-    progress.state = state = advance(options.variant, state, results, stopping)
+    state = advance(options.variant, state, results, stopping)
+    progress.state = state = state if state.fell_back else replace(state, recall=recall)
     name += " (step shortened)" if state.fell_back else ""
     progress.history.append(stage(name, state.n_rows, source.n_rows, state.objective))
 
@@ -65,14 +68,6 @@ def _finish_run(progress: Progress, state: EMState) -> None:
 
 
 def as_fitted(options: FitOptions, progress: Progress, state: EMState) -> Fitted:
-    empty = np.flatnonzero(state.estimate.counts <= 1e-9 * state.estimate.counts.mean())
-    if len(empty):
-        listed = ", ".join(map(str, empty[:10])) + (", ..." if len(empty) > 10 else "")
-        warnings.warn(
-            f"{len(empty)} of the {options.n_components} clusters have no rows (ids {listed}): "
-            "the data has too few distinct rows, or the start was poor",
-            stacklevel=2,
-        )
     record = Record(
         seed=progress.seed,
         n_rows=state.n_rows,
@@ -81,6 +76,7 @@ def as_fitted(options: FitOptions, progress: Progress, state: EMState) -> Fitted
         converged=state.converged,
         history=progress.best_history,
         consumed=progress.consumed or [],
+        recall=state.recall,
     )
     assert state.angles is not None
     return Fitted(options.variant, state.estimate, state.angles, record)

@@ -24,8 +24,6 @@ def _target_features() -> frozenset[str]:
 
 FEATURES = _target_features()
 HAS_AVX512 = {"avx512f", "avx512bw"} <= FEATURES
-HAS_VNNI = HAS_AVX512 and "avx512vnni" in FEATURES
-HAS_AVX2 = "avx2" in FEATURES
 HAS_HALF = "f16c" in FEATURES or platform.machine().lower() in ("arm64", "aarch64")
 
 # Kernels allocate nothing, so they do without reference counts (`_nrt`). There is no fastmath,

@@ -66,7 +66,6 @@ class Scorer:
         row_weights: np.ndarray | None = None,
         first_row: int = 0,
         key: int = 0,
-        out: Assignments = _NO_ROWS,
     ) -> None:
         """Add the rows' statistics to `totals`. Invalid rows are only tallied."""
         window = 0.0 if assignment == "hard" else self._window(rows)
@@ -75,7 +74,7 @@ class Scorer:
         geodesic = self.parameters.family.geodesic
         rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, False, 1, trust, key)
         weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, ["C", "W"])
-        self._sweep(rows, first_row, weights, rules, totals, out)
+        self._sweep(rows, first_row, weights, rules, totals, _NO_ROWS)
 
     def statistics(self, totals: Totals, n_rows: int) -> Statistics:
         """What `totals` holds after `n_rows` rows, valid or not."""

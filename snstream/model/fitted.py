@@ -1,7 +1,9 @@
 """A fitted model as plain data: what is saved, and all that a later update needs."""
 
-from dataclasses import dataclass, field
-from typing import NotRequired, TypedDict
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -62,6 +64,10 @@ class Record:
     regrouped_at: int = 0
     """The value of `n_rows` when `partial_fit` last looked for a better grouping."""
     n_regroupings: int = 0
+    row_weight: float | None = None
+    """The average weight of a row that has any. Format version 1 does not say."""
+    recall: float = 1.0
+    """The share of rows that met their best component in the last pass, measured on a sample."""
 
     @property
     def n_offered(self) -> int:
@@ -89,3 +95,15 @@ class Fitted:
     def coarse(self) -> Rings:
         """One summary for each component."""
         return Rings.around(self.parameters.means, self.estimate.counts, self.estimate.losses)
+
+    def scaled(self, factor: float) -> Fitted:
+        """As if every row had weighed `factor` times as much."""
+        if factor == 1:
+            return self
+        parameters, counts, losses = self.estimate
+        estimate = Estimate(parameters, factor * counts, factor * losses)
+        fine = self.fine and self.fine._replace(counts=factor * self.fine.counts)
+        return replace(self, estimate=estimate, angles=factor * self.angles, fine=fine)
+
+    def noting(self, **facts: Any) -> Fitted:
+        return replace(self, record=replace(self.record, **facts))

@@ -11,6 +11,7 @@ import numpy as np
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.job import Together
+from snstream.execution.recall import routes_for
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted
 from snstream.model.geometry import angle_between
@@ -32,7 +33,12 @@ _GROWTH_SAMPLE = 1 << 16
 
 
 def take_in(
-    before: Fitted, executor: Executor, new_rows: NewRows, grow: bool, half_life: float | None
+    before: Fitted,
+    executor: Executor,
+    new_rows: NewRows,
+    grow: bool,
+    half_life: float | None,
+    recall: float,
 ) -> tuple[Fitted, dict[str, Any]]:
     """The model after the executor's rows, which are `new_rows.source`, and what changed."""
     n_new, variant, record = new_rows.source.n_rows, before.variant, before.record
@@ -46,12 +52,11 @@ def take_in(
         current = _grown(before, executor, rng)
     slight = n_new < _SLIGHT * factor * record.n_rows and current is before.parameters
     for number in range(1 if slight else _PASSES):
-        job = Gather(Scorer(current), variant.assignment, int(rng.integers(2**63)))
+        routes, measured = routes_for(executor, current, recall)
+        job = Gather(Scorer(current, routes=routes), variant.assignment, int(rng.integers(2**63)))
         riders = [] if number else [new_rows.intake.job]
-        used, (new, *survey) = (
-            current,
-            executor.reduce(Together([job, *riders]), f"pass {number + 1}"),
-        )
+        used = current
+        new, *survey = executor.reduce(Together([job, *riders]), f"pass {number + 1}")
         if survey:
             record = replace(record, consumed=new_rows.intake.consumed(*survey))
         estimate = maximize(variant, used, _held_by(past, used).add(new))
@@ -63,7 +68,7 @@ def take_in(
             variant.family, joined, max(fine.size, 2 * current.n_components), executor.resources
         )
     n_rows, n_skipped = record.n_rows + new.n_rows, record.n_skipped + new.n_skipped
-    record = replace(record, n_rows=n_rows, n_skipped=n_skipped)
+    record = replace(record, n_rows=n_rows, n_skipped=n_skipped, recall=measured)
     after = Fitted(variant, estimate, factor * before.angles + new.angles, record, fine)
     return after, describe_changes(
         before, after, new.counts, new.angles, waiting=new_rows.n_waiting

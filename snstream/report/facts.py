@@ -23,6 +23,8 @@ def facts_of(fitted: Fitted) -> dict[str, str]:
     if any(entry["log_likelihood"] is not None for entry in record.history):
         ending = "converged" if record.converged else "stopped at the limit"
         facts["full passes"] = f"{record.n_iter}, {ending}"
+    if record.recall < 1:
+        facts["recall"] = f"{record.recall:.2%} measured"
     return facts
 
 

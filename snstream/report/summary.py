@@ -24,6 +24,7 @@ from snstream.report.tally import AngleTally, Batch, CentralRows
 from snstream.report.terms import TermCounts
 from snstream.report.texts import NO_TEXTS, Texts, ids_of, texts_of
 from snstream.workflows import validation
+from snstream.workflows.label import scorer_for
 from snstream.workflows.model import Model
 
 BATCH_ROWS = 2048
@@ -51,7 +52,8 @@ def summarize_clusters(
     angles, terms = AngleTally(len(means)), TermCounts(len(means))
     central = CentralRows(len(means), n_examples)
     with executor.reserving(needed):
-        for batch in _batches(executor, Assign(model.scorer, 1, _label_and_angle), ids, all_texts):
+        job = Assign(scorer_for(model, executor)[0], 1, _label_and_angle)
+        for batch in _batches(executor, job, ids, all_texts):
             angles.add(batch)
             central.add(batch)
             terms.add(batch.labels, batch.texts)

@@ -14,6 +14,7 @@ from snstream.io.storage.places import Place
 from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
 from snstream.workflows import validation as check
+from snstream.workflows.degenerate import warn_if_degenerate
 from snstream.workflows.model import Model
 from snstream.workflows.settings import Settings
 
@@ -35,6 +36,8 @@ def fit(
         check_not_input(place, source)
         checkpoint = Checkpoint(place, executor.data, options)
     fitted = run_restarts(executor, options, find_start, checkpoint)
+    fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)
+    warn_if_degenerate(fitted)
     if options.tol and not fitted.record.converged:
         from sklearn.exceptions import ConvergenceWarning
 

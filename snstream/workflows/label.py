@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from snstream.errors import DataError
 from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all, best_label
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import Output, write_labels
+from snstream.execution.recall import routes_for
 from snstream.fitting.checkpoint import data_digest
 from snstream.io.outputs.model_file import revision_of
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import Place
 from snstream.kernels.layout import Assignments
+from snstream.kernels.scorer import Scorer
 from snstream.model.angles import angle_quantile
 from snstream.workflows import validation as check
 from snstream.workflows.model import Model
@@ -28,22 +30,39 @@ def for_each_row(
 
     A Dask array gives a lazy Dask array.
     """
-    job = Assign(model.scorer, top, pick)
+    routed = top is not None and pick is not log_density and model.settings.checked_recall() < 1
     if is_dask_array(X):
         from snstream.workflows.lazy import assign_lazily
 
         if not np.isnan(X.shape[1]):
             model.check_width(X.shape[1], "X")
-        return assign_lazily(X, job, finish, model.settings.skips_invalid)
+        scorer = model.scorer
+        if routed and not np.isnan(X.shape).any():
+            scorer = scorer_for(model, model.settings.executor(open_source(X)))[0]
+        return assign_lazily(X, Assign(scorer, top, pick), finish, model.settings.skips_invalid)
     executor = model.settings.executor(model.checked(open_source(X)))
     check.has_rows(executor.source)
     if top is None:
         _check_result_fits(executor, model.fitted.parameters.n_components)
-    return finish(*assign_all(executor, job, "assigning"))
+    scorer = scorer_for(model, executor)[0] if routed else model.scorer
+    return finish(*assign_all(executor, Assign(scorer, top, pick), "assigning"))
+
+
+def scorer_for(model: Model, executor: Executor) -> tuple[Scorer, float]:
+    """What labels the executor's rows, and the recall that was measured on them."""
+    parameters = model.fitted.parameters
+    routes, recall = routes_for(executor, parameters, model.settings.checked_recall())
+    return model.scorer if routes is None else Scorer(parameters, routes=routes), recall
 
 
 def labels_of(model: Model, executor: Executor) -> np.ndarray:
-    return assign_all(executor, Assign(model.scorer, 1, best_label), "labelling")[0]
+    job = Assign(scorer_for(model, executor)[0], 1, best_label)
+    return assign_all(executor, job, "labelling")[0]
+
+
+class Labelled(NamedTuple):
+    rows_read: int
+    recall: float
 
 
 def label_to(
@@ -54,12 +73,15 @@ def label_to(
     outliers: float | None = None,
     resume: bool = False,
     keep_rows: int = 0,
-) -> int:
-    """Stream the labels to `place`, after `keep_rows` of its own. Returns the rows read."""
+) -> Labelled:
+    """Stream the labels to `place`, after `keep_rows` of its own."""
     angle = None if outliers is None else outlier_angle(model, outliers)
+    scorer, recall = scorer_for(model, executor)
     token = revision_of(model.fitted) + data_digest(executor.data) if resume else None
+    if token and scorer.routes is not None:
+        token += f"{model.settings.recall}"
     output = Output(place, checked_top(model, top), angle, keep_rows, token)
-    return write_labels(executor, model.scorer, output)
+    return Labelled(write_labels(executor, scorer, output), recall)
 
 
 def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:
@@ -68,7 +90,7 @@ def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likel
     found = executor.reduce(Evaluate(model.scorer), "scoring")
     if not found.weight:
         raise DataError(f"{source.name} has no valid row to score")
-    return found
+    return Likelihood(*(total * executor.data.weight_unit for total in found))
 
 
 def outlier_angle(model: Model, share: float) -> float:

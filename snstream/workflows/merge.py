@@ -1,5 +1,6 @@
 """Combining models that were fitted apart."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from snstream.refit.merge import merge_fitted
 from snstream.workflows import validation as check
+from snstream.workflows.degenerate import warn_if_degenerate
 from snstream.workflows.model import Model
 from snstream.workflows.settings import RandomState
 
@@ -17,7 +19,9 @@ def merge(
     """The merged model, and for each input the new id of each of its clusters."""
     if not models:
         raise ValueError("merge needs at least one model")
-    first, fits = models[0], [model.fitted for model in models]
+    first, n_rows = models[0], sum(model.fitted.record.n_rows for model in models)
+    unit = math.fsum(model.row_weight * model.fitted.record.n_rows for model in models) / n_rows
+    fits = [model.fitted.scaled(1 / unit) for model in models]
     for index, model in enumerate(models):
         for trait, own in _traits(model).items():
             if own != (wanted := _traits(first)[trait]):
@@ -28,6 +32,8 @@ def merge(
     count = count if n_components is None else check.whole_number("n_components", n_components)
     seed = check.seed_of(random_state) or 0
     fitted, id_maps = merge_fitted(fits, count, seed, first.settings.resources)
+    fitted = fitted.scaled(unit).noting(row_weight=unit)
+    warn_if_degenerate(fitted)
     unset: dict = dict.fromkeys(["means_init", "weights_init", "concentrations_init", "checkpoint"])
     settings = replace(first.settings, n_components=count, **unset)
     return Model.of(settings, fitted, first.feature_names), id_maps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -41,6 +42,15 @@ class Model:
     def kind(self) -> str:
         """The name of its estimator."""
         return dict(zip(FAMILIES, _KINDS, strict=True))[self.settings.family.name]
+
+    @property
+    def row_weight(self) -> float:
+        """What a new row without a weight weighs: as much as the average old one."""
+        record, total = self.fitted.record, float(self.fitted.estimate.counts.sum())
+        if record.row_weight is not None:
+            return record.row_weight
+        unweighted = math.isclose(total, record.n_rows, rel_tol=1e-4)
+        return 1.0 if unweighted or self.settings.half_life else total / record.n_rows
 
     def refitted_to(self, fitted: Fitted) -> Model:
         scorer = self.scorer if fitted.estimate is self.fitted.estimate else None

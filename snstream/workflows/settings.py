@@ -44,6 +44,7 @@ class Settings:
     stop_on: str = "likelihood"
     on_invalid: str = "raise"
     half_life: float | None = None
+    recall: float = 1.0
     memory_limit: str | int | None = None
     n_jobs: int | None = None
     checkpoint: PathLike | None = None
@@ -76,11 +77,13 @@ class Settings:
     def checked_half_life(self) -> float | None:
         return None if self.half_life is None else check.number("half_life", self.half_life, 1)
 
+    def checked_recall(self) -> float:
+        return check.number("recall", self.recall, 0.5, 1)
+
     def executor(self, source: Source, sample_weight: Any = None, keep: bool = False) -> Executor:
         """Where the passes over `source` run. With `keep`, there will be several."""
-        if sample_weight is not None:
-            sample_weight = check.weights("sample_weight", sample_weight, source.n_rows)
-        data = Dataset(source, sample_weight, self.skips_invalid)
+        weights, unit = check.row_weights(sample_weight, source.n_rows)
+        data = Dataset(source, weights, self.skips_invalid, unit)
         return executor_for(data, self.resources, bool(self.verbose), keep)
 
     def fit_options(self, n_columns: int) -> FitOptions:
@@ -97,6 +100,7 @@ class Settings:
             tol=None if self.tol is None else check.number("tol", self.tol, 0),
             stop_on=check.one_of("stop_on", self.stop_on, ("likelihood", "memberships")),
             n_init=check.whole_number("n_init", self.n_init),
+            recall=self.checked_recall(),
         )
         return self._for_mixture(options) if self.family.mixture else options
 

@@ -1,7 +1,6 @@
 """Taking new rows into a model. Each function also tells what changed."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 from snstream.execution.executor import Executor
@@ -13,6 +12,7 @@ from snstream.refit.foreign import warn_if_foreign
 from snstream.refit.new_rows import NewRows, find_new_rows
 from snstream.refit.stream import learn_batch
 from snstream.refit.update import take_in
+from snstream.workflows.degenerate import warn_if_degenerate
 from snstream.workflows.label import checked_top, label_to
 from snstream.workflows.model import Model, save
 from snstream.workflows.settings import Settings
@@ -25,9 +25,18 @@ def partial_fit(
 ) -> tuple[Model, Changes]:
     executor = settings.executor(source, sample_weight, keep=True)
     options, half_life = settings.fit_options(source.n_columns), settings.checked_half_life()
+    before, data, unit = None, executor.data, executor.data.row_weight
     if model is not None:
         warn_if_foreign(model.fitted, model.scorer, source)
-    fitted, changes = learn_batch(model.fitted if model else None, executor, options, half_life)
+        old, n_old = model.row_weight, model.fitted.record.n_rows
+        share = 0 if data.weights is None else source.n_rows / (source.n_rows + n_old)
+        unit = old + share * (unit - old)
+        before = model.fitted.scaled(1 / unit)
+    if data.weights is not None:
+        executor = settings.executor(source, data.weights * (data.weight_unit / unit), keep=True)
+    fitted, changes = learn_batch(before, executor, options, half_life)
+    fitted = fitted.scaled(unit).noting(row_weight=unit)
+    warn_if_degenerate(fitted, before)
     model = model or Model.of(settings, fitted, getattr(source, "feature_names", ()))
     return model.refitted_to(fitted), changes
 
@@ -61,15 +70,18 @@ def update_and_label(
 def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Executor]:
     executor = model.settings.executor(new.source, keep=True)
     warn_if_foreign(model.fitted, model.scorer, new.source, grow)
-    fitted, changes = take_in(model.fitted, executor, new, grow, model.settings.checked_half_life())
+    settings, unit = model.settings, model.row_weight
+    half_life, recall = settings.checked_half_life(), settings.checked_recall()
+    fitted, changes = take_in(model.fitted.scaled(1 / unit), executor, new, grow, half_life, recall)
+    fitted = fitted.scaled(unit).noting(row_weight=unit) if new.source.n_rows else model.fitted
     return model.refitted_to(fitted), changes, executor
 
 
 def _noting_labelled(model: Model, place: Place, n_rows: int) -> Model:
     record = model.fitted.record
     left_out = {**record.unlabelled, place.location: record.n_offered - n_rows}
-    record = replace(record, unlabelled={name: n for name, n in left_out.items() if n})
-    return model.refitted_to(replace(model.fitted, record=record))
+    unlabelled = {name: n for name, n in left_out.items() if n}
+    return model.refitted_to(model.fitted.noting(unlabelled=unlabelled))
 
 
 def _rows_to_label(place: Place, new: NewRows, record: Record) -> tuple[int, Source]:

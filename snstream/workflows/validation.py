@@ -80,6 +80,19 @@ def weights(name: str, values: Any, count: int) -> np.ndarray:
     return array
 
 
+def row_weights(values: Any, count: int) -> tuple[np.ndarray | None, float]:
+    """The weights on a scale at which no sum overflows, and the power of two that undoes it."""
+    if values is None:
+        return None, 1.0
+    array = weights("sample_weight", values, count)
+    if not 1e-290 <= (largest := float(array.max())) <= 1e305 / count:
+        raise ValueError(
+            f"sample_weight reaches {largest:g}, which float64 cannot sum: divide it by that"
+        )
+    unit = 1.0 if 1e-20 < largest < 1e20 else 2.0 ** round(np.log2(largest))
+    return array if unit == 1 else array / unit, unit
+
+
 def concentrations(values: Any, count: int) -> np.ndarray:
     name = "concentrations_init"
     array = shaped(name, np.full(count, values) if np.isscalar(values) else values, (count,))

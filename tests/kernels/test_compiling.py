@@ -10,7 +10,7 @@ import sys, pytest
 from snstream.kernels.accelerate import HAS_HALF
 from snstream.kernels.packing import screen_instructions
 print("path:", screen_instructions(), HAS_HALF)
-files = ["tests/kernels/test_kernel_paths.py", "tests/kernels/test_screen.py"]
+files = [f"tests/kernels/test_{name}.py" for name in sys.argv[1:]]
 sys.exit(pytest.main([*files, "-q", "-k", "not csr", "-p", "no:cacheprovider"]))
 """
 
@@ -60,15 +60,18 @@ for module in (axes, dense, packing, csr, unit):
 
 
 @pytest.mark.parametrize(
-    ("name", "features", "path"),
-    [("haswell", "avx avx2 fma f16c", "AVX2 True"), ("generic", "sse2", "None False")],
+    ("name", "features", "path", "files"),
+    [
+        ("haswell", "avx avx2 fma f16c", "AVX2 True", ["kernel_paths", "screen", "routed"]),
+        ("generic", "sse2", "None False", ["kernel_paths", "screen"]),
+    ],
 )
-def test_older_processors_give_the_reference_results(name, features, path):
+def test_older_processors_give_the_reference_results(name, features, path, files):
     if not set(features.split()) <= FEATURES:
         pytest.skip(f"this processor cannot run code for {features}")
     listed = ",".join(f"+{feature}" for feature in features.split())
     settings = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": listed, "SNSTREAM_KERNEL": ""}
-    assert f"path: {path}" in output_of(start_python("-c", _CHECK_PROCESSOR, **settings))
+    assert f"path: {path}" in output_of(start_python("-c", _CHECK_PROCESSOR, *files, **settings))
 
 
 def test_each_kernel_has_one_signature_and_a_second_run_compiles_nothing():

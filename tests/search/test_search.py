@@ -75,19 +75,18 @@ def test_mini_batches_follow_when_the_core_is_not_everything():
     assert_array_equal(models[0].means_, models[1].means_)
 
 
-def test_many_clusters_are_seeded_in_two_levels():
+def test_thousands_of_clusters_are_found():
     rng = np.random.default_rng(0)
     centres, _ = planted([64] * 32, 64, 0.8)
     labels = np.repeat(np.arange(2048), 12)
     rows = (centres[labels] + 0.02 * rng.standard_normal((len(labels), 64))).astype(np.float32)
     models = [SphericalKMeans(2048, random_state=0, n_jobs=n).fit(rows) for n in (1, 2)]
-    assert models[0].history_[1]["stage"] == "seeding"
-    assert nmi(labels, models[0].labels_) > 0.97
+    assert nmi(labels, models[0].labels_) > 0.995
     assert_array_equal(models[0].means_, models[1].means_)
 
 
 def test_tol_asks_for_full_convergence():
-    rows = unit(np.random.default_rng(0).standard_normal((40_000, 16)) + 0.2).astype(np.float32)
+    rows = unit(np.random.default_rng(0).standard_normal((100_000, 16)) + 0.2).astype(np.float32)
     brief, full = (SphericalKMeans(10, random_state=0, tol=t).fit(rows) for t in (None, 1e-5))
     assert brief.n_iter_ <= 3 < full.n_iter_
     assert full.converged_

@@ -30,7 +30,9 @@ class Stored(NamedTuple):
 
 def revision_of(fitted: Fitted) -> str:
     """A digest that tells two states of a model apart."""
-    digest = hashlib.sha256(json.dumps(asdict(fitted.record)).encode())
+    # Without the fields of later versions, so that labels begun under version 1 are resumed.
+    record = {k: v for k, v in asdict(fitted.record).items() if k not in ("row_weight", "recall")}
+    digest = hashlib.sha256(json.dumps(record).encode())
     for array in estimate_arrays(fitted.estimate).values():
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[:32]

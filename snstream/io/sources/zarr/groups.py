@@ -79,7 +79,9 @@ def choose_sides(
         # `convert` grows these columns before the vectors, which were opened first.
         entries = {k: e._replace(shape=min(e.shape, matrix.shape[:1])) for k, e in entries.items()}
     chosen = with_sides({**entries, "": matrix}, "", id_column, index)._replace(vectors=key)
-    if converted and id_column is None and chosen.id_column != "id":
+    # Other arrays in a plain group may belong to anything, whatever they are called.
+    marked = ("id",) if converted else ("id", index)
+    if id_column is None and chosen.id_column not in marked and not any(matrix.axes):
         chosen = chosen._replace(id_column=None)
     if id_column is not None and id_column not in chosen.side_columns:
         raise DataError(

@@ -1,0 +1,42 @@
+"""Warnings of a result that is valid, but unlikely to be what was wanted."""
+
+import warnings
+
+import numpy as np
+
+from snstream.model.concentration import MAX_CONCENTRATION
+from snstream.model.fitted import Fitted
+
+
+def warn_if_degenerate(fitted: Fitted, before: Fitted | None = None) -> None:
+    """A stream is warned when a fault appears or spreads, rather than at each batch."""
+    count = fitted.parameters.n_components
+    for find, fault in _FAULTS:
+        ids = find(fitted)
+        if len(ids) > (len(find(before)) if before else 0):
+            listed = ", ".join(map(str, ids[:10])) + (", ..." if len(ids) > 10 else "")
+            message = f"{len(ids)} of the {count} clusters {fault.format(listed)}"
+            warnings.warn(message, stacklevel=5)
+
+
+def _empty(fitted: Fitted) -> np.ndarray:
+    counts = fitted.estimate.counts
+    begun = fitted.record.n_rows >= len(counts) or fitted.fine is None  # a stream may start slowly
+    return np.flatnonzero(begun & (counts <= 1e-9 * np.median(counts[counts > 0])))
+
+
+def _collapsed(fitted: Fitted) -> np.ndarray:
+    fitted_freely = fitted.variant.family.mixture and isinstance(fitted.variant.concentration, str)
+    at_cap = fitted.parameters.concentrations >= MAX_CONCENTRATION * (1 - 1e-9)
+    begun = fitted.record.n_rows > len(at_cap)
+    return np.flatnonzero(at_cap & (fitted.estimate.counts > 0) & (fitted_freely and begun))
+
+
+_FAULTS = (
+    (_empty, "have no rows (ids {}): the data has too few distinct rows, or the start was poor"),
+    (
+        _collapsed,
+        "are at the largest concentration (ids {}): their rows are all but identical, so "
+        "densities and criteria mean little. Remove the copies, or ask for fewer clusters",
+    ),
+)
