@@ -73,8 +73,8 @@ def move_means(
     labels, losses = sample.nearest(means, 2, routes)
     partition = Partition(sample, labels[:, 0], len(means))
     means, loss = partition.centres(means), max(partition.total(losses[:, 0]).sum(), 1e-300)
-    price = _price_of_entropy(family, sample.n_columns - 1, loss / partition.sizes.sum())
-    costs, heirs = _removal_costs(sample, len(means), labels, losses, price)
+    price = price_of_entropy(family, sample.n_columns - 1, loss / partition.sizes.sum())
+    costs, heirs = removal_costs(sample, len(means), labels, losses, price)
     kinds = [offer(partition, means, losses[:, 0], price, rng) for offer in (splits, _births)]
     gains, parents = (np.concatenate([kind[field] for kind in kinds]) for field in (0, 1))
     chosen, dropped = _match(np.maximum(gains, boldness * gains), parents, costs, heirs, most)
@@ -85,7 +85,7 @@ def move_means(
     return Moved(means, np.append(dropped, parents[chosen]), float(gain / loss))
 
 
-def _price_of_entropy(family: Family, p: int, mean_chord: float) -> float:
+def price_of_entropy(family: Family, p: int, mean_chord: float) -> float:
     """In a mixture each nat of the labels' entropy costs this much loss. It is what keeps a large
     round cluster from being split in place of finding a small one."""
     if not family.mixture:
@@ -117,7 +117,7 @@ def _match(
     return np.array(moves, np.int64).reshape(-1, 2).T
 
 
-def _removal_costs(
+def removal_costs(
     sample: Sample, count: int, labels: np.ndarray, losses: np.ndarray, price: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """What each cluster's rows lose by moving to their second choice, and which gets most."""

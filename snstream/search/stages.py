@@ -1,5 +1,6 @@
 """The stages that work on a sample, each with its progress bar and its line in the history."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -7,14 +8,16 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
+from snstream.execution.routing import ROUTED_FROM
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
-from snstream.fitting.options import FitOptions
+from snstream.fitting.options import ONE_PASS_FROM, FitOptions
 from snstream.model.fitted import Stage, stage
 from snstream.search.budget import Budget
 from snstream.search.core import repaired, search, searched_rows, start_at
 from snstream.search.flaws import Flaw, draw_by_loss, find_flaw
 from snstream.search.minibatch import Minibatches
+from snstream.search.rare import Strays, with_rare_topics
 from snstream.search.sampling import affordable, draw_within_budget
 from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
 
@@ -32,8 +35,15 @@ class StartStages:
 
     @property
     def short_of_memory(self) -> bool:
-        """Whether memory cuts the sample to half of what the budget asks for, or less."""
-        return 2 * self._affordable_rows(self.may_round) <= self.budget.sample_rows
+        """Whether memory halves the sample, and a second one costs little beside the passes."""
+        halved = 2 * self._affordable_rows(self.may_round) <= self.budget.sample_rows
+        return halved and self.options.n_components < ONE_PASS_FROM
+
+    @property
+    def seeks_rare_topics(self) -> bool:
+        """Among many means one is so cheap that the moves give it to any such topic."""
+        few = 2 < self.options.n_components < ROUTED_FROM
+        return few and self.options.variant.family.mixture and not self.executor.source.sparse
 
     def draw(self, wanted: int) -> Sample:
         source = self.executor.source
@@ -116,3 +126,19 @@ class StartStages:
         settled = run_em(sample.executor, calm, start, stopping)
         self.history.append(stage("settling", settled.n_iter * len(sample)))
         return settled
+
+    def finish(self, sample: Sample, found: EMState, earlier: Sequence[Strays] = ()) -> EMState:
+        """`settle`, and again if a rare topic gets a mean."""
+        found = self.settle(sample, found)
+        if not self.seeks_rare_topics:
+            return found
+        start, moved = with_rare_topics(sample, found.parameters, earlier)
+        if not moved:
+            return found
+        self.history.append(stage("rare topics", len(sample)))
+        settled = self.settle(sample, EMState.starting_at(start, found.dense)).parameters
+        # This sample alone may hold too few of their rows to keep them.
+        means, weights = settled.means.copy(), settled.weights.copy()
+        means[moved], weights[moved] = start.means[moved], start.weights[moved]
+        kept = replace(settled, means=means, weights=weights / weights.sum())
+        return EMState.starting_at(kept, found.dense)

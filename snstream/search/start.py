@@ -13,6 +13,7 @@ from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.search.core import spread_around
 from snstream.search.minibatch import Minibatches
+from snstream.search.rare import Strays
 from snstream.search.stages import StartStages
 
 
@@ -56,16 +57,19 @@ def _after_search(stages: StartStages) -> EMState:
         found = stages.search(sample)
     draws_again = stages.short_of_memory and "copies" not in causes
     if len(sample) <= budget.core_rows and not draws_again:
-        return stages.settle(sample, found)
+        return stages.finish(sample, found)
     steps = Minibatches(found)
     if len(sample) > budget.core_rows:
         stages.minibatches(sample, steps)
         steps = Minibatches(stages.repair(sample, steps.means))
     stages.minibatches(sample, steps)
+    strays = []
     if draws_again:
+        if stages.seeks_rare_topics:
+            strays.append(Strays.of(sample, sample.nearest(steps.means)[1][:, 0]))
         del sample
         sample = stages.draw(budget.sample_rows)
         stages.minibatches(sample, steps, forget=False)
     variant = stages.options.variant
     rough = replace(found.parameters, means=normalize(steps.means), weights=steps.weights)
-    return stages.settle(sample, spread_around(sample, variant, rough, steps.routes))
+    return stages.finish(sample, spread_around(sample, variant, rough, steps.routes), strays)

@@ -111,3 +111,16 @@ def test_a_cluster_of_copies_is_named():
         SphericalNormalMixture(4, concentration="separate", random_state=0).fit(rows)
     with warnings.catch_warnings(action="error"):
         SphericalNormalMixture(4, concentration=1e8, random_state=0).fit(rows)
+
+
+def test_a_far_topic_gets_a_mean_though_a_split_would_be_a_little_likelier():
+    rng = np.random.default_rng(0)
+    rows, labels, _ = planted(12_000, 96, 6, noise=1.5)
+    rows[labels == 0] += 0.33 * rng.choice([-1, 1], (2000, 1)) * unit(rng.standard_normal((1, 96)))
+    rare = planted(25, 96, 1, seed=9, noise=0.7)[0]
+    X = np.vstack([rows, rare])
+    model = SphericalNormalMixture(7, random_state=0).fit(X)
+    assert "rare topics" in [entry["stage"] for entry in model.history_]
+    assert np.sum(model.predict(X) == model.predict(rare)[0]) == pytest.approx(25, abs=2)
+    fewer = SphericalNormalMixture(6, random_state=0).fit(X)  # no true cluster is given up for it
+    assert adjusted_rand_score(labels, fewer.predict(rows)) > 0.95
