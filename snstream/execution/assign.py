@@ -91,3 +91,7 @@ class Evaluate(Job[Likelihood]):
 
 def best_label(found: Assignments) -> tuple[np.ndarray]:
     return (found.label[:, 0],)
+
+
+def label_and_angle(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
+    return found.label[:, 0], found.angle[:, 0]

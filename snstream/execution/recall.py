@@ -1,16 +1,14 @@
 """Routes for a full pass, set and measured on rows from all over its source."""
 
-import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from snstream.execution.draw import Draw
 from snstream.execution.executor import Executor
-from snstream.execution.plan import Span
 from snstream.execution.routing import ROUTED_FROM, group_means, margins_needed
-from snstream.execution.sample import Sample, as_rows
+from snstream.execution.sample import as_rows
+from snstream.execution.spot import spot_sample
 from snstream.kernels.scorer import Scorer
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
@@ -22,7 +20,6 @@ _MOST_CHECKED = 0.25
 """The share of a source's rows that may be searched exactly, for routing to pay."""
 _MOST_PROBED = 0.35
 """The share of the groups beyond which an exact pass is as quick."""
-_RUNS, _MOST_SPANS = 512, 32
 _SLACK = 1e-5
 
 
@@ -38,9 +35,11 @@ def routes_for(executor: Executor, parameters: Parameters, recall: float) -> Rou
     if recall == 1 or parameters.n_components < ROUTED_FROM or source.sparse:
         return Routed()
     size = max(round(_EXPECTED_MISSES / (1 - recall)), _LEAST_ROWS)
-    if 2 * size > _MOST_CHECKED * source.n_rows or len(spot := _spot(executor, 2 * size)) < size:
+    if 2 * size > _MOST_CHECKED * source.n_rows:
         return Routed()
-    group_of = group_means(as_rows(parameters.means, resources), None, 6)
+    if len(spot := spot_sample(executor, 2 * size)) < size:
+        return Routed()
+    group_of = group_means(as_rows(parameters.means, resources), None, 8)
     best, half = spot.labels(parameters, None), len(spot) // 2
     needed = margins_needed(spot, parameters, group_of, best)
     # Two standard errors on the safe side; and wider still, if the measuring rows ask for it.
@@ -56,22 +55,3 @@ def routes_for(executor: Executor, parameters: Parameters, recall: float) -> Rou
 
 def _margin_for(needed: np.ndarray, misses: float) -> float:
     return float(np.sort(needed)[-1 - int(misses)]) + _SLACK
-
-
-def _spot(executor: Executor, size: int) -> Sample:
-    """About `size` valid rows, without a whole reading of the source."""
-    source, rng = executor.source, np.random.default_rng(0)
-    few = copy.copy(executor)
-    if source.cuts is None:
-        length = math.ceil(size / _RUNS)
-        starts = np.linspace(0, source.n_rows - length, _RUNS).astype(int).tolist()
-        few.spans = [Span(start, start + length) for start in starts]
-    else:
-        count = len(executor.spans)
-        taken = np.linspace(0, count - 1, min(max(_MOST_SPANS, size // 1024), count)).astype(int)
-        few.spans = [executor.spans[index] for index in taken]
-    offered = np.concatenate([np.arange(span.start, span.stop) for span in few.spans])
-    chosen = np.sort(rng.choice(offered, min(size, len(offered)), replace=False))
-    drawn = (each for result in few.stream(Draw(chosen, False)) for each in result)
-    rows = np.vstack([each.rows[each.valid] for each in drawn])
-    return Sample(rows[rng.permutation(len(rows))], np.ones(len(rows)), executor.resources)

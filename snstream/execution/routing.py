@@ -10,6 +10,7 @@ from snstream.kernels.router import centres_of
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.vectors import LANES
 from snstream.model.family import SPHERICAL_KMEANS
+from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 
@@ -20,7 +21,7 @@ _STEERING_LOSS = 3e-3
 """The share by which routing may raise the mean loss in a search."""
 _ROUGH_FROM = 0.04
 """A median loss some 30 times the noise of an int8 product."""
-_FILL = 0.85
+_FILL = 0.78
 """Spare room in the groups lets nearly every mean join its nearest."""
 
 
@@ -29,17 +30,31 @@ def group_width(count: int) -> int:
     return LANES * max(round(math.sqrt(count) / 64), 1)
 
 
-def group_means(means: Sample, earlier: np.ndarray | None = None, n_steps: int = 1) -> np.ndarray:
+def group_means(means: Sample, earlier: np.ndarray | None, n_steps: int) -> np.ndarray:
     """Steps of k-means on the means, from `earlier` groups. No group exceeds its width."""
     count, width = len(means), group_width(len(means))
-    n_groups = math.ceil(count / (_FILL * width))
-    group_of, stand_ins = earlier, means.rows[np.linspace(0, count - 1, n_groups).astype(int)]
+    centres = means.rows[np.linspace(0, count - 1, math.ceil(count / (_FILL * width))).astype(int)]
     for step in range(n_steps):
-        centres = stand_ins if group_of is None else centres_of(means.rows, group_of, n_groups)
-        centres = np.where(centres.any(axis=1, keepdims=True), centres, stand_ins)
-        group_of = _fill_groups(means, centres, width if step + 2 >= n_steps else count)
-    assert group_of is not None
-    return group_of
+        group_of = means.nearest(centres)[0][:, 0] if step or earlier is None else earlier
+        found = centres_of(means.rows, group_of, len(centres))
+        centres = np.where(found.any(axis=1, keepdims=True), found, centres)
+        if step + 1 < n_steps:
+            _halve_crowded(means.rows, group_of, centres, width)
+    return _fill_groups(means, centres, width)
+
+
+def _halve_crowded(
+    means: np.ndarray, group_of: np.ndarray, centres: np.ndarray, width: int
+) -> None:
+    """Move the centres of small groups into overfull ones, whose means would else go far afield."""
+    sizes = np.bincount(group_of, minlength=len(centres))
+    by_size, most = np.argsort(sizes, kind="stable"), len(centres) // 6
+    small, large = by_size[:most], by_size[::-1][:most]
+    worth = (sizes[large] > width) & (sizes[large] > 2.5 * sizes[small])
+    small, large = small[worth], large[worth]
+    members, stops = np.argsort(group_of, kind="stable"), np.cumsum(sizes)[large]
+    apart = 0.05 * (means[members[stops - 1]] - means[members[stops - sizes[large]]])
+    centres[small], centres[large] = (normalize(centres[large] + d) for d in (apart, -apart))
 
 
 def _fill_groups(means: Sample, centres: np.ndarray, width: int) -> np.ndarray:
@@ -67,9 +82,9 @@ def steering_routes(
         return None
     as_sample = as_rows(means, sample.resources)
     if earlier is None or len(earlier.group_of) != len(means):
-        group_of = group_means(as_sample, None, 4)
+        group_of = group_means(as_sample, None, 5)
     else:
-        group_of = group_means(as_sample, earlier.group_of)
+        group_of = group_means(as_sample, earlier.group_of, 1)
     few = sample[-_STEERING_ROWS:]
     labels, losses = few.nearest(means, top=2)
     needed = margins_needed(few, Parameters.even(SPHERICAL_KMEANS, means), group_of, labels[:, 0])

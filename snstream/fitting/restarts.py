@@ -13,6 +13,7 @@ from snstream.fitting.checkpoint import Checkpoint, Progress
 from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.em import EMState, Stopping, advance, better_of, pass_job
 from snstream.fitting.options import FitOptions
+from snstream.fitting.refill import refilled
 from snstream.model.fitted import Fitted, Record, Stage, stage
 
 FindStart = Callable[[Executor, FitOptions, np.random.Generator], tuple[EMState, list[Stage]]]
@@ -33,7 +34,10 @@ def run_restarts(
         elif not progress.state.is_last(stopping):
             _pass(executor, options, progress, progress.state, stopping)
         else:
-            _finish_run(progress, progress.state)
+            state = progress.state
+            if options.searches:  # plain EM stays as the paper has it
+                state = replace(state, estimate=refilled(executor, state.estimate))
+            _finish_run(progress, state)
         save(progress)
     assert progress.best is not None
     return as_fitted(options, progress, progress.best)

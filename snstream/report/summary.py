@@ -14,10 +14,9 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.execution.assign import Assign
+from snstream.execution.assign import Assign, label_and_angle
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
-from snstream.kernels.layout import Assignments
 from snstream.model.geometry import angle_between
 from snstream.report.budget import check_fits, summary_bytes
 from snstream.report.tally import AngleTally, Batch, CentralRows
@@ -52,7 +51,7 @@ def summarize_clusters(
     angles, terms = AngleTally(len(means)), TermCounts(len(means))
     central = CentralRows(len(means), n_examples)
     with executor.reserving(needed):
-        job = Assign(scorer_for(model, executor)[0], 1, _label_and_angle)
+        job = Assign(scorer_for(model, executor)[0], 1, label_and_angle)
         for batch in _batches(executor, job, ids, all_texts):
             angles.add(batch)
             central.add(batch)
@@ -78,10 +77,6 @@ def json_pieces(facts: dict[str, Any], clusters: Iterable[Any], **style: Any) ->
     for index, cluster in enumerate(clusters):
         yield "," * bool(index) + json.dumps(cluster, **style)
     yield "]}"
-
-
-def _label_and_angle(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
-    return found.label[:, 0], found.angle[:, 0]
 
 
 def _batches(executor: Executor, job: Assign, ids: Iterator[Any], texts: Texts) -> Iterator[Batch]:

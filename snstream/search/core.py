@@ -59,7 +59,9 @@ def repaired(
     partition = Partition(sample, labels, len(means))
     losses = partition.total(family.loss(SPHERICAL_KMEANS.angle(chords)))
     means = normalize(partition.centres(means))
-    estimate = estimate_at(searching_variant(variant), means, partition.sizes, losses)
+    # Routing may have kept a mean's rows from it, and without weight it could never win them back.
+    sizes = np.maximum(partition.sizes, 0 if routes is None else sample.weights.min())
+    estimate = estimate_at(searching_variant(variant), means, sizes, losses)
     loss = losses.sum() / partition.sizes.sum()
     objective = -estimate.parameters.p / 2 * np.log(loss + 1e-12) if family.mixture else -loss
     return EMState(estimate, objective=objective, routes=routes)

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from operator import attrgetter
 from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.execution.assign import Assign, Evaluate, assign_all
+from snstream.execution.assign import Assign, Evaluate, assign_all, label_and_angle
 from snstream.execution.executor import Executor
 from snstream.execution.job import Together
 from snstream.execution.sample import Sample
@@ -20,6 +19,8 @@ from snstream.kernels.scorer import Scorer
 from snstream.model.criteria import information_criteria
 from snstream.model.parameters import Parameters
 from snstream.model.radial import radial_law
+from snstream.search.flaws import find_flaw
+from snstream.search.seeding import spread_seeds
 from snstream.search.stages import StartStages
 
 HELD_OUT_SHARE = 0.2
@@ -59,7 +60,7 @@ def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> l
         StartStages(executor, replace(options, n_components=k), np.random.default_rng([seed, k]))
         for k in counts
     ]
-    sample = searches[-1].draw(searches[-1].budget.sample_rows)
+    sample = _faithful_sample(searches[-1])
     if len(sample) < 2:
         raise DataError(f"{executor.source.name} has too few distinct rows to hold any out")
     trials = [_try(stages, sample) for stages in searches]
@@ -71,6 +72,20 @@ def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> l
         for i, results in zip(running, executor.reduce(job, stage), strict=True):
             states[i] = advance(variant, states[i], results, stopping)
     return [_candidate(options, *both) for both in zip(trials, states, strict=True)]
+
+
+def _faithful_sample(stages: StartStages) -> Sample:
+    """One that is not rounded, if seeds show that rounding hides what parts the rows."""
+    sample = stages.draw(stages.budget.sample_rows)
+    if sample.rows.dtype != np.int8:
+        return sample
+    seeds = spread_seeds(
+        sample[:4096], min(stages.options.n_components, 64), np.random.default_rng(0)
+    )
+    if (flaw := find_flaw(sample, seeds, None)) is None or flaw.cause != "rounding":
+        return sample
+    del sample
+    return stages.draw_without(flaw)
 
 
 def _try(stages: StartStages, sample: Sample) -> _Trial:
@@ -95,8 +110,8 @@ def _separation(held: Sample, parameters: Parameters) -> float:
 
 
 def _angle_spread(sample: Sample, parameters: Parameters) -> float:
-    job = Assign(Scorer(parameters), 1, attrgetter("label", "angle"))
-    labels, angles = (column[:, 0] for column in assign_all(sample.executor, job))
+    job = Assign(Scorer(parameters), 1, label_and_angle)
+    labels, angles = assign_all(sample.executor, job)
     law = radial_law(parameters.family, parameters.p, parameters.concentrations)
     squares = (parameters.family.loss(angles) - law.mean[labels]) ** 2 / law.variance[labels]
     return float(np.sqrt(np.average(squares, weights=sample.weights)))

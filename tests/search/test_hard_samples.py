@@ -5,10 +5,20 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
-from snstream import SphericalKMeans, SphericalNormalMixture, frechet_mean, load, merge
+from snstream import (
+    SphericalKMeans,
+    SphericalNormalMixture,
+    frechet_mean,
+    load,
+    merge,
+    select_n_components,
+)
+from snstream.fitting.em import EMState
+from snstream.model.parameters import Parameters
 from tests.cases import planted
 from tests.reference import unit
 
@@ -124,3 +134,23 @@ def test_a_far_topic_gets_a_mean_though_a_split_would_be_a_little_likelier():
     assert np.sum(model.predict(X) == model.predict(rare)[0]) == pytest.approx(25, abs=2)
     fewer = SphericalNormalMixture(6, random_state=0).fit(X)  # no true cluster is given up for it
     assert adjusted_rand_score(labels, fewer.predict(rows)) > 0.95
+
+
+@pytest.mark.parametrize("as_given", [np.asarray, sparse.csr_array])
+def test_a_cluster_that_the_passes_leave_empty_takes_a_far_row(
+    estimator_class, as_given, monkeypatch
+):
+    rows, _, means = planted(600, 32, 4)
+    nowhere = np.vstack([means, -unit(means.sum(axis=0, keepdims=True))])
+    start = EMState.starting_at(Parameters.even(estimator_class._family, nowhere, 100))
+    monkeypatch.setattr("snstream.workflows.fit.find_start", lambda *_: (start, []))
+    with warnings.catch_warnings(action="error"):
+        model = estimator_class(5).fit(as_given(rows))
+    assert np.sum(model.predict(rows) == 4) == 1
+    assert model.weights_[4] == pytest.approx(1 / 600)
+
+
+def test_choosing_k_sees_past_a_dominant_column():
+    rows = planted(30_000, 80, 6)[0]
+    rows[:, 5] += 400
+    assert select_n_components(rows, [3, 6, 12], memory_limit="10MB").recommended == 6
