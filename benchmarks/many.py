@@ -1,11 +1,15 @@
 """Thousands to hundreds of thousands of clusters: recall, the cost of a pass, and a whole job."""
 
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import zarr
 
 from benchmarks import common
 from benchmarks.fits import mean_cosine
+from benchmarks.stores import forget_cached
 from snstream import SphericalKMeans, SphericalNormalMixture, load
 from snstream.execution.recall import routes_for
 from snstream.execution.resources import Resources
@@ -77,27 +81,30 @@ def from_disk(args):
     """The command, so that its memory limit covers everything."""
     n_rows, count = args.job_rows, args.job_clusters
     with common.scratch_folder(args.scratch, n_rows * 384 * 4) as folder:
-        store = common.write_store(
-            folder / "a.zarr", common.large_blocks(args.data, n_rows), n_rows
-        )
-        some = common.stacked(common.large_blocks(args.data, n_rows=1 << 17), 1 << 17)
+        store = args.store or folder / "rows.zarr"
+        if not store.exists():
+            common.write_store(store, common.large_blocks(args.data, n_rows), n_rows)
+        some = zarr.open_array(store)[:81_920]
         SphericalKMeans(512, recall=0.9, random_state=0).fit(some)  # compiles the kernels
         outputs = "-o", folder / "model.npz", "--labels", folder / "labels.npy"
         limits = "--recall", 0.99, "--memory", "4GB", "--threads", args.threads
+        forget_cached(store)
         seconds, peak = common.run_command("fit", store, "-k", count, *outputs, *limits)
         model, labels = load(folder / "model.npz"), np.load(folder / "labels.npy")
-    executor, parameters = common.executor_of(some, args.threads), model._fitted.parameters
+    parameters = model._fitted.parameters
     job = pass_job(Variant(parameters.family), EMState.starting_at(parameters))
-    common.executor_of(some[:8192], args.threads).reduce(job)  # packs the means
-    exact = common.timed(lambda: executor.reduce(job))[0] * n_rows / len(some)
-    recall = np.mean(model.set_params(recall=1.0).predict(some[:30_000]) == labels[:30_000])
+    # The first slice packs the means. The difference of the others leaves out all fixed costs.
+    slices = (common.executor_of(some[:size], args.threads) for size in (16_384, 16_384, 81_920))
+    _, short, long = (common.timed(partial(each.reduce, job))[0] for each in slices)
+    exact = (long - short) * n_rows / 65_536
+    recall = np.mean(model.set_params(recall=1.0).predict(some[:20_000]) == labels[:20_000])
     table = common.Table(f"{n_rows:,} x 384 of the large set, K={count:,}", "figure", "value")
     table.row("seconds with labels", f"{seconds:.0f}")
     table.row("an exact pass, extrapolated", f"{exact:.0f}")
     table.row("their ratio", f"{seconds / exact:.2f}")
     table.row("peak MB", f"{peak / 1e6:,.0f}")
     table.row("recall of the labels", f"{recall:.4f}")
-    table.row("mean cosine", f"{mean_cosine(some[:30_000], model.means_):.4f}")
+    table.row("mean cosine", f"{mean_cosine(some[:20_000], model.means_):.4f}")
     table.row("empty clusters", count - len(np.unique(labels)))
 
 
@@ -106,4 +113,5 @@ if __name__ == "__main__":
     options.add_argument("--pass-rows", type=int, default=2_000_000)
     options.add_argument("--job-rows", type=int, default=10_000_000)
     options.add_argument("--job-clusters", type=int, default=131_072)
+    options.add_argument("--store", type=Path, help="keep the job's rows here, for the next run")
     common.run_parts(options)

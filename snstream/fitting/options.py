@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from snstream.execution.routing import ROUTED_FROM
 from snstream.fitting.em import Stopping
 from snstream.model.parameters import Variant
 
 SAMPLE_ROWS_PER_COMPONENT = 512
 PASSES_AFTER_SEARCH = 3
 """With two drawings of a sample and the labels, that makes at most six readings of a store."""
-ONE_PASS_FROM = 8192
-"""With this many components a pass costs several searches. If the sample can hold all rows, the
-first pass brings most of what there is to gain."""
 PLAIN_PASSES = 100
 PASSES_TO_CONVERGE = 1000
 
@@ -51,7 +49,8 @@ class FitOptions:
         on_memberships = self.stop_on == "memberships"
         brief = self.searches and self.tol is None and not on_memberships
         tol = p / 2 * (SHARE_AFTER_SEARCH if brief else PLAIN_SHARE)
-        dear = count >= ONE_PASS_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
+        # A pass costs several routed steps, and adds little if the sample can hold all rows.
+        dear = count >= ROUTED_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
         max_iter = (1 if dear else PASSES_AFTER_SEARCH) if brief else PLAIN_PASSES
         if self.tol is not None:
             tol, max_iter = self.tol, PASSES_TO_CONVERGE

@@ -11,7 +11,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.routing import ROUTED_FROM
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
-from snstream.fitting.options import ONE_PASS_FROM, FitOptions
+from snstream.fitting.options import FitOptions
 from snstream.model.fitted import Stage, stage
 from snstream.search.budget import Budget
 from snstream.search.core import repaired, search, searched_rows, start_at
@@ -22,6 +22,7 @@ from snstream.search.sampling import affordable, draw_within_budget
 from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
 
 _SEEDERS = {"kmeans": kmeans_seeds, "k-means++": spread_seeds, "random": random_seeds}
+_ONE_SAMPLE_FROM = 8192
 _SETTLED = 1e-6
 """The share of the mean loss below which EM on the sample stops."""
 
@@ -35,9 +36,9 @@ class StartStages:
 
     @property
     def short_of_memory(self) -> bool:
-        """Whether memory halves the sample, and a second one costs little beside the passes."""
+        """Whether memory halves the sample, and the steps on a second one are affordable."""
         halved = 2 * self._affordable_rows(self.may_round) <= self.budget.sample_rows
-        return halved and self.options.n_components < ONE_PASS_FROM
+        return halved and self.options.n_components < _ONE_SAMPLE_FROM
 
     @property
     def seeks_rare_topics(self) -> bool:
