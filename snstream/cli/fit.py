@@ -59,10 +59,8 @@ def run(
     from snstream.workflows.label import label_to
     from snstream.workflows.model import save
 
-    began, job = (
-        time.perf_counter(),
-        Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall),
-    )
+    began = time.perf_counter()
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     given = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
     given |= {"n_components": k, "random_state": seed, **job.settings}
     settings = _settings(model, given, concentration=concentration, assignment=assignment)

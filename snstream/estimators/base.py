@@ -193,10 +193,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         source = open_source(X, storage_options=storage_options)
         if out is None:
             return label.for_each_row(model, source, 1, best_label)
-        executor, place = (
-            model.settings.executor(model.checked(source)),
-            Place.of(out, storage_options),
-        )
+        executor = model.settings.executor(model.checked(source))
+        place = Place.of(out, storage_options)
         label.label_to(model, executor, place, top, outliers, model.settings.checkpoint is not None)
         return None
 

@@ -108,10 +108,8 @@ def integer_screen(
         minus_centre = -means[:: len(means) // 512 + 1].mean(axis=0)
     codes, terms[:-1, : STEP + 1] = quantized(means, minus_centre)
     packed = packed_codes(codes, order)
-    reach, order = (
-        math.sqrt(2 * terms[:, BASE].max()),
-        _in_order(len(means)) if order is None else order,
-    )
+    reach = math.sqrt(2 * terms[:, BASE].max())
+    order = _in_order(len(means)) if order is None else order
     return Screen(interleaved(terms[order], LANES), packed, minus_centre, reach)
 
 

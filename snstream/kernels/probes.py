@@ -111,11 +111,8 @@ def score_probes(
     """Bound each probe's scores, and hand them to `keep`. They stay if there is room for all."""
     _sort_probes(rows, probes)
     width, screen, low = groups.members.shape[1], groups.screen, 0
-    n_codes, n_terms, stay = (
-        width // GROUP,
-        width // LANES,
-        len(probes.bounds) >= probes.slot.size + TILE_HEIGHT,
-    )
+    n_codes, n_terms = width // GROUP, width // LANES
+    stay = len(probes.bounds) >= probes.slot.size + TILE_HEIGHT
     for group in range(len(groups.members)):
         codes = screen.codes[group * n_codes : (group + 1) * n_codes]
         terms = screen.terms[group * n_terms : (group + 1) * n_terms]

@@ -76,10 +76,8 @@ def nearest(
     for part, block, quantized, count in _blocks(rows, groups, margin, top):
         quantized.terms[:, BASE], quantized.terms[:, ERROR] = quantized.terms[:, HALF_SQUARE], 0
         room = tile.valid.size + TILE_HEIGHT, groups.members.shape[1]
-        probes, own = (
-            _probes(len(block.raw), count, room),
-            Nearest(out.label[part], out.score[part]),
-        )
+        probes = _probes(len(block.raw), count, room)
+        own = Nearest(out.label[part], out.score[part])
         estimate_nearest(quantized, groups, series, tile, probes, own)
     return out
 

@@ -1,7 +1,7 @@
 """The door to the kernels: one set of parameters, applied to block after block."""
 
 import threading
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +45,8 @@ class Scorer:
         window: float | None = None,
         routes: Routes | None = None,
     ) -> None:
-        self.routes, self._groups = routes, cast(Groups | None, None)
+        self.routes = routes
+        self._groups: Groups | None = None
         self.parameters, self.dense_memberships, self.window = parameters, dense_memberships, window
         self._packed: dict[tuple[Path, bool], Components] = {}
         self._lock = threading.Lock()

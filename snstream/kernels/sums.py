@@ -52,12 +52,8 @@ class Sums:
         elif totals.n_recent.any():
             np.add(sums, totals.recent, out=sums)
             totals.recent.fill(0)
-        tally = (
-            float(totals.tally[OBJECTIVE]),
-            n_rows - n_invalid,
-            n_invalid,
-            int(totals.tally[PAIRS]),
-        )
+        objective, n_pairs = float(totals.tally[OBJECTIVE]), int(totals.tally[PAIRS])
+        tally = objective, n_rows - n_invalid, n_invalid, n_pairs
         return Statistics(totals.counts, totals.losses, sums, totals.angles, *tally, touched)
 
     def add(self, earlier: Statistics, later: Statistics, reuse: bool) -> Statistics:

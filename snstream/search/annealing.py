@@ -38,9 +38,8 @@ def _concentration_range(
     mean cosine.
     """
     labels, losses = sample.nearest(means)
-    along = (
-        Partition(sample, labels[:, 0], len(means)).main_axes(means, rng.random(len(sample))).along
-    )
+    partition = Partition(sample, labels[:, 0], len(means))
+    along = partition.main_axes(means, rng.random(len(sample))).along
     loss = max(float(np.average(losses[:, 0], weights=sample.weights)), 1e-12)
     top_eigenvalue = max(float(np.average(along**2, weights=sample.weights)), 1e-12)
     cosine = max(1 - loss / 2, 1e-3)

@@ -71,10 +71,8 @@ class Partition:
 
     def _sums(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sample, width, starts = self.sample, self.sample.n_columns, self._members.starts
-        sums, along = (
-            aligned_zeros((self.count, round_up(width)), np.float32),
-            np.empty(len(sample)),
-        )
+        sums = aligned_zeros((self.count, round_up(width)), np.float32)
+        along = np.empty(len(sample))
 
         def run(low: int, high: int) -> None:
             members = self._members._replace(starts=starts[low : high + 1])
