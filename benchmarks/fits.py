@@ -130,16 +130,16 @@ def with_recall(args):
 def draw_chart(title, results, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
     for name, (seconds, cosine) in results.items():
         own = name == "snstream"
         axes.scatter(seconds, cosine, s=90 if own else 50, color="#d1495b" if own else "#30638e")
         label = {"textcoords": "offset points", "weight": "bold" if own else "normal"}
-        axes.annotate(f"{name}, {seconds:.0f} s", (seconds, cosine), (0, 9), ha="center", **label)
+        axes.annotate(f"{name}\n{seconds:.1f} s", (seconds, cosine), (0, 9), ha="center", **label)
     axes.set(title=title, xlabel="seconds to fit and label (lower is better)")
     axes.set_ylabel("mean cosine to the nearest centre")
-    axes.margins(0.16, 0.2)
+    axes.margins(0.16, 0.25)
     axes.set_xlim(left=0)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)

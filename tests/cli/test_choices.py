@@ -27,7 +27,7 @@ def test_fit_and_info_name_the_columns_and_what_was_passed_over(tmp_path, capsys
     for words in (fit, ("info", folder)):
         facts = json.loads(run(capsys, *words, "--json"))
         assert (facts["column"], facts["id_column"]) == ("vector", "doc_id")
-        assert facts["passed_over"] == ["notes.md"]
+        assert facts["passed_over"] == [str(folder / "notes.md")]
         assert all(word in run(capsys, *words) for word in ("vector", "doc_id", "notes.md"))
 
 

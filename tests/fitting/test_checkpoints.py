@@ -111,7 +111,7 @@ def test_labelling_goes_on_with_only_the_missing_chunks(store, tmp_path):
     assert not out.exists()
     # Chunks 0 and 3 are written: those between straddle spans that were never joined.
     executor = model._settings.executor(open_source(store))
-    assert label_to(model._model, executor, Place.of(out), resume=True) == 2 * 32_768
+    assert label_to(model._model, executor, Place.of(out), resume=True).rows_read == 2 * 32_768
     np.testing.assert_array_equal(labels_at(out), model.predict(ROWS))
 
 

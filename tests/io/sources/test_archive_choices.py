@@ -171,11 +171,9 @@ def test_missing_chunks_of_a_transposed_array_are_named_by_their_rows(tmp_path):
         rows_of(open_source(tmp_path))
 
 
-def test_zarr_ids_are_evident_or_named_by_their_path(tmp_path):
+def test_other_zarr_ids_than_id_are_named_or_given_by_their_path(tmp_path):
     arrays = {"run/v": MATRIX, "run/doc_id": np.arange(1, 31), "meta/name": IDS}
     path = archive(tmp_path / "a.zarr", arrays)
-    assert (open_source(path).id_column, open_source(path).describe()["column"]) == (
-        "doc_id",
-        "run/v",
-    )
+    assert (open_source(path).id_column, open_source(path).describe()["column"]) == (None, "run/v")
+    assert open_source(path, id_column="doc_id").id_column == "doc_id"
     assert column_of(open_source(path, id_column="meta/name")) == IDS
