@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from snstream.execution.executor import Executor
+from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
 from snstream.model.fitted import Stage
@@ -46,15 +47,20 @@ def _with_given_values(options: FitOptions, start: Parameters) -> Parameters:
     return replace(start, **{name: value for name, value in given.items() if value is not None})
 
 
-def _after_search(stages: StartStages) -> EMState:
-    budget = stages.budget
-    sample = stages.draw(budget.sample_rows)
-    found, causes = stages.search(sample), set()
+def _searched(stages: StartStages) -> tuple[Sample, EMState, set[str]]:
+    """A sample and the search's result on it; and the flaws for which others were given up."""
+    sample = stages.draw(stages.budget.sample_rows)
+    found, causes = stages.search(sample), set[str]()
     while (flaw := stages.flaw_of(sample, found)) and flaw.cause not in causes:
         causes.add(flaw.cause)
         del sample, found  # a second one takes its place
         sample = stages.draw_without(flaw)
         found = stages.search(sample)
+    return sample, found, causes
+
+
+def _after_search(stages: StartStages) -> EMState:
+    budget, (sample, found, causes) = stages.budget, _searched(stages)
     draws_again = stages.short_of_memory and "copies" not in causes
     if len(sample) <= budget.core_rows and not draws_again:
         return stages.finish(sample, found)

@@ -35,7 +35,7 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from scipy import sparse
 from snstream import GeodesicKMeans, SphericalNormalMixture
-from snstream.kernels import axes, dense, packing, sparse as csr, unit
+from snstream.kernels import axes, dense, packing, sparse as csr, sums, unit
 from tests.cases import planted
 
 warnings.simplefilter("ignore")
@@ -52,7 +52,7 @@ for shape in [(60, 2, 1), (60, 16, 3), (300, 50, 34)]:
         model.predict_proba(X), model.predict_proba(X, top=np.int8(2))
     model.set_params(concentration=1, assignment="stochastic").fit(frozen, None, weights)
     model.update(frozen).partial_fit(frozen).predict(frozen[:1])
-for module in (axes, dense, packing, csr, unit):
+for module in (axes, dense, packing, csr, sums, unit):
     for name, kernel in vars(module).items():
         if isinstance(kernel, Dispatcher) and not kernel.targetoptions.get("no_cpython_wrapper"):
             print(name, len(kernel.signatures), len(kernel.stats.cache_misses))
