@@ -14,6 +14,7 @@ _HOMES = {
     "SphericalKMeans": "estimators.kmeans",
     "SphericalNormal": "estimators.distribution",
     "SphericalNormalMixture": "estimators.mixtures",
+    "TopicMixture": "estimators.topics",
     "VonMisesFisherMixture": "estimators.mixtures",
     "frechet_mean": "estimators.distribution",
     "load": "estimators.functions",
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from snstream.estimators.kmeans import SphericalKMeans as SphericalKMeans
     from snstream.estimators.mixtures import SphericalNormalMixture as SphericalNormalMixture
     from snstream.estimators.mixtures import VonMisesFisherMixture as VonMisesFisherMixture
+    from snstream.estimators.topics import TopicMixture as TopicMixture
     from snstream.io.sources.opening import open_source as open_source
     from snstream.report.selection import select_n_components as select_n_components
 

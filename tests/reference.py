@@ -141,3 +141,11 @@ def nested_em(model, rows, concentration="shared", hard=False):
         if np.abs(model.means - before.means).max() < 1e-8:
             return model
     raise RuntimeError("EM did not converge")
+
+
+def topic_memberships(rows, means, topic_of, concentration, n_voters=16):
+    """(n, topics): the nearest components' votes, summed by topic."""
+    angles = np.arccos(np.clip(unit(rows.astype(np.float64)) @ means.T, -1, 1))
+    votes = np.exp(-concentration / 2 * (angles**2 - angles.min(axis=1, keepdims=True) ** 2))
+    votes[angles.argsort(axis=1).argsort(axis=1) >= n_voters] = 0
+    return votes @ np.eye(topic_of.max() + 1)[topic_of] / votes.sum(axis=1, keepdims=True)

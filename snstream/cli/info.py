@@ -42,9 +42,10 @@ def run(
 def describe_model(fitted: Fitted) -> dict[str, Any]:
     from snstream.io.outputs.archive import FORMAT_VERSION
 
-    parameters, record = fitted.parameters, fitted.record
+    parameters, record, tree = fitted.parameters, fitted.record, fitted.tree
     return {
-        "model": fitted.variant.family.name,
+        "model": _kind_of(fitted),
+        **({"n_topics": tree.n_topics, "levels": tree.levels} if tree else {}),
         "format_version": FORMAT_VERSION,
         "n_components": parameters.n_components,
         "n_features": parameters.p + 1,
@@ -53,7 +54,7 @@ def describe_model(fitted: Fitted) -> dict[str, Any]:
         "n_iter": record.n_iter,
         "converged": record.converged,
         "recall": record.recall,
-        "sizes": fitted.estimate.counts.tolist(),
+        "sizes": fitted.by_cluster(fitted.estimate.counts).tolist(),
         "concentrations": parameters.concentrations.tolist() if parameters.family.mixture else None,
         "history": record.history,
         "consumed": {entry["location"]: entry["rows"] for entry in record.consumed},
@@ -71,7 +72,11 @@ def print_model(
         names = {"log_likelihood": objective}
         print_table([{names.get(k, k): v for k, v in stage.items()} for stage in stages])
         print()
-    print_facts({"model": family.name, **facts_of(fitted), **more})
+    print_facts({"model": _kind_of(fitted), **facts_of(fitted), **more})
+
+
+def _kind_of(fitted: Fitted) -> str:
+    return "topics" if fitted.tree else fitted.variant.family.name
 
 
 def _is_model(job: Run, target: str) -> bool:

@@ -63,6 +63,17 @@ Outliers = Annotated[
     flag("--outliers", "Flag rows farther out than all but this share, such as 0.02.", "SHARE"),
 ]
 
+Topics = Annotated[
+    int | None, flag("--topics", "For a model of topics: cut its tree at this number.", "N")
+]
+TextColumn = Annotated[
+    str | None, flag("--text-column", "The column of texts, if it is not evident.", "NAME")
+]
+Texts = Annotated[str | None, flag("--texts", "A file with a line of text for each row.", "FILE")]
+
+Checkpoint = Annotated[
+    str | None, flag("--checkpoint", "Save progress here; a rerun goes on from it.", "PATH")
+]
 Force = Annotated[bool, flag("--force", "Replace existing outputs.")]
 Json = Annotated[bool, flag("--json", "Print the result as JSON.")]
 Quiet = Annotated[bool, flag("--quiet", "Show no progress.", None, "-q")]

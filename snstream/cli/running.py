@@ -71,10 +71,11 @@ class Run:
             bits=bits,
         )
 
-    def load(self, path: str) -> Model:
+    def load(self, path: str, n_topics: int | None = None) -> Model:
         from snstream.workflows.model import load
 
-        return load(self.place(path), **self.settings)
+        model = load(self.place(path), **self.settings)
+        return model if n_topics is None else model.cut(n_topics)
 
     @contextmanager
     def cluster(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""What the four estimators share: scikit-learn's manners, on top of the workflows."""
+"""What all estimators share: scikit-learn's manners, on top of the workflows."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn import get_config
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
@@ -23,11 +23,11 @@ from snstream.kernels.layout import Assignments
 from snstream.model.family import Family
 from snstream.model.fitted import Stage
 from snstream.report.facts import summary_html
-from snstream.workflows import label, validation
+from snstream.workflows import label
 from snstream.workflows.fit import fit
 from snstream.workflows.model import Model, save
-from snstream.workflows.settings import Settings
-from snstream.workflows.update import Changes, partial_fit, update
+from snstream.workflows.settings import Settings, TopicSettings
+from snstream.workflows.update import Changes, update
 
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray
@@ -37,10 +37,10 @@ Weights = ArrayLike | None
 Floats = NDArray[np.float64]
 Labels = NDArray[np.int32]
 
-_OPTIONS = {*vars(Settings()), "n_clusters"}
+_OPTIONS = {*vars(TopicSettings()), "n_clusters"}
 
 
-class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class Estimator(BaseEstimator):
     """For a Dask array, the methods with a result for each row give a lazy Dask array."""
 
     weights_: Floats
@@ -53,9 +53,9 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     recall_: float
     history_: list[Stage]
     last_update_: Changes
-    id_maps_: list[Labels]
 
     _family: ClassVar[Family]
+    _settings_kind: ClassVar[type[Settings]] = Settings
     # Pickles of every release hold these two, `_fitted` and `_scorer`.
     _revisions: Mapping[str, str] = MappingProxyType({})
     _refitted = False
@@ -120,19 +120,6 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if label.is_dask_array(X):
             return self.predict(X)
         return self.labels_ if hasattr(self, "labels_") else label.labels_of(model, executor)
-
-    def partial_fit(self, X: object, y: object = None, sample_weight: Weights = None) -> Self:
-        """Learn from one more batch of a stream, in any order and of any size. K stays fixed.
-
-        Clusters are regrouped when that is clearly better, which changes what some ids mean;
-        `last_update_` and `history_` say when. Use `update` where ids must keep their meaning.
-        """
-        before, source = self._model if self.__sklearn_is_fitted__() else None, open_source(X)
-        validation.has_rows(before.checked(source) if before else source, 0 if before else 1)
-        if source.n_rows:
-            model, self.last_update_ = partial_fit(before, source, self._settings, sample_weight)
-            self._adopt(model)
-        return self
 
     def update(
         self, X: object, grow: bool = False, *, storage_options: StorageOptions = None
@@ -199,19 +186,14 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return None
 
     @overload
-    def transform(self, X: DaskArray) -> DaskArray: ...
-    @overload
-    def transform(self, X: object) -> Floats: ...
-    def transform(self, X: object) -> Any:
-        """The angle from each row to each mean, in radians: shape (n, K)."""
-        return label.for_each_row(self._model, X, None, _angles)
-
-    @overload
     def outlier_scores(self, X: DaskArray) -> DaskArray: ...
     @overload
     def outlier_scores(self, X: object) -> Floats: ...
     def outlier_scores(self, X: object) -> Any:
-        """Each row's angle to the mean of its cluster. The larger, the more unusual."""
+        """Each row's angle to the mean of its cluster, or to a topic model's nearest component.
+
+        The larger, the more unusual.
+        """
         return label.for_each_row(self._model, X, 1, _own_angle)
 
     @overload
@@ -224,7 +206,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     @property
     def _settings(self) -> Settings:
-        return Settings.of(self._family, {k: v for k, v in vars(self).items() if k in _OPTIONS})
+        options = {name: value for name, value in vars(self).items() if name in _OPTIONS}
+        return self._settings_kind.of(self._family, options)
 
     @property
     def _model(self) -> Model:
@@ -256,10 +239,6 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if model.feature_names:
             self.feature_names_in_ = np.array(model.feature_names, object)
         return self
-
-    @property
-    def _n_features_out(self) -> int:
-        return self._fitted.parameters.n_components
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -301,7 +280,3 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
 def _own_angle(found: Assignments) -> tuple[np.ndarray]:
     return (found.angle[:, 0],)
-
-
-def _angles(found: Assignments) -> tuple[np.ndarray]:
-    return (found.angle,)

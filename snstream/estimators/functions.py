@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeVar, get_args, overload
 from sklearn.base import clone
 
 from snstream.estimators.base import Estimator, StorageOptions
+from snstream.estimators.flat import FlatEstimator
 from snstream.estimators.kmeans import GeodesicKMeans, SphericalKMeans
 from snstream.estimators.mixtures import SphericalNormalMixture, VonMisesFisherMixture
+from snstream.estimators.topics import TopicMixture
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place
 from snstream.workflows import merge as merging
@@ -20,8 +22,9 @@ from snstream.workflows.settings import RandomState
 if TYPE_CHECKING:
     import pyarrow as pa
 
-AnyEstimator = SphericalNormalMixture | VonMisesFisherMixture | GeodesicKMeans | SphericalKMeans
-E = TypeVar("E", bound=Estimator)
+Mergeable = SphericalNormalMixture | VonMisesFisherMixture | GeodesicKMeans | SphericalKMeans
+AnyEstimator = Mergeable | TopicMixture
+E = TypeVar("E", bound=FlatEstimator)
 
 
 def load(path: PathLike, *, storage_options: StorageOptions = None) -> AnyEstimator:
@@ -31,7 +34,7 @@ def load(path: PathLike, *, storage_options: StorageOptions = None) -> AnyEstima
     run, not to a model. Change them with `set_params`.
     """
     model = stored.load(Place.of(path, storage_options))
-    kind = next(kind for kind in get_args(AnyEstimator) if kind._family == model.settings.family)
+    kind = next(kind for kind in get_args(AnyEstimator) if kind.__name__ == model.kind)
     return kind(**model.settings.as_options())._adopt(model)
 
 
@@ -45,7 +48,7 @@ def merge(
     n_components: int | None = None,
     *,
     random_state: RandomState = 0,
-) -> AnyEstimator: ...
+) -> Mergeable: ...
 def merge(models: Any, n_components: int | None = None, *, random_state: RandomState = 0) -> Any:
     """Combine models (or their paths) that were fitted to different rows, weighted by count.
 
@@ -77,8 +80,8 @@ def summarize(
     Parameters
     ----------
     model
-        Any of the four estimators, fitted. Its `on_invalid`, `memory_limit`, `n_jobs` and
-        `verbose` apply.
+        Any fitted estimator. Topics count as clusters. Its `on_invalid`, `memory_limit`,
+        `n_jobs` and `verbose` apply.
     X
         The rows, in any form that `predict` takes. Each counts for its likeliest cluster.
     text_column

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 
 from snstream.estimators.base import Estimator, Floats, Labels, StorageOptions, Weights
+from snstream.estimators.flat import FlatEstimator
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
@@ -16,7 +17,7 @@ from snstream.workflows.model import Model
 from snstream.workflows.settings import RandomState
 
 
-class KMeans(ClusterMixin, Estimator):
+class KMeans(ClusterMixin, FlatEstimator):
     cluster_centers_: Floats
     labels_: Labels
     inertia_: float

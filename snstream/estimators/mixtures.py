@@ -1,32 +1,27 @@
-"""The two mixtures: their options, memberships, densities and criteria."""
+"""The two mixtures: their options, samples and criteria."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from sklearn.base import DensityMixin
 
-from snstream.estimators.base import Estimator, Floats, Weights
+from snstream.estimators.base import Floats
+from snstream.estimators.density import Density
+from snstream.estimators.flat import FlatEstimator
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike
-from snstream.kernels.layout import Assignments
 from snstream.model.criteria import information_criteria
 from snstream.model.family import SPHERICAL_NORMAL, VON_MISES_FISHER
 from snstream.model.sampling import draw_points
 from snstream.workflows import validation
-from snstream.workflows.label import checked_top, for_each_row, likelihood, log_density
+from snstream.workflows.label import likelihood
 from snstream.workflows.model import Model
 from snstream.workflows.settings import RandomState
 
-if TYPE_CHECKING:
-    from dask.array import Array as DaskArray
 
-
-class Mixture(DensityMixin, Estimator):
+class Mixture(Density, FlatEstimator):
     concentrations_: Floats
 
     def __init__(
@@ -62,37 +57,6 @@ class Mixture(DensityMixin, Estimator):
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
         self.checkpoint, self.verbose = checkpoint, verbose
-
-    @overload
-    def predict_proba(self, X: DaskArray, top: int | None = None) -> DaskArray: ...
-    @overload
-    def predict_proba(self, X: object, top: None = None) -> Floats: ...
-    @overload
-    def predict_proba(self, X: object, top: int) -> sparse.csr_array: ...
-    def predict_proba(self, X: object, top: int | None = None) -> Any:
-        """Each row's memberships: shape (n, K). A skipped row has NaN.
-
-        With `top`, a SciPy CSR array of the `top` largest in each row; a skipped row is empty.
-        """
-        if top is None:
-            return for_each_row(self._model, X, None, _all_memberships)
-        top = checked_top(self._model, top)
-        return for_each_row(
-            self._model, X, top, _top_memberships, partial(_as_csr, self._n_features_out)
-        )
-
-    @overload
-    def score_samples(self, X: DaskArray) -> DaskArray: ...
-    @overload
-    def score_samples(self, X: object) -> Floats: ...
-    def score_samples(self, X: object) -> Any:
-        """Each row's log-density, on the sphere's surface measure."""
-        return for_each_row(self._model, X, 1, log_density)
-
-    def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:
-        """The mean log-density of the rows."""
-        fit = likelihood(self._model, open_source(X), sample_weight)
-        return fit.log_likelihood / fit.weight
 
     def sample(
         self, n_samples: int = 1, random_state: RandomState = None
@@ -206,20 +170,3 @@ class VonMisesFisherMixture(Mixture):
     """
 
     _family = VON_MISES_FISHER
-
-
-def _all_memberships(found: Assignments) -> tuple[np.ndarray]:
-    return (found.probability / found.probability.sum(axis=1, keepdims=True),)
-
-
-def _top_memberships(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
-    return found.label, found.probability / np.maximum(found.probability.sum(1, keepdims=True), 1)
-
-
-def _as_csr(n_components: int, labels: np.ndarray, probabilities: np.ndarray) -> Any:
-    valid = labels[:, 0] >= 0
-    starts = np.concatenate([[0], np.cumsum(valid * labels.shape[1])])
-    arrays = probabilities[valid].ravel(), labels[valid].ravel(), starts
-    matrix = sparse.csr_array(arrays, shape=(len(labels), n_components))
-    matrix.sort_indices()
-    return matrix

@@ -9,13 +9,14 @@ from snstream.execution.executor import Executor
 from snstream.execution.job import Collect, Job, Piece
 from snstream.kernels.layout import Assignments
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.votes import Labeller
 
 Pick = Callable[[Assignments], tuple[np.ndarray, ...]]
 
 _ENTRIES_AT_ONCE = 1 << 20
 
 
-def assign_piece(scorer: Scorer, piece: Piece, top: int | None) -> Assignments:
+def assign_piece(scorer: Labeller, piece: Piece, top: int | None) -> Assignments:
     assignments = scorer.assign(piece.rows, top)
     piece.check(np.flatnonzero(assignments.label[:, 0] < 0))
     return assignments
@@ -24,11 +25,11 @@ def assign_piece(scorer: Scorer, piece: Piece, top: int | None) -> Assignments:
 class Assign(Collect[list[tuple[np.ndarray, ...]]]):
     """What `pick` takes from the assignments to each row's `top` components (None for all)."""
 
-    def __init__(self, scorer: Scorer, top: int | None, pick: Pick) -> None:
+    def __init__(self, scorer: Labeller, top: int | None, pick: Pick) -> None:
         self.scorer, self.top, self.pick = scorer, top, pick
 
     def of(self, piece: Piece) -> list[tuple[np.ndarray, ...]]:
-        step = max(_ENTRIES_AT_ONCE // (self.top or self.scorer.parameters.n_components), 1)
+        step = max(_ENTRIES_AT_ONCE // (self.top or self.scorer.n_labels), 1)
         if piece.rows.shape[0] <= step:
             return [self.pick(assign_piece(self.scorer, piece, self.top))]
         lows = range(0, piece.rows.shape[0], step)

@@ -18,7 +18,7 @@ from snstream.execution.plan import Span
 from snstream.io.outputs.labels import Labels, LabelSpool, check_output
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
-from snstream.kernels.scorer import Scorer
+from snstream.kernels.votes import Labeller
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class WriteLabels(Job[list[_Run]]):
     chunk has one writer, however the source is cut.
     """
 
-    def __init__(self, scorer: Scorer, spool: LabelSpool, top: int) -> None:
+    def __init__(self, scorer: Labeller, spool: LabelSpool, top: int) -> None:
         self.scorer, self.spool, self.top = scorer, spool, top
 
     def begin(self) -> list[_Run]:
@@ -99,7 +99,7 @@ class WriteLabels(Job[list[_Run]]):
         ]
 
 
-def write_labels(executor: Executor, scorer: Scorer, output: Output) -> int:
+def write_labels(executor: Executor, scorer: Labeller, output: Output) -> int:
     """Label all the executor's rows, and return how many had to be read."""
     source, token = executor.source, output.resume_token
     output.check(source)

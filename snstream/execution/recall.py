@@ -10,6 +10,7 @@ from snstream.execution.routing import ROUTED_FROM, group_means, margins_needed
 from snstream.execution.sample import as_rows
 from snstream.execution.spot import spot_sample
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.votes import Labeller
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 
@@ -29,8 +30,13 @@ class Routed(NamedTuple):
     recall: float = 1.0
 
 
-def routes_for(executor: Executor, parameters: Parameters, recall: float) -> Routed:
-    """They follow from the parameters and the source alone, so a resumed run finds the same."""
+def routes_for(
+    executor: Executor, parameters: Parameters, recall: float, labeller: Labeller | None = None
+) -> Routed:
+    """They follow from the parameters and the source alone, so a resumed run finds the same.
+
+    The recall is that of the `labeller`'s labels, which are by default the components.
+    """
     source, resources = executor.source, executor.resources
     if recall == 1 or parameters.n_components < ROUTED_FROM or source.sparse:
         return Routed()
@@ -49,7 +55,9 @@ def routes_for(executor: Executor, parameters: Parameters, recall: float) -> Rou
     probed = Scorer(parameters, routes=routes).shortfalls(spot.rows[:256]) <= routes.margin
     if probed.mean() > _MOST_PROBED:
         return Routed()
-    measured = float(np.mean(spot[half:].labels(parameters, routes) == best[half:]))
+    labeller, measuring = labeller or Scorer(parameters), spot[half:]
+    wanted = best[half:] if isinstance(labeller, Scorer) else measuring.labelled_by(labeller)
+    measured = float(np.mean(measuring.labelled_by(labeller.routed(routes)) == wanted))
     return Routed(routes, measured) if measured >= recall else Routed()
 
 

@@ -99,10 +99,11 @@ def steering_routes(
 def margins_needed(
     sample: Sample, parameters: Parameters, group_of: np.ndarray, best: np.ndarray
 ) -> np.ndarray:
-    """For each row, the least margin under which it meets its `best` component."""
+    """The least margin under which each row meets each of its `best` components."""
     scorer = Scorer(parameters, routes=Routes(group_of, 0.0))
-    own, needed = np.unique(group_of, return_inverse=True)[1][best, None], np.empty(len(sample))
+    own = np.unique(group_of, return_inverse=True)[1][best].reshape(len(sample), -1)
+    needed = np.empty(own.shape)
     for low in range(0, len(sample), _STEERING_ROWS):
         part = slice(low, low + _STEERING_ROWS)
-        needed[part] = np.take_along_axis(scorer.shortfalls(sample.rows[part]), own[part], 1)[:, 0]
-    return needed
+        needed[part] = np.take_along_axis(scorer.shortfalls(sample.rows[part]), own[part], 1)
+    return needed.reshape(best.shape)

@@ -17,6 +17,7 @@ from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.memory import ArraySource, SparseSource
 from snstream.io.sources.base import Rows
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.votes import Labeller
 from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Assignment, Parameters
@@ -89,7 +90,10 @@ class Sample:
         scorer = Scorer(parameters, routes=routes)
         if routes is not None and routes.rough:
             return assign_all(self.executor, Estimate(scorer, 1))[0][:, 0]
-        return assign_all(self.executor, Assign(scorer, 1, best_label))[0]
+        return self.labelled_by(scorer)
+
+    def labelled_by(self, labeller: Labeller) -> np.ndarray:
+        return assign_all(self.executor, Assign(labeller, 1, best_label))[0]
 
 
 def as_rows(means: np.ndarray, resources: Resources) -> Sample:

@@ -18,12 +18,15 @@ from snstream.io.outputs.model_file import (
     estimate_from,
     parameter_arrays,
     parameters_from,
+    tree_from,
+    tree_parts,
 )
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 from snstream.model.family import Family
 from snstream.model.fitted import Consumed, Stage
+from snstream.model.tree import Tree
 
 _PLAIN_FIELDS = "objective n_iter n_rows n_skipped dense fell_back converged recall"
 _PROBES = 5
@@ -39,6 +42,7 @@ class Progress:
     best: EMState | None = None
     best_history: list[Stage] = field(default_factory=list)
     consumed: list[Consumed] | None = None
+    tree: Tree | None = None
 
 
 class Checkpoint:
@@ -58,12 +62,14 @@ class Checkpoint:
                         "it to start afresh, or name another"
                     )
             state, best = (_iterate_from(self.family, header, arrays, n) for n in ("state", "best"))
-            return Progress(**header["progress"], state=state, best=best)
+            reached = state or best
+            tree = tree_from(header, arrays, reached.parameters.n_components) if reached else None
+            return Progress(**header["progress"], state=state, best=best, tree=tree)
 
     def save(self, progress: Progress) -> None:
         plain = {item.name: getattr(progress, item.name) for item in fields(progress)}
-        header: Header = {"identity": self.identity, "progress": plain}
-        arrays: dict[str, Any] = {}
+        header, arrays = tree_parts(plain.pop("tree"))
+        header |= {"identity": self.identity, "progress": plain}
         for name in ("state", "best"):
             if (state := plain.pop(name)) is not None:
                 header[name] = {key: getattr(state, key) for key in _PLAIN_FIELDS.split()}

@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,17 @@ from snstream.fitting.em import EMState, Stopping, advance, better_of, pass_job
 from snstream.fitting.options import FitOptions
 from snstream.fitting.refill import refilled
 from snstream.model.fitted import Fitted, Record, Stage, stage
+from snstream.model.mstep import estimate_at
+from snstream.model.tree import Tree
 
-FindStart = Callable[[Executor, FitOptions, np.random.Generator], tuple[EMState, list[Stage]]]
+
+class Start(NamedTuple):
+    state: EMState
+    history: list[Stage]
+    tree: Tree | None = None
+
+
+FindStart = Callable[[Executor, FitOptions, np.random.Generator], Start]
 
 
 def run_restarts(
@@ -30,7 +40,7 @@ def run_restarts(
     while progress.run < options.n_runs:
         if progress.state is None:
             rng = np.random.default_rng([progress.seed, progress.run])
-            progress.state, progress.history = find_start(executor, options, rng)
+            progress.state, progress.history, progress.tree = find_start(executor, options, rng)
         elif not progress.state.is_last(stopping):
             _pass(executor, options, progress, progress.state, stopping)
         else:
@@ -59,7 +69,10 @@ def _pass(
         progress.consumed = all_consumed(source, survey)
     else:
         results = executor.reduce(job, name)
-    state = advance(options.variant, state, results, stopping)
+    means, state = state.parameters.means, advance(options.variant, state, results, stopping)
+    if progress.tree:  # a step that knows no topics would carry the means across their borders
+        kept = estimate_at(options.variant, means, results[0].counts, results[0].losses)
+        state = replace(state, estimate=kept, converged=True)
     progress.state = state = state if state.fell_back else replace(state, recall=recall)
     name += " (step shortened)" if state.fell_back else ""
     progress.history.append(stage(name, state.n_rows, source.n_rows, state.objective))
@@ -83,4 +96,4 @@ def as_fitted(options: FitOptions, progress: Progress, state: EMState) -> Fitted
         recall=state.recall,
     )
     assert state.angles is not None
-    return Fitted(options.variant, state.estimate, state.angles, record)
+    return Fitted(options.variant, state.estimate, state.angles, record, tree=progress.tree)

@@ -55,6 +55,13 @@ class Scorer:
     def __reduce__(self) -> tuple[Any, ...]:
         return Scorer, (self.parameters, self.dense_memberships, self.window, self.routes)
 
+    @property
+    def n_labels(self) -> int:
+        return self.parameters.n_components
+
+    def routed(self, routes: Routes) -> "Scorer":
+        return Scorer(self.parameters, routes=routes)
+
     def new_totals(self) -> Totals:
         return self.sums.new_totals()
 

@@ -10,6 +10,7 @@ import numpy as np
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
+from snstream.model.tree import Tree
 
 
 class Stage(TypedDict):
@@ -86,10 +87,27 @@ class Fitted:
     record: Record
     fine: Rings | None = None
     """Summaries finer than the components, once `partial_fit` or `merge` has made some."""
+    tree: Tree | None = None
+    """Without one, each component is a cluster of its own."""
 
     @property
     def parameters(self) -> Parameters:
         return self.estimate.parameters
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of labels: components, or topics."""
+        return self.tree.n_topics if self.tree else self.parameters.n_components
+
+    @property
+    def centres(self) -> np.ndarray:
+        """A direction for each cluster."""
+        means, tree = self.parameters.means, self.tree
+        return means if tree is None else tree.centres(means, self.parameters.weights)
+
+    def by_cluster(self, values: np.ndarray) -> np.ndarray:
+        """Each cluster's sum of a value for each component."""
+        return self.tree.total(values) if self.tree else values
 
     @property
     def coarse(self) -> Rings:

@@ -15,21 +15,21 @@ _FAR_SHARE = 0.02
 def describe_changes(
     before: Fitted | None, after: Fitted, counts: np.ndarray, angles: np.ndarray, **more: Any
 ) -> dict[str, Any]:
-    """`counts` and `angles` are the new rows' weight in each cluster, and their histogram."""
-    old_count = before.parameters.n_components if before else 0
+    """`counts` and `angles` are the new rows' weight in each component, and their histogram."""
+    old_count = before.n_clusters if before else 0
     moved = np.zeros(0)
     if before is not None:
-        moved = angle_between(before.parameters.means, after.parameters.means[:old_count])
+        moved = angle_between(before.centres, after.centres[:old_count])
     old_rows, old_skipped = (before.record.n_rows, before.record.n_skipped) if before else (0, 0)
     return {
         "rows": after.record.n_rows - old_rows,
         "skipped": after.record.n_skipped - old_skipped,
         "waiting": 0,
-        "clusters": after.parameters.n_components,
-        "added": list(range(old_count, after.parameters.n_components)),
+        "clusters": after.n_clusters,
+        "added": list(range(old_count, after.n_clusters)),
         "regrouped": False,
         "moved_most": _largest(moved, "angle"),
-        "grew_most": _largest(counts, "rows"),
+        "grew_most": _largest(after.by_cluster(counts) if len(counts) else counts, "rows"),
         "mean_angle_old": mean_angle(before.angles) if before else None,
         "mean_angle_new": mean_angle(angles) if angles.any() else None,
         "far_share": _far_share(before.angles, angles) if before and angles.any() else None,

@@ -12,6 +12,7 @@ from snstream.model.angles import angle_quantile
 from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.fitted import Fitted
 from snstream.model.geometry import dots, normalize
+from snstream.model.parameters import Parameters
 from snstream.search.seeding import compete, lloyd, spread_seeds
 
 MIN_TOPIC_ROWS = 10
@@ -28,9 +29,27 @@ def most_new_clusters(n_components: int) -> int:
     return max(n_components // 2, 16)
 
 
+def with_new_clusters(
+    sample: Sample, fitted: Fitted, rng: np.random.Generator
+) -> tuple[Parameters, None]:
+    return extended(fitted.parameters, find_new_means(sample, fitted, rng)), None
+
+
+def extended(old: Parameters, born: np.ndarray) -> Parameters:
+    if not len(born):
+        return old
+    weights = np.append(old.weights, np.full(len(born), 1 / old.n_components))
+    concentrations = np.append(
+        old.concentrations, np.full(len(born), np.median(old.concentrations))
+    )
+    return Parameters(
+        old.family, np.vstack([old.means, born]), weights / weights.sum(), concentrations
+    )
+
+
 def find_new_means(sample: Sample, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
     """Group the strays, and drop groups until all that are left pass the tests."""
-    judge, most = _Judge(sample, fitted), most_new_clusters(fitted.parameters.n_components)
+    judge, most = _Judge(sample, fitted), most_new_clusters(fitted.n_clusters)
     strays = sample[judge.strays]
     count = min(3 * most, int(strays.weights.sum() / judge.one_row) // MIN_TOPIC_ROWS, len(strays))
     if not count:
@@ -59,19 +78,19 @@ class _Judge:
         self.strays, self.unheard_of = self.old_losses > far, self.old_losses > farthest
         self.one_row = sample.weights.min()  # equal rows of a small sample are merged into one
         self.new_per_old = sample.weights.sum() / self.one_row / fitted.record.n_rows
-        self.usual_distance = self._usual_distance(typical)
+        self.usual_distance = self._usual_distance(fitted.centres, typical)
         # In low dimension even the halves of a round cluster lie 2.5 / p of its loss apart.
         self.least_distance = max(6 * typical / fitted.parameters.p, 1e-9)
         sums = sample.gather(nearest_scorer(self.means), "hard").sums
         self.drifts = sums - dots(sums, self.means)[:, None] * self.means
 
-    def _usual_distance(self, typical_loss: float) -> float:
+    def _usual_distance(self, centres: np.ndarray, typical_loss: float) -> float:
         """By how much a row prefers its own cluster to the nearest other one; but no more than
         is plainly distinct, however far apart the old clusters lie."""
         plainly_distinct = typical_loss * max(1, 20 / self.means.shape[1])
-        if len(self.means) == 1:
+        if len(centres) == 1:
             return plainly_distinct
-        chords = as_rows(self.means, self.sample.resources).nearest(self.means, 2)[1][:, 1]
+        chords = as_rows(centres, self.sample.resources).nearest(centres, 2)[1][:, 1]
         return min(float(np.median(chords)) * max(1 - typical_loss / 2, 0.05), plainly_distinct)
 
     def merits(self, born: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 Old rows stay with their component, as one ring each; only the new rows are assigned.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.job import Together
 from snstream.execution.recall import routes_for
+from snstream.execution.sample import Sample
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted
 from snstream.model.geometry import angle_between
@@ -19,8 +21,8 @@ from snstream.model.mstep import maximize
 from snstream.model.parameters import Parameters
 from snstream.model.rings import Rings, fading
 from snstream.model.statistics import Statistics
+from snstream.model.tree import Tree
 from snstream.refit.changes import describe_changes
-from snstream.refit.growth import find_new_means
 from snstream.refit.new_rows import NewRows
 from snstream.refit.rings import compress, ring_statistics, rings_of
 from snstream.search.sampling import draw_within_budget
@@ -31,12 +33,15 @@ _SLIGHT = 0.05
 is enough."""
 _GROWTH_SAMPLE = 1 << 16
 
+Growth = Callable[[Sample, Fitted, np.random.Generator], tuple[Parameters, Tree | None]]
+"""From a sample of the new rows to a model's parameters and tree, with any new components last."""
+
 
 def take_in(
     before: Fitted,
     executor: Executor,
     new_rows: NewRows,
-    grow: bool,
+    growth: Growth | None,
     half_life: float | None,
     recall: float,
 ) -> tuple[Fitted, dict[str, Any]]:
@@ -47,11 +52,13 @@ def take_in(
             before, before, np.zeros(0), np.zeros(0), waiting=new_rows.n_waiting
         )
     rng, factor = np.random.default_rng([record.seed, record.n_rows]), fading(n_new, half_life)
-    past, current = before.coarse.faded(factor), before.parameters
-    if grow:
-        current = _grown(before, executor, rng)
+    past, current, tree = before.coarse.faded(factor), before.parameters, before.tree
+    if growth and len(sample := draw_within_budget(executor, _GROWTH_SAMPLE, past.size, rng)):
+        current, tree = growth(sample, before, rng)
+        del sample
     slight = n_new < _SLIGHT * factor * record.n_rows and current is before.parameters
-    for number in range(1 if slight else _PASSES):
+    # Components know no topics, so further passes would only carry them across the borders.
+    for number in range(1 if slight or tree else _PASSES):
         routes, measured = routes_for(executor, current, recall)
         job = Gather(Scorer(current, routes=routes), variant.assignment, int(rng.integers(2**63)))
         riders = [] if number else [new_rows.intake.job]
@@ -69,7 +76,7 @@ def take_in(
         )
     n_rows, n_skipped = record.n_rows + new.n_rows, record.n_skipped + new.n_skipped
     record = replace(record, n_rows=n_rows, n_skipped=n_skipped, recall=measured)
-    after = Fitted(variant, estimate, factor * before.angles + new.angles, record, fine)
+    after = Fitted(variant, estimate, factor * before.angles + new.angles, record, fine, tree)
     return after, describe_changes(
         before, after, new.counts, new.angles, waiting=new_rows.n_waiting
     )
@@ -79,18 +86,3 @@ def _held_by(past: Rings, current: Parameters) -> Statistics:
     """The old rows' statistics at the current means, each ring with its own component."""
     angles = angle_between(past.centres, current.means[: past.size])[:, None]
     return ring_statistics(current, past, np.arange(past.size)[:, None], angles, soft=False)
-
-
-def _grown(before: Fitted, executor: Executor, rng: np.random.Generator) -> Parameters:
-    old = before.parameters
-    sample = draw_within_budget(executor, _GROWTH_SAMPLE, old.n_components, rng)
-    born = find_new_means(sample, before, rng) if len(sample) else old.means[:0]
-    if not len(born):
-        return old
-    weights = np.append(old.weights, np.full(len(born), 1 / old.n_components))
-    concentrations = np.append(
-        old.concentrations, np.full(len(born), np.median(old.concentrations))
-    )
-    return Parameters(
-        old.family, np.vstack([old.means, born]), weights / weights.sum(), concentrations
-    )

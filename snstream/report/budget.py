@@ -15,13 +15,13 @@ _TERMS_PER_TEXT = 300
 
 
 def summary_bytes(model: Model, n_rows: int, n_examples: int, with_texts: bool) -> int:
-    means = model.fitted.parameters.means
-    examples = min(n_examples * len(means), n_rows)
+    means, count = model.fitted.parameters.means, model.fitted.n_clusters
+    examples = min(n_examples * count, n_rows)
     needed = _FIXED_BYTES + _MEAN_COPIES * means.nbytes
-    needed += _CLUSTER_BYTES * len(means) + _EXAMPLE_BYTES * examples
+    needed += _CLUSTER_BYTES * count + _EXAMPLE_BYTES * examples
     if with_texts:
         needed += 2 * SHOWN_CHARACTERS * examples
-        needed += _COUNT_BYTES * min(most_counts(len(means)), _TERMS_PER_TEXT * n_rows)
+        needed += _COUNT_BYTES * min(most_counts(count), _TERMS_PER_TEXT * n_rows)
     return int(needed)
 
 
@@ -30,7 +30,7 @@ def check_fits(model: Model, needed: int, own_process: bool) -> None:
     limit, total = limit_in_bytes(model.settings.memory_limit), PROCESS_BYTES + needed
     if total > limit and (own_process or needed > SMALL_LIMIT):
         raise ValueError(
-            f"a summary of {model.fitted.parameters.n_components:,} clusters needs "
+            f"a summary of {model.fitted.n_clusters:,} clusters needs "
             f"{math.ceil(total / 1e6):,} MB with the process itself, but the memory limit is "
             f"{limit / 1e6:,.0f} MB: raise memory_limit (--memory)"
         )

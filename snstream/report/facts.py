@@ -9,18 +9,22 @@ from snstream.model.fitted import Fitted
 
 
 def facts_of(fitted: Fitted) -> dict[str, str]:
-    record, parameters, counts = fitted.record, fitted.parameters, fitted.estimate.counts
+    record, parameters, tree = fitted.record, fitted.parameters, fitted.tree
+    counts, noun = fitted.by_cluster(fitted.estimate.counts), "topic" if tree else "cluster"
     skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
     facts = {
-        "clusters": f"{parameters.n_components:,}",
+        f"{noun}s": f"{fitted.n_clusters:,}",
         "rows": f"{record.n_rows:,}{skipped}",
         "columns": f"{parameters.p + 1:,}",
-        "cluster sizes": _range_of(counts, ",.0f"),
+        f"{noun} sizes": _range_of(counts, ",.0f"),
         "mean angle": f"{mean_angle(fitted.angles):.3f} rad",
     }
-    if parameters.family.mixture:
+    if tree:
+        facts["levels"] = ", ".join(map(str, tree.levels))
+        facts["components"] = f"{parameters.n_components:,}"
+    elif parameters.family.mixture:
         facts["concentration"] = _range_of(parameters.concentrations, ",.6g")
-    if any(entry["log_likelihood"] is not None for entry in record.history):
+    if not tree and any(entry["log_likelihood"] is not None for entry in record.history):
         ending = "converged" if record.converged else "stopped at the limit"
         facts["full passes"] = f"{record.n_iter}, {ending}"
     if record.recall < 1:

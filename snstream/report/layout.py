@@ -12,6 +12,8 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
 
+from snstream.model.tree import Tree
+
 WIDTH, HEIGHT = 1.0, 1.0
 """Narrower than the map is drawn, so that tiles come out wide, as their labels are."""
 
@@ -33,10 +35,16 @@ class Layout(NamedTuple):
     tiles: np.ndarray
     """(K, 4): boxes within their regions."""
 
+    @property
+    def homes(self) -> np.ndarray:
+        """(K, 2): the middle of each tile within the map."""
+        regions = self.regions[self.region_of]
+        return regions[:, :2] + regions[:, 2:] * (self.tiles[:, :2] + self.tiles[:, 2:] / 2)
 
-def lay_out(means: np.ndarray, sizes: np.ndarray) -> Layout:
+
+def lay_out(means: np.ndarray, sizes: np.ndarray, tree: Tree | None = None) -> Layout:
     points, areas = _reduced(means), sizes / sizes.mean() + _BASE_AREA
-    region_of = _regions(points)
+    region_of = _regions(points) if tree is None else _branches(tree)
     members = [np.flatnonzero(region_of == region) for region in range(region_of.max() + 1)]
     centres = np.array([points[own].mean(axis=0) for own in members])
     regions = _tiled(centres, np.bincount(region_of, areas), WIDTH, HEIGHT)
@@ -52,8 +60,19 @@ def _reduced(means: np.ndarray) -> np.ndarray:
     return left.astype(float) * values
 
 
+def _region_count(n_clusters: int) -> int:
+    return min(round(1.2 * n_clusters**0.5), _MOST_REGIONS)
+
+
+def _branches(tree: Tree) -> np.ndarray:
+    """The topics of a broader cut: one of the model's levels, if any has about the right number."""
+    wanted = _region_count(tree.n_topics)
+    fitting = [n for n in tree.levels if wanted / 1.5 <= n <= 1.5 * wanted and n < tree.n_topics]
+    return tree.ancestors(next(iter(fitting), wanted))[: tree.n_topics]
+
+
 def _regions(points: np.ndarray) -> np.ndarray:
-    count = min(round(1.2 * len(points) ** 0.5), _MOST_REGIONS)
+    count = _region_count(len(points))
     search = KMeans(count, n_init=10 if len(points) < 1000 else 1, random_state=0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # equal means make fewer regions

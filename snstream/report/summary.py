@@ -16,9 +16,11 @@ import pyarrow as pa
 from snstream.errors import DataError
 from snstream.execution.assign import Assign, label_and_angle
 from snstream.execution.executor import Executor
+from snstream.execution.job import Together
 from snstream.io.sources.base import Source
 from snstream.model.geometry import angle_between
 from snstream.report.budget import check_fits, summary_bytes
+from snstream.report.scatter import SampledRows
 from snstream.report.tally import AngleTally, Batch, CentralRows
 from snstream.report.terms import TermCounts
 from snstream.report.texts import NO_TEXTS, Texts, ids_of, texts_of
@@ -40,11 +42,12 @@ def summarize_clusters(
     texts: Any,
     n_examples: int,
     own_process: bool = False,
+    sampled: SampledRows | None = None,
 ) -> pa.Table:
-    """The table that `snstream.summarize` describes."""
+    """The table that `snstream.summarize` describes. The same pass fills `sampled`."""
     n_examples = validation.whole_number("n_examples", n_examples)
     validation.has_rows(model.checked(source))
-    means, executor = model.fitted.parameters.means, model.settings.executor(source)
+    means, executor = model.fitted.centres, model.settings.executor(source)
     all_texts, (id_type, ids) = texts_of(source, text_column, texts), ids_of(source)
     needed = summary_bytes(model, source.n_rows, n_examples, all_texts is not NO_TEXTS)
     check_fits(model, needed, own_process)
@@ -52,10 +55,12 @@ def summarize_clusters(
     central = CentralRows(len(means), n_examples)
     with executor.reserving(needed):
         job = Assign(scorer_for(model, executor)[0], 1, label_and_angle)
-        for batch in _batches(executor, job, ids, all_texts):
+        for batch in _batches(executor, _results(executor, job, sampled), ids, all_texts):
             angles.add(batch)
             central.add(batch)
             terms.add(batch.labels, batch.texts)
+            if sampled is not None:
+                sampled.add(batch)
     if not angles.sizes.any():
         raise DataError(f"{source.name} has no valid row to summarize")
     return _table(means, angles, _examples(central, id_type), terms, source.n_rows)
@@ -79,9 +84,19 @@ def json_pieces(facts: dict[str, Any], clusters: Iterable[Any], **style: Any) ->
     yield "]}"
 
 
-def _batches(executor: Executor, job: Assign, ids: Iterator[Any], texts: Texts) -> Iterator[Batch]:
+def _results(executor: Executor, job: Assign, sampled: SampledRows | None) -> Iterator[Any]:
+    jobs = Together([job] if sampled is None else [job, sampled.job])
+    for assigned, *drawn in executor.stream(jobs, "summarizing"):
+        if sampled is not None:
+            sampled.drawn += [each for each in drawn[0] if len(each.valid)]
+        yield assigned
+
+
+def _batches(
+    executor: Executor, results: Iterator[Any], ids: Iterator[Any], texts: Texts
+) -> Iterator[Batch]:
     first, labels, angles = 0, np.empty(0, np.int32), np.empty(0)
-    for result in executor.stream(job, "summarizing"):
+    for result in results:
         parts = [(labels, angles), *(arrays for of_piece in result for arrays in of_piece)]
         labels, angles = map(np.concatenate, zip(*parts, strict=True))
         while 0 < (size := min(BATCH_ROWS, executor.source.n_rows - first)) <= len(labels):

@@ -1,6 +1,5 @@
 """The terms that set each cluster apart, counted in bounded memory."""
 
-import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
@@ -8,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snstream.report.words import terms_of
+from snstream.report.words import stems_of, terms_of
 
 KEPT_COUNTS = 500_000
 """How many counts outlast a pruning, in all clusters together and again for the whole set."""
@@ -23,8 +22,6 @@ _LEAST_SCORE = 0.02
 _PAIR_BONUS = 1.6
 """A pair is never more frequent than its words, but it tells a reader more."""
 _ABSORBING_SHARE = 0.4
-_ENDING = re.compile(r"(?<=\w{3})(ing|ed|ies|es|s|e|y)$")
-"""Enough of English inflection to tell that two words of one list are the same."""
 
 _TEXTS_AT_ONCE = 128
 _COUNTS_AT_ONCE = 1 << 16
@@ -178,7 +175,7 @@ def _varied(terms: list[tuple[str, float]]) -> list[str]:
     rows_of = dict(terms)
     for term, rows in terms:
         words = term.split()
-        stems = {_ENDING.sub("", word) for word in words}
+        stems = stems_of(term)
         if stems <= seen:
             continue
         # A pair takes the place of a word that often stands in it. A rarer one would only repeat

@@ -21,6 +21,8 @@ whether which while who whom whose why will with without would yet you you're yo
 _STOP_WORDS = frozenset(_ENGLISH.split())
 _NEGATIONS = frozenset(["no", "not", "cannot"])
 _PARTICLES = frozenset(["up", "down", "out", "off", "over"])
+_ENDING = re.compile(r"(?<=\w{3})(ing|ed|ies|es|s|e|y)$")
+"""Enough of English inflection to tell that two words of one list are the same."""
 
 # Thai and Lao, Myanmar, Khmer, kana and Han are written without spaces.
 _UNSPACED = "\u0e01-\u0eff\u1000-\u109f\u1780-\u17d3\u3041-\u30fa\u30fc\u3400-\u9fff"
@@ -48,6 +50,10 @@ def terms_of(text: str) -> list[str]:
             if opener:
                 terms.append(word)
     return list(dict.fromkeys(terms))
+
+
+def stems_of(term: str) -> frozenset[str]:
+    return frozenset(_ENDING.sub("", word) for word in term.split())
 
 
 def _character_pairs(run: str) -> list[str]:

@@ -137,8 +137,12 @@ def _canonical(
     A small fit then depends neither on the order of its rows, nor on whether a row is repeated
     or weighted.
     """
-    probe = np.random.default_rng(0).standard_normal(rows.shape[1])
-    keys = np.einsum("ij,j->i", rows, probe) if isinstance(rows, np.ndarray) else rows @ probe
-    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    _, first, merged = np.unique(keys_of(rows), return_index=True, return_inverse=True)
     order = rng.permutation(len(first))
     return rows[first[order]], np.bincount(merged, weights)[order]
+
+
+def keys_of(rows: Rows) -> np.ndarray:
+    """A number for each unit row, which only its copies share."""
+    probe = np.random.default_rng(0).standard_normal(rows.shape[1])
+    return np.einsum("ij,j->i", rows, probe) if isinstance(rows, np.ndarray) else rows @ probe

@@ -9,7 +9,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
-from snstream.model.fitted import Stage
+from snstream.fitting.restarts import Start
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.search.core import spread_around
@@ -18,9 +18,7 @@ from snstream.search.rare import Strays
 from snstream.search.stages import StartStages
 
 
-def find_start(
-    executor: Executor, options: FitOptions, rng: np.random.Generator
-) -> tuple[EMState, list[Stage]]:
+def find_start(executor: Executor, options: FitOptions, rng: np.random.Generator) -> Start:
     stages = StartStages(executor, options, rng)
     if options.means is not None:
         found = EMState.starting_at(_at_given_means(stages, options.means))
@@ -29,7 +27,7 @@ def find_start(
     else:
         found = stages.seed(stages.draw(stages.budget.core_rows))
     start = _with_given_values(options, found.parameters)
-    return EMState.starting_at(start, found.dense), stages.history
+    return Start(EMState.starting_at(start, found.dense), stages.history)
 
 
 def _at_given_means(stages: StartStages, means: np.ndarray) -> Parameters:

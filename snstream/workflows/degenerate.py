@@ -10,7 +10,7 @@ from snstream.model.fitted import Fitted
 
 def warn_if_degenerate(fitted: Fitted, before: Fitted | None = None) -> None:
     """A stream is warned when a fault appears or spreads, rather than at each batch."""
-    count = fitted.parameters.n_components
+    count = fitted.n_clusters
     for find, fault in _FAULTS:
         ids = find(fitted)
         if len(ids) > (len(find(before)) if before else 0):
@@ -20,7 +20,7 @@ def warn_if_degenerate(fitted: Fitted, before: Fitted | None = None) -> None:
 
 
 def _empty(fitted: Fitted) -> np.ndarray:
-    counts = fitted.estimate.counts
+    counts = fitted.by_cluster(fitted.estimate.counts)
     begun = fitted.record.n_rows >= len(counts) or fitted.fine is None  # a stream may start slowly
     return np.flatnonzero(begun & (counts <= 1e-9 * np.median(counts[counts > 0])))
 
@@ -29,7 +29,8 @@ def _collapsed(fitted: Fitted) -> np.ndarray:
     fitted_freely = fitted.variant.family.mixture and isinstance(fitted.variant.concentration, str)
     at_cap = fitted.parameters.concentrations >= MAX_CONCENTRATION * (1 - 1e-9)
     begun = fitted.record.n_rows > len(at_cap)
-    return np.flatnonzero(at_cap & (fitted.estimate.counts > 0) & (fitted_freely and begun))
+    collapsed = at_cap & (fitted.estimate.counts > 0) & (fitted_freely and begun)
+    return np.flatnonzero(fitted.by_cluster(collapsed))
 
 
 _FAULTS = (

@@ -13,10 +13,11 @@ from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
+from snstream.topics.start import find_topics
 from snstream.workflows import validation as check
 from snstream.workflows.degenerate import warn_if_degenerate
 from snstream.workflows.model import Model
-from snstream.workflows.settings import Settings
+from snstream.workflows.settings import Settings, TopicSettings
 
 
 def fit(
@@ -35,7 +36,8 @@ def fit(
         place = Place.of(settings.checkpoint, storage_options)
         check_not_input(place, source)
         checkpoint = Checkpoint(place, executor.data, options)
-    fitted = run_restarts(executor, options, find_start, checkpoint)
+    start = find_topics if isinstance(settings, TopicSettings) else find_start
+    fitted = run_restarts(executor, options, start, checkpoint)
     fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)
     warn_if_degenerate(fitted)
     if options.tol and not fitted.record.converged:

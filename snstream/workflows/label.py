@@ -18,41 +18,47 @@ from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import Place
 from snstream.kernels.layout import Assignments
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.votes import Labeller
 from snstream.model.angles import angle_quantile
 from snstream.workflows import validation as check
 from snstream.workflows.model import Model
 
 
 def for_each_row(
-    model: Model, X: Any, top: int | None, pick: Pick, finish: Callable[..., Any] = np.asarray
+    model: Model,
+    X: Any,
+    top: int | None,
+    pick: Pick,
+    finish: Callable[..., Any] = np.asarray,
+    exactly_by: Scorer | None = None,
 ) -> Any:
     """`finish` applied to what `pick` takes from the rows' `top` (None: all) assignments.
 
-    A Dask array gives a lazy Dask array.
+    A Dask array gives a lazy Dask array. A scorer that is given is never routed.
     """
-    routed = top is not None and pick is not log_density and model.settings.checked_recall() < 1
+    routed = top is not None and exactly_by is None and model.settings.checked_recall() < 1
+    scorer = exactly_by or model.scorer
     if is_dask_array(X):
         from snstream.workflows.lazy import assign_lazily
 
         if not np.isnan(X.shape[1]):
             model.check_width(X.shape[1], "X")
-        scorer = model.scorer
         if routed and not np.isnan(X.shape).any():
             scorer = scorer_for(model, model.settings.executor(open_source(X)))[0]
         return assign_lazily(X, Assign(scorer, top, pick), finish, model.settings.skips_invalid)
     executor = model.settings.executor(model.checked(open_source(X)))
     check.has_rows(executor.source)
     if top is None:
-        _check_result_fits(executor, model.fitted.parameters.n_components)
-    scorer = scorer_for(model, executor)[0] if routed else model.scorer
+        _check_result_fits(executor, model.fitted.n_clusters)
+    scorer = scorer_for(model, executor)[0] if routed else scorer
     return finish(*assign_all(executor, Assign(scorer, top, pick), "assigning"))
 
 
-def scorer_for(model: Model, executor: Executor) -> tuple[Scorer, float]:
+def scorer_for(model: Model, executor: Executor) -> tuple[Labeller, float]:
     """What labels the executor's rows, and the recall that was measured on them."""
-    parameters = model.fitted.parameters
-    routes, recall = routes_for(executor, parameters, model.settings.checked_recall())
-    return model.scorer if routes is None else Scorer(parameters, routes=routes), recall
+    scorer, wanted = model.scorer, model.settings.checked_recall()
+    routes, recall = routes_for(executor, scorer.parameters, wanted, scorer)
+    return scorer if routes is None else scorer.routed(routes), recall
 
 
 def labels_of(model: Model, executor: Executor) -> np.ndarray:
@@ -87,7 +93,7 @@ def label_to(
 def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:
     executor = model.settings.executor(model.checked(source), sample_weight)
     check.has_rows(source)
-    found = executor.reduce(Evaluate(model.scorer), "scoring")
+    found = executor.reduce(Evaluate(model.components), "scoring")
     if not found.weight:
         raise DataError(f"{source.name} has no valid row to score")
     return Likelihood(*(total * executor.data.weight_unit for total in found))
@@ -99,7 +105,7 @@ def outlier_angle(model: Model, share: float) -> float:
 
 
 def checked_top(model: Model, top: Any) -> int:
-    return min(check.whole_number("top", top), model.fitted.parameters.n_components)
+    return min(check.whole_number("top", top), model.fitted.n_clusters)
 
 
 def is_dask_array(X: Any) -> bool:

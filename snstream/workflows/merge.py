@@ -19,6 +19,8 @@ def merge(
     """The merged model, and for each input the new id of each of its clusters."""
     if not models:
         raise ValueError("merge needs at least one model")
+    if any(model.fitted.tree for model in models):
+        raise ValueError("models of topics cannot be merged: update one with the other's rows")
     first, n_rows = models[0], sum(model.fitted.record.n_rows for model in models)
     unit = math.fsum(model.row_weight * model.fitted.record.n_rows for model in models) / n_rows
     fits = [model.fitted.scaled(1 / unit) for model in models]

@@ -15,9 +15,11 @@ from snstream.io.outputs.model_file import read_model, write_model
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.votes import Labeller, TopicScorer
 from snstream.model.family import FAMILIES
 from snstream.model.fitted import Fitted
-from snstream.workflows.settings import Settings
+from snstream.workflows import validation as check
+from snstream.workflows.settings import Settings, TopicSettings
 
 _KINDS = "SphericalNormalMixture", "VonMisesFisherMixture", "GeodesicKMeans", "SphericalKMeans"
 
@@ -26,7 +28,7 @@ _KINDS = "SphericalNormalMixture", "VonMisesFisherMixture", "GeodesicKMeans", "S
 class Model:
     settings: Settings
     fitted: Fitted
-    scorer: Scorer
+    scorer: Labeller
     feature_names: tuple[str, ...] = ()
     revisions: Mapping[str, str] = field(default_factory=dict)
     """The revision that it last read from or saved to each location."""
@@ -36,12 +38,19 @@ class Model:
 
     @classmethod
     def of(cls, settings: Settings, fitted: Fitted, feature_names: Any = ()) -> Model:
-        return cls(settings, fitted, Scorer(fitted.parameters), tuple(feature_names))
+        return cls(settings, fitted, _labeller_of(fitted), tuple(feature_names))
 
     @property
     def kind(self) -> str:
         """The name of its estimator."""
+        if self.fitted.tree is not None:
+            return "TopicMixture"
         return dict(zip(FAMILIES, _KINDS, strict=True))[self.settings.family.name]
+
+    @property
+    def components(self) -> Scorer:
+        """What scores rows against the components, whether or not those form topics."""
+        return self.scorer if isinstance(self.scorer, Scorer) else self.scorer.mixture
 
     @property
     def row_weight(self) -> float:
@@ -54,8 +63,22 @@ class Model:
 
     def refitted_to(self, fitted: Fitted) -> Model:
         scorer = self.scorer if fitted.estimate is self.fitted.estimate else None
-        scorer = scorer or Scorer(fitted.parameters)
+        scorer = scorer or _labeller_of(fitted)
         return replace(self, fitted=fitted, scorer=scorer, refitted=True)
+
+    def cut(self, n_topics: Any) -> Model:
+        if (tree := self.fitted.tree) is None:
+            raise ValueError(
+                f"{self.title} has no topics to cut: `snstream topics` fits such models"
+            )
+        if (count := check.whole_number("the number of topics", n_topics)) > len(tree.leaves):
+            raise ValueError(
+                f"{self.title} has {len(tree.leaves):,} components, too few for {count:,} topics. "
+                "Fit again with that number"
+            )
+        fitted = replace(self.fitted, tree=replace(tree, n_topics=count))
+        settings = TopicSettings(**{**vars(self.settings), "n_topics": count})
+        return replace(self, settings=settings, fitted=fitted, scorer=_labeller_of(fitted))
 
     def check_width(self, n_columns: int, name: str) -> None:
         if n_columns != (width := self.fitted.parameters.p + 1):
@@ -77,11 +100,17 @@ class Model:
         return source
 
 
+def _labeller_of(fitted: Fitted) -> Labeller:
+    parameters, tree = fitted.parameters, fitted.tree
+    return Scorer(parameters) if tree is None else TopicScorer(parameters, tree)
+
+
 def load(place: Place, **changed_settings: Any) -> Model:
     fitted, options, revision = read_model(place)
     with understanding(place, "model"):
         names = options.pop("feature_names")
-        settings = Settings.of(fitted.variant.family, options | changed_settings)
+        kind = Settings if fitted.tree is None else TopicSettings
+        settings = kind.of(fitted.variant.family, options | changed_settings)
     return replace(Model.of(settings, fitted, names), revisions={place.location: revision})
 
 

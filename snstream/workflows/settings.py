@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,7 +51,7 @@ class Settings:
     verbose: bool = False
 
     @classmethod
-    def of(cls, family: Family, options: dict[str, Any]) -> Settings:
+    def of(cls, family: Family, options: dict[str, Any]) -> Self:
         """From options under the estimators' names."""
         return cls(family, **{k.replace("_clusters", "_components"): options[k] for k in options})
 
@@ -117,3 +117,20 @@ class Settings:
             concentrations = check.concentrations(self.concentrations_init, count)
         variant = Variant(self.family, rule, assignment)
         return replace(options, variant=variant, weights=weights, concentrations=concentrations)
+
+
+@dataclass(frozen=True, eq=False)
+class TopicSettings(Settings):
+    """The options of `TopicMixture`. One pass follows the finding of its components."""
+
+    n_topics: int | None = None
+
+    def as_options(self, stored: bool = False) -> dict[str, Any]:
+        names = {"n_topics", "random_state", "on_invalid", "half_life", "recall", *_RUN_OPTIONS}
+        return {name: value for name, value in super().as_options(stored).items() if name in names}
+
+    def fit_options(self, n_columns: int) -> FitOptions:
+        count = 0 if self.n_topics is None else check.whole_number("n_topics", self.n_topics)
+        check.model_fits(count, n_columns, self.resources)
+        seed, recall = check.seed_of(self.random_state), self.checked_recall()
+        return FitOptions(Variant(self.family), count, seed, "topics", max_iter=1, recall=recall)

@@ -9,9 +9,11 @@ from snstream.io.sources.base import RowRange, Source
 from snstream.io.storage.places import Place
 from snstream.model.fitted import Record
 from snstream.refit.foreign import warn_if_foreign
+from snstream.refit.growth import with_new_clusters
 from snstream.refit.new_rows import NewRows, find_new_rows
 from snstream.refit.stream import learn_batch
 from snstream.refit.update import take_in
+from snstream.topics.growth import with_new_topics
 from snstream.workflows.degenerate import warn_if_degenerate
 from snstream.workflows.label import checked_top, label_to
 from snstream.workflows.model import Model, save
@@ -27,7 +29,7 @@ def partial_fit(
     options, half_life = settings.fit_options(source.n_columns), settings.checked_half_life()
     before, data, unit = None, executor.data, executor.data.row_weight
     if model is not None:
-        warn_if_foreign(model.fitted, model.scorer, source)
+        warn_if_foreign(model.fitted, model.components, source)
         old, n_old = model.row_weight, model.fitted.record.n_rows
         share = 0 if data.weights is None else source.n_rows / (source.n_rows + n_old)
         unit = old + share * (unit - old)
@@ -69,10 +71,12 @@ def update_and_label(
 
 def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Executor]:
     executor = model.settings.executor(new.source, keep=True)
-    warn_if_foreign(model.fitted, model.scorer, new.source, grow)
+    warn_if_foreign(model.fitted, model.components, new.source, grow)
     settings, unit = model.settings, model.row_weight
     half_life, recall = settings.checked_half_life(), settings.checked_recall()
-    fitted, changes = take_in(model.fitted.scaled(1 / unit), executor, new, grow, half_life, recall)
+    growth = None if not grow else with_new_topics if model.fitted.tree else with_new_clusters
+    before = model.fitted.scaled(1 / unit)
+    fitted, changes = take_in(before, executor, new, growth, half_life, recall)
     fitted = fitted.scaled(unit).noting(row_weight=unit) if new.source.n_rows else model.fitted
     return model.refitted_to(fitted), changes, executor
 

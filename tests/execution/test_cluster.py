@@ -303,3 +303,12 @@ def test_a_worker_that_dies_or_joins_mid_pass_changes_nothing(client, event, tmp
             (tmp_path / "open").touch()
         assert_same_model(fitting.result(), mixture().fit(plain))
     client.wait_for_workers(2)
+
+
+def test_topics_on_workers_are_those_on_threads(client, tmp_path):
+    store = write_store(tmp_path / "rows.zarr", ROWS[:1500], 300)
+
+    def memberships():
+        return snstream.TopicMixture(random_state=0).fit(store).predict_proba(store)
+
+    np.testing.assert_array_equal(on(client, memberships), memberships())

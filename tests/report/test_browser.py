@@ -1,6 +1,7 @@
 """The page in headless Chromium."""
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from snstream import SphericalKMeans, SphericalNormalMixture, merge, summarize
@@ -61,6 +62,7 @@ def test_sorting_searching_and_choosing(show):
     assert page.text_content("#detail h2") == page.text_content(".tile.chosen b") == "comet"
     assert page.locator(".examples li", has_text="The comet").count() == 5
     assert page.locator("#detail svg rect").count() > 5
+    assert page.locator("#fit circle").count() >= 1
     page.fill("#search", "#2")
     assert column(page, 1) == ["2"]
     page.fill("#search", "")
@@ -104,11 +106,44 @@ def test_many_clusters_come_by_page_and_by_region(show):
 def test_the_map_of_banking77_names_its_topics(show, shared_data, tmp_path):
     folder, model = shared_data / "minilm" / "banking77", tmp_path / "model.npz"
     rows, texts = folder / "embeddings.npy", folder / "texts.txt"
-    snstream("fit", rows, "-k", 77, "-o", model)
-    snstream("report", model, rows, "--texts", texts, "-o", tmp_path / "report.html")
+    snstream(
+        "topics",
+        rows,
+        "-k",
+        77,
+        "-o",
+        model,
+        "--texts",
+        texts,
+        "--report",
+        tmp_path / "report.html",
+    )
     page = show()
     labels = page.locator(".tile > *").all_text_contents()
-    assert page.locator(".tile b").count() == len(column(page, 1)) == 77
+    assert len(set(page.locator(".tile b").all_text_contents())) == len(column(page, 1)) == 77
     for topic in ("exchange rate", "top up", "refund", "pin", "identity", "stolen", "virtual"):
         assert any(topic in label for label in labels), topic
-    assert page.locator("#fit circle").count() >= 1
+    page.click(".branch:has-text('top up')")
+    assert 1 < page.locator(".tile:visible").count() < 30
+
+
+def test_the_tree_opens_and_the_scatter_shows_texts_as_text(show, tmp_path):
+    pq.write_table(
+        table_of(X, text=[f"{text} {MARKUP}" for text in TEXTS]), tmp_path / "rows.parquet"
+    )
+    outputs = "-o", tmp_path / "model.npz", "--report", tmp_path / "report.html"
+    snstream("topics", tmp_path / "rows.parquet", *outputs)
+    page = show()
+    assert sorted(page.locator(".tile b").all_text_contents()) == TOPICS
+    page.locator(".branch").first.click()
+    assert 0 < page.locator(".tile:visible").count() < 4
+    points = page.locator("#scatter circle")
+    places = np.array(
+        points.evaluate_all("all => all.map((p) => [p.cx, p.cy].map((v) => v.baseVal.value))")
+    )
+    nearest = np.linalg.norm(places[:, None] - places, axis=2).argsort()[:, 1]
+    assert np.mean(TRUTH[nearest] == TRUTH) > 0.99
+    points.nth(7).click(force=True)
+    assert TOPICS[TRUTH[7]] == page.text_content("#detail h2")
+    assert page.text_content("#tip p").startswith(f"The {TOPICS[TRUTH[7]]}, everywhere")
+    assert MARKUP[:50] in page.text_content("#tip p")

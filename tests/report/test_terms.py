@@ -5,6 +5,7 @@ import pytest
 
 from snstream.report import terms
 from snstream.report.terms import TermCounts
+from snstream.report.titles import titled
 from snstream.report.words import terms_of
 
 
@@ -66,3 +67,9 @@ def test_texts_without_terms():
     counts = TermCounts(2)
     counts.add(np.arange(2), ["?", "the"])
     assert counts.distinctive(5) == [[], []]
+
+
+def test_a_title_sets_a_cluster_apart_from_its_siblings():
+    terms = [["top up", "failed"], ["top up", "pending"], ["pending", "transfer"], ["fee"], []]
+    titles = [own[:1] for own in titled(terms, np.array([0, 0, 1, 1, 1]))]
+    assert titles == [["failed"], ["pending, top up"], ["pending, transfer"], ["fee"], []]

@@ -17,7 +17,7 @@ from snstream.io.storage.folders import sole_writer
 from snstream.io.storage.places import Place, replacing
 from snstream.io.storage.retry import retrying
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # zipfile raises RuntimeError where damage looks like encryption or an unknown compression.
 _SIGNS_OF_DAMAGE = (
     *(ValueError, KeyError, TypeError, EOFError, RuntimeError),

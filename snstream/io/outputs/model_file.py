@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.io.outputs.archive import Arrays, read_archive, understanding, write_archive
+from snstream.io.outputs.archive import Arrays, Header, read_archive, understanding, write_archive
 from snstream.io.storage.places import Place
 from snstream.model.angles import ANGLE_BINS
 from snstream.model.concentration import MAX_CONCENTRATION
@@ -17,8 +17,10 @@ from snstream.model.geometry import lengths
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
+from snstream.model.tree import Tree
 
 _FINE = ("fine_centres", "fine_counts", "fine_mean_losses")
+_TREE_FIELDS = ("n_topics", "n_fitted", "good_cuts", "concentration")
 
 
 class Stored(NamedTuple):
@@ -35,6 +37,8 @@ def revision_of(fitted: Fitted) -> str:
     digest = hashlib.sha256(json.dumps(record).encode())
     for array in estimate_arrays(fitted.estimate).values():
         digest.update(np.ascontiguousarray(array).data)
+    if fitted.tree is not None:
+        digest.update(fitted.tree.topic_of.data)
     return digest.hexdigest()[:32]
 
 
@@ -44,7 +48,8 @@ def write_model(
     """Save a model and return its revision. With `replaces`, the file must still have that one."""
     given = {f"settings_{k}": v for k, v in settings.items() if isinstance(v, np.ndarray)}
     variant = fitted.variant
-    header = {
+    header, arrays = tree_parts(fitted.tree)
+    header |= {
         "family": variant.family.name,
         "concentration": variant.concentration,
         "assignment": variant.assignment,
@@ -52,7 +57,7 @@ def write_model(
         "record": asdict(fitted.record),
         "revision": revision_of(fitted),
     }
-    arrays = {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
+    arrays |= {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
     if fitted.fine is not None:
         centres = fitted.fine.centres.astype(np.float32)
         arrays.update(zip(_FINE, fitted.fine._replace(centres=centres), strict=True))
@@ -70,7 +75,8 @@ def read_model(place: Place) -> Stored:
             shapes = (size, width), (size,), (size,)
             fine = Rings(*(_checked(arrays, n, s) for n, s in zip(_FINE, shapes, strict=True)))
         angles = _checked(arrays, "angles", (ANGLE_BINS,))
-        fitted = Fitted(variant, estimate, angles, Record(**header["record"]), fine)
+        tree = tree_from(header, arrays, estimate.parameters.n_components)
+        fitted = Fitted(variant, estimate, angles, Record(**header["record"]), fine, tree)
         given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
         return Stored(fitted, {**header["settings"], **given}, header["revision"])
 
@@ -104,6 +110,29 @@ def estimate_from(family: Family, arrays: Arrays, prefix: str = "") -> Estimate:
     return Estimate(
         parameters, *(_checked(arrays, prefix + n, shape) for n in ("counts", "losses"))
     )
+
+
+def tree_parts(tree: Tree | None) -> tuple[Header, Arrays]:
+    if tree is None:
+        return {}, {}
+    plain = {name: getattr(tree, name) for name in _TREE_FIELDS}
+    return {"tree": plain}, {"tree_parents": tree.parents, "tree_leaves": tree.leaves}
+
+
+def tree_from(header: Header, arrays: Arrays, count: int) -> Tree | None:
+    if "tree" not in header:
+        return None
+    n_topics, n_fitted, cuts, concentration = map(header["tree"].__getitem__, _TREE_FIELDS)
+    parents, leaves = (_checked(arrays, f"tree_{n}", (count,)) for n in ("parents", "leaves"))
+    ids = np.arange(count)
+    linked = np.all((parents >= 0) & (parents < np.maximum(ids, 1)))
+    in_range = all(type(n) is int and 1 <= n <= count for n in (n_topics, n_fitted, *cuts))
+    if not (
+        linked and in_range and np.array_equal(np.sort(leaves), ids) and 0 < concentration < 1e30
+    ):
+        raise ValueError("its tree of topics is broken")
+    arranged = parents.astype(np.int32), leaves.astype(np.int32)
+    return Tree(*arranged, n_topics, n_fitted, tuple(cuts), float(concentration))
 
 
 def _checked(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 const MOST_LABELLED = 200;
 const LINE_HEIGHT = 14.5;
+const HEAD_HEIGHT = 21;
 
 function placed(node, box) {
   const [left, top, width, height] = box.map((share) => `${100 * share}%`);
@@ -10,7 +11,11 @@ function placed(node, box) {
 }
 
 class ClusterMap {
-  constructor(clusters, regions, choose) {
+  constructor({ clusters, regions, levels }, choose) {
+    byId("legend").textContent = levels
+      ? `The regions are the ${counted(regions.length, "topic")} of a broader cut. Click a name to open one.`
+      : "Like clusters share a region. Larger tiles hold more rows.";
+    this.headed = Boolean(levels);
     this.clusters = clusters;
     this.crowded = clusters.length > MOST_LABELLED;
     this.root = byId("map");
@@ -19,7 +24,7 @@ class ClusterMap {
     this.tiles = clusters.map((cluster) => {
       const title = `#${cluster.id} ${cluster.name} (${counted(cluster.size, "row")})`;
       const tile = element("div", { className: "tile", title, onclick: () => choose(cluster) });
-      this.regions[cluster.region].prepend(placed(tile, cluster.box));
+      this.regions[cluster.region].firstChild.prepend(placed(tile, cluster.box));
       return tile;
     });
     this.root.append(...this.regions);
@@ -29,9 +34,13 @@ class ClusterMap {
   }
 
   makeRegion({ box, terms }, index) {
-    const node = placed(element("div", { className: "region" }), box);
+    const node = placed(element("div", { className: "region" }, element("div", { className: "tiles" })), box);
     node.style.setProperty("--hue", (250 + index * 137.5) % 360); // the golden angle
-    if (this.crowded && terms.length) {
+    if (this.headed) {
+      const name = terms.join(" · ") || `Topic ${index} of ${this.boxes.length}`;
+      const onclick = () => this.open(this.opened === index ? null : index);
+      node.append(element("button", { className: "branch", title: name, onclick }, name));
+    } else if (this.crowded && terms.length) {
       node.append(element("div", { className: "region-name" }, terms.join("\n")));
     }
     return node;
@@ -54,7 +63,7 @@ class ClusterMap {
       if (this.crowded && !inOpened) continue;
       const [, , width, height] = inOpened ? [0, 0, 1, 1] : this.boxes[cluster.region];
       const across = (width * clientWidth - 6) * cluster.box[2];
-      this.labelTile(tile, cluster, across, (height * clientHeight - 6) * cluster.box[3]);
+      this.labelTile(tile, cluster, across, (height * clientHeight - 6 - this.headed * HEAD_HEIGHT) * cluster.box[3]);
     }
   }
 

@@ -1,0 +1,91 @@
+"""What `fit` and `topics` share: check the outputs, fit, write them, and say what was done."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from snstream.cli.info import choices_of, describe_model, print_model
+from snstream.cli.output import print_json
+from snstream.cli.report import Report
+from snstream.cli.running import Run, check_new, check_new_labels, on_interrupt
+
+if TYPE_CHECKING:
+    from snstream.io.sources.base import Source
+    from snstream.io.storage.places import Place
+    from snstream.workflows.settings import Settings
+
+
+class Outputs(NamedTuple):
+    model: str
+    labels: str | None
+    top: int
+    outliers: float | None
+    force: bool
+    as_json: bool
+    report: Report | None = None
+
+
+def fit_and_write(
+    job: Run, open_data: Callable[[], Source], settings: Settings, outputs: Outputs
+) -> None:
+    from snstream.workflows.fit import fit
+    from snstream.workflows.label import label_to
+    from snstream.workflows.model import save
+
+    began, (model, labels, top, outliers, force, as_json, report) = time.perf_counter(), outputs
+    if labels is None and (top > 1 or outliers is not None):
+        raise ValueError("--top and --outliers need --labels")
+    checkpoint = settings.checkpoint
+    places = [job.place(str(path)) for path in (model, labels, checkpoint) if path is not None]
+    if len({place.location for place in places}) < len(places):
+        raise ValueError("the model, the labels and the checkpoint need a path each")
+    force = force or (checkpoint is not None and _is_rerun(places[0], places[-1]))
+    check_new(places[0], force)
+    advice = "no output is half written. With --checkpoint, a rerun would go on from here"
+    if checkpoint is not None:
+        advice = f"run the same command again to go on from the checkpoint {places[-1]}"
+    with on_interrupt(advice), job.cluster():
+        source = open_data()
+        check_new(places[0], force, source)
+        if labels is not None:
+            check_new_labels(places[1], force, source, top, outliers)
+        if report is not None:
+            report.check(places, force, source, texts_too=True)
+        result, executor = fit(source, settings, None, job.storage_options)
+        stages: list[Any] = list(save(result, places[0]).fitted.record.history)
+        facts = {**choices_of(source), "model_file": str(places[0])}
+        if labels is not None:
+            done = label_to(result, executor, places[1], top, outliers, bool(checkpoint))
+            facts["labels"] = str(places[1])
+            facts |= {"recall_of_labels": done.recall} if settings.recall < 1 else {}
+            stages.append({**stages[-1], "stage": "labelling", "rows": source.n_rows})
+            stages[-1].update(rows_read=done.rows_read, log_likelihood=None)
+        del executor  # and the rows that it keeps
+        if report is not None:
+            report.make(result, source)
+            facts["report"] = str(report.place)
+    facts["time"] = f"{time.perf_counter() - began:,.1f} s"
+    if as_json:
+        print_json({**describe_model(result.fitted), "history": stages, **facts})
+    else:
+        print_model(result.fitted, stages, facts)
+
+
+def _is_rerun(model: Place, checkpoint: Place) -> bool:
+    """Whether the model file is the result that the checkpoint holds. If so, a killed run of
+    this same command wrote it, and its outputs may be written again."""
+    import numpy as np
+
+    from snstream.io.outputs.archive import read_archive
+
+    if not (model.exists() and checkpoint.exists()):
+        return False
+    reached = read_archive(checkpoint, "checkpoint")[1].get("best_means")
+    with suppress(ValueError):
+        return reached is not None and np.array_equal(
+            reached, read_archive(model, "model")[1]["means"]
+        )
+    return False

@@ -1,0 +1,51 @@
+"""snstream topics"""
+
+from functools import partial
+from typing import Annotated
+
+from typer import Option
+
+from snstream.cli import options as o
+from snstream.cli.fitting import Outputs, fit_and_write
+from snstream.cli.report import Report
+from snstream.cli.running import Run
+
+
+def run(
+    data: o.Data,
+    output: o.ModelOutput,
+    k: Annotated[
+        int | None,
+        Option("-k", "--topics", min=1, metavar="N", help="How many topics. Default: choose."),
+    ] = None,
+    labels: o.Labels = None,
+    report: Annotated[str | None, o.flag("--report", "Write a page (.html) too.", "OUT")] = None,
+    text_column: o.TextColumn = None,
+    texts: o.Texts = None,
+    top: o.Top = 1,
+    outliers: o.Outliers = None,
+    seed: o.Seed = 0,
+    column: o.Column = None,
+    bits: o.Bits = False,
+    id_column: o.IdColumn = None,
+    skip_invalid: o.SkipInvalid = False,
+    recall: o.Recall = None,
+    memory: o.Memory = None,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    checkpoint: o.Checkpoint = None,
+    storage: o.Storage = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Find a tree of topics, and optionally label every row and write a report."""
+    from snstream.workflows.settings import TopicSettings
+
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
+    if report is None and (texts or text_column):
+        raise ValueError("--texts and --text-column need --report")
+    settings = TopicSettings(n_topics=k, random_state=seed, checkpoint=checkpoint, **job.settings)
+    page = None if report is None else Report.of(job, report, text_column, texts)
+    outputs = Outputs(output, labels, top, outliers, force, as_json, page)
+    fit_and_write(job, partial(job.open, data, column, bits, id_column), settings, outputs)

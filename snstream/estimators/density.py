@@ -1,0 +1,68 @@
+"""Memberships and densities, for the mixtures and for topics."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import DensityMixin
+
+from snstream.estimators.base import Estimator, Floats, Weights
+from snstream.io.sources.opening import open_source
+from snstream.kernels.layout import Assignments
+from snstream.workflows.label import checked_top, for_each_row, likelihood, log_density
+
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
+
+
+class Density(DensityMixin, Estimator):
+    @overload
+    def predict_proba(self, X: DaskArray, top: int | None = None) -> DaskArray: ...
+    @overload
+    def predict_proba(self, X: object, top: None = None) -> Floats: ...
+    @overload
+    def predict_proba(self, X: object, top: int) -> sparse.csr_array: ...
+    def predict_proba(self, X: object, top: int | None = None) -> Any:
+        """Each row's memberships: shape (n, K). A skipped row has NaN.
+
+        With `top`, a SciPy CSR array of the `top` largest in each row; a skipped row is empty.
+        """
+        if top is None:
+            return for_each_row(self._model, X, None, _all_memberships)
+        top = checked_top(self._model, top)
+        return for_each_row(
+            self._model, X, top, _top_memberships, partial(_as_csr, self._fitted.n_clusters)
+        )
+
+    @overload
+    def score_samples(self, X: DaskArray) -> DaskArray: ...
+    @overload
+    def score_samples(self, X: object) -> Floats: ...
+    def score_samples(self, X: object) -> Any:
+        """Each row's log-density, on the sphere's surface measure."""
+        return for_each_row(self._model, X, 1, log_density, exactly_by=self._model.components)
+
+    def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:
+        """The mean log-density of the rows."""
+        fit = likelihood(self._model, open_source(X), sample_weight)
+        return fit.log_likelihood / fit.weight
+
+
+def _all_memberships(found: Assignments) -> tuple[np.ndarray]:
+    return (found.probability / found.probability.sum(axis=1, keepdims=True),)
+
+
+def _top_memberships(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
+    return found.label, found.probability / np.maximum(found.probability.sum(1, keepdims=True), 1)
+
+
+def _as_csr(n_components: int, labels: np.ndarray, probabilities: np.ndarray) -> Any:
+    valid = labels[:, 0] >= 0
+    starts = np.concatenate([[0], np.cumsum(valid * labels.shape[1])])
+    arrays = probabilities[valid].ravel(), labels[valid].ravel(), starts
+    matrix = sparse.csr_array(arrays, shape=(len(labels), n_components))
+    matrix.sort_indices()
+    return matrix

@@ -1,0 +1,164 @@
+"""From a row's nearest components to its topics."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snstream.kernels.accelerate import inlined, kernel
+from snstream.kernels.layout import Assignments
+from snstream.kernels.scorer import Scorer
+from snstream.kernels.vectors import keep_rolled
+from snstream.model.family import GEODESIC_KMEANS
+from snstream.model.parameters import Parameters
+from snstream.model.routes import Routes
+from snstream.model.tree import Tree
+
+VOTERS = 16
+_LEAD = 1e-6
+"""By this share a row's label leads any other topic, so that float32 keeps the order."""
+
+
+class TopicScorer:
+    """Like `Scorer.assign`, in topics. Every angle is the one to the row's nearest component."""
+
+    def __init__(self, parameters: Parameters, tree: Tree, routes: Routes | None = None) -> None:
+        self.parameters, self.tree, self.routes = parameters, tree, routes
+        self.n_labels, self.mixture = tree.n_topics, Scorer(parameters)
+        # Weights play no part, or many copies of one row would draw in its neighbours.
+        self.nearest = Scorer(Parameters.even(GEODESIC_KMEANS, parameters.means), routes=routes)
+        self._close: dict[int, np.ndarray] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TopicScorer, (self.parameters, self.tree, self.routes)
+
+    def routed(self, routes: Routes) -> "TopicScorer":
+        return TopicScorer(self.parameters, self.tree, routes)
+
+    def assign(self, rows: Any, top: int | None = 1) -> Assignments:
+        """Topics without a vote follow the others, nearest to the row's own topic first."""
+        voters = self.nearest.assign(rows, min(VOTERS, self.parameters.n_components))
+        width, count = top or min(VOTERS, self.n_labels), rows.shape[0]
+        labels, shares = vote(voters, self._ballot, self._close_topics(width))
+        if top is None:
+            dense = np.repeat(0 * shares[:, :1], self.n_labels, axis=1)  # NaN for invalid rows
+            np.put_along_axis(dense, labels, shares, axis=1)
+            own = np.arange(self.n_labels, dtype=np.int32)
+            labels, shares = np.where(labels[:, :1] < 0, np.int32(-1), own), dense
+        angles = np.broadcast_to(voters.angle[:, :1], labels.shape)
+        return Assignments(labels, shares, angles, np.full(count, np.nan))
+
+    @cached_property
+    def _ballot(self) -> "Ballot":
+        tree = self.tree
+        return Ballot(tree.topics_at(tree.n_fitted), tree.topic_of, tree.concentration)
+
+    def _close_topics(self, width: int) -> np.ndarray:
+        if width == 1:
+            return np.arange(self.n_labels, dtype=np.int32)[:, None].copy()
+        if width not in self._close:
+            centres = self.tree.centres(self.parameters.means, self.parameters.weights)
+            among = Scorer(Parameters.even(GEODESIC_KMEANS, centres))
+            self._close[width] = among.assign(centres, width).label
+        return self._close[width]
+
+
+Labeller = Scorer | TopicScorer
+
+
+class Ballot(NamedTuple):
+    fitted: np.ndarray  # (M,) int32: each component's topic in the cut that was fitted
+    topic: np.ndarray  # (M,) int32: and in the cut in use
+    concentration: float
+
+
+def vote(voters: Assignments, ballot: Ballot, close: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's topics and memberships, best first; as many as `close` has columns."""
+    shape, n_voters = (len(voters.label), close.shape[1]), voters.label.shape[1]
+    labels, shares = np.full(shape, -1, np.int32), np.full(shape, np.nan)
+    room = np.empty(n_voters), np.empty(n_voters, np.int32), np.empty(n_voters)
+    _vote(voters.label, voters.angle, ballot, close, room, labels, shares)
+    return labels, shares
+
+
+@kernel
+def _vote(
+    components: np.ndarray,
+    angles: np.ndarray,
+    ballot: Ballot,
+    close: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+    labels: np.ndarray,
+    shares: np.ndarray,
+) -> None:
+    votes, topics, sums = room
+    for row in range(len(components)):
+        voters, total = components[row], 0.0
+        if voters[0] < 0:
+            continue
+        for index in range(votes.size):
+            keep_rolled()
+            farther = angles[row, index] ** 2 - angles[row, 0] ** 2
+            votes[index] = math.exp(-ballot.concentration / 2 * max(farther, 0))
+            total += votes[index]
+        winner = topics[_largest(sums, _tally(voters, votes, ballot.fitted, topics, sums))]
+        # The winner's nearest component decides in every cut, so that the rows' labels nest too.
+        nearest = 0
+        while ballot.fitted[voters[nearest]] != winner:
+            nearest += 1
+        count = _tally(voters, votes, ballot.topic, topics, sums)
+        _put_in_lead(sums, count, _place_of(ballot.topic[voters[nearest]], topics, count))
+        for rank in range(min(count, labels.shape[1])):
+            best = _largest(sums, count)
+            labels[row, rank], shares[row, rank], sums[best] = topics[best], sums[best] / total, -1
+        filled = count
+        for other in close[labels[row, 0]]:
+            if filled < labels.shape[1] and _place_of(other, topics, count) == count:
+                labels[row, filled], shares[row, filled] = other, 0
+                filled += 1
+
+
+@inlined
+def _tally(
+    voters: np.ndarray,
+    votes: np.ndarray,
+    topic_of: np.ndarray,
+    topics: np.ndarray,
+    sums: np.ndarray,
+) -> int:
+    count = 0
+    for index in range(voters.size):
+        place = _place_of(topic_of[voters[index]], topics, count)
+        if place == count:
+            topics[place], sums[place] = topic_of[voters[index]], 0
+            count += 1
+        sums[place] += votes[index]
+    return count
+
+
+@inlined
+def _place_of(topic: int, topics: np.ndarray, count: int) -> int:
+    place = 0
+    while place < count and topics[place] != topic:
+        place += 1
+    return place
+
+
+@inlined
+def _largest(values: np.ndarray, count: int) -> int:
+    best = 0
+    for index in range(1, count):
+        keep_rolled()
+        best = index if values[index] > values[best] else best
+    return best
+
+
+@inlined
+def _put_in_lead(sums: np.ndarray, count: int, own: int) -> None:
+    """Take from each topic that has more than the row's own, until the own one leads."""
+    for other in range(count):
+        keep_rolled()
+        if other != own and sums[other] * (1 + _LEAD) > sums[own]:
+            both = sums[own] + sums[other]
+            sums[own], sums[other] = both / 2 * (1 + _LEAD), both / 2 * (1 - _LEAD)

@@ -1,0 +1,1 @@
+"""Topics: groups of components, found through the neighbours of a sample."""

@@ -1,0 +1,89 @@
+"""A sample's nearest neighbours, and the graph that they make."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from snstream.execution.local import in_order
+from snstream.execution.routing import group_means, margins_needed
+from snstream.execution.sample import Sample
+from snstream.kernels.vectors import LANES
+from snstream.kernels.walks import add_walks
+from snstream.model.family import SPHERICAL_KMEANS
+from snstream.model.parameters import Parameters
+from snstream.model.routes import Routes
+
+N_NEIGHBOURS = 15
+_ROUTED_FROM, _CHECKED_ROWS = 6000, 256
+_RECALL = 0.98
+_NEAR_COPY = 0.01
+"""As a share of the usual squared chord to a row's last neighbour."""
+
+
+class Neighbours(NamedTuple):
+    """Both are (n, k), nearest first, and without the row itself."""
+
+    rows: np.ndarray
+    chords: np.ndarray
+    """Squared."""
+
+
+def find_neighbours(points: Sample) -> Neighbours:
+    """The dense points serve as means too."""
+    top = min(N_NEIGHBOURS + 1, len(points))
+    routes = _routes(points, top) if len(points) >= _ROUTED_FROM else None
+    return Neighbours(*(found[:, 1:] for found in points.nearest(points.rows, top, routes)))
+
+
+def _routes(points: Sample, top: int) -> Routes:
+    group_of, few = group_means(points, None, 3), points[:_CHECKED_ROWS]
+    wanted, as_means = (
+        few.nearest(points.rows, top)[0],
+        Parameters.even(SPHERICAL_KMEANS, points.rows),
+    )
+    needed = margins_needed(few, as_means, group_of, wanted)
+    return Routes(group_of, float(np.quantile(needed, _RECALL)))
+
+
+def without_near_copies(neighbours: Neighbours) -> np.ndarray:
+    """One row of each group that is far tighter than any usual neighbourhood."""
+    close = neighbours.chords < _NEAR_COPY * np.quantile(neighbours.chords[:, -1], 0.75)
+    links = _as_matrix(neighbours, close)
+    links.eliminate_zeros()
+    return np.sort(np.unique(connected_components(links, False)[1], return_index=True)[1])
+
+
+def graph_of(neighbours: Neighbours) -> sparse.csr_array:
+    """Symmetric weights, as in UMAP: 1 for a row's nearest, and log₂ k for all of its own."""
+    beyond = (neighbours.chords - neighbours.chords[:, :1]).astype(np.float32)
+    log_scale, wanted = np.full((len(beyond), 1), -8, np.float32), np.log2(beyond.shape[1])
+    for step in 8 * 0.5 ** np.arange(12, dtype=np.float32):  # bisection
+        weights = np.exp(-beyond * np.exp(-log_scale))
+        log_scale += np.where(weights.sum(axis=1, keepdims=True) > wanted, -step, step)
+    directed = _as_matrix(neighbours, weights)
+    return (directed + directed.T - directed * directed.T).tocsr()
+
+
+def _as_matrix(neighbours: Neighbours, values: np.ndarray) -> sparse.csr_array:
+    count, width = values.shape
+    entries = values.flatten(), neighbours.rows.flatten(), width * np.arange(count + 1)
+    return sparse.csr_array(entries, (count, count))
+
+
+def links_between(graph: sparse.csr_array, cells: np.ndarray) -> sparse.coo_array:
+    """The graph of the cells in which the rows lie."""
+    rows = sparse.csr_array((np.ones(len(cells)), cells, np.arange(len(cells) + 1)))
+    return (rows.T @ graph @ rows).tocoo()
+
+
+def spread(graph: sparse.csr_array, values: np.ndarray, n_steps: int, n_threads: int) -> np.ndarray:
+    """The sum of `values` and of their averages over 1 to `n_steps` steps of a random walk."""
+    walk = (sparse.diags_array(1 / graph.sum(axis=1)) @ graph).tocsr().astype(np.float32)
+    edges = walk.indptr.astype(np.int64), walk.indices.astype(np.int32), walk.data
+    total = values.astype(np.float32)
+    parts = (total[:, low : low + LANES] for low in range(0, total.shape[1], LANES))
+    list(in_order((partial(add_walks, *edges, part, n_steps) for part in parts), n_threads))
+    return total

@@ -1,0 +1,46 @@
+"""New topics for a tree: each gets components of its own, and a place beside its nearest topic."""
+
+import numpy as np
+
+from snstream.execution.sample import Sample, as_rows
+from snstream.model.fitted import Fitted
+from snstream.model.geometry import normalize
+from snstream.model.parameters import Parameters
+from snstream.model.tree import Tree
+from snstream.refit.growth import extended, find_new_means
+from snstream.search.partition import Partition
+from snstream.topics.components import ROWS_PER_COMPONENT, components_of
+
+_JOINED_WITHIN = 0.8
+_MOST_PARTS = 2
+"""A new topic gets up to this many times the components of an average old one."""
+
+
+def with_new_topics(
+    sample: Sample, fitted: Fitted, rng: np.random.Generator
+) -> tuple[Parameters, Tree | None]:
+    old, tree = fitted.parameters, fitted.tree
+    if tree is None or not len(born := find_new_means(sample, fitted, rng)):
+        return old, tree
+    owners, losses = (column[:, 0] for column in sample.nearest(born))
+    won = np.flatnonzero(losses < sample.nearest(old.means)[1][:, 0])
+    if not len(won):
+        return old, tree
+    topics = np.unique(_joined(born, fitted.centres, sample)[owners[won]], return_inverse=True)[1]
+    count = topics.max() + 1
+    most = _MOST_PARTS * count * old.n_components / tree.n_topics
+    rows = Sample(sample.rows[won], np.ones(len(won)), sample.resources)
+    found = components_of(rows, topics, max(ROWS_PER_COMPONENT, len(won) / most), rng)
+    centres = Partition(rows, topics, count).centres(born[:count])
+    parents = as_rows(centres, sample.resources).nearest(fitted.centres)[0][:, 0]
+    return extended(old, normalize(found.means)), tree.with_topics(parents, found.topic_of)
+
+
+def _joined(born: np.ndarray, centres: np.ndarray, sample: Sample) -> np.ndarray:
+    """The topic of each new mean. Those that are closer than neighbouring old topics share one."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    if len(born) == 1 or len(centres) == 1:
+        return np.arange(len(born))
+    usual = np.median(as_rows(centres, sample.resources).nearest(centres, 2)[1][:, 1])
+    return fcluster(linkage(born, "average", "sqeuclidean"), _JOINED_WITHIN * usual, "distance")

@@ -1,0 +1,88 @@
+"""Good numbers of topics, from the cuts of a tree over the smoothed rows."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from snstream.execution.sample import Sample, as_rows
+from snstream.model.geometry import dots
+from snstream.search.partition import Partition
+from snstream.topics.graph import links_between
+from snstream.topics.merging import ward_tree
+from snstream.topics.smoothing import cells_of, unit
+
+_CELLS = (400, 2048)
+_LADDER_STEP = 1.15
+_LEVELS_APART, _MOST_LEVELS = 2.5, 5
+
+
+def choose_number(points: Sample, graph: sparse.csr_array, rng: np.random.Generator) -> int:
+    """The best cut of a quick tree over small cells. They are made smaller if it is near them."""
+    for most in _CELLS:
+        cells = cells_of(points, most, rng)
+        partition = Partition(points, cells, cells.max() + 1)
+        best = Cuts(partition, graph, np.zeros(partition.count, np.int64)).best()
+        if best < most / 3:
+            break
+    return best
+
+
+class Cuts:
+    """Ward's tree over the cells of a partition, which lie in given topics; and its best cuts."""
+
+    def __init__(
+        self,
+        partition: Partition,
+        graph: sparse.csr_array,
+        topic_of: np.ndarray,
+        topics: np.ndarray | None = None,
+    ) -> None:
+        self.links, self.resources = (
+            links_between(graph, partition.labels),
+            partition.sample.resources,
+        )
+        self.averages, self.sizes = partition.averages(), partition.sizes
+        self.tree = ward_tree(self.averages, self.sizes, topic_of, topics)
+        self.merit = cache(self._merit)
+        n_rungs = int(np.log(partition.count) / np.log(_LADDER_STEP)) + 1
+        rungs = np.geomspace(min(2, partition.count), partition.count, n_rungs)
+        self.ladder: list[int] = np.unique(rungs.round().astype(int)).tolist()
+
+    def best(self) -> int:
+        """The best rung, and then the best number near it."""
+        best = max(self.ladder, key=self.merit)
+        step = int(best * (_LADDER_STEP - 1))
+        while step:
+            near = (n for n in (best, best - step, best + step) if 2 <= n <= self.ladder[-1])
+            better = max(near, key=self.merit)
+            best, step = better, step if better != best else step // 2
+        return best
+
+    def levels(self) -> tuple[int, ...]:
+        """The number of the given topics, and the best others that are well apart."""
+        chosen, rungs = [self.tree.n_topics], [n for n in self.ladder if n <= len(self.sizes) / 2]
+        for count in sorted(rungs, key=self.merit, reverse=True):
+            apart = all(max(count / n, n / count) >= _LEVELS_APART for n in chosen)
+            if apart and len(chosen) < _MOST_LEVELS:
+                chosen.append(count)
+        return tuple(sorted(chosen))
+
+    def _merit(self, count: int) -> float:
+        """How clearly rows prefer their own topic to the next, times the cut's modularity.
+
+        Alone, the first leans to two topics, and the second splits broad ones.
+        """
+        if count == 1:
+            return 0.0
+        tree = replace(self.tree, n_topics=count)
+        centres = unit(tree.total(self.averages, self.sizes).astype(np.float32))
+        two = as_rows(unit(self.averages.copy()), self.resources).nearest(centres, 2)[0]
+        leads = dots(self.averages, centres[two[:, 0]] - centres[two[:, 1]])
+        ends, shares = (
+            tree.topic_of[np.array(self.links.coords)],
+            self.links.data / self.links.sum(),
+        )
+        modularity = shares[ends[0] == ends[1]].sum() - np.sum(np.bincount(ends[0], shares) ** 2)
+        return float(np.average(leads, weights=self.sizes) * modularity)
