@@ -1,6 +1,7 @@
 """From a store to a tree of topics and their components. It reads the store once."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.progress import Advance
 from snstream.execution.routing import ROUTED_FROM
 from snstream.execution.sample import Sample, as_rows
-from snstream.fitting.em import EMState
+from snstream.fitting.em import EMState, better_of
 from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import Start
 from snstream.model.fitted import stage
@@ -33,7 +34,7 @@ from snstream.topics.merging import ward_tree
 from snstream.topics.smoothing import principal, smoothed, unit
 
 _SAMPLE_ROWS, _ROWS_PER_TOPIC, _LEAST_ROWS = 1 << 15, 100, 2048
-_WORKING_BYTES = 5000
+_WORKING_BYTES = 8000
 """For each sampled row, beside three copies of it."""
 _MOST_ENTRIES = 1 << 24
 """Very wide means are dense however sparse their rows are, so there are fewer."""
@@ -45,7 +46,12 @@ _SEARCH_PASSES = 20
 def find_topics(executor: Executor, options: FitOptions, rng: np.random.Generator) -> Start:
     """`options.n_components` is the number of topics, or 0 to choose one."""
     source, wanted = executor.source, options.n_components
-    drawn = draw_within_budget(executor, _sample_size(executor, wanted), max(wanted, 1), rng)
+    row_bytes = 3 * (source.row_bytes if source.sparse else 4 * source.n_columns) + _WORKING_BYTES
+    affordable = max(int(executor.resources.memory / row_bytes), _LEAST_ROWS)
+    size = min(max(_SAMPLE_ROWS, _ROWS_PER_TOPIC * wanted), affordable, source.n_rows)
+    # For the later passes too, since the allocator does not hand all of it back.
+    executor.reserved += int(size * row_bytes)
+    drawn = draw_within_budget(executor, size, max(wanted, 1), rng)
     history = [stage("sampling", len(drawn), source.n_rows)]
     sample = Sample(drawn.rows, np.ones(len(drawn)), drawn.resources)
     del drawn
@@ -65,14 +71,6 @@ def find_topics(executor: Executor, options: FitOptions, rng: np.random.Generato
     return Start(
         EMState.starting_at(start.parameters), [*history, stage("topics", len(sample))], tree
     )
-
-
-def _sample_size(executor: Executor, n_topics: int) -> int:
-    source = executor.source
-    row_bytes = source.row_bytes if source.sparse else 4 * source.n_columns
-    affordable = int(executor.resources.memory / (3 * row_bytes + _WORKING_BYTES))
-    wanted = max(_SAMPLE_ROWS, _ROWS_PER_TOPIC * n_topics)
-    return min(wanted, max(affordable, _LEAST_ROWS))
 
 
 def _in_sample(
@@ -116,7 +114,9 @@ def _clustered(
 ) -> np.ndarray:
     """Each point's topic. A topic that the search leaves empty gets a point from the largest."""
     budget = Budget(len(points), len(points), _SEARCH_PASSES, anneals=count < ROUTED_FROM)
-    topics = points.labels(search(points, options.variant, count, budget, rng).parameters, None)
+    n_tries = max(min(32 // count, 4), 1)  # few means make few moves, so they mend less
+    tries = (search(points, options.variant, count, budget, rng) for _ in range(n_tries))
+    topics = points.labels(reduce(better_of, tries).parameters, None)
     for empty in np.setdiff1d(np.arange(count), topics):
         topics[np.argmax(topics == np.bincount(topics).argmax())] = empty
     return topics
