@@ -8,7 +8,7 @@ from benchmarks import common
 
 ALL = (
     *("startup", "passes", "fits", "stores", "quality", "sparse", "refits", "reports"),
-    *("many", "topics", "cluster", "kills"),
+    *("many", "topics", "curation", "cluster", "kills"),
 )
 
 options = common.parser(__doc__)

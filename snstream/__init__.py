@@ -16,17 +16,23 @@ _HOMES = {
     "SphericalNormalMixture": "estimators.mixtures",
     "TopicMixture": "estimators.topics",
     "VonMisesFisherMixture": "estimators.mixtures",
+    "balanced_sample": "estimators.curation",
+    "find_duplicates": "estimators.curation",
     "frechet_mean": "estimators.distribution",
     "load": "estimators.functions",
     "merge": "estimators.functions",
     "open_source": "io.sources.opening",
     "select_n_components": "report.selection",
+    "split": "estimators.curation",
     "summarize": "estimators.functions",
 }
 
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from snstream.estimators.curation import balanced_sample as balanced_sample
+    from snstream.estimators.curation import find_duplicates as find_duplicates
+    from snstream.estimators.curation import split as split
     from snstream.estimators.distribution import SphericalNormal as SphericalNormal
     from snstream.estimators.distribution import frechet_mean as frechet_mean
     from snstream.estimators.functions import load as load

@@ -149,3 +149,9 @@ def topic_memberships(rows, means, topic_of, concentration, n_voters=16):
     votes = np.exp(-concentration / 2 * (angles**2 - angles.min(axis=1, keepdims=True) ** 2))
     votes[angles.argsort(axis=1).argsort(axis=1) >= n_voters] = 0
     return votes @ np.eye(topic_of.max() + 1)[topic_of] / votes.sum(axis=1, keepdims=True)
+
+
+def best_partners(rows, others, before):
+    """Each row's most similar among `others` where `before` is true, and their cosine."""
+    cosines = np.where(before, unit(rows.astype(float)) @ unit(others.astype(float)).T, -np.inf)
+    return cosines.argmax(axis=1), cosines.max(axis=1)

@@ -13,7 +13,21 @@ from typing import Any
 import typer
 
 from snstream import __version__
-from snstream.cli import convert, demo, fit, info, merge, predict, report, select, topics, update
+from snstream.cli import (
+    convert,
+    dedup,
+    demo,
+    fit,
+    info,
+    merge,
+    predict,
+    report,
+    sample,
+    select,
+    split,
+    topics,
+    update,
+)
 
 app = typer.Typer(
     help="Cluster embedding sets far larger than memory.",
@@ -23,7 +37,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (demo, fit, topics, predict, update, merge, select, report, convert, info):
+_MODELLING = demo, fit, topics, predict, update, merge, select, report
+for _module in (*_MODELLING, dedup, sample, split, convert, info):
     app.command(_module.__name__.rpartition(".")[2])(_module.run)
 
 

@@ -34,6 +34,9 @@ def run(
     tol: Annotated[
         float | None, o.flag("--tol", "Go on until a pass gains less than this a row.", "NATS")
     ] = None,
+    balanced: Annotated[
+        bool, o.flag("--balanced", "Make the clusters nearly equal in size.")
+    ] = False,
     seed: o.Seed = 0,
     column: o.Column = None,
     bits: o.Bits = False,
@@ -52,7 +55,7 @@ def run(
     """Fit a model, and optionally label every row."""
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     given = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
-    given |= {"n_components": k, "random_state": seed, **job.settings}
+    given |= {"n_components": k, "random_state": seed, "balanced": balanced, **job.settings}
     settings = _settings(model, given, concentration=concentration, assignment=assignment)
     outputs = Outputs(output, labels, top, outliers, force, as_json)
     fit_and_write(job, partial(job.open, data, column, bits, id_column), settings, outputs)

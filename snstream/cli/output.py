@@ -25,6 +25,15 @@ def print_json(result: Any) -> None:
     print(json.dumps(_finite(result), indent=2))
 
 
+def print_sizes(facts: Mapping[str, Any], sizes: list[int], as_json: bool) -> None:
+    if as_json:
+        print_json({**facts, "sizes": sizes})
+    else:
+        print_facts(
+            {"clusters": len(sizes), "rows_of_each": f"{min(sizes):,} to {max(sizes):,}", **facts}
+        )
+
+
 def _finite(value: Any) -> Any:
     """JSON has no infinity and no NaN, so they become null."""
     if isinstance(value, Mapping):

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from snstream.io.storage.places import Place
     from snstream.workflows.model import Model
 
+GO_ON = "run the same command again to go on from the hidden folder beside the output"
 _CONNECT_SECONDS = 20
 
 

@@ -259,7 +259,8 @@ class Estimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what earlier releases did not have."""
         added = {"recall": 1.0, "recall_": 1.0} if "_fitted" in state else {"recall": 1.0}
-        BaseEstimator.__setstate__(self, added | state)
+        later = {"balanced": False} if "balanced" in self._get_param_names() else {}
+        BaseEstimator.__setstate__(self, added | later | state)
 
     @property
     def _repr_html_(self) -> Callable[[], str]:

@@ -103,9 +103,13 @@ def summarize(
     """
     from snstream.report.summary import summarize_clusters
 
-    if not isinstance(model, Estimator):
+    return summarize_clusters(model_of(model), open_source(X), text_column, texts, n_examples)
+
+
+def model_of(estimator: object) -> stored.Model:
+    if not isinstance(estimator, Estimator):
         raise ValueError(
-            f"model must be a fitted snstream estimator, not a {type(model).__name__}. "
+            f"model must be a fitted snstream estimator, not a {type(estimator).__name__}. "
             "snstream.load reads one from a file"
         )
-    return summarize_clusters(model._model, open_source(X), text_column, texts, n_examples)
+    return estimator._model

@@ -39,6 +39,7 @@ class KMeans(ClusterMixin, FlatEstimator):
         on_invalid: str = "raise",
         half_life: float | None = None,
         recall: float = 1.0,
+        balanced: bool = False,
         memory_limit: str | int | None = None,
         n_jobs: int | None = None,
         checkpoint: PathLike | None = None,
@@ -49,7 +50,7 @@ class KMeans(ClusterMixin, FlatEstimator):
         self.max_iter, self.tol, self.stop_on = max_iter, tol, stop_on
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
-        self.checkpoint, self.verbose = checkpoint, verbose
+        self.balanced, self.checkpoint, self.verbose = balanced, checkpoint, verbose
 
     def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:
         """Minus the rows' summed loss, as in scikit-learn's KMeans."""

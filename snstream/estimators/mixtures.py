@@ -42,6 +42,7 @@ class Mixture(Density, FlatEstimator):
         on_invalid: str = "raise",
         half_life: float | None = None,
         recall: float = 1.0,
+        balanced: bool = False,
         memory_limit: str | int | None = None,
         n_jobs: int | None = None,
         checkpoint: PathLike | None = None,
@@ -56,7 +57,7 @@ class Mixture(Density, FlatEstimator):
         self.max_iter, self.tol, self.stop_on = max_iter, tol, stop_on
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
-        self.checkpoint, self.verbose = checkpoint, verbose
+        self.balanced, self.checkpoint, self.verbose = balanced, checkpoint, verbose
 
     def sample(
         self, n_samples: int = 1, random_state: RandomState = None
@@ -135,6 +136,8 @@ class SphericalNormalMixture(Mixture):
     recall
         At 1, full passes and labels are exact. Below it, from 0.5, a row meets only the means near
         it, so that at least this share of rows gets its best cluster. It pays for thousands.
+    balanced
+        Clusters of nearly equal weight, through a bias for each that `predict` applies too.
     memory_limit
         A size such as "1GB" for the whole process. The default is a quarter of the machine's.
     n_jobs

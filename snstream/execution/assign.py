@@ -94,5 +94,9 @@ def best_label(found: Assignments) -> tuple[np.ndarray]:
     return (found.label[:, 0],)
 
 
+def labels_and_angles(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
+    return found.label, found.angle
+
+
 def label_and_angle(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
     return found.label[:, 0], found.angle[:, 0]

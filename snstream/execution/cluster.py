@@ -5,7 +5,7 @@ import itertools
 import math
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -79,6 +79,20 @@ class ClusterExecutor(Executor):
                 yield future.result()
                 future.release()
                 advance(n_rows)
+
+    def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
+        token = uuid.uuid4().hex
+        shared, keys = (
+            f"snstream-job-{token}",
+            [(f"snstream-map-{token}", i) for i in range(len(items))],
+        )
+        layer: dict[Any, Any] = {shared: (cloudpickle.loads, cloudpickle.dumps(work))}
+        layer |= {
+            key: (partial(_applied, item), shared) for key, item in zip(keys, items, strict=True)
+        }
+        graph = HighLevelGraph.from_collections(token, MaterializedLayer(layer), [])
+        with self._running(PassGraph(graph, [], None), keys) as futures:
+            yield from (future.result() for future in futures)
 
     def build_graph(self, job: Job[T]) -> PassGraph:
         """The tasks of one pass: each sums a subtree of the fixed order, and more sum those.
@@ -229,6 +243,10 @@ def _add_sums(layer: dict[Any, Any], keys: list[Any], work: str, name: str) -> A
 def _unpacked(pickled: bytes) -> _Work[Any]:
     job, data = cloudpickle.loads(pickled)
     return _Work(job, data, len(pickled))
+
+
+def _applied(item: Any, work: Callable[[Any], T]) -> T:
+    return work(item)
 
 
 def _read_and_run(work: _Work[T], spans: Sequence[Span]) -> T:

@@ -1,9 +1,9 @@
 """The interface of a pass over one dataset."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from snstream.execution.job import Dataset, Job
 from snstream.execution.plan import plan_spans
@@ -26,6 +26,10 @@ class Executor(ABC):
     @abstractmethod
     def stream(self, job: Job[T], stage: str = "") -> Iterator[T]:
         """Run one pass, and yield its partial results in the order of the rows."""
+
+    @abstractmethod
+    def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
+        """Yield `work(item)` in order. Each takes `footprint` bytes, and may be run twice."""
 
     @contextmanager
     def reserving(self, n_bytes: int) -> Iterator[None]:

@@ -2,11 +2,11 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial, reduce
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, Job, read_ahead, run_segment, run_span, segments_of
@@ -55,6 +55,11 @@ class LocalExecutor(Executor):
             for span in self.spans:
                 yield next(results)
                 advance(span.n_rows)
+
+    def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
+        affordable = (self.resources.memory - self.reserved) // max(footprint, 1)
+        n_threads = max(min(self.resources.n_threads, affordable, len(items)), 1)
+        return in_order((partial(work, item) for item in items), n_threads, 4 * n_threads)
 
     def _run(self, job: Job[T], n_threads: int, keep_until: int, index: int) -> T:
         if (span := self.spans[index]) not in self._kept:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import TypeVar
 
 import numpy as np
 
-from snstream.execution.assign import Assign, Estimate, assign_all, best_label
+from snstream.execution.assign import Assign, Estimate, assign_all, best_label, labels_and_angles
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.job import Dataset, Job
@@ -81,9 +80,7 @@ class Sample:
         if routes is not None and routes.rough:
             labels, scores = assign_all(self.executor, Estimate(scorer, top))
             return labels, np.maximum(-scores, 0, dtype=np.float64)
-        labels, angles = assign_all(
-            self.executor, Assign(scorer, top, attrgetter("label", "angle"))
-        )
+        labels, angles = assign_all(self.executor, Assign(scorer, top, labels_and_angles))
         return labels, SPHERICAL_KMEANS.loss(angles)
 
     def labels(self, parameters: Parameters, routes: Routes | None) -> np.ndarray:

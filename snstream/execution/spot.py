@@ -16,6 +16,11 @@ _RUNS, _MOST_SPANS = 512, 32
 
 def spot_sample(executor: Executor, size: int) -> Sample:
     """Up to `size` valid rows, each with its own weight, which may be zero."""
+    return numbered_spot(executor, size)[0]
+
+
+def numbered_spot(executor: Executor, size: int) -> tuple[Sample, np.ndarray]:
+    """The same, with each row's number in the source."""
     few, rng, weights = copy.copy(executor), np.random.default_rng(0), executor.data.weights
     few.spans = _spans(executor, size)
     offered = np.concatenate([np.arange(span.start, span.stop) for span in few.spans])
@@ -25,7 +30,7 @@ def spot_sample(executor: Executor, size: int) -> Sample:
     rows = sparse.vstack(blocks, "csr") if executor.source.sparse else np.vstack(blocks)
     kept = rng.permutation(np.flatnonzero(np.concatenate([each.valid for each in drawn])))
     own = np.ones(len(kept)) if weights is None else weights[chosen[kept]]
-    return Sample(rows[kept], own, executor.resources)
+    return Sample(rows[kept], own, executor.resources), chosen[kept]
 
 
 def _spans(executor: Executor, size: int) -> list[Span]:

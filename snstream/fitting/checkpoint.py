@@ -128,8 +128,9 @@ def _options_digest(options: FitOptions, data: Dataset) -> str:
     model = variant.family.name, variant.concentration, variant.assignment, options.n_components
     rule = options.max_iter, options.tol, options.stop_on, options.n_init, data.skip_invalid
     given = options.means, options.weights, options.concentrations
-    routed = [options.recall] if options.recall < 1 else []  # version 1 has no such option
-    return _digest(model, rule, options.init, options.seed, *given, *routed)
+    # Earlier versions have no such options.
+    later = [options.recall] * (options.recall < 1) + ["balanced"] * options.balanced
+    return _digest(model, rule, options.init, options.seed, *given, *later)
 
 
 def _digest(*values: Any) -> str:

@@ -11,6 +11,7 @@ from snstream.model.parameters import Variant
 SAMPLE_ROWS_PER_COMPONENT = 512
 PASSES_AFTER_SEARCH = 3
 """With two drawings of a sample and the labels, that makes at most six readings of a store."""
+PASSES_TO_BALANCE = 8
 PLAIN_PASSES = 100
 PASSES_TO_CONVERGE = 1000
 
@@ -34,6 +35,7 @@ class FitOptions:
     stop_on: str = "likelihood"
     n_init: int = 1
     recall: float = 1.0
+    balanced: bool = False
 
     @property
     def searches(self) -> bool:
@@ -45,6 +47,8 @@ class FitOptions:
         return 1 if self.searches or self.means is not None else self.n_init
 
     def stopping(self, n_rows: int, n_columns: int) -> Stopping:
+        if self.balanced:
+            return Stopping(self.max_iter or PASSES_TO_BALANCE, 0.0)
         p, count = n_columns - 1, self.n_components
         on_memberships = self.stop_on == "memberships"
         brief = self.searches and self.tol is None and not on_memberships

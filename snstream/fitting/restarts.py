@@ -10,11 +10,13 @@ import numpy as np
 from snstream.execution.executor import Executor
 from snstream.execution.job import Together
 from snstream.execution.recall import routes_for
+from snstream.fitting.balance import Weigh, rebalanced
 from snstream.fitting.checkpoint import Checkpoint, Progress
 from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.em import EMState, Stopping, advance, better_of, pass_job
 from snstream.fitting.options import FitOptions
 from snstream.fitting.refill import refilled
+from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted, Record, Stage, stage
 from snstream.model.mstep import estimate_at
 from snstream.model.tree import Tree
@@ -45,7 +47,7 @@ def run_restarts(
             _pass(executor, options, progress, progress.state, stopping)
         else:
             state = progress.state
-            if options.searches:  # plain EM stays as the paper has it
+            if options.searches and not options.balanced:  # plain EM stays as the paper has it
                 state = replace(state, estimate=refilled(executor, state.estimate))
             _finish_run(progress, state)
         save(progress)
@@ -64,15 +66,24 @@ def _pass(
     key = progress.seed + progress.run
     routes, recall = routes_for(executor, state.parameters, options.recall)
     job = pass_job(options.variant, replace(state, routes=routes), key)
+    if options.balanced:
+        job = Together([Weigh(executor, Scorer(state.parameters, routes=routes))])
     if progress.consumed is None:
         results, survey = executor.reduce(Together([job, Marks(stretches_of(source))]), name)
         progress.consumed = all_consumed(source, survey)
     else:
         results = executor.reduce(job, name)
-    means, state = state.parameters.means, advance(options.variant, state, results, stopping)
-    if progress.tree:  # a step that knows no topics would carry the means across their borders
-        kept = estimate_at(options.variant, means, results[0].counts, results[0].losses)
-        state = replace(state, estimate=kept, converged=True)
+    if options.balanced:
+        state = rebalanced(options.variant, state, results[0], stopping)
+    elif progress.tree:  # a step that knows no topics would carry the means across their borders
+        kept = estimate_at(
+            options.variant, state.parameters.means, results[0].counts, results[0].losses
+        )
+        state = replace(
+            advance(options.variant, state, results, stopping), estimate=kept, converged=True
+        )
+    else:
+        state = advance(options.variant, state, results, stopping)
     progress.state = state = state if state.fell_back else replace(state, recall=recall)
     name += " (step shortened)" if state.fell_back else ""
     progress.history.append(stage(name, state.n_rows, source.n_rows, state.objective))

@@ -32,11 +32,15 @@ def maximize(
 ) -> Estimate:
     """The next estimate. The `safe` step is shorter, but can never lower the likelihood."""
     means, losses = step_means(current, statistics, safe=safe)
-    return estimate_at(variant, means, statistics.counts, losses)
+    return estimate_at(variant, means, statistics.counts, losses, current.biases)
 
 
 def estimate_at(
-    variant: Variant, means: np.ndarray, counts: np.ndarray, losses: np.ndarray
+    variant: Variant,
+    means: np.ndarray,
+    counts: np.ndarray,
+    losses: np.ndarray,
+    biases: np.ndarray | None = None,
 ) -> Estimate:
     """The likeliest weights and concentrations, given the means and the losses around them."""
     p, pooled = means.shape[1] - 1, losses.sum() / counts.sum()
@@ -49,7 +53,7 @@ def estimate_at(
         )
     else:
         concentrations = np.full(len(means), float(variant.concentration))
-    parameters = Parameters(variant.family, means, counts / counts.sum(), concentrations)
+    parameters = Parameters(variant.family, means, counts / counts.sum(), concentrations, biases)
     return Estimate(parameters, counts, losses)
 
 

@@ -37,6 +37,8 @@ class Parameters:
     """(K, d), float64, of unit length."""
     weights: np.ndarray
     concentrations: np.ndarray
+    biases: np.ndarray | None = None
+    """Of a balanced model. A row goes where its loss less the bias is least, at any weights."""
 
     @classmethod
     def even(cls, family: Family, means: np.ndarray, concentration: float = 1.0) -> Parameters:
@@ -55,6 +57,8 @@ class Parameters:
 
     @cached_property
     def offsets(self) -> np.ndarray:
+        if self.biases is not None:
+            return self.scales * self.biases
         if not self.family.mixture:
             return np.zeros(self.n_components)
         distinct, index = np.unique(self.concentrations, return_inverse=True)

@@ -42,13 +42,24 @@ def ids_of(source: Source) -> tuple[pa.DataType, Iterator[Any]]:
 def texts_of(source: Source, text_column: str | None, texts: Any) -> Texts:
     """A text or None for every row. What cannot match the rows is refused before the pass."""
     if texts is None:
-        name = _evident_column(source) if text_column is None else text_column
+        name = text_column_of(source, text_column)
         return NO_TEXTS if name is None else _from_column(source, name)
     if text_column is not None:
         raise ValueError("give either texts (--texts) or text_column (--text-column), not both")
     if isinstance(texts, str | os.PathLike | Place):
         return _from_file(source, Place.of(texts))
     return _from_sequence(source, texts)
+
+
+def text_column_of(source: Source, name: str | None) -> str | None:
+    if name is None:
+        return _evident_column(source)
+    if name not in source.side_columns:
+        advice = "It holds only vectors, so give the texts apart, with texts (--texts)"
+        if source.side_columns:
+            advice = f"Beside the vectors it has {listed(source.side_columns)}"
+        raise DataError(f"{source.name} has no column {name!r}. {advice}")
+    return name
 
 
 def _evident_column(source: Source) -> str | None:
@@ -75,11 +86,6 @@ def _holds_prose(piece: pa.Array) -> bool:
 
 
 def _from_column(source: Source, name: str) -> Texts:
-    if name not in source.side_columns:
-        advice = "It holds only vectors, so give the texts apart, with texts (--texts)"
-        if source.side_columns:
-            advice = f"Beside the vectors it has {listed(source.side_columns)}"
-        raise DataError(f"{source.name} has no column {name!r}. {advice}")
     pieces = read_as(source, name, pa.string())
     clipped = (pc.utf8_slice_codeunits(piece, 0, READ_CHARACTERS) for piece in pieces)
     return (text for piece in clipped for text in piece.to_pylist())

@@ -13,6 +13,8 @@ from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
 from snstream.fitting.options import FitOptions
 from snstream.model.fitted import Stage, stage
+from snstream.model.parameters import Parameters
+from snstream.search.balancing import balanced
 from snstream.search.budget import Budget
 from snstream.search.core import repaired, search, searched_rows, start_at
 from snstream.search.flaws import Flaw, draw_by_loss, find_flaw
@@ -106,6 +108,12 @@ class StartStages:
         self.history.append(stage("mini-batches", len(sample)))
         with self.executor.showing("mini-batches", len(sample)) as advance:
             steps.run(sample, forget, self.rng, advance)
+
+    def balance(self, start: Parameters) -> Parameters:
+        sample = self.draw(self.budget.sample_rows)
+        self.history.append(stage("balancing", len(sample)))
+        with self.executor.showing("balancing", 6 * len(sample) + (1 << 20)) as advance:
+            return balanced(sample, start, self.rng, advance)
 
     def settle(self, sample: Sample, found: EMState) -> EMState:
         """EM on the sample for the variant asked for, where that is cheap or changes the model."""

@@ -27,6 +27,8 @@ def find_start(executor: Executor, options: FitOptions, rng: np.random.Generator
     else:
         found = stages.seed(stages.draw(stages.budget.core_rows))
     start = _with_given_values(options, found.parameters)
+    if options.balanced:
+        start = stages.balance(start)
     return Start(EMState.starting_at(start, found.dense), stages.history)
 
 

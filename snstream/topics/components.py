@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snstream.execution.assign import Assign, assign_all
+from snstream.execution.assign import Assign, assign_all, labels_and_angles
 from snstream.execution.routing import steering_routes
 from snstream.execution.sample import Sample, nearest_scorer
-from snstream.kernels.layout import Assignments
 from snstream.kernels.votes import VOTERS
 from snstream.search.partition import Partition
 
@@ -54,7 +53,7 @@ def components_of(
 def vote_concentration(sample: Sample, found: Components, neighbours: np.ndarray) -> float:
     """The one at which a row's memberships best predict the topics of its neighbours."""
     few = sample[:_CALIBRATING_ROWS]
-    job = Assign(nearest_scorer(found.means), min(VOTERS, len(found.means)), _voters)
+    job = Assign(nearest_scorer(found.means), min(VOTERS, len(found.means)), labels_and_angles)
     voters, angles = assign_all(few.executor, job)
     topics, judges = found.topic_of[voters], neighbours[: len(few), :_JUDGES]
     alike = topics[:, :, None] == topics[:, None, :]
@@ -69,7 +68,3 @@ def vote_concentration(sample: Sample, found: Components, neighbours: np.ndarray
 
     usual = max(float(np.median(angles[:, : min(2, angles.shape[1])] ** 2)), 1e-12)
     return float(min(np.geomspace(1, 256, 33) / usual, key=error))
-
-
-def _voters(found: Assignments) -> tuple[np.ndarray, np.ndarray]:
-    return found.label, found.angle

@@ -39,7 +39,7 @@ def find_neighbours(points: Sample) -> Neighbours:
 
 
 def _routes(points: Sample, top: int) -> Routes:
-    group_of, few = group_means(points, None, 3), points[:_CHECKED_ROWS]
+    group_of, few = group_means(points, None, 2), points[:_CHECKED_ROWS]
     wanted, as_means = (
         few.nearest(points.rows, top)[0],
         Parameters.even(SPHERICAL_KMEANS, points.rows),

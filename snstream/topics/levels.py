@@ -11,22 +11,25 @@ from snstream.model.geometry import dots
 from snstream.search.partition import Partition
 from snstream.topics.graph import links_between
 from snstream.topics.merging import ward_tree
-from snstream.topics.smoothing import cells_of, unit
+from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, Smoothed, cells_of, unit
 
-_CELLS = (400, 2048)
+_SMALL_CELLS = 2048
 _LADDER_STEP = 1.15
 _LEVELS_APART, _MOST_LEVELS = 2.5, 5
 
 
-def choose_number(points: Sample, graph: sparse.csr_array, rng: np.random.Generator) -> int:
-    """The best cut of a quick tree over small cells. They are made smaller if it is near them."""
-    for most in _CELLS:
-        cells = cells_of(points, most, rng)
+def choose_number(rows: Smoothed, graph: sparse.csr_array, rng: np.random.Generator) -> int:
+    """The best cut of a quick tree over the cells; or over smaller ones, if it comes near them."""
+
+    def best(points: Sample, cells: np.ndarray) -> int:
         partition = Partition(points, cells, cells.max() + 1)
-        best = Cuts(partition, graph, np.zeros(partition.count, np.int64)).best()
-        if best < most / 3:
-            break
-    return best
+        return Cuts(partition, graph, np.zeros(partition.count, np.int64)).best()
+
+    if (found := best(rows.points, rows.cells)) >= 0.4 * rows.cells.max():
+        found = best(rows.points, cells_of(rows.points, _SMALL_CELLS, rng))
+    if found > MOST_TOPICS_IN_CELLS:
+        found = best(rows.positions, cells_of(rows.positions, _SMALL_CELLS, rng))
+    return found
 
 
 class Cuts:
@@ -39,12 +42,11 @@ class Cuts:
         topic_of: np.ndarray,
         topics: np.ndarray | None = None,
     ) -> None:
-        self.links, self.resources = (
-            links_between(graph, partition.labels),
-            partition.sample.resources,
-        )
+        links = links_between(graph, partition.labels)
         self.averages, self.sizes = partition.averages(), partition.sizes
         self.tree = ward_tree(self.averages, self.sizes, topic_of, topics)
+        self.directions = as_rows(unit(self.averages.copy()), partition.sample.resources)
+        self.ends, self.shares = np.array(links.coords), links.data / links.data.sum()
         self.merit = cache(self._merit)
         n_rungs = int(np.log(partition.count) / np.log(_LADDER_STEP)) + 1
         rungs = np.geomspace(min(2, partition.count), partition.count, n_rungs)
@@ -62,7 +64,10 @@ class Cuts:
 
     def levels(self) -> tuple[int, ...]:
         """The number of the given topics, and the best others that are well apart."""
-        chosen, rungs = [self.tree.n_topics], [n for n in self.ladder if n <= len(self.sizes) / 2]
+        chosen, rungs = (
+            [self.tree.n_topics],
+            [n for n in self.ladder[::2] if n <= len(self.sizes) / 2],
+        )
         for count in sorted(rungs, key=self.merit, reverse=True):
             apart = all(max(count / n, n / count) >= _LEVELS_APART for n in chosen)
             if apart and len(chosen) < _MOST_LEVELS:
@@ -78,11 +83,8 @@ class Cuts:
             return 0.0
         tree = replace(self.tree, n_topics=count)
         centres = unit(tree.total(self.averages, self.sizes).astype(np.float32))
-        two = as_rows(unit(self.averages.copy()), self.resources).nearest(centres, 2)[0]
+        two = self.directions.nearest(centres, 2)[0]
         leads = dots(self.averages, centres[two[:, 0]] - centres[two[:, 1]])
-        ends, shares = (
-            tree.topic_of[np.array(self.links.coords)],
-            self.links.data / self.links.sum(),
-        )
+        ends, shares = tree.topic_of[self.ends], self.shares
         modularity = shares[ends[0] == ends[1]].sum() - np.sum(np.bincount(ends[0], shares) ** 2)
         return float(np.average(leads, weights=self.sizes) * modularity)

@@ -4,6 +4,8 @@ Real topics are long, bent or lumpy. A random walk over the neighbours stays wit
 same, so each row is described by where its walks end.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -15,7 +17,8 @@ from snstream.search.growing import grow_means
 from snstream.search.seeding import lloyd
 from snstream.topics.graph import links_between, spread
 
-WIDTH = 96
+MOST_TOPICS_IN_CELLS = 200
+_WIDTH = 96
 _WHITENING = 0.2
 """Each axis is divided by this power of its variance, so that the first few decide less."""
 _STEPS, _CELLS, _ROWS_PER_CELL = 8, 256, 12
@@ -23,18 +26,26 @@ _DOUBLINGS, _ISLAND_WIDTH, _ISLAND_WEIGHT = 10, 32, 2.0
 _ROWS_FOR_AXES = 4096
 
 
-def smoothed(sample: Sample, graph: sparse.csr_array, rng: np.random.Generator) -> Sample:
+class Smoothed(NamedTuple):
+    points: Sample
+    positions: Sample
+    """One part of the points, for more topics than the cells can tell apart."""
+    cells: np.ndarray
+
+
+def smoothed(sample: Sample, graph: sparse.csr_array, rng: np.random.Generator) -> Smoothed:
     """The walks' average position, beside the square roots of their shares in small cells.
 
     The first keeps like topics near each other. The second parts any two that the walks do not
     join, however near they lie. `_islands` holds together what is too long for a walk to cross.
     """
     resources, n_threads = sample.resources, sample.resources.n_threads
-    positions = unit(spread(graph, principal(sample.rows, WIDTH, _WHITENING), _STEPS, n_threads))
+    positions = unit(spread(graph, principal(sample.rows, _WIDTH, _WHITENING), _STEPS, n_threads))
     cells = cells_of(as_rows(positions, resources), _CELLS, rng)
     shares = spread(graph, np.eye(cells.max() + 1, dtype=bool)[cells], _STEPS, n_threads)
     both = np.hstack([positions, unit(np.sqrt(shares, out=shares)), _islands(graph, cells)])
-    return as_rows(principal(both, 128, centred=False), resources)
+    points = as_rows(principal(both, 128, centred=False), resources)
+    return Smoothed(points, as_rows(positions, resources), cells)
 
 
 def _islands(graph: sparse.csr_array, cells: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ from snstream.topics.components import (
 from snstream.topics.graph import Neighbours, find_neighbours, graph_of, without_near_copies
 from snstream.topics.levels import Cuts, choose_number
 from snstream.topics.merging import ward_tree
-from snstream.topics.smoothing import principal, smoothed, unit
+from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, principal, smoothed, unit
 
 _SAMPLE_ROWS, _ROWS_PER_TOPIC, _LEAST_ROWS = 1 << 15, 100, 2048
 _WORKING_BYTES = 8000
@@ -82,9 +82,10 @@ def _in_sample(
         sample = sample[kept]
         neighbours = _neighbours(sample)
     advance(step)
-    points = smoothed(sample, graph := graph_of(neighbours), rng)
+    rows = smoothed(sample, graph := graph_of(neighbours), rng)
     advance(step)
-    count = options.n_components or choose_number(points, graph, rng)
+    count = options.n_components or choose_number(rows, graph, rng)
+    points = rows.points if count <= MOST_TOPICS_IN_CELLS else rows.positions
     topics = _clustered(points, options, count, rng)
     advance(step)
     found = components_of(sample, topics, _rows_per_component(sample, count), rng)
@@ -114,7 +115,7 @@ def _clustered(
 ) -> np.ndarray:
     """Each point's topic. A topic that the search leaves empty gets a point from the largest."""
     budget = Budget(len(points), len(points), _SEARCH_PASSES, anneals=count < ROUTED_FROM)
-    n_tries = max(min(32 // count, 4), 1)  # few means make few moves, so they mend less
+    n_tries = max(min(20 // count, 4), 1)  # few means make few moves, so they mend less
     tries = (search(points, options.variant, count, budget, rng) for _ in range(n_tries))
     topics = points.labels(reduce(better_of, tries).parameters, None)
     for empty in np.setdiff1d(np.arange(count), topics):

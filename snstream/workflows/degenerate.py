@@ -19,6 +19,18 @@ def warn_if_degenerate(fitted: Fitted, before: Fitted | None = None) -> None:
             warnings.warn(message, stacklevel=5)
 
 
+def warn_if_uneven(fitted: Fitted) -> None:
+    counts = fitted.estimate.counts
+    unsettled = fitted.parameters.biases is not None and not fitted.record.converged
+    if unsettled and counts.max() > 1.1 * counts.mean():
+        warnings.warn(
+            f"cluster {counts.argmax()} has {counts.max() / counts.mean():.2f} times its share in "
+            "spite of balancing. Copies of one row cannot be parted: remove them, or ask for fewer "
+            "clusters",
+            stacklevel=5,
+        )
+
+
 def _empty(fitted: Fitted) -> np.ndarray:
     counts = fitted.by_cluster(fitted.estimate.counts)
     begun = fitted.record.n_rows >= len(counts) or fitted.fine is None  # a stream may start slowly

@@ -15,7 +15,7 @@ from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
 from snstream.topics.start import find_topics
 from snstream.workflows import validation as check
-from snstream.workflows.degenerate import warn_if_degenerate
+from snstream.workflows.degenerate import warn_if_degenerate, warn_if_uneven
 from snstream.workflows.model import Model
 from snstream.workflows.settings import Settings, TopicSettings
 
@@ -40,6 +40,7 @@ def fit(
     fitted = run_restarts(executor, options, start, checkpoint)
     fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)
     warn_if_degenerate(fitted)
+    warn_if_uneven(fitted)
     if options.tol and not fitted.record.converged:
         from sklearn.exceptions import ConvergenceWarning
 

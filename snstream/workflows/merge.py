@@ -25,6 +25,7 @@ def merge(
     unit = math.fsum(model.row_weight * model.fitted.record.n_rows for model in models) / n_rows
     fits = [model.fitted.scaled(1 / unit) for model in models]
     for index, model in enumerate(models):
+        model.check_unbalanced("merging")
         for trait, own in _traits(model).items():
             if own != (wanted := _traits(first)[trait]):
                 raise ValueError(

@@ -49,7 +49,9 @@ class Model:
 
     @property
     def components(self) -> Scorer:
-        """What scores rows against the components, whether or not those form topics."""
+        """What gives the densities: it knows neither topics nor biases."""
+        if (parameters := self.fitted.parameters).biases is not None:
+            return Scorer(replace(parameters, biases=None))
         return self.scorer if isinstance(self.scorer, Scorer) else self.scorer.mixture
 
     @property
@@ -79,6 +81,12 @@ class Model:
         fitted = replace(self.fitted, tree=replace(tree, n_topics=count))
         settings = TopicSettings(**{**vars(self.settings), "n_topics": count})
         return replace(self, settings=settings, fitted=fitted, scorer=_labeller_of(fitted))
+
+    def check_unbalanced(self, purpose: str) -> None:
+        if self.fitted.parameters.biases is not None:
+            raise ValueError(
+                f"{purpose} cannot keep the clusters of a balanced model even: fit again"
+            )
 
     def check_width(self, n_columns: int, name: str) -> None:
         if n_columns != (width := self.fitted.parameters.p + 1):

@@ -45,6 +45,7 @@ class Settings:
     on_invalid: str = "raise"
     half_life: float | None = None
     recall: float = 1.0
+    balanced: bool = False
     memory_limit: str | int | None = None
     n_jobs: int | None = None
     checkpoint: PathLike | None = None
@@ -101,7 +102,16 @@ class Settings:
             stop_on=check.one_of("stop_on", self.stop_on, ("likelihood", "memberships")),
             n_init=check.whole_number("n_init", self.n_init),
             recall=self.checked_recall(),
+            balanced=check.flag("balanced", self.balanced),
         )
+        converges = options.tol is not None or options.stop_on != "likelihood"
+        if options.balanced and (
+            converges or options.n_runs > 1 or self.concentration == "separate"
+        ):
+            raise ValueError(
+                "balanced=True does not go with tol, stop_on, separate concentrations, or restarts "
+                "of a plain start"
+            )
         return self._for_mixture(options) if self.family.mixture else options
 
     def _for_mixture(self, options: FitOptions) -> FitOptions:

@@ -27,8 +27,11 @@ def partial_fit(
 ) -> tuple[Model, Changes]:
     executor = settings.executor(source, sample_weight, keep=True)
     options, half_life = settings.fit_options(source.n_columns), settings.checked_half_life()
+    if options.balanced:
+        raise ValueError("partial_fit cannot keep clusters even: balanced=True needs fit")
     before, data, unit = None, executor.data, executor.data.row_weight
     if model is not None:
+        model.check_unbalanced("partial_fit")
         warn_if_foreign(model.fitted, model.components, source)
         old, n_old = model.row_weight, model.fitted.record.n_rows
         share = 0 if data.weights is None else source.n_rows / (source.n_rows + n_old)
@@ -70,6 +73,8 @@ def update_and_label(
 
 
 def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Executor]:
+    if grow:
+        model.check_unbalanced("growth")
     executor = model.settings.executor(new.source, keep=True)
     warn_if_foreign(model.fitted, model.components, new.source, grow)
     settings, unit = model.settings, model.row_weight

@@ -22,6 +22,12 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> Any:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -110,6 +116,11 @@ def has_rows(source: Source, n_components: int = 1) -> None:
         raise DataError(
             f"{source.name} has n_samples={source.n_rows} rows, too few for {n_components} clusters"
         )
+
+
+def is_dense(source: Source, purpose: str) -> None:
+    if source.sparse:
+        raise DataError(f"{source.name} is sparse, but {purpose} needs dense rows")
 
 
 def model_fits(n_components: int, n_columns: int, resources: Resources) -> None:

@@ -20,6 +20,7 @@ import snstream
 from snstream.execution.gather import Gather
 from snstream.io.outputs.labels import LabelSpool
 from snstream.io.sources.zarr.rows import ZarrSource
+from snstream.io.storage.folders import files_in
 from snstream.io.storage.places import Place
 from tests import resilience as support
 from tests.resilience import (
@@ -312,3 +313,20 @@ def test_topics_on_workers_are_those_on_threads(client, tmp_path):
         return snstream.TopicMixture(random_state=0).fit(store).predict_proba(store)
 
     np.testing.assert_array_equal(on(client, memberships), memberships())
+
+
+def test_curation_on_workers_and_on_s3_gives_the_local_files(client, s3, model, tmp_path):
+    (bucket, options), rows = s3, ROWS[:18_000]
+    local = write_store(tmp_path / "rows.zarr", rows, 6000)
+    remote = write_store(f"{bucket}/curated.zarr", rows, 6000, storage_options=options)
+
+    def curate(data, out):
+        snstream.find_duplicates(data, 0.9, out=f"{out}/marks.parquet")
+        snstream.balanced_sample(model, data, 99, random_state=0, out=f"{out}/sample.parquet")
+        snstream.split(model, data, f"{out}/split")
+        place = Place.of(out)
+        return {name: place.fs.cat_file(f"{place.path}/{name}") for name in files_in(place)}
+
+    expected = curate(local, tmp_path / "out")
+    assert len(expected) == 3 + support.K
+    assert on(client, lambda: curate(remote, f"{bucket}/curated")) == expected

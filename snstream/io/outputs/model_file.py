@@ -82,8 +82,10 @@ def read_model(place: Place) -> Stored:
 
 
 def parameter_arrays(parameters: Parameters, prefix: str = "") -> Arrays:
-    names = "means", "weights", "concentrations"
-    return {prefix + name: getattr(parameters, name) for name in names}
+    names = "means", "weights", "concentrations", "biases"
+    return {
+        prefix + name: array for name in names if (array := getattr(parameters, name)) is not None
+    }
 
 
 def estimate_arrays(estimate: Estimate, prefix: str = "") -> Arrays:
@@ -101,7 +103,8 @@ def parameters_from(family: Family, arrays: Arrays, prefix: str = "") -> Paramet
     in_range = (concentrations > 0) & (concentrations <= MAX_CONCENTRATION) & (weights >= 0)
     if not (on_sphere and in_range.all() and weights.any()):
         raise ValueError("its parameters are out of range")
-    return Parameters(family, means, weights, concentrations)
+    biases = _checked(arrays, f"{prefix}biases", (count,)) if f"{prefix}biases" in arrays else None
+    return Parameters(family, means, weights, concentrations, biases)
 
 
 def estimate_from(family: Family, arrays: Arrays, prefix: str = "") -> Estimate:

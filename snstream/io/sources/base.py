@@ -71,6 +71,12 @@ class Source(ABC):
         """Yield rows `start` to `stop` of a side column in order, in pieces of bounded size."""
         raise DataError(f"{self.name} has no column {name!r}")
 
+    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
+        """Yield rows `start` to `stop` with all their columns, in pieces of bounded size."""
+        from snstream.io.sources.whole_rows import tables_of
+
+        return tables_of(self, start, stop)
+
     def locate(self, row: int) -> str:
         """Name a row's place for a message. Rows count from 0."""
         return f"{self.name}, row {row}"
@@ -183,6 +189,10 @@ class Chain(Source):
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         for part, low, high in self._overlaps(start, stop):
             yield from part.read_column(name, low, high)
+
+    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
+        for part, low, high in self._overlaps(start, stop):
+            yield from part.read_table(low, high)
 
     def locate(self, row: int) -> str:
         part, low, _ = next(self._overlaps(row, row + 1))

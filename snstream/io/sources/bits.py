@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Chain, Rows, Source
 from snstream.io.sources.views import View
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _SAMPLE_ROWS = 128
 _SIGNS = 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int8) - 1
@@ -34,6 +38,9 @@ class Unpacked(View):
                 )
         signs = unpack(values, self.signed)
         return np.where(null, np.float16(np.nan), signs) if np.any(null) else signs
+
+    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
+        return self.whole.read_table(start, stop)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "stored_as": "packed bits"}

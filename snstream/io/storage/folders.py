@@ -30,19 +30,22 @@ CLAIM = "/.snstream-unfinished"
 """Lies in a remote folder while it has no metadata, so that a rerun knows it for its own."""
 
 
-def put(place: Place, data: bytes, drafts: Place | None = None) -> None:
-    """Write a small file in one step. A local one is drafted in `drafts`, or else beside it."""
+def put(place: Place, data: bytes | list[Any], drafts: Place | None = None) -> None:
+    """Write bytes, or a list of buffers, in one step. A local file is drafted in `drafts`, or else
+    beside it."""
+    parts = data if isinstance(data, list) else [data]
 
     def write_local() -> None:
         folder = drafts.path if drafts else os.path.dirname(place.path)
         draft = Path(folder, f".{secrets.token_hex(8)}.partial")
         try:
-            draft.write_bytes(data)
+            with draft.open("wb") as file:
+                file.writelines(parts)
             draft.replace(place.path)
         finally:
             draft.unlink(missing_ok=True)
 
-    write = write_local if place.local else lambda: place.fs.pipe_file(place.path, data)
+    write = write_local if place.local else lambda: place.fs.pipe_file(place.path, b"".join(parts))
     retrying(write, place, "write")
 
 
@@ -77,6 +80,7 @@ def files_in(folder: Place) -> dict[str, int]:
     """The size of each file below a folder, by its relative path."""
     folder.fs.invalidate_cache()
     found = retrying(lambda: folder.fs.find(folder.path, detail=True), folder)
+    folder.fs.invalidate_cache()  # or what others write next would seem to be missing
     return {path[len(folder.path) + 1 :]: info["size"] for path, info in found.items()}
 
 
@@ -185,7 +189,9 @@ def _data_first(names: list[str]) -> list[list[str]]:
     """A group's files as its chunks, its arrays' metadata, and its own metadata."""
     stages: list[list[str]] = [[], [], []]
     for name in names:
-        stages[2 if name == "zarr.json" else int(name.endswith(METADATA))].append(name)
+        stages[2 if name in ("zarr.json", "_SUCCESS") else int(name.endswith(METADATA))].append(
+            name
+        )
     return stages
 
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
-from snstream.errors import DataError
 from snstream.io.outputs.column_types import common_type, read_as
 from snstream.io.outputs.labels.chunks import dtype_of
 from snstream.io.outputs.labels.content import Content
+from snstream.io.sources.base import Source
+from snstream.io.sources.whole_rows import Cutter
 
 
 def table_columns(columns: list[str], id_column: str | None) -> list[str]:
@@ -27,19 +28,12 @@ def schema_of(content: Content) -> pa.Schema:
 
 def new_rows(content: Content, schema: pa.Schema) -> Iterator[pa.Table]:
     """One table for each chunk."""
-    source = content.source
-    ids = None if source.id_column is None else read_as(source, source.id_column, schema[0].type)
-    waiting = pa.chunked_array([], schema[0].type)
+    ids = id_cutter(content.source, schema[0].type)
     for values in zip(*map(content.read, content.columns), strict=True):
-        arrays, n_rows = list(values), len(values[0])
-        if ids is not None:
-            pieces, count = waiting.chunks, len(waiting)
-            while count < n_rows:
-                if (piece := next(ids, None)) is None:
-                    raise DataError(f"{source.name} has fewer ids than rows")
-                pieces.append(piece)
-                count += len(piece)
-            waiting = pa.chunked_array(pieces)
-            arrays.insert(0, waiting[:n_rows])
-            waiting = waiting[n_rows:]
-        yield pa.table(arrays, schema=schema)
+        beside = [] if ids is None else [pa.chunked_array(ids.take(len(values[0])))]
+        yield pa.table([*beside, *values], schema=schema)
+
+
+def id_cutter(source: Source, kind: pa.DataType) -> Cutter | None:
+    name = source.id_column
+    return None if name is None else Cutter(read_as(source, name, kind), source.name)

@@ -61,6 +61,7 @@ class TableSource(Source):
         stored.add(layout.id_column)
         side = tuple(name for name in layout.side_columns if name in stored)
         self.layout = replace(layout, side_columns=side)
+        self._stored_names = schema.names
         self.dimension_names = layout.dimension_names
         self.id_column, self.side_columns = layout.id_column, side
 
@@ -77,6 +78,10 @@ class TableSource(Source):
             yield from super().read_column(name, start, stop)
         for _, batch in self.pieces([name], start, stop, _SIDE_ROWS):
             yield nested.plain(batch[0])
+
+    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
+        for _, batch in self.pieces(self._stored_names, start, stop, self.piece_rows):
+            yield pa.table(list(map(nested.plain, batch.columns)), batch.schema.names)
 
     def describe(self) -> dict[str, Any]:
         return self.layout.describe()
