@@ -1,4 +1,4 @@
-"""Kill `snstream fit` and `snstream update` at random moments, and check each rerun's result.
+"""Kill the commands that write at random moments, and check each rerun's result.
 
 A run is forked from a process that has the libraries loaded, so that kills land in the work and
 not in Python's start. Every third kill waits for a save to be under way.
@@ -18,7 +18,7 @@ import zarr
 from distributed import Client
 
 from benchmarks import common
-from snstream import SphericalKMeans, cli
+from snstream import SphericalKMeans, cli, find_duplicates
 
 COLUMNS = 32
 forking = multiprocessing.get_context("forkserver")
@@ -26,6 +26,7 @@ forking.set_forkserver_preload(["benchmarks.kills"])
 warnings.filterwarnings("ignore", ".benchmarks.kills. found in sys.modules")  # it is, by the above
 # On import, so that the fork server loads the kernels once for all runs.
 SphericalKMeans(2, init="k-means++", n_jobs=1).fit(np.eye(2, dtype=np.float32))
+find_duplicates(np.eye(2, dtype=np.float32), n_jobs=1)
 
 
 def _command(arguments):
@@ -61,8 +62,8 @@ def kill(arguments, folder, delay, in_save):
 
 
 def outcome(folder):
-    """The bytes of the model and the labels, and the names of all that is left beside them."""
-    files = [folder / "model.npz", *sorted((folder / "labels.zarr").glob("**/*"))]
+    """The bytes of the outputs, and the names of all that is left beside them."""
+    files = sorted(path for path in folder.glob("**/*") if path.name != "at.npz")
     return [path.read_bytes() for path in files if path.is_file()], sorted(os.listdir(folder))
 
 
@@ -75,10 +76,11 @@ def trial(name, arguments, folder, template, n_kills, table):
 
     reset()
     seconds, expected = finish(arguments), outcome(folder)
+    saves = (folder / "model.npz").exists()
     rng, landed, in_saves, same = np.random.default_rng(0), 0, 0, 0
     while landed < n_kills:
         reset()
-        if not kill(arguments, folder, rng.uniform(0, seconds), in_save=landed % 3 == 2):
+        if not kill(arguments, folder, rng.uniform(0, seconds), in_save=landed % 3 == 2 and saves):
             seconds *= 0.8
             continue
         in_saves += any(folder.glob(".*.npz.*.partial"))
@@ -109,6 +111,23 @@ def dask_cluster():
         yield address
 
 
+def curating(model, store, scratch, address, n_kills, table):
+    """Whether each command gives the unbroken local result after kills, also on the cluster."""
+    folder, empty = scratch / "curated", scratch / "empty"
+    commands = {
+        "dedup": [store, "-o", folder / "marks.parquet", "--threshold", 0.85],
+        "sample": [model, store, "-n", 1000, "-o", folder / "rows.parquet"],
+        "split": [model, store, "-o", folder / "shards"],
+    }
+    for name, words in commands.items():
+        results = []
+        for where in ([], ["--scheduler", address]):
+            title, arguments = " ".join([name, *where[:1]]), [name, *words, "--force", *where]
+            yield trial(title, arguments, folder, empty, n_kills, table)
+            results.append(outcome(folder))
+        yield results[0] == results[1]
+
+
 def main(args):
     rng = np.random.default_rng(0)
     centres = rng.standard_normal((16, COLUMNS))
@@ -126,11 +145,12 @@ def main(args):
         with dask_cluster() as address:
             joined = [*fit, "--scheduler", address]
             passed.append(trial("fit --scheduler", joined, folder, empty, args.kills, table))
-        passed.append(outcome(folder) == outcome(fitted))
+            passed.append(outcome(folder) == outcome(fitted))
+            passed += curating(fitted / "model.npz", store, scratch, address, args.kills, table)
         zarr.open_array(store, mode="r+").append(rows[: args.rows // 2] + 0.1)
         update = ["update", model, store, *labels]
         passed.append(trial("update", update, folder, fitted, args.kills, table))
-    print(f"\nThe cluster's files equal the local ones: {'yes' if passed[2] else 'NO'}")
+    print(f"\nAll reruns, and the cluster's files, equal the local ones: {all(passed)}")
     sys.exit(not all(passed))
 
 

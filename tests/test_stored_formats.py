@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import InconsistentVersionWarning
 
-from snstream import SphericalKMeans, SphericalNormalMixture, load
+from snstream import SphericalKMeans, SphericalNormalMixture, TopicMixture, load
 from snstream.io.outputs.archive import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -109,3 +109,16 @@ def test_version_2_keeps_the_recall_the_weight_of_a_row_and_the_sample_of_rows(t
         3, checkpoint=shutil.copy(folder / "checkpoint.npz", tmp_path), **options
     )
     assert_allclose(resumed.fit(ROWS).means_, expected["resumed"], atol=1e-6)
+
+
+def test_version_3_keeps_a_tree_of_topics_and_biases(tmp_path):
+    folder = FIXTURES / "format_v3"
+    expected = json.loads((folder / "expected.json").read_text())
+    checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    resumed = TopicMixture(3, random_state=0, checkpoint=checkpoint).fit(ROWS)
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        unpickled = pickle.loads((folder / "topics.pickle").read_bytes())
+    for model in (load(folder / "topics.npz"), resumed, unpickled):
+        assert model.levels_ == expected["levels"]
+        assert_allclose(model.cut(5).predict_proba(ROWS), expected["memberships"], atol=1e-4)
+    assert_array_equal(load(folder / "balanced.npz").predict(ROWS), expected["balanced"])

@@ -16,6 +16,7 @@ from snstream.execution.shuffle import BUCKET_BYTES, Bucket, Placed, pieces_by_s
 from snstream.kernels.closest import closest
 from snstream.kernels.packing import padded
 from snstream.kernels.unit import unit_rows
+from snstream.kernels.vectors import LANES
 from snstream.search.sampling import keys_of
 
 BLOCK_BYTES = 2 * BUCKET_BYTES
@@ -61,11 +62,11 @@ class Role:
         return (ORDERS[self.keep] * angles if self.seeks else -10.0) + 1j * rows
 
     def __call__(self, data: Dataset, span: Span) -> Iterator[Placed]:
-        for pieces in pieces_by_segment(data, span):
+        firsts = span.start, *span.segment_stops
+        for first, pieces in zip(firsts, pieces_by_segment(data, span), strict=False):
             abouts, vectors = zip(*map(self._visits, pieces), strict=True)
             about = np.concatenate(abouts)
             about = about[np.argsort(about["cell"], kind="stable")]
-            first, span = span.start, span._replace(start=span.start + sum(map(len, vectors)))
             rows = np.concatenate(vectors)[about["rank"].imag.astype(np.int64) - first]
             del vectors
             yield Placed(Entries(about, rows).as_table(), about["cell"])
@@ -81,9 +82,7 @@ class Role:
 def unit_vectors(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `closest` takes them; and which are valid."""
     unit, valid = unit_rows(rows)
-    return unit if unit.flags.c_contiguous and not unit.shape[1] % 32 else padded(
-        unit, np.float32
-    ), valid
+    return padded(unit, np.float32) if unit.shape[1] % LANES else unit, valid
 
 
 def matches_in(bucket: Bucket, most: float) -> np.ndarray:

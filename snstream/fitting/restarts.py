@@ -3,12 +3,12 @@
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from snstream.execution.executor import Executor
-from snstream.execution.job import Together
+from snstream.execution.job import Job, Together
 from snstream.execution.recall import routes_for
 from snstream.fitting.balance import Weigh, rebalanced
 from snstream.fitting.checkpoint import Checkpoint, Progress
@@ -65,9 +65,10 @@ def _pass(
     source, name = executor.source, f"pass {state.n_iter + 1}"
     key = progress.seed + progress.run
     routes, recall = routes_for(executor, state.parameters, options.recall)
-    job = pass_job(options.variant, replace(state, routes=routes), key)
     if options.balanced:
-        job = Together([Weigh(executor, Scorer(state.parameters, routes=routes))])
+        job: Job[list[Any]] = Together([Weigh(executor, Scorer(state.parameters, routes=routes))])
+    else:
+        job = pass_job(options.variant, replace(state, routes=routes), key)
     if progress.consumed is None:
         results, survey = executor.reduce(Together([job, Marks(stretches_of(source))]), name)
         progress.consumed = all_consumed(source, survey)
@@ -75,15 +76,11 @@ def _pass(
         results = executor.reduce(job, name)
     if options.balanced:
         state = rebalanced(options.variant, state, results[0], stopping)
-    elif progress.tree:  # a step that knows no topics would carry the means across their borders
-        kept = estimate_at(
-            options.variant, state.parameters.means, results[0].counts, results[0].losses
-        )
-        state = replace(
-            advance(options.variant, state, results, stopping), estimate=kept, converged=True
-        )
     else:
-        state = advance(options.variant, state, results, stopping)
+        means, state = state.parameters.means, advance(options.variant, state, results, stopping)
+        if progress.tree:  # a step that knows no topics would carry the means across their borders
+            kept = estimate_at(options.variant, means, results[0].counts, results[0].losses)
+            state = replace(state, estimate=kept, converged=True)
     progress.state = state = state if state.fell_back else replace(state, recall=recall)
     name += " (step shortened)" if state.fell_back else ""
     progress.history.append(stage(name, state.n_rows, source.n_rows, state.objective))
