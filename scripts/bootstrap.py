@@ -60,7 +60,8 @@ def install(extras: str) -> None:
     if not wanted <= present:
         say("installing snstream and what it needs; this takes a minute or two")
         target = f".[{extras}]" if extras else "."
-        run(PYTHON, "-m", "pip", "install", "--quiet", "--editable", target)
+        # Most of what is installed is never imported, so it is not compiled in advance.
+        run(PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", target)
         current = {entry for entry in present if entry.startswith(digest)}
         record.write_text("\n".join(sorted(wanted | current)))
 

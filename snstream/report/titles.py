@@ -14,10 +14,12 @@ Strengths = dict[str, float]
 
 
 def titled(terms: Sequence[list[str]], region_of: np.ndarray) -> list[list[str]]:
-    """Each cluster's terms, led by its title. The next term joins one that regions share."""
+    """Each cluster's terms, led by its title. Further terms join one that regions share."""
     led = _led_apart(terms, region_of)
-    uses = Counter(listed[0] for listed in led if listed)
-    return [[", ".join(own[:2]), *own[2:]] if own and uses[own[0]] > 1 else own for own in led]
+    for _ in range(2):
+        uses = Counter(own[0] for own in led if own)
+        led = [[", ".join(own[:2]), *own[2:]] if own and uses[own[0]] > 1 else own for own in led]
+    return led
 
 
 def _led_apart(terms: Sequence[list[str]], group_of: np.ndarray) -> list[list[str]]:
