@@ -24,7 +24,6 @@ from snstream.execution.local import LocalExecutor
 from snstream.execution.plan import Span
 from snstream.io.storage import folders
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import RawFile
 from snstream.io.storage.retry import retrying
 
 BUCKET_BYTES, _MOST_BUCKETS = 32 << 20, 2048
@@ -61,8 +60,6 @@ class Bucket(NamedTuple):
     def blocks(self, n_bytes: int) -> Iterator[pa.Table]:
         """Its rows, about `n_bytes` at a time. Within each group they keep the source's order."""
         tables, held = [], 0
-        if self.folder.local and self.n_bytes <= 2 * n_bytes:
-            self._expect()
         for name, (start, stop) in zip(self.names, self.ranges.tolist(), strict=True):
             if start < stop:
                 data = _read(self.folder.extended(f"/{name}"), start, stop)
@@ -73,13 +70,6 @@ class Bucket(NamedTuple):
                 tables, held = [], 0
         if tables:
             yield pa.concat_tables(tables)
-
-    def _expect(self) -> None:
-        """Ask the disk for all its small ranges at once, rather than wait for each in turn."""
-        for name, (start, stop) in zip(self.names, self.ranges.tolist(), strict=True):
-            if start < stop:
-                with RawFile(self.folder.extended(f"/{name}")) as file:
-                    file.expect(start, stop - start)
 
 
 @dataclass(frozen=True)
