@@ -73,10 +73,22 @@ class Role:
 
     def _visits(self, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
         rows, cells, at_home, angles = self.cells.visits(piece, self.seeks)
+        vectors = unit_vectors(piece.rows)[0]
+        # A copy is sure of a partner at home, and would tell others nothing new.
+        copies = (_repeats(vectors, angles) & self.seeks & self.offered)[rows]
         about = np.empty(len(rows), ENTRY)
-        about["cell"], about["seeks"], about["offered"] = cells, self.seeks, at_home & self.offered
+        about["cell"], about["seeks"] = cells, self.seeks
+        about["offered"] = at_home & ~copies & self.offered
         about["rank"] = self.ranks(piece.first + rows, angles[rows])
-        return about, unit_vectors(piece.rows)[0]
+        return about[at_home | ~copies], vectors
+
+
+def _repeats(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Whether each row equals the first that has its angle."""
+    _, firsts, inverse = np.unique(angles, return_index=True, return_inverse=True)
+    later = firsts[inverse] < np.arange(len(angles))
+    later[later] = np.all(vectors[later] == vectors[firsts[inverse[later]]], axis=1)
+    return later
 
 
 def unit_vectors(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
