@@ -16,7 +16,14 @@ from snstream.execution.assign import assign_piece
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset
 from snstream.execution.plan import Span
-from snstream.execution.shuffle import BUCKET_BYTES, Bucket, Placed, Shuffle, pieces_by_segment
+from snstream.execution.shuffle import (
+    BUCKET_BYTES,
+    Bucket,
+    Placed,
+    Shuffle,
+    close,
+    pieces_by_segment,
+)
 from snstream.io.sources.base import Source
 from snstream.io.sources.whole_rows import Cutter
 from snstream.io.storage import folders
@@ -61,6 +68,7 @@ def write_shards(executor: Executor, scorer: Labeller, folder: Place, place: Pla
         raise DataError(f"{place} would hold {sizes.sum():,} of {source.n_rows:,} rows: run again")
     mark = {folders.MARK: {"kind": "split", "version": folders.VERSION, "rows": source.n_rows}}
     folders.put(draft.extended(f"/{FINISHED}"), json.dumps(mark).encode(), folder)
+    close(folder)
     folders.publish(draft, place)
     return sizes
 

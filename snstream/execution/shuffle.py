@@ -28,6 +28,7 @@ from snstream.io.storage.retry import retrying
 
 BUCKET_BYTES, _MOST_BUCKETS = 32 << 20, 2048
 _SPILL_COPIES = 3
+_RESUMABLE = "/resumable"
 
 
 class Placed(NamedTuple):
@@ -159,16 +160,26 @@ def reaching(executor: Executor, shared: bool) -> Executor:
 def workspace(output: Place, *identity: object) -> Iterator[Place]:
     """A hidden folder beside the output. Only a run that is killed or interrupted leaves it, and
     the next one with the same identity goes on in it."""
-    folder = folders.staging_of(output).extended(
-        "/" + hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
-    )
+    digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
+    folder = folders.staging_of(output).extended(f"/{digest}")
     folders.restore(output)
-    if not folder.exists():
+    if not folder.extended(_RESUMABLE).exists():
         folders.clear_staging(output)
-    folders.make_folder(folder)
+        folders.make_folder(folder)
+        folders.put(folder.extended(_RESUMABLE), b"")
     try:
         yield folder
     except Exception:
-        folders.clear_staging(output)
+        _discard(folder, output)
         raise
+    _discard(folder, output)
+
+
+def close(folder: Place) -> None:
+    """Call it before anything leaves a workspace, so that no run goes on from what is left."""
+    folders.remove(folder.extended(_RESUMABLE))
+
+
+def _discard(folder: Place, output: Place) -> None:
+    close(folder)
     folders.clear_staging(output)

@@ -94,3 +94,18 @@ def test_the_commands_replace_only_what_they_wrote(model, tmp_path, monkeypatch)
     assert "500 valid rows, too few for 501" in attempt(f"{line} 501").stderr
     succeed(f"{line} 500")
     assert pq.read_table("rows.parquet")["row"].to_pylist() == list(range(500))
+
+
+def test_a_split_that_is_stopped_as_it_is_moved_into_place_starts_afresh(
+    model, tmp_path, monkeypatch
+):
+    def interrupted(draft, place):
+        os.rename(draft.path, place.path)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(shards.folders, "publish", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            split(model, ROWS, tmp_path / "out")
+    split(model, ROWS, tmp_path / "out")
+    assert (len(pq.read_table(tmp_path / "out")), os.listdir(tmp_path)) == (len(ROWS), ["out"])
