@@ -15,7 +15,7 @@ from snstream.kernels.scorer import Scorer
 from snstream.model.geometry import dots, lengths, normalize
 from snstream.model.routes import Routes
 from snstream.search.growing import grow_means
-from snstream.search.sampling import draw_within_budget, keys_of
+from snstream.search.sampling import distinct_rows, draw_within_budget
 from snstream.search.seeding import lloyd
 from snstream.topics.graph import find_neighbours
 
@@ -63,7 +63,7 @@ def find_cells(executor: Executor, n_rows: int, threshold: float) -> Cells:
     )
     if not len(sample):
         raise DataError(f"{source.name}: all sampled rows are invalid")
-    sample = sample[np.sort(np.unique(keys_of(sample.rows), return_index=True)[1])]
+    sample = sample[distinct_rows(sample.rows)]
     # Rows lie unduly near the means that were fitted to them, so others set the margins.
     n_paired = min(_PAIRED_ROWS, len(sample) // 2)
     count, fitted = max(min(count, (len(sample) - n_paired) // 8), 1), sample[n_paired:]

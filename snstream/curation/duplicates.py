@@ -99,7 +99,7 @@ def sampled_duplicates(search: Search) -> np.ndarray:
     job = _BruteForce(
         unit_vectors(spot.rows[order])[0], ranks[order], search.roles[1], 1 - search.threshold
     )
-    return np.sort(numbers[order][search.among.reduce(job, "checking")])
+    return numbers[order][search.among.reduce(job, "checking")]
 
 
 class _BruteForce(Job[np.ndarray]):

@@ -17,7 +17,7 @@ from snstream.kernels.closest import closest
 from snstream.kernels.packing import padded
 from snstream.kernels.unit import unit_rows
 from snstream.kernels.vectors import LANES
-from snstream.search.sampling import keys_of
+from snstream.search.sampling import distinct_rows
 
 BLOCK_BYTES = 2 * BUCKET_BYTES
 ENTRY = np.dtype([("cell", "<i4"), ("seeks", "?"), ("offered", "?"), ("rank", "<c16")])
@@ -117,7 +117,7 @@ def _distinct_offers(blocks: Iterable[Entries]) -> Iterator[Entries]:
     held: list[Entries] = []
     for block in blocks:
         both = Entries.joined([*held, block.take(block.about["offered"])])
-        held = [both.take(np.sort(np.unique(keys_of(both.vectors), return_index=True)[1]))]
+        held = [both.take(distinct_rows(both.vectors))]
         if held[0].vectors.nbytes >= BLOCK_BYTES:
             yield held.pop()
     yield from held

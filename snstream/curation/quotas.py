@@ -25,9 +25,8 @@ class _Candidates(Collect[np.ndarray]):
         found = assign_piece(self.scorer, piece, 1)
         rows = np.empty(len(found.label), CANDIDATE)
         rows["row"], rows["label"] = np.arange(piece.first, piece.stop), found.label[:, 0]
-        if self.pick == "random":  # a draw depends on the seed and the row's number alone
-            draws = np.random.Generator(np.random.PCG64(self.seed).advance(int(piece.first)))
-            rows["key"] = draws.random(len(rows))
+        if self.pick == "random":
+            rows["key"] = piece.draws(self.seed)
         else:
             rows["key"] = found.angle[:, 0] * (1 if self.pick == "central" else -1)
         return rows[rows["label"] >= 0]

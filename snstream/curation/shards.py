@@ -30,8 +30,6 @@ from snstream.io.storage import folders
 from snstream.io.storage.places import Place
 from snstream.kernels.votes import Labeller
 
-FINISHED = "_SUCCESS"
-"""The file that marks a whole output. Readers of Parquet folders pass over it."""
 _BLOCK_BYTES, _HEAD_ROWS = 2 * BUCKET_BYTES, 256
 _ARROW_ERRORS = pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError
 
@@ -45,7 +43,9 @@ def is_taken(place: Place) -> bool:
         raise DataError(f"{place} is a file, but a split is a folder; choose another name")
     paths = {path.rstrip("/") for path in place.fs.ls(place.path, detail=False)} - {place.path}
     foreign = [n for n in map(posixpath.basename, paths) if not n.startswith(("label=", ".", "_"))]
-    if paths and (foreign or folders.MARK not in folders.read_json(place.extended(f"/{FINISHED}"))):
+    if paths and (
+        foreign or folders.MARK not in folders.read_json(place.extended(f"/{folders.FINISHED}"))
+    ):
         raise DataError(
             f"{place} holds other things than a split by snstream, so it is left as it is"
         )
@@ -67,7 +67,7 @@ def write_shards(executor: Executor, scorer: Labeller, folder: Place, place: Pla
     if sizes.sum() != source.n_rows:
         raise DataError(f"{place} would hold {sizes.sum():,} of {source.n_rows:,} rows: run again")
     mark = {folders.MARK: {"kind": "split", "version": folders.VERSION, "rows": source.n_rows}}
-    folders.put(draft.extended(f"/{FINISHED}"), json.dumps(mark).encode(), folder)
+    folders.put(draft.extended(f"/{folders.FINISHED}"), json.dumps(mark).encode(), folder)
     close(folder)
     folders.publish(draft, place)
     return sizes
@@ -140,9 +140,9 @@ def _write_bucket(draft: Place, bucket: Bucket) -> dict[str, int]:
     for number, block in enumerate(bucket.blocks(_BLOCK_BYTES)):
         order = np.argsort(labels := block["label"].to_numpy(), kind="stable")
         block = block.drop_columns("label").take(order)
+        flat = [field.name for field in block.schema if not pa.types.is_nested(field.type)]
         for label, start, size in zip(*np.unique(labels[order], True, False, True), strict=True):
             sink, home = pa.BufferOutputStream(), draft.extended(f"/label={label}")
-            flat = [field.name for field in block.schema if not pa.types.is_nested(field.type)]
             pq.write_table(
                 block.slice(start, size), sink, use_dictionary=flat, write_statistics=flat
             )

@@ -57,8 +57,6 @@ class DrawByLoss(Collect[Picked]):
         weights = np.ones(n_rows) if piece.weights is None else piece.weights
         losses = SPHERICAL_KMEANS.loss(found.angle[:, 0])
         importance = weights * (self.shares[found.label[:, 0]] + losses / self.unit_loss)
-        draws = np.random.Generator(np.random.PCG64(self.key).advance(int(piece.first))).random(
-            n_rows
-        )
+        draws = piece.draws(self.key)
         kept = np.flatnonzero(importance > self.least * (1 - draws))  # never NaN, of invalid rows
         return Picked(unit_rows(piece.rows[kept])[0], weights[kept], importance[kept], draws[kept])

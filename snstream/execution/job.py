@@ -46,6 +46,11 @@ class Piece(NamedTuple):
     def weights(self) -> np.ndarray | None:
         return None if self.data.weights is None else self.data.weights[self.first : self.stop]
 
+    def draws(self, key: int) -> np.ndarray:
+        """A uniform number for each row, which depends on the key and the row's number alone."""
+        bits = np.random.PCG64(key).advance(int(self.first))
+        return np.random.Generator(bits).random(self.rows.shape[0])
+
     def check(self, invalid: Sequence[int] | np.ndarray) -> None:
         """Refuse the first of these rows of the piece, unless invalid rows are skipped."""
         if len(invalid) and not self.data.skip_invalid:

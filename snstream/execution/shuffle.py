@@ -149,11 +149,11 @@ def _read(place: Place, start: int, stop: int) -> bytes:
     return data
 
 
-def reaching(executor: Executor, shared: bool) -> Executor:
-    """The executor, if its workers can read the rows and the folder; and else this process."""
-    if shared and executor.source.portable:
-        return executor
-    return LocalExecutor(executor.data, executor.resources, executor.verbose)
+def reaching(executors: list[Executor], shared_folder: bool = True) -> list[Executor]:
+    """The executors, if their workers can read all rows and the folder; and else this process."""
+    if shared_folder and all(each.source.portable for each in executors):
+        return executors
+    return [LocalExecutor(each.data, each.resources, each.verbose) for each in executors]
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.io.sources.base import Source
 from snstream.report.tally import Batch
+from snstream.search.sampling import stratified
 from snstream.topics.graph import find_neighbours, graph_of
 from snstream.topics.smoothing import principal
 
@@ -23,9 +24,8 @@ class SampledRows:
 
     def __init__(self, source: Source) -> None:
         row_bytes = source.row_bytes if source.sparse else 4 * source.n_columns
-        count = min(source.n_rows, _MOST_POINTS, max(int(_MOST_BYTES / row_bytes), 200))
-        edges = np.linspace(0, source.n_rows, count + 1).round().astype(np.int64)
-        self.job = Draw(np.random.default_rng(0).integers(edges[:-1], edges[1:]), False)
+        count = min(_MOST_POINTS, max(int(_MOST_BYTES / row_bytes), 200))
+        self.job = Draw(stratified(source.n_rows, count, np.random.default_rng(0)), False)
         self.drawn: list[Drawn] = []
         self._labels: list[int] = []
         self._texts: list[str] = []

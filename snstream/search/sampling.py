@@ -86,16 +86,17 @@ def _choose(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rising row numbers, and the weight that each row stands for."""
     if weights is None:
-        return (chosen := _stratified(n_rows, size, rng)), np.ones(len(chosen))
+        return (chosen := stratified(n_rows, size, rng)), np.ones(len(chosen))
     eligible = np.flatnonzero(weights)
     own = weights[eligible]
     if own.max() == own.min():
-        return (chosen := eligible[_stratified(len(own), size, rng)]), np.ones(len(chosen))
+        return (chosen := eligible[stratified(len(own), size, rng)]), np.ones(len(chosen))
     chosen, factors = by_priority(own, rng.random(len(own)), size)
     return eligible[chosen], own[chosen] * factors
 
 
-def _stratified(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:
+def stratified(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """One row from each of up to `size` even stretches."""
     edges = np.linspace(0, n_rows, min(size, n_rows) + 1).round().astype(np.int64)
     return rng.integers(edges[:-1], edges[1:])
 
@@ -137,12 +138,17 @@ def _canonical(
     A small fit then depends neither on the order of its rows, nor on whether a row is repeated
     or weighted.
     """
-    _, first, merged = np.unique(keys_of(rows), return_index=True, return_inverse=True)
+    _, first, merged = np.unique(_keys(rows), return_index=True, return_inverse=True)
     order = rng.permutation(len(first))
     return rows[first[order]], np.bincount(merged, weights)[order]
 
 
-def keys_of(rows: Rows) -> np.ndarray:
+def distinct_rows(rows: Rows) -> np.ndarray:
+    """The places of the first of each set of equal unit rows, rising."""
+    return np.sort(np.unique(_keys(rows), return_index=True)[1])
+
+
+def _keys(rows: Rows) -> np.ndarray:
     """A number for each unit row, which only its copies share."""
     probe = np.random.default_rng(0).standard_normal(rows.shape[1])
     return np.einsum("ij,j->i", rows, probe) if isinstance(rows, np.ndarray) else rows @ probe

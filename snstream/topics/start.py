@@ -21,7 +21,7 @@ from snstream.model.tree import Tree
 from snstream.search.budget import Budget
 from snstream.search.core import search, spread_around
 from snstream.search.partition import Partition
-from snstream.search.sampling import draw_within_budget, keys_of
+from snstream.search.sampling import distinct_rows, draw_within_budget
 from snstream.topics.components import (
     ROWS_PER_COMPONENT,
     Components,
@@ -55,7 +55,7 @@ def find_topics(executor: Executor, options: FitOptions, rng: np.random.Generato
     history = [stage("sampling", len(drawn), source.n_rows)]
     sample = Sample(drawn.rows, np.ones(len(drawn)), drawn.resources)
     del drawn
-    sample = sample[np.sort(np.unique(keys_of(sample.rows), return_index=True)[1])]
+    sample = sample[distinct_rows(sample.rows)]
     if len(sample) < max(wanted, 1):
         raise DataError(
             f"{source.name} has {len(sample):,} distinct valid rows in its sample, too few for "

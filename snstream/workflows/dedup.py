@@ -44,9 +44,7 @@ def find_duplicates(
     )
     sources = [source] if against is None else [source, against]
     _check_inputs(sources, keep, place)
-    executors = [settings.executor(each) for each in sources]
-    if place is None or not all(each.portable for each in sources):
-        executors = [reaching(executor, shared=False) for executor in executors]
+    executors = reaching([settings.executor(each) for each in sources], place is not None)
     cells = find_cells(executors[-1], max(each.n_rows for each in sources), threshold)
     search = Search(executors[0], executors[-1], cells, threshold, keep)
     means = hashlib.sha256(cells.scorer.parameters.means.tobytes()).hexdigest()

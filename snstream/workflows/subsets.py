@@ -65,7 +65,7 @@ def split(model: Model, source: Source, place: Place) -> np.ndarray:
     check.is_dense(source, "a split")
     check_not_input(place, source)
     is_taken(place)
-    executor = reaching(model.settings.executor(source), shared=True)
+    (executor,) = reaching([model.settings.executor(source)])
     options = model.settings.recall, model.settings.on_invalid
     identity = revision_of(model.fitted), data_digest(executor.data), executor.spans, options
     with workspace(place, *identity) as folder:

@@ -26,6 +26,8 @@ MARK = "snstream"
 VERSION = 1
 
 METADATA = "/zarr.json"
+FINISHED = "_SUCCESS"
+"""The file that marks a whole folder of Parquet. Its readers pass over it."""
 CLAIM = "/.snstream-unfinished"
 """Lies in a remote folder while it has no metadata, so that a rerun knows it for its own."""
 
@@ -189,9 +191,7 @@ def _data_first(names: list[str]) -> list[list[str]]:
     """A group's files as its chunks, its arrays' metadata, and its own metadata."""
     stages: list[list[str]] = [[], [], []]
     for name in names:
-        stages[2 if name in ("zarr.json", "_SUCCESS") else int(name.endswith(METADATA))].append(
-            name
-        )
+        stages[2 if name in ("zarr.json", FINISHED) else int(name.endswith(METADATA))].append(name)
     return stages
 
 
