@@ -1,9 +1,5 @@
-"""What the benchmarks share: the data sets, timing, a command's peak memory, and tables.
+"""What the benchmarks share: the data sets, timing, and a command's peak memory."""
 
-Each benchmark is a module, run as `python -m benchmarks.NAME --data DIR`.
-"""
-
-import argparse
 import os
 import shutil
 import subprocess
@@ -19,37 +15,6 @@ import numpy as np
 LABELLED = ("agnews", "stackoverflow", "banking77", "clinc150", "classic3")
 SPEED_PARTS = ("agnews", "stackoverflow", "banking77", "clinc150", "clinc150_oos", "dblp")
 BLOCK_ROWS = 1 << 15
-AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+popcnt,+sse4.1,+sse4.2,+ssse3",
-    "OPENBLAS_CORETYPE": "Haswell",
-    "FAISS_OPT_LEVEL": "avx2",
-    "FAISS_SIMD_LEVEL": "AVX2",
-    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
-}
-
-
-def parser(description, *parts, extra=(), needs_data=True):
-    """The common options. `parts` are the functions that `run_parts` calls, unless told others."""
-    options = argparse.ArgumentParser(description=description)
-    options.add_argument("--data", type=Path, required=needs_data, help="the folder of minilm/")
-    options.add_argument("--scratch", type=Path, help="where to write large temporary stores")
-    options.add_argument("--threads", type=int, default=os.cpu_count())
-    options.add_argument("--avx2", action="store_true", help="hold all libraries to AVX2")
-    if parts:
-        known = {part.__name__: part for part in (*parts, *extra)}
-        names = [part.__name__ for part in parts]
-        options.add_argument("--parts", nargs="+", choices=known, default=names)
-        options.set_defaults(known=known)
-    return options
-
-
-def run_parts(options):
-    args = options.parse_args()
-    if args.avx2 and not AVX2.items() <= os.environ.items():
-        os.execve(sys.executable, sys.orig_argv, {**os.environ, **AVX2})
-    for name in args.parts:
-        args.known[name](args)
 
 
 def unit(rows):
@@ -73,6 +38,15 @@ def labelled(data, name):
         folder, rows = data / "minilm" / name, embeddings(data, name)
     names = (folder / "labels.txt").read_text(encoding="utf-8").splitlines()
     return rows, np.unique(names, return_inverse=True)[1]
+
+
+def base_rows(data, model):
+    """The speed set for "minilm", or else Banking77 under that model; and the noise for repeats."""
+    if model == "minilm":
+        return speed_rows(data), 0.3
+    return unit(
+        np.load(data / model / "banking77" / "embeddings.npy")
+    ), 0.1 if model == "e5" else 0.3
 
 
 def speed_rows(data, n_columns=384):
@@ -129,6 +103,11 @@ def stacked(blocks, n_rows, n_columns=384):
     return rows
 
 
+def repeated_set(data, model, n_rows):
+    rows, noise = base_rows(data, model)
+    return stacked(repeated(rows, n_rows, noise), n_rows, rows.shape[1])
+
+
 def speed_set(data, n_rows=None, n_columns=384):
     if n_rows is None:
         return speed_rows(data, n_columns)
@@ -146,6 +125,26 @@ def write_store(path, blocks, n_rows, n_columns=384):
         array[low : low + len(block)] = block
         low += len(block)
     return path
+
+
+@contextmanager
+def large_store(args, n_rows):
+    """The first rows of the large set on disk. They stay in `--stores`, for other benchmarks."""
+    name = f"large-{n_rows}.zarr"
+    kept = args.stores and (args.stores / name).exists()
+    with scratch_folder(args.stores or args.scratch, 0 if kept else n_rows * 384 * 4) as folder:
+        store = (args.stores or folder) / name
+        if not kept:
+            write_store(folder / "draft", large_blocks(args.data, n_rows), n_rows).rename(store)
+        yield store
+
+
+def forget_cached(path):
+    """Drop a store's files from the page cache, so that the next reading goes to the disk."""
+    os.sync()
+    for file in filter(lambda file: file.is_file(), path.rglob("*")):
+        with file.open("rb") as opened:
+            os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def counting_store(inner):
@@ -242,15 +241,3 @@ def warm_parameters(rows, count):
 
     model = SphericalNormalMixture(count, means_init=rows[:count], max_iter=3, tol=0)
     return model.fit(rows)._fitted.parameters
-
-
-class Table:
-    """A Markdown table, printed row by row as the results come."""
-
-    def __init__(self, title, *columns):
-        print(f"\n{title}\n")
-        self.row(*columns)
-        self.row("---", *["--:"] * (len(columns) - 1))
-
-    def row(self, *cells):
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,15 +1,18 @@
 """Near-duplicates against brute force and the peers; balanced clusters; a split of many."""
 
 import json
+import multiprocessing
+import queue
+import shutil
 import warnings
-from pathlib import Path
+from functools import partial
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
 
-from benchmarks import common
-from benchmarks.stores import forget_cached
+from benchmarks import common, harness
 from snstream import SphericalKMeans, SphericalNormalMixture, find_duplicates, split
 from snstream.curation.cells import find_cells
 
@@ -38,26 +41,23 @@ def within_clusters(rows, threshold):
 
 def recall(args):
     """A row whose best cosine is within 1e-6 of the threshold may go either way."""
-    columns = "duplicates", "recall", "its estimate", "wrongly marked", "SemDeDup's rule", "seconds"
-    table = common.Table("Against brute force", "set", "threshold", *columns)
-    narrow = common.unit(np.load(args.data / "e5/banking77/embeddings.npy"))
-    repeated = common.stacked(common.repeated(narrow, 40_000, 0.1), 40_000)
+    columns = "duplicates", "recall", "wrongly marked", "SemDeDup's recall"
+    table = harness.Table("Against brute force", "set", "threshold", *columns)
+    narrow = common.base_rows(args.data, "e5")[0]
+    repeated = common.repeated_set(args.data, "e5", args.pick(40_000, 1000))
     sets = {"speed set": common.speed_rows(args.data), "e5": narrow, "e5, repeated": repeated}
     for name, rows in sets.items():
         best = best_earlier(rows, np.arange(len(rows)))
         for threshold in (0.9, 0.95) if name == "speed set" else (0.98,):
-            seconds, found = common.timed(lambda: find_duplicates(rows, threshold))  # noqa: B023
-            marked, true = found["duplicate_of"].to_numpy() >= 0, best >= threshold + 1e-6
-            estimate = json.loads(found.schema.metadata[b"snstream"])["recall"]
-            shares = marked[true].mean(), estimate, within_clusters(rows, threshold)[true].mean()
-            ours, estimated, theirs = (f"{share:.4f}" for share in shares)
-            wrong = np.sum(marked & (best < threshold - 1e-6))
-            table.row(
-                name, threshold, f"{true.sum():,}", ours, estimated, wrong, theirs, f"{seconds:.1f}"
+            marked = find_duplicates(rows, threshold)["duplicate_of"].to_numpy() >= 0
+            true, wrong = best >= threshold + 1e-6, np.sum(marked & (best < threshold - 1e-6))
+            ours, theirs = (
+                f"{m[true].mean():.4f}" for m in (marked, within_clusters(rows, threshold))
             )
+            table.row(name, threshold, f"{true.sum():,}", ours, wrong, theirs)
 
 
-def faiss_marks(rows, threshold, enough, n_lists=2048):
+def faiss_marks(rows, threshold, enough, n_lists):
     """IVF with the fewest probes that are `enough`. Finding that number is not timed."""
     import faiss
 
@@ -80,86 +80,118 @@ def faiss_marks(rows, threshold, enough, n_lists=2048):
     return f"faiss IVF, {n_lists:,} lists, {index.nprobe} probed", building + searching, marked
 
 
+def _semhash(rows, threshold):
+    """With a far cheaper graph than its default one. It needs no encoder for given vectors."""
+    from semhash import SemHash
+
+    cheap = {"connectivity": 8, "expansion_add": 32, "expansion_search": 16}
+    records = list(map(str, range(len(rows))))
+    found = SemHash.from_embeddings(rows, records, None, **cheap).self_deduplicate(threshold)
+    return np.isin(np.arange(len(rows)), [int(each.record) for each in found.filtered])
+
+
+def _timed_semhash(data, n_rows, threshold, results):
+    rows = common.speed_set(data, n_rows)
+    results.put("ready")
+    results.put(common.timed(lambda: _semhash(rows, threshold)))
+
+
+def semhash_marks(data, n_rows, threshold, most_seconds):
+    """Its seconds and marks; or None if it takes longer, and is stopped."""
+    spawning = multiprocessing.get_context("spawn")
+    results = spawning.Queue()
+    process = spawning.Process(target=_timed_semhash, args=(data, n_rows, threshold, results))
+    process.start()
+    try:
+        results.get(timeout=600)
+        return results.get(timeout=most_seconds)
+    except queue.Empty:
+        if not process.is_alive():
+            raise RuntimeError("SemHash failed") from None
+        return None
+    finally:
+        process.kill()
+
+
 def against_peers(args):
-    rows = common.speed_set(args.data, args.rows // 10)
+    rows, threshold = common.speed_set(args.data, args.pick(1_000_000, 8000)), 0.9
     checked = np.sort(np.random.default_rng(0).choice(len(rows), 4096, replace=False))
-    true = checked[best_earlier(rows, checked) >= args.threshold]
-    find_duplicates(rows[:20_000])  # loads the kernels
-    seconds, found = common.timed(lambda: find_duplicates(rows, args.threshold))
-    own = "snstream", seconds, found["duplicate_of"].to_numpy() >= 0
-    wanted = min(own[2][true].mean(), 0.99)
-    title = f"{len(rows):,} rows at {args.threshold}, recall from {len(true):,} sampled duplicates"
-    table = common.Table(title, "method", "seconds", "recall")
-    for name, seconds, marked in (
-        own,
-        faiss_marks(rows, args.threshold, lambda marks: marks(true).mean() >= wanted),
-    ):
+    true = checked[best_earlier(rows, checked) >= threshold]
+    table = harness.Table(f"{len(rows):,} rows at {threshold}", "method", "seconds", "recall")
+
+    def show(name, seconds, marked):
         table.row(name, f"{seconds:.1f}", f"{marked[true].mean():.4f}")
+
+    find_duplicates(rows[:20_000])  # loads the kernels
+    seconds, found = common.timed(lambda: find_duplicates(rows, threshold))
+    show("snstream", seconds, marked := found["duplicate_of"].to_numpy() >= 0)
+    if not (args.has("faiss") and args.has("semhash")):
+        return
+    wanted, n_lists = min(marked[true].mean(), 0.99), args.pick(2048, 16)
+    theirs = faiss_marks(rows, threshold, lambda marks: marks(true).mean() >= wanted, n_lists)
+    show(*theirs)
+    most = max(round(1.5 * theirs[1]), 20)
+    if found := semhash_marks(args.data, len(rows), threshold, most):
+        show("SemHash", *found)
+    else:
+        table.row("SemHash", f"stopped after {most}", "")
 
 
 def from_disk(args):
-    """In the last run, every tenth row of the large store is a copy of its first."""
-    table = common.Table("`dedup --memory 2GB`", "rows", "seconds", "peak MB", "marked", "recall")
+    """The last run spoils the large store, so this part comes after the others that read it."""
+    table = harness.Table("`dedup --memory 2GB`", "rows", "seconds", "peak MB", "marked", "recall")
     find_duplicates(common.speed_set(args.data, 20_000))  # compiles the kernels
-    for n_rows, copies in ((args.rows // 10, False), (args.rows, False), (args.rows, True))[
-        : args.runs
-    ]:
-        with common.scratch_folder(args.scratch, n_rows * 384 * 4 * 3) as folder:
-            store = (
-                folder / "rows.zarr" if copies else (args.stores or folder) / f"large-{n_rows}.zarr"
-            )
-            if not store.exists():
-                common.write_store(store, common.large_blocks(args.data, n_rows), n_rows)
-            if copies:
-                array = zarr.open_array(store, mode="r+")
-                array[::10] = array[0]
-            forget_cached(store)
-            flags = "--memory", "2GB", "--threads", args.threads
-            seconds, peak = common.run_command("dedup", store, "-o", folder / "d.parquet", *flags)
-            facts = json.loads(pq.read_metadata(folder / "d.parquet").metadata[b"snstream"])
-        found = f"{facts['removed']['0.95']:,}", f"{facts['recall']} of {facts['recall_from']}"
-        table.row(
-            f"{n_rows:,}" + ", a tenth copies" * copies,
-            f"{seconds:.0f}",
-            f"{peak / 1e6:,.0f}",
-            *found,
-        )
+    small, large = args.pick((1_000_000, 10_000_000), (2000, 20_000))
+
+    def run(name, store, folder):
+        common.forget_cached(store)
+        out, flags = folder / "marks.parquet", ("--memory", "2GB", "--threads", args.threads)
+        seconds, peak = common.run_command("dedup", store, "-o", out, "--force", *flags)
+        facts = json.loads(pq.read_metadata(out).metadata[b"snstream"])
+        found = f"{facts['removed']['0.95']:,}", f"{facts['recall'] or np.nan:.3f}"
+        table.row(name, f"{seconds:.0f}", f"{peak / 1e6:,.0f}", *found)
+
+    with common.scratch_folder(args.stores or args.scratch, large * 384 * 4 * 2) as folder:
+        for n_rows in (small, large):
+            with common.large_store(args, n_rows) as store:
+                run(f"{n_rows:,}", store, folder)
+                if n_rows == large:
+                    array = zarr.open_array(shutil.move(store, folder / "copies.zarr"), mode="r+")
+                    array[::10] = array[0]
+                    run("a tenth of them copies", folder / "copies.zarr", folder)
 
 
 def balance(args):
-    columns = "largest", "smallest", "cosine", "plain cosine", "seconds", "plain seconds"
-    table = common.Table("balanced=True; sizes in shares", "rows", "K", *columns)
-    for rows in (common.speed_set(args.data), common.speed_set(args.data, args.rows // 10)):
-        for count in (64, 1024):
-            found = []
-            for balanced in (True, False):
-                model = SphericalNormalMixture(count, balanced=balanced, random_state=0)
-                seconds, labels = common.timed(lambda: model.fit_predict(rows))  # noqa: B023
-                found.append((labels, np.cos(model.outlier_scores(rows)).mean(), seconds))
-            sizes = np.bincount(found[0][0], minlength=count) * count / len(rows)
-            figures = [f"{sizes.max():.3f}", f"{sizes.min():.3f}", *(f"{f[1]:.4f}" for f in found)]
-            table.row(f"{len(rows):,}", count, *figures, *(f"{f[2]:.1f}" for f in found))
+    columns = "largest share", "mean cosine", "plain", "seconds", "plain"
+    table = harness.Table("`balanced=True` on the speed set", "K", *columns)
+    rows = common.speed_set(args.data)
+    SphericalNormalMixture(40, balanced=True).fit(rows[:2000])  # loads the kernels
+    for count in args.pick((64, 1024), (8,)):
+        found = []
+        for balanced in (True, False):
+            model = SphericalNormalMixture(count, balanced=balanced, random_state=0)
+            seconds, labels = common.timed(partial(model.fit_predict, rows))
+            found.append((labels, np.cos(model.outlier_scores(rows)).mean(), seconds))
+        largest = np.bincount(found[0][0]).max() * count / len(rows)
+        cosines, times = [f"{each[1]:.4f}" for each in found], [f"{each[2]:.1f}" for each in found]
+        table.row(f"{count:,}", f"{largest:.3f}", *cosines, *times)
 
 
 def many_shards(args):
-    rows = common.speed_set(args.data)
-    model = SphericalKMeans(10_000, means_init=rows[:10_000], max_iter=1)
+    rows, count = common.speed_set(args.data), args.pick(10_000, 50)
+    model = SphericalKMeans(count, means_init=rows[:count], max_iter=1)
     with warnings.catch_warnings(action="ignore"):  # some of those rows are copies
-        model.fit(rows[:10_000])
+        model.fit(rows[:count])
+    given = pa.table({"id": np.arange(len(rows)), "text": list(map(str, range(len(rows))))})
+    given = given.append_column("embedding", pa.FixedSizeListArray.from_arrays(rows.ravel(), 384))
     with common.scratch_folder(args.scratch, 3 * rows.nbytes) as folder:
-        seconds, _ = common.timed(lambda: split(model, rows, folder / "out"))
-        back = pq.read_table(folder / "out")["embedding"].combine_chunks().flatten().to_numpy()
-    same = np.array_equal(
-        back.reshape(rows.shape), rows[np.argsort(model.predict(rows).astype(str), kind="stable")]
-    )
-    table = common.Table("A split at K=10,000", "rows", "seconds", "every row once")
-    table.row(f"{len(rows):,}", f"{seconds:.1f}", same)
+        seconds, _ = common.timed(lambda: split(model, given, folder / "out"))
+        back = pq.read_table(folder / "out").sort_by("id")
+    same = back.drop_columns("label").cast(given.schema).equals(given)
+    same &= np.array_equal(back["label"].cast(pa.int32()), model.predict(rows))
+    table = harness.Table(f"`split` at K={count:,}", "rows", "seconds", "every row once")
+    table.row(f"{len(rows):,}", f"{seconds:.1f}", "yes" if same else "NO")
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, recall, against_peers, from_disk, balance, many_shards)
-    options.add_argument("--rows", type=int, default=10_000_000)
-    options.add_argument("--threshold", type=float, default=0.9)
-    options.add_argument("--runs", type=int, default=3, help="how many of from_disk's to make")
-    options.add_argument("--stores", type=Path, help="keep the large stores here, for the next run")
-    common.run_parts(options)
+    harness.run_parts(__doc__, recall, against_peers, from_disk, balance, many_shards)

@@ -1,11 +1,10 @@
 """Whole fits with labels, beside the peers' defaults."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks import common
+from benchmarks import common, harness
 from snstream import SphericalNormalMixture
 from snstream.execution.assign import Assign, assign_all
 from snstream.execution.sample import nearest_scorer
@@ -83,74 +82,52 @@ METHODS = {
     "SuperKMeans sq8": partial(superkmeans, quantizer="sq8"),
     "QGKMeans": qg_kmeans,
 }
+PACKAGES = {"snstream": "snstream", "faiss": "faiss", "MiniBatchKMeans": "sklearn"}
+PACKAGES |= {"SuperKMeans": "superkmeans", "QGKMeans": "rabitqlib"}
 RACED = "snstream", "snstream, recall 0.99", "SuperKMeans"
-"""These take turns for `--rounds`, since their times are compared closely."""
+"""These take turns for three rounds, since their times are compared closely."""
 
 
-def compare(args, title, rows, count, names):
-    names = [name for name in names if name not in args.without]
+def compare(args, rows, count, names):
+    """Each method's seconds and mean cosine."""
+    names = [name for name in names if args.has(PACKAGES[name.split()[0].strip(",")])]
     snstream_fit(rows[:40_000], 512, args.threads, recall=0.9)  # loads the kernels
-    title = f"{len(rows):,} x {rows.shape[1]} of {title}, K={count:,}"
     seconds, centres = {name: [] for name in names}, {}
-    for name in names + [name for name in names if name in RACED] * (args.rounds - 1):
+    for name in names + [name for name in names if name in RACED] * args.pick(2, 0):
         took, centres[name] = common.timed(partial(METHODS[name], rows, count, args.threads))
         seconds[name].append(took)
-    table, results = common.Table(title, "method", "seconds", "mean cosine"), {}
-    for name in names:
-        results[name] = np.median(seconds[name]), mean_cosine(rows, centres[name])
-        table.row(name, f"{results[name][0]:.1f}", f"{results[name][1]:.5f}")
-    return title, results
+    return {
+        name: (f"{np.median(seconds[name]):.1f}", f"{mean_cosine(rows, centres[name]):.4f}")
+        for name in names
+    }
 
 
-def default_jobs(args):
-    for name in args.sets:
-        if name == "minilm":
-            base = common.speed_rows(args.data)
-        else:
-            base = common.unit(np.load(args.data / name / "banking77" / "embeddings.npy"))
-        for n_rows in args.rows:
-            blocks = common.repeated(base, n_rows, 0.1 if name == "e5" else 0.3)
-            rows = common.stacked(blocks, n_rows, base.shape[1])
-            compare(args, name, rows, 1024, ["snstream", "SuperKMeans", "faiss e-means"])
+def _on_the_speed_set(args, count, names):
+    rows = common.speed_set(args.data, args.pick(500_000, 4000))
+    table = harness.Table(f"{len(rows):,} x 384, K={count:,}", "method", "seconds", "mean cosine")
+    for name, figures in compare(args, rows, count, names).items():
+        table.row(name, *figures)
+
+
+def other_sets(args):
+    """e-means is slow, and is left out under AVX2."""
+    names = ["snstream", "SuperKMeans", *["faiss e-means"] * (not args.avx2)]
+    table = harness.Table("Seconds (mean cosine) at K=1,024", "set", "rows", *names)
+    for model, n_rows in (("minilm", 1_000_000), ("mpnet", 500_000), ("e5", 500_000)):
+        rows = common.repeated_set(args.data, model, args.pick(n_rows, 3000))
+        found = compare(args, rows, args.pick(1024, 16), names)
+        cells = ("{} ({})".format(*found[name]) if name in found else "absent" for name in names)
+        table.row(model, f"{len(rows):,}", *cells)
 
 
 def all_peers(args):
-    names = [name for name in METHODS if "recall" not in name]
-    rows = common.speed_set(args.data, args.rows[0])
-    title, results = compare(args, "the speed set", rows, 1024, names)
-    if args.chart:
-        draw_chart(f"{title}, {args.threads} threads", results, args.chart)
+    _on_the_speed_set(args, args.pick(1024, 16), [name for name in METHODS if "recall" not in name])
 
 
 def with_recall(args):
-    names = "snstream, recall 0.99", "SuperKMeans", "QGKMeans"
-    compare(args, "the speed set", common.speed_set(args.data, args.rows[0]), 16384, names)
-
-
-def draw_chart(title, results, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4.4), layout="constrained")
-    axes = figure.subplots()
-    for name, (seconds, cosine) in results.items():
-        own = name == "snstream"
-        axes.scatter(seconds, cosine, s=90 if own else 50, color="#d1495b" if own else "#30638e")
-        label = {"textcoords": "offset points", "weight": "bold" if own else "normal"}
-        axes.annotate(f"{name}\n{seconds:.1f} s", (seconds, cosine), (0, 9), ha="center", **label)
-    axes.set(title=title, xlabel="seconds to fit and label (lower is better)")
-    axes.set_ylabel("mean cosine to the nearest centre")
-    axes.margins(0.16, 0.25)
-    axes.set_xlim(left=0)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(alpha=0.25)
-    figure.savefig(path, dpi=130, metadata={"Software": None})
+    names = ["snstream, recall 0.99", "SuperKMeans", *["QGKMeans"] * (not args.avx2)]
+    _on_the_speed_set(args, args.pick(16_384, 400), names)
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, default_jobs, all_peers, with_recall)
-    options.add_argument("--rows", type=int, nargs="+", default=[500_000, 1_000_000])
-    options.add_argument("--sets", nargs="+", default=["minilm", "mpnet", "e5"])
-    options.add_argument("--rounds", type=int, default=3)
-    options.add_argument("--without", nargs="+", choices=METHODS, default=[])
-    options.add_argument("--chart", type=Path, help="draw quality against time to this file")
-    common.run_parts(options)
+    harness.run_parts(__doc__, all_peers, other_sets, with_recall)

@@ -11,13 +11,13 @@ import socket
 import subprocess
 import sys
 import warnings
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 
 import numpy as np
 import zarr
 from distributed import Client
 
-from benchmarks import common
+from benchmarks import common, harness
 from snstream import SphericalKMeans, cli, find_duplicates
 
 COLUMNS = 32
@@ -67,8 +67,11 @@ def outcome(folder):
     return [path.read_bytes() for path in files if path.is_file()], sorted(os.listdir(folder))
 
 
-def trial(name, arguments, folder, template, n_kills, table):
-    """Each kill hits a run from the start; a rerun must then give the unbroken result."""
+def trial(arguments, folder, template, n_kills, cluster=None):
+    """How many runs from the start, each hit by one kill, end in the unbroken result; and that.
+
+    With a cluster, a worker is killed and the run must go on. Else it is the driver, and is rerun.
+    """
 
     def reset():
         shutil.rmtree(folder, ignore_errors=True)
@@ -77,86 +80,107 @@ def trial(name, arguments, folder, template, n_kills, table):
     reset()
     seconds, expected = finish(arguments), outcome(folder)
     saves = (folder / "model.npz").exists()
-    rng, landed, in_saves, same = np.random.default_rng(0), 0, 0, 0
+    rng, landed, same = np.random.default_rng(0), 0, 0
     while landed < n_kills:
         reset()
-        if not kill(arguments, folder, rng.uniform(0, seconds), in_save=landed % 3 == 2 and saves):
+        delay, in_save = rng.uniform(0, seconds), landed % 3 == 2 and saves
+        if cluster:
+            hit = kill_worker(arguments, delay, cluster)
+        elif hit := kill(arguments, folder, delay, in_save):
+            finish(arguments)
+        if not hit:
             seconds *= 0.8
             continue
-        in_saves += any(folder.glob(".*.npz.*.partial"))
-        finish(arguments)
-        found = outcome(folder)
-        landed, same = landed + 1, same + (found == expected)
+        landed, same = landed + 1, same + ((found := outcome(folder)) == expected)
         if found != expected:
             print(f"same bytes: {found[0] == expected[0]}; files: {found[1]}", file=sys.stderr)
-    table.row(name, landed, in_saves, same)
-    return same == landed
+    return same, expected
 
 
-@contextmanager
-def dask_cluster():
-    """`dask scheduler` and two `dask worker`s on loopback. Yields the address."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    address = f"tcp://127.0.0.1:{port}"
-    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", address, "--nthreads", "1", "--no-nanny"]
-    with ExitStack() as stack:
-        for command in (["scheduler", "--port", str(port)], worker, worker):
-            command = [sys.executable, "-m", "dask", *command, *loopback]
-            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-            stack.callback(process.terminate)
-        with Client(address, timeout=600) as client:
-            client.wait_for_workers(2, timeout=600)
-        yield address
+def kill_worker(arguments, delay, cluster):
+    """Whether the kill found the command still running."""
+    cluster.client.wait_for_workers(2, timeout=600)
+    process = start(arguments)
+    process.join(delay)
+    if running := process.is_alive():
+        cluster.kill_worker()
+    process.join()
+    if process.exitcode:
+        sys.exit(f"snstream {arguments[0]} failed after the loss of a worker")
+    return running
 
 
-def curating(model, store, scratch, address, n_kills, table):
-    """Whether each command gives the unbroken local result after kills, also on the cluster."""
-    folder, empty = scratch / "curated", scratch / "empty"
-    commands = {
-        "dedup": [store, "-o", folder / "marks.parquet", "--threshold", 0.85],
-        "sample": [model, store, "-n", 1000, "-o", folder / "rows.parquet"],
-        "split": [model, store, "-o", folder / "shards"],
-    }
-    for name, words in commands.items():
-        results = []
-        for where in ([], ["--scheduler", address]):
-            title, arguments = " ".join([name, *where[:1]]), [name, *words, "--force", *where]
-            yield trial(title, arguments, folder, empty, n_kills, table)
-            results.append(outcome(folder))
-        yield results[0] == results[1]
+class Cluster:
+    """`dask scheduler` and two `dask worker`s on loopback. A killed worker is replaced."""
+
+    def __init__(self, stack):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        self.stack, self.address = stack, f"tcp://127.0.0.1:{port}"
+        self._start("scheduler", "--port", str(port))
+        self.workers = [self._start_worker() for _ in range(2)]
+        self.client = stack.enter_context(Client(self.address, timeout=600, set_as_default=False))
+        self.client.wait_for_workers(2, timeout=600)
+
+    def kill_worker(self):
+        self.workers.pop(0).kill()
+        self.workers.append(self._start_worker())
+
+    def _start_worker(self):
+        return self._start("worker", self.address, "--nthreads", "1", "--no-nanny")
+
+    def _start(self, *words):
+        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", "dask", *words, *loopback]
+        process = self.stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+        self.stack.callback(process.terminate)
+        return process
 
 
-def main(args):
-    rng = np.random.default_rng(0)
+def reruns(args):
+    (n_rows, n_kills), rng = args.pick((40_000, 10), (20_000, 1)), np.random.default_rng(0)
     centres = rng.standard_normal((16, COLUMNS))
-    rows = centres[rng.integers(16, size=args.rows)] + rng.standard_normal((args.rows, COLUMNS))
-    table = common.Table("SIGKILL and rerun", "command", "kills", "during a save", "same result")
-    with common.scratch_folder(args.scratch, rows.nbytes) as scratch:
+    rows = centres[rng.integers(16, size=n_rows)] + rng.standard_normal((n_rows, COLUMNS))
+    title = (
+        f"Of {n_kills} runs with a SIGKILL, those that end in the bytes of an unbroken local run"
+    )
+    table = harness.Table(title, "command", "on threads", "Dask's driver", "a worker")
+    with common.scratch_folder(args.scratch, rows.nbytes) as scratch, ExitStack() as stack:
         store = common.write_store(scratch / "rows.zarr", [rows], *rows.shape)
         folder, empty, fitted = (scratch / name for name in ("run", "empty", "fitted"))
         empty.mkdir()
         model, labels = folder / "model.npz", ["--labels", folder / "labels.zarr"]
-        fit = ["fit", store, "-k", 16, "-o", model, *labels, "--checkpoint", folder / "at.npz"]
-        fit += ["--init", args.init, "--max-iter", 4, "--tol", 0, "--assignment", "stochastic"]
-        passed = [trial("fit", fit, folder, empty, args.kills, table)]
-        shutil.copytree(folder, fitted)
-        with dask_cluster() as address:
-            joined = [*fit, "--scheduler", address]
-            passed.append(trial("fit --scheduler", joined, folder, empty, args.kills, table))
-            passed.append(outcome(folder) == outcome(fitted))
-            passed += curating(fitted / "model.npz", store, scratch, address, args.kills, table)
-        zarr.open_array(store, mode="r+").append(rows[: args.rows // 2] + 0.1)
-        update = ["update", model, store, *labels]
-        passed.append(trial("update", update, folder, fitted, args.kills, table))
-    print(f"\nAll reruns, and the cluster's files, equal the local ones: {all(passed)}")
-    sys.exit(not all(passed))
+        fit = [store, "-k", 16, "-o", model, *labels, "--checkpoint", folder / "at.npz"]
+        fit += ["--init", "k-means++", "--max-iter", 4, "--tol", 0, "--assignment", "stochastic"]
+        commands = {
+            "fit": fit,
+            "dedup": [store, "-o", folder / "marks.parquet", "--threshold", 0.85, "--force"],
+            "sample": [
+                fitted / model.name,
+                store,
+                "-n",
+                1000,
+                "-o",
+                folder / "s.parquet",
+                "--force",
+            ],
+            "split": [fitted / model.name, store, "-o", folder / "shards", "--force"],
+        }
+        cluster, counts = Cluster(stack), []
+        for name, words in commands.items():
+            same, local = trial([name, *words], folder, empty, n_kills)
+            if name == "fit":
+                shutil.copytree(folder, fitted)
+            joined = [name, *words, "--scheduler", cluster.address]
+            found = [trial(joined, folder, empty, n_kills, each) for each in (None, cluster)]
+            counts += [same, *(count * (result == local) for count, result in found)]
+            table.row(name, *counts[-3:])
+        zarr.open_array(store, mode="r+").append(rows[: n_rows // 2] + 0.1)
+        counts.append(trial(["update", model, store, *labels], folder, fitted, n_kills)[0])
+        table.row("update", counts[-1], "", "")
+    if min(counts) < n_kills:
+        sys.exit("a result differs")
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, needs_data=False)
-    options.add_argument("--rows", type=int, default=100_000)
-    options.add_argument("--kills", type=int, default=20)
-    options.add_argument("--init", default="k-means++", help="auto adds the search to each run")
-    main(options.parse_args())
+    harness.run_parts(__doc__, reruns)

@@ -5,8 +5,11 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import common
-from snstream.kernels.packing import screen_instructions
+from benchmarks import common, harness
+
+_COUNTS = 16, 64, 256, 1024
+_CASES = [*((384, count) for count in (*_COUNTS, 4096)), (768, 1024), (1536, 1024)]
+"""Columns and K. The rows of 768 are mpnet's, and those of 1,536 the speed set's, rotated."""
 
 
 def ours(rows, count, threads):
@@ -96,54 +99,46 @@ def tile_alone(threads):
 
 
 def against_peers(args):
-    tile = tile_alone(args.threads)
-    columns = "snstream ms", "scikit-learn", "faiss", "SuperKMeans", "× faster Lloyd"
-    table = common.Table("A pass", "columns", "K", *columns, "× SuperKMeans", "tile GOP/s", "share")
-    for n_columns in args.columns:
-        rows = common.speed_set(args.data, n_columns=n_columns)
-        for count in args.counts:
-            own, parameters = ours(rows, count, args.threads)
-            peers = [
-                p(rows, parameters.means, args.threads)
-                for p in (sklearn_iteration, faiss_iteration)
-            ]
-            *times, operation = take_turns([own, *peers, tile])
-            times.append(superkmeans_iteration(rows, count, args.threads))
-            ratios = f"{min(times[1:3]) / times[0]:.2f}", f"{times[3] / times[0]:.2f}"
-            limit = f"{1e-9 / operation:.0f}", f"{2 * rows.size * count * operation / times[0]:.0%}"
-            table.row(n_columns, count, *(f"{1e3 * t:,.0f}" for t in times), *ratios, *limit)
+    """The share counts 2 n K d operations against the tile's rate, so sketches can pass 100%."""
+    tile, columns = tile_alone(args.threads), ("scikit-learn", "faiss", "SuperKMeans")
+    title = "Milliseconds for an iteration over 118,978 rows"
+    table = harness.Table(title, "columns", "K", "snstream", *columns, "share of the limit")
+    for n_columns, count in args.pick(_CASES, [(384, 16)]):
+        rows = common.speed_set(args.data, n_columns=384 if n_columns == 768 else n_columns)
+        rows = common.repeated_set(args.data, "mpnet", len(rows)) if n_columns == 768 else rows
+        (*times, operation), other = _with_lloyd(args, rows, count, tile), np.nan
+        if args.has("superkmeans"):
+            other = superkmeans_iteration(rows, count, args.threads)
+        share = 2 * rows.size * count * operation / times[0]
+        milliseconds = (f"{1e3 * seconds:,.0f}" for seconds in (*times, other))
+        table.row(f"{n_columns:,}", f"{count:,}", *milliseconds, f"{share:.0%}")
+
+
+def _with_lloyd(args, rows, count, *others):
+    """Seconds for snstream, scikit-learn, faiss and the other timers."""
+    own, parameters = ours(rows, count, args.threads)
+    given = rows, parameters.means, args.threads
+    faiss = faiss_iteration(*given) if args.has("faiss") else lambda: np.nan
+    return take_turns([own, sklearn_iteration(*given), faiss, *others], args.pick(6, 0))
 
 
 def narrow(args):
-    rows = common.speed_set(args.data)
+    rows, counts = common.speed_set(args.data), args.pick(_COUNTS, [16])
     offset = common.unit(np.random.default_rng(0).standard_normal((1, rows.shape[1])))
-    shifted = common.unit(rows + 2.4 * offset)
-    lowest = (shifted[:4000] @ shifted[4000:24000].T).min()
-    table = common.Table(
-        f"Narrow rows (cosines from {lowest:.2f})", "K", "wide ms", "narrow ms", "speed kept"
-    )
-    for count in args.counts:
-        wide, slim = take_turns([ours(r, count, args.threads)[0] for r in (rows, shifted)], 5)
-        table.row(count, f"{1e3 * wide:,.0f}", f"{1e3 * slim:,.0f}", f"{wide / slim:.0%}")
+    both = rows, common.unit(rows + 2.4 * offset)
+    timers = ([ours(each, count, args.threads)[0] for each in both] for count in counts)
+    kept = [f"{np.divide(*take_turns(two, args.pick(4, 0))):.0%}" for two in timers]
+    title = "A pass over narrow rows, whose cosines exceed 0.8"
+    harness.Table(title, "K", *counts).row("speed kept", *kept)
 
 
 def against_lloyd(args):
-    rows = common.speed_set(args.data)
-    title = f"A pass with {screen_instructions()}"
-    table = common.Table(title, "K", "snstream ms", "faster Lloyd", "× faster")
-    for count in args.counts[:4]:
-        own, parameters = ours(rows, count, args.threads)
-        peers = [
-            p(rows, parameters.means, args.threads) for p in (sklearn_iteration, faiss_iteration)
-        ]
-        mine, *theirs = take_turns([own, *peers], 6)
-        table.row(
-            count, f"{1e3 * mine:,.0f}", f"{1e3 * min(theirs):,.0f}", f"{min(theirs) / mine:.2f}"
-        )
+    rows, counts = common.speed_set(args.data), args.pick(_COUNTS, [16])
+    times = (_with_lloyd(args, rows, count) for count in counts)
+    ratios = [f"{np.nanmin(theirs) / own:.2f}" for own, *theirs in times]
+    title = "A pass beside the faster Lloyd iteration"
+    harness.Table(title, "K", *counts).row("times as fast", *ratios)
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, against_lloyd, against_peers, narrow)
-    options.add_argument("--columns", type=int, nargs="+", default=[384, 768, 1536])
-    options.add_argument("--counts", type=int, nargs="+", default=[16, 64, 256, 1024, 4096])
-    common.run_parts(options)
+    harness.run_parts(__doc__, against_peers, against_lloyd, narrow)

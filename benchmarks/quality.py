@@ -2,9 +2,9 @@
 
 import numpy as np
 from sklearn.cluster import KMeans, MiniBatchKMeans
-from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
+from sklearn.metrics import normalized_mutual_info_score
 
-from benchmarks import common
+from benchmarks import common, harness
 from snstream import SphericalNormalMixture, select_n_components
 
 CANDIDATES = (2, 4, 8, 16, 32, 64, 128, 256)
@@ -28,14 +28,6 @@ def e_means(rows, count, seed):
     return NumpyEmeans(rows.shape[1], count, spherical=True, seed=seed).train(dense(rows))[1]
 
 
-def umap_kmeans(rows, count, seed):
-    """UMAP with BERTopic's settings. It is left unseeded, since a seed holds it to one thread."""
-    from umap import UMAP
-
-    reduced = UMAP(n_neighbors=15, n_components=5, min_dist=0, metric="cosine").fit_transform(rows)
-    return KMeans(count, random_state=seed).fit_predict(reduced)
-
-
 def estimator(kind):
     return lambda rows, count, seed: kind(count, random_state=seed).fit_predict(rows)
 
@@ -46,65 +38,67 @@ METHODS = {
     "MiniBatchKMeans": estimator(MiniBatchKMeans),
     "faiss k-means": faiss_kmeans,
     "faiss e-means": e_means,
-    "UMAP, then KMeans": umap_kmeans,
 }
-
-
-def own_cosine(rows, labels):
-    """The mean cosine between a row and its cluster's normalised average."""
-    sums = (np.asarray(rows[labels == label].sum(axis=0)) for label in np.unique(labels))
-    return sum(map(np.linalg.norm, sums)) / rows.shape[0]
 
 
 def measure(method, rows, classes, seed):
     seconds, labels = common.timed(lambda: method(rows, int(classes.max()) + 1, seed))
-    scores = normalized_mutual_info_score(classes, labels), adjusted_rand_score(classes, labels)
-    return *scores, own_cosine(rows, labels), seconds
+    return normalized_mutual_info_score(classes, labels), seconds
 
 
 def against_peers(args):
     sets = [common.labelled(args.data, name) for name in common.LABELLED]
-    means = "mean NMI", "mean ARI", "mean cosine", "seconds"
-    table = common.Table("NMI for each set", "method", *common.LABELLED, *means)
+    title = "NMI with K equal to the number of classes; means over 3 seeds"
+    table = harness.Table(title, "method", *common.LABELLED, "mean", "seconds")
+    for rows, _ in (sets[0], sets[-1]):
+        METHODS["snstream"](rows[:500], 3, 0)  # loads the kernels
     for name, method in METHODS.items():
-        seeds = range(args.umap_seeds if method is umap_kmeans else args.seeds)
-        for rows, _ in (sets[0], sets[-1]) if name == "snstream" else ():
-            method(rows[:500], 3, 0)  # loads the kernels
-        if seeds:
+        if "faiss" not in name or args.has("faiss"):
+            seeds = range(args.pick(3, 1))
             found = np.mean([[measure(method, *one, seed) for one in sets] for seed in seeds], 0)
-            scores = [*found[:, 0], *found[:, :3].mean(axis=0)]
-            table.row(name, *(f"{score:.3f}" for score in scores), f"{found[:, 3].mean():.1f}")
+            scores = (f"{score:.3f}" for score in (*found[:, 0], found[:, 0].mean()))
+            table.row(name, *scores, f"{found[:, 1].mean():.1f}")
 
 
 def choosing_k(args):
-    table = common.Table(
-        f"K among {CANDIDATES}", "set", "classes", "recommended", "lowest BIC", "best held-out"
-    )
+    counts, found = args.pick(CANDIDATES, (2, 4)), []
     for name in common.LABELLED:
         rows, classes = common.labelled(args.data, name)
-        found = select_n_components(rows, CANDIDATES, random_state=0)
-        by_bic = min(found.table, key=lambda row: row["bic"])["n_components"]
-        by_held_out = max(found.table, key=lambda row: row["held_out"])["n_components"]
-        table.row(name, classes.max() + 1, found.recommended, by_bic, by_held_out)
+        choice = select_n_components(rows, counts, random_state=0)
+        by_bic = min(choice.table, key=lambda row: row["bic"])["n_components"]
+        found.append((classes.max() + 1, choice.recommended, by_bic))
+    table = harness.Table("K among the powers of two from 2 to 256", "", *common.LABELLED)
+    for row in zip(("classes", "recommended", "lowest BIC"), *found, strict=True):
+        table.row(*row)
 
 
 def sorted_stores(args):
     """The memory limit is a third of the store, and 0.2% of the rows are a planted topic."""
-    table = common.Table(
-        "Sorted stores", "set", "NMI sorted", "NMI shuffled", "reads", "rare topic: F1"
+    table = harness.Table(
+        "With memory for a third of the rows, and a planted topic of 0.2%",
+        "set",
+        "NMI sorted",
+        "shuffled",
+        "readings",
+        "its worst F1",
     )
-    for name in ("stackoverflow", "banking77", "clinc150"):
+    for name in args.pick(common.LABELLED[1:4], ["banking77"]):
         rows, classes = common.labelled(args.data, name)
         rng, count = np.random.default_rng(0), int(classes.max()) + 2
-        rare = rng.standard_normal(384) + 0.7 * rng.standard_normal((len(rows) // 500, 384))
+        rare = rng.standard_normal(384) + 0.7 * rng.standard_normal(
+            (len(rows) // args.pick(500, 50), 384)
+        )
         rows = np.vstack([rows, common.unit(rare)])
         classes = np.append(classes, np.full(len(rare), count - 1))
         orders = np.argsort(classes, kind="stable"), rng.permutation(len(rows))
         found = np.array(
-            [[out_of_core(rows[o], classes[o], count, seed) for seed in range(3)] for o in orders]
+            [
+                [out_of_core(rows[o], classes[o], count, seed) for seed in range(args.pick(3, 1))]
+                for o in orders
+            ]
         )
         scores = (f"{score:.3f}" for score in found[:, :, 0].mean(axis=1))
-        table.row(name, *scores, f"{found[:, :, 1].max():.1f}", f"{found[:, :, 2].min():.2f}")
+        table.row(name, *scores, f"{found[:, :, 1].max():.0f}", f"{found[:, :, 2].min():.2f}")
 
 
 def out_of_core(rows, classes, count, seed):
@@ -117,7 +111,4 @@ def out_of_core(rows, classes, count, seed):
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, against_peers, choosing_k, sorted_stores)
-    options.add_argument("--seeds", type=int, default=5)
-    options.add_argument("--umap-seeds", type=int, default=1)
-    common.run_parts(options)
+    harness.run_parts(__doc__, against_peers, choosing_k, sorted_stores)

@@ -1,13 +1,14 @@
 """Streams, growth, merging and updates, each against a full fit."""
 
 import copy
+from itertools import product
 
 import numpy as np
 import zarr
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
-from benchmarks import common
+from benchmarks import common, harness
 from snstream import SphericalNormalMixture, load, merge
 
 
@@ -16,85 +17,69 @@ def fitted(rows, count, seed=0):
 
 
 def streams(args):
-    columns = "set", "order", "batches", "full fit", "partial_fit", "MiniBatchKMeans", "seconds"
-    table = common.Table("NMI after one pass of partial_fit", *columns)
-    for name in ("stackoverflow", "banking77", "clinc150"):
+    columns = "full fit", "`partial_fit`, shuffled", "sorted", "MiniBatchKMeans, shuffled", "sorted"
+    table = harness.Table("NMI after 10 batches", "set", *columns)
+    for name in args.pick(common.LABELLED[1:4], ["banking77"]):
         rows, classes = common.labelled(args.data, name)
-        count = int(classes.max()) + 1
-        full = nmi(classes, fitted(rows, count).predict(rows))
-        shuffled = np.random.default_rng(0).permutation(len(rows))
-        for kind, order in ("shuffled", shuffled), ("sorted", np.argsort(classes, kind="stable")):
-            for n_batches in args.batches:
-                batches = [rows[batch] for batch in np.array_split(order, n_batches)]
-                own, peer = (
-                    k(count, random_state=0) for k in (SphericalNormalMixture, MiniBatchKMeans)
-                )
-                seconds = [feed(model, batches) for model in (own, peer)]
-                scores = full, *(nmi(classes, model.predict(rows)) for model in (own, peer))
-                table.row(name, kind, n_batches, *(f"{s:.3f}" for s in scores), f"{seconds[0]:.1f}")
+        orders = np.random.default_rng(0).permutation(len(rows)), np.argsort(classes, kind="stable")
+        models = [fitted(rows, count := int(classes.max()) + 1)]
+        for kind, order in product((SphericalNormalMixture, MiniBatchKMeans), orders):
+            models.append(kind(count, random_state=0))
+            for batch in np.array_split(order, 10):
+                models[-1].partial_fit(rows[batch])
+        table.row(name, *(f"{nmi(classes, model.predict(rows)):.3f}" for model in models))
 
 
-def feed(model, batches):
-    return common.timed(lambda: [model.partial_fit(batch) for batch in batches])[0]
+def growth(rows, classes, seed):
+    """A fit to half of the rows of four fifths of the classes takes the other rows."""
+    rng, count = np.random.default_rng(seed), int(classes.max()) + 1
+    old = rng.permutation(count)[classes] < (n_old := count * 4 // 5)
+    first = rng.random(len(rows)) < 0.5
+    model = fitted(rows[old & first], n_old, seed)
+    grown, calm = (copy.deepcopy(model).update(rows[~first & s], grow=True) for s in (True, old))
+    kept = np.mean(model.predict(rows[old & first]) == grown.predict(rows[old & first]))
+    return kept, np.mean(grown.predict(rows[~old & ~first]) >= n_old), len(calm.means_) - n_old
 
 
-def growth(args):
+def growing_and_merging(args):
     rows, classes = common.labelled(args.data, "clinc150")
-    columns = (
-        "old rows keep their id",
-        "new classes in new clusters",
-        "added",
-        "added by old classes",
+    kept, landed, added = np.mean(
+        [growth(rows, classes, s) for s in range(args.pick(3, 1))], axis=0
     )
-    table = common.Table("Fit 120 classes, then grow", "rows fitted first", "seed", *columns)
-    for share, seed in [(share, seed) for share in (0.5, 0.8) for seed in range(3)]:
-        rng = np.random.default_rng(seed)
-        old, first = np.isin(classes, rng.permutation(150)[:120]), rng.random(len(rows)) < share
-        model = fitted(rows[old & first], 120, seed)
-        grown, calm = (
-            copy.deepcopy(model).update(rows[~first & s], grow=True) for s in (True, old)
-        )
-        kept = (model.predict(rows[old & first]) == grown.predict(rows[old & first])).mean()
-        landed = (grown.predict(rows[~old & ~first]) >= 120).mean()
-        added = (len(m.means_) - 120 for m in (grown, calm))
-        table.row(f"{share:.0%}", seed, f"{kept:.1%}", f"{landed:.1%}", *added)
-
-
-def merging(args):
-    rows, classes = common.labelled(args.data, "clinc150")
-    table = common.Table("Merge four fits of clinc150", "parts", "NMI")
-    table.row("one full fit", f"{nmi(classes, fitted(rows, 150).predict(rows)):.3f}")
+    table = harness.Table("On clinc150", "trial", "result")
+    table.row("Growth by a fifth: old rows that keep their id", f"{kept:.0%}")
+    table.row("New classes' rows in new clusters", f"{landed:.0%}")
+    table.row("Clusters that old classes alone add", f"{added:.1f}")
     shuffled = np.random.default_rng(0).permutation(len(rows))
-    for kind, order in ("random", shuffled), ("as stored", np.arange(len(rows))):
-        merged = merge([fitted(rows[part], 150) for part in np.array_split(order, 4)])
-        table.row(kind, f"{nmi(classes, merged.predict(rows)):.3f}")
+    for kind, order in ("random", shuffled), ("consecutive", np.arange(len(rows))):
+        merged = merge([fitted(rows[part], classes.max() + 1) for part in np.array_split(order, 4)])
+        table.row(
+            f"NMI of four {kind} quarters, merged", f"{nmi(classes, merged.predict(rows)):.3f}"
+        )
 
 
 def update_cost(args):
-    n_new = args.rows // 100
-    with common.scratch_folder(args.scratch, 1536 * (args.rows + n_new)) as folder:
+    n_rows = args.pick(2_000_000, 20_000)
+    n_new = n_rows // 100
+    with common.scratch_folder(args.scratch, 1536 * (n_rows + n_new)) as folder:
         path, saved = folder / "rows.zarr", folder / "model.npz"
-        common.write_store(path, common.speed_blocks(args.data, args.rows), args.rows)
+        common.write_store(path, common.speed_blocks(args.data, n_rows), n_rows)
         SphericalNormalMixture(256, random_state=0).fit(path).save(saved)
         appended = np.vstack(list(common.speed_blocks(args.data, n_new, seed=1)))
         zarr.open_array(path, mode="r+").append(appended)
         store = common.counting_store(zarr.storage.LocalStore(path, read_only=True))
         load(saved).update(zarr.open_array(store, mode="r"))
-        old = [key for key in store.reads if int(key.split("/")[1]) < args.rows // 8192]
+        old = [key for key in store.reads if int(key.split("/")[1]) < n_rows // 8192]
         seconds = common.timed(lambda: load(saved).update(path).save(saved))[0]
         refit = common.timed(lambda: SphericalNormalMixture(256, random_state=0).fit(path))[0]
-    table = common.Table(
-        f"1% appended to {args.rows:,} rows, K=256",
-        "update s",
-        "refit s",
-        "share",
+    table = harness.Table(
+        f"1% appended to {n_rows:,} rows, K=256",
+        "seconds to update",
+        "to refit",
         "old chunks read",
     )
-    table.row(f"{seconds:.2f}", f"{refit:.1f}", f"{seconds / refit:.1%}", len(old))
+    table.row(f"{seconds:.2f}", f"{refit:.1f}", len(old))
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, streams, growth, merging, update_cost)
-    options.add_argument("--rows", type=int, default=5_000_000)
-    options.add_argument("--batches", type=int, nargs="+", default=[10, 100])
-    common.run_parts(options)
+    harness.run_parts(__doc__, streams, growing_and_merging, update_cost)

@@ -4,10 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks import common
+from benchmarks import common, harness
 from snstream import SphericalNormalMixture
 
-WORDS = {"short": 12, "long": 200}
 GROUP_ROWS = 8192
 
 
@@ -28,30 +27,21 @@ def write_table(path, rows, n_words):
     pq.write_table(table, path, row_group_size=GROUP_ROWS)
 
 
-def main():
-    options = common.parser(__doc__)
-    options.add_argument("--rows", type=int, default=120_000)
-    options.add_argument("--columns", type=int, nargs="+", default=[384, 768])
-    options.add_argument("--clusters", type=int, default=10_000)
-    options.add_argument("--memory", default="1GB")
-    args = options.parse_args()
-    title = f"The page for {args.rows:,} rows, K={args.clusters:,}, --memory {args.memory}"
-    table = common.Table(title, "columns", "texts", "seconds", "peak MB", "page MB")
-    for width in args.columns:
-        rows = common.speed_set(args.data, args.rows, width)
-        with common.scratch_folder(args.scratch, 2 * rows.nbytes) as folder:
-            model, data, page = (folder / name for name in ("m.npz", "x.parquet", "page.html"))
-            start = rows[: args.clusters]
-            SphericalNormalMixture(len(start), means_init=start, max_iter=1).fit(rows).save(model)
-            for name, n_words in WORDS.items():
-                write_table(data, rows, n_words)
-                limits = "--memory", args.memory, "--threads", args.threads
-                seconds, peak = common.run_command(
-                    "report", model, data, "-o", page, "--force", *limits
-                )
-                sizes = (f"{size / 1e6:,.0f}" for size in (peak, page.stat().st_size))
-                table.row(width, name, f"{seconds:.0f}", *sizes)
+def many_clusters(args):
+    n_rows, count = args.pick((60_000, 10_000), (2000, 50))
+    title = f"`report --memory 1GB` for {n_rows:,} x 768 at K={count:,}"
+    table = harness.Table(title, "words a text", "seconds", "peak MB", "page MB")
+    rows = common.speed_set(args.data, n_rows, 768)
+    with common.scratch_folder(args.scratch, 2 * rows.nbytes) as folder:
+        model, data, page = (folder / name for name in ("m.npz", "x.parquet", "page.html"))
+        SphericalNormalMixture(count, means_init=rows[:count], max_iter=1).fit(rows).save(model)
+        for n_words in args.pick((12, 200), (12,)):
+            write_table(data, rows, n_words)
+            flags = "-o", page, "--force", "--memory", "1GB", "--threads", args.threads
+            seconds, peak = common.run_command("report", model, data, *flags)
+            sizes = (f"{size / 1e6:,.0f}" for size in (peak, page.stat().st_size))
+            table.row(n_words, f"{seconds:.0f}", *sizes)
 
 
 if __name__ == "__main__":
-    main()
+    harness.run_parts(__doc__, many_clusters)

@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 from scipy import sparse
 
-from benchmarks import common
+from benchmarks import common, harness
 from benchmarks.passes import sklearn_iteration, take_turns
 from snstream import SphericalNormalMixture
 
@@ -49,7 +49,7 @@ def peak_growth(action):
 
 
 def sparse_rows(args):
-    rows = topical_rows(args.rows)
+    rows = topical_rows(n_rows := args.pick(1_000_000, 1000))
     model = SphericalNormalMixture(N_TOPICS, random_state=0, n_jobs=args.threads)
     growth, (seconds, _) = peak_growth(lambda: common.timed(lambda: model.fit(rows)))
     executor, parameters = common.executor_of(rows, args.threads), model._fitted.parameters
@@ -58,14 +58,13 @@ def sparse_rows(args):
             lambda: common.timed(lambda: common.soft_pass(executor, parameters))[0],
             sklearn_iteration(rows, parameters.means, args.threads),
         ],
+        args.pick(10, 0),
         least=1,  # the peer takes about a minute
     )
-    columns = "fit s", "MB beyond the matrix", "pass s", "scikit-learn iteration s"
-    table = common.Table(f"{args.rows:,} x {N_COLUMNS:,} sparse, K={N_TOPICS}", *columns)
-    table.row(f"{seconds:.0f}", f"{growth / 1e6:.0f}", f"{own:.2f}", f"{peer:.2f}")
+    columns = "seconds to fit", "MB beyond the matrix", "a pass", "scikit-learn's"
+    table = harness.Table(f"{n_rows:,} x {N_COLUMNS:,} sparse, K={N_TOPICS}", *columns)
+    table.row(f"{seconds:.0f}", f"{growth / 1e6:.0f}", f"{own:.1f}", f"{peer:.1f}")
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, sparse_rows)
-    options.add_argument("--rows", type=int, default=1_000_000)
-    common.run_parts(options)
+    harness.run_parts(__doc__, sparse_rows)

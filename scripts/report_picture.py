@@ -1,4 +1,4 @@
-"""Make docs/report.png from the tutorial's report. It needs playwright, Pillow and Chromium.
+"""Make docs/report.png from the demo's report. It needs playwright, Pillow and Chromium.
 
 python scripts/report_picture.py
 """
@@ -14,12 +14,12 @@ from PIL import Image
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
-from tests.report.driving import launched_chromium, run_page  # noqa: E402
+from tests.report.driving import launched_chromium, snstream  # noqa: E402
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        run_page(ROOT / "docs" / "tutorial.md")
+        snstream("demo", "--rows", 5000, "-o", ".")
         with launched_chromium() as browser:
             page = browser.new_page(
                 viewport={"width": 1280, "height": 812}, device_scale_factor=1.5

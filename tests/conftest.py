@@ -24,3 +24,11 @@ def shared_data():
 )
 def estimator_class(request):
     return request.param
+
+
+@pytest.fixture
+def searching_in_files(monkeypatch):
+    monkeypatch.setattr("snstream.search.stored.start.STORED_FROM", 2)
+    monkeypatch.setattr("snstream.search.stored.steps._MEANS_PER_REGION", 100)
+    monkeypatch.setattr("snstream.search.stored.sample._FILE_ROWS", 3000)
+    monkeypatch.setattr("snstream.execution.shuffle.BUCKET_BYTES", 1_000_000)

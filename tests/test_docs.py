@@ -7,12 +7,17 @@ import fsspec
 import pytest
 import zarr
 
+from tests.cli.shell import facts_in
 from tests.planted import planted, shuffled
-from tests.report.driving import run_page
+from tests.report.driving import run_page, snstream
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_EXAMPLES = [p for p in PAGES if re.search(r"^```(python|console)", p.read_text("utf-8"), re.M)]
+WITH_EXAMPLES = [
+    page
+    for page in PAGES[1:]
+    if re.search(r"^```(python|console)", page.read_text("utf-8"), re.M) and page.stem != "tutorial"
+]
 
 
 @pytest.fixture
@@ -39,6 +44,27 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         bucket.put("embeddings.zarr", "corpus/embeddings.zarr", recursive=True)
     names = run_page(page, request.getfixturevalue("scheduler") if "tcp://" in code else None)
     assert names or len(list(tmp_path.iterdir())) > 1  # the page made something
+
+
+def test_the_readme_runs_on_what_the_demo_leaves(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    facts = facts_in(snstream("demo", "--rows", 8000))
+    assert float(facts["NMI"]) > 0.99
+    assert "Clusters of" in (page := tmp_path / "snstream-demo" / "report.html").read_text("utf-8")
+    assert facts["open this"] == page.as_uri()
+    assert run_page(PAGES[0])["model"].n_samples_seen_ == 8000
+
+
+def test_the_tutorial_finds_topics_in_real_texts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    summary = run_page(ROOT / "docs" / "tutorial.md")["summary"]
+    leading = " ".join(" ".join(terms) for terms in summary["terms"].to_pylist())
+    assert all(word in leading for word in ("file", "module"))
+    assert "Clusters of texts.parquet" in Path("report.html").read_text("utf-8")
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= 15_000
 
 
 def anchors(page):

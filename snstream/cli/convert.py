@@ -24,7 +24,17 @@ def run(
     force: o.Force = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Write the Zarr layout that reads fastest, with the ids and texts."""
+    """Write the Zarr layout that reads fastest, with the ids and texts.
+
+    It is a Zarr v3 group of `embeddings`, `id` and the text columns. Other columns are left out.
+
+    For a float type, a row that would overflow or underflow is first scaled by a power of two,
+    which keeps its direction. For int8, rows are scaled so that their largest value is ±127,
+    unless they fit as they are; a row with NaN or infinity becomes zeros, which is invalid too.
+
+    --append needs the same width and columns, and creates a store that is absent. --force replaces
+    only a store that this command wrote.
+    """
     from snstream.execution.labelling import check_not_input
     from snstream.execution.progress import showing
     from snstream.io.outputs.convert import convert

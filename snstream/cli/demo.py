@@ -2,79 +2,86 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.info import print_model
-from snstream.cli.running import on_interrupt
+from snstream.cli.report import Report
+from snstream.cli.running import Run, on_interrupt
 
-if TYPE_CHECKING:
-    import numpy as np
-
-_COLUMNS, _CLUSTERS, _CONCENTRATION, _CHUNK_ROWS = 256, 50, 200.0, 4096
+_FOLDER, _MARK = "snstream-demo", ".snstream-demo"
 
 
 def run(
     rows: Annotated[int, Option("--rows", min=5000, metavar="N", help="Rows to plant.")] = 200_000,
+    output: Annotated[
+        str | None, o.flag("--output", f"The folder to fill. Default: {_FOLDER}.", "FOLDER", "-o")
+    ] = None,
     seed: o.Seed = 0,
     quiet: o.Quiet = False,
 ) -> None:
-    """Plant clusters in a temporary store, and find them again out of core."""
-    import numpy as np
+    """Find planted clusters out of core, and report on the topics of Python's own docstrings.
+
+    It leaves embeddings.zarr, docstrings.parquet and report.html, to try the other commands on.
+    """
     from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
     from snstream import open_source
+    from snstream.cli.demo_data import CLUSTERS, COLUMNS, CONCENTRATION, write_planted
     from snstream.workflows.fit import fit
     from snstream.workflows.label import labels_of
     from snstream.workflows.settings import Settings
 
-    size = rows * _COLUMNS * 4
-    with on_interrupt("the store is removed"), tempfile.TemporaryDirectory() as folder:
-        store = Path(folder, "planted.zarr")
-        planted = _write_store(store, rows, np.random.default_rng(seed), quiet)
+    folder, size = _claimed(output), rows * COLUMNS * 4
+    with on_interrupt(f"the demo's files in {folder} are unfinished"):
+        planted = write_planted(store := folder / "embeddings.zarr", rows, seed, quiet)
         began = time.perf_counter()
         settings = Settings(
-            n_components=_CLUSTERS, random_state=seed, memory_limit=size // 4, verbose=not quiet
+            n_components=CLUSTERS, random_state=seed, memory_limit=size // 4, verbose=not quiet
         )
         model, executor = fit(open_source(store), settings)
         found, seconds = labels_of(model, executor), time.perf_counter() - began
-    results = {
-        "store": f"{size / 1e6:,.0f} MB, clustered within {size / 4e6:,.0f} MB for its rows",
-        "planted": f"{_CLUSTERS} clusters of concentration {_CONCENTRATION:g}, sorted by cluster",
-        "time": f"{seconds:,.1f} s (a first run also compiles the kernels)",
-        "adjusted Rand index": f"{adjusted_rand_score(planted, found):.4f} (1 is perfect)",
-        "NMI": f"{normalized_mutual_info_score(planted, found):.4f}",
-    }
+        results = {
+            "store": f"{size / 1e6:,.0f} MB, clustered within {size / 4e6:,.0f} MB for its rows",
+            "planted": f"{CLUSTERS} clusters of concentration {CONCENTRATION:g}, sorted by cluster",
+            "time": f"{seconds:,.1f} s (a first run also compiles the kernels)",
+            "adjusted Rand index": f"{adjusted_rand_score(planted, found):.4f} (1 is perfect)",
+            "NMI": f"{normalized_mutual_info_score(planted, found):.4f}",
+            "left in": str(store),
+        }
+        results |= _report_on_docstrings(folder, seed, quiet)
     print_model(model.fitted, model.fitted.record.history, results)
 
 
-def _write_store(path: Path, n_rows: int, rng: np.random.Generator, quiet: bool) -> np.ndarray:
-    """Write clusters of uneven sizes, one after the other, and return the rows' labels."""
-    import numpy as np
-    import zarr
+def _claimed(output: str | None) -> Path:
+    """A folder that is new, empty, or an earlier demo's."""
+    if output is None and not os.access(".", os.W_OK):
+        output = tempfile.mkdtemp(prefix=f"{_FOLDER}-")
+    folder = Path(output or _FOLDER).resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    if any(folder.iterdir()) and not (folder / _MARK).exists():
+        raise ValueError(f"{folder} holds other things, so it is left as it is: name another (-o)")
+    (folder / _MARK).touch()
+    return folder
 
-    from snstream.execution.progress import showing
-    from snstream.model.family import SPHERICAL_NORMAL
-    from snstream.model.geometry import normalize
-    from snstream.model.sampling import draw_points
 
-    means = normalize(rng.standard_normal((_CLUSTERS, _COLUMNS)))
-    shares = np.geomspace(1, 10, _CLUSTERS)
-    labels = np.repeat(np.arange(_CLUSTERS), rng.multinomial(n_rows, shares / shares.sum()))
-    shape, chunks = (n_rows, _COLUMNS), (_CHUNK_ROWS, _COLUMNS)
-    array = zarr.create_array(path, shape=shape, chunks=chunks, dtype="float32", compressors=None)
-    with showing("writing", n_rows, not quiet) as advance:
-        for low in range(0, n_rows, _CHUNK_ROWS):
-            present, counts = np.unique(labels[low : low + _CHUNK_ROWS], return_counts=True)
-            drawn = [
-                draw_points(SPHERICAL_NORMAL, means[label], _CONCENTRATION, count, rng)
-                for label, count in zip(present, counts, strict=True)
-            ]
-            array[low : low + _CHUNK_ROWS] = np.vstack(drawn)
-            advance(int(counts.sum()))
-    return labels
+def _report_on_docstrings(folder: Path, seed: int, quiet: bool) -> dict[str, str]:
+    from snstream import open_source
+    from snstream.cli.demo_data import write_docstrings
+    from snstream.workflows.fit import fit
+    from snstream.workflows.settings import TopicSettings
+
+    write_docstrings(texts := folder / "docstrings.parquet")
+    source, page = open_source(texts), folder / "report.html"
+    model = fit(source, TopicSettings(random_state=seed, verbose=not quiet))[0]
+    Report.of(Run(), str(page), None, None).make(model, source)
+    return {
+        "topics": f"{model.fitted.n_clusters} among the {source.n_rows:,} texts of {texts}",
+        "open this": page.as_uri(),
+    }

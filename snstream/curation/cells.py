@@ -17,12 +17,11 @@ from snstream.model.routes import Routes
 from snstream.search.growing import grow_means
 from snstream.search.sampling import distinct_rows, draw_within_budget
 from snstream.search.seeding import lloyd
-from snstream.topics.graph import find_neighbours
 
 ONE_CELL_UP_TO = 16_384
 MOST_VISITS = 8
 _CELL_ROWS, _SAMPLED_PER_CELL, _PAIRED_ROWS = 1500, 24, 8192
-_FOUND, _ROUTED = 0.96, 0.995
+_FOUND, _ROUTED, _DEEP_ENOUGH = 0.96, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
 
 
@@ -40,6 +39,7 @@ class Cells:
     scorer: Scorer
     margin: float = 0.0
     """A row visits the cells whose cosine lies within this of its own cell's."""
+    most_visits: int = 1
     mean_visits: float = 1.0
 
     @property
@@ -47,14 +47,17 @@ class Cells:
         return self.scorer.n_labels
 
     def visits(self, piece: Piece, roaming: bool) -> Visits:
-        found = assign_piece(self.scorer, piece, min(MOST_VISITS if roaming else 1, self.count))
+        found = assign_piece(self.scorer, piece, self.most_visits if roaming else 1)
         cosines = np.cos(found.angle)
         rows, ranks = np.nonzero(cosines >= cosines[:, :1] - self.margin)  # never an invalid row
         return Visits(rows, found.label[rows, ranks], ranks == 0, found.angle[:, 0])
 
 
-def find_cells(executor: Executor, n_rows: int, threshold: float) -> Cells:
-    """From a sample of the executor's rows, for a search among `n_rows`."""
+def find_cells(executor: Executor, n_rows: int, threshold: float, both_roam: bool = True) -> Cells:
+    """From a sample of the executor's rows, for a search among `n_rows`.
+
+    Where both rows of a pair visit other cells, each need come only half of the way.
+    """
     rng, source = np.random.default_rng(0), executor.source
     affordable = max(executor.resources.memory // (128 * source.n_columns), 1)
     count = 1 if n_rows <= ONE_CELL_UP_TO else min(n_rows // _CELL_ROWS, affordable)
@@ -72,20 +75,42 @@ def find_cells(executor: Executor, n_rows: int, threshold: float) -> Cells:
     if count == 1:
         return Cells(nearest_scorer(means))
     paired = as_rows(sample.directions(slice(n_paired), np.float32), sample.resources)
-    return _calibrated(paired, means, float(np.arccos(threshold)))
+    return _calibrated(paired, means, float(np.arccos(threshold)), both_roam)
 
 
-def _calibrated(sample: Sample, means: np.ndarray, angle: float) -> Cells:
-    """Each row gets a made-up partner, just at the threshold and toward its nearest neighbour."""
+def _calibrated(sample: Sample, means: np.ndarray, angle: float, both_roam: bool) -> Cells:
+    """Cells in which nearly all of the sample's rows would meet a made-up partner."""
+    depth = min(MOST_VISITS, len(means))
+    own, lags = _cells_by_lag(sample, means, depth)
+    theirs, their_lags = _cells_by_lag(_partners(sample, angle), means, depth if both_roam else 1)
+    # (rows, own ranks, their ranks): the margin at which the two meet in that cell.
+    needed = np.maximum(lags[:, :, None], their_lags[:, None, :])
+    needed[own[:, :, None] != theirs[:, None, :]] = np.inf
+    least = np.minimum(needed.min(axis=(1, 2)), lags.max())
+    margin = float(np.quantile(least, _FOUND)) + 1e-6
+
+    def n_meeting(depth: int) -> int:
+        return int(np.sum(needed[:, :depth, :depth].min(axis=(1, 2)) <= margin))
+
+    depth = next(d for d in range(1, depth + 1) if n_meeting(d) >= _DEEP_ENOUGH * n_meeting(depth))
+    if (routes := steering_routes(sample, means)) is not None:
+        meeting = own[np.arange(len(own)), needed.min(axis=2).argmin(axis=1)]
+        wanted = margins_needed(sample, nearest_scorer(means).parameters, routes.group_of, meeting)
+        routes = Routes(routes.group_of, float(np.quantile(wanted, _ROUTED)))
+    n_visits = float(np.sum(lags[:, :depth] <= margin, axis=1).mean())
+    return Cells(nearest_scorer(means, routes), margin, depth, n_visits)
+
+
+def _partners(sample: Sample, angle: float) -> Sample:
+    """One for each row: just at the threshold, and toward its nearest neighbour."""
     rows = sample.rows
-    toward = rows[find_neighbours(sample).rows[:, 0]] - rows
+    toward = rows[sample.nearest(rows, 2)[0][:, 1]] - rows
     toward -= rows * dots(toward, rows)[:, None]
     toward *= (np.tan(angle) / np.maximum(lengths(toward), 1e-12)).astype(np.float32)[:, None]
-    theirs = as_rows(rows + toward, sample.resources).nearest(means)[0][:, 0]
-    cosines = 1 - sample.nearest(means, min(MOST_VISITS, len(means)))[1] / 2
-    margin = max(float(np.quantile(cosines[:, 0] - dots(rows, means[theirs]), _FOUND)), 0) + 1e-6
-    if (routes := steering_routes(sample, means)) is not None:
-        needed = margins_needed(sample, nearest_scorer(means).parameters, routes.group_of, theirs)
-        routes = Routes(routes.group_of, float(np.quantile(needed, _ROUTED)))
-    n_visits = np.sum(cosines >= cosines[:, :1] - margin, axis=1).mean()
-    return Cells(nearest_scorer(means, routes), margin, float(n_visits))
+    return as_rows(rows + toward, sample.resources)
+
+
+def _cells_by_lag(sample: Sample, means: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's nearest cells, and how far their cosines lag behind the first."""
+    cells, chords = sample.nearest(means, top)
+    return cells, (chords - chords[:, :1]) / 2

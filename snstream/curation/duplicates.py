@@ -14,7 +14,6 @@ from snstream.execution.shuffle import Bucket, Shuffle
 from snstream.execution.spot import numbered_spot
 from snstream.io.storage import folders
 from snstream.io.storage.places import Place
-from snstream.io.storage.retry import retrying
 from snstream.kernels.closest import closest
 from snstream.kernels.layout import round_up
 
@@ -76,7 +75,7 @@ def best_matches(
         gaps = np.full(min(step, n_rows - low), np.inf)
         partners = np.full(len(gaps), -1)
         for place in files:
-            data = retrying(partial(place.fs.cat_file, place.path), place)
+            data = folders.get(place)
             found = np.frombuffer(data, MATCH, len(data) // MATCH.itemsize)
             found = found[(low <= found["row"]) & (found["row"] < low + step)]
             rows = found["row"] - low

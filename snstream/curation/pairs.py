@@ -12,12 +12,19 @@ import pyarrow as pa
 from snstream.curation.cells import Cells
 from snstream.execution.job import Dataset, Piece
 from snstream.execution.plan import Span
-from snstream.execution.shuffle import BUCKET_BYTES, Bucket, Placed, pieces_by_segment
+from snstream.execution.shuffle import (
+    BUCKET_BYTES,
+    Bucket,
+    Placed,
+    as_arrays,
+    as_table,
+    pieces_by_segment,
+)
 from snstream.kernels.closest import closest
 from snstream.kernels.packing import padded
 from snstream.kernels.unit import unit_rows
 from snstream.kernels.vectors import LANES
-from snstream.search.sampling import distinct_rows
+from snstream.search.sampling import row_keys
 
 BLOCK_BYTES = 2 * BUCKET_BYTES
 ENTRY = np.dtype([("cell", "<i4"), ("seeks", "?"), ("offered", "?"), ("rank", "<c16")])
@@ -39,18 +46,16 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, table: pa.Table) -> Entries:
-        about, vectors = (column.combine_chunks().flatten().to_numpy() for column in table.columns)
-        return cls(about.view(ENTRY), vectors.reshape(len(table), -1))
+        about, vectors = as_arrays(table)
+        return cls(about.view(ENTRY).ravel(), vectors)
 
     def as_table(self) -> pa.Table:
-        widths = ENTRY.itemsize, self.vectors.shape[1]
-        flat = pa.array(self.about.view(np.uint8)), pa.array(self.vectors.ravel())
-        return pa.table(list(map(pa.FixedSizeListArray.from_arrays, flat, widths)), self._fields)
+        return as_table(self.about[:, None].view(np.uint8), self.vectors)
 
 
 @dataclass(frozen=True)
 class Role:
-    """A set's rows seek partners in the cells they visit, are offered in their own, or both."""
+    """A set's rows seek partners, are offered as such, or both. Only seekers visit other cells."""
 
     cells: Cells
     keep: str
@@ -78,7 +83,7 @@ class Role:
         copies = (_repeats(vectors, angles) & self.seeks & self.offered)[rows]
         about = np.empty(len(rows), ENTRY)
         about["cell"], about["seeks"] = cells, self.seeks
-        about["offered"] = at_home & ~copies & self.offered
+        about["offered"] = ~copies & self.offered
         about["rank"] = self.ranks(piece.first + rows, angles[rows])
         return about[at_home | ~copies], vectors
 
@@ -117,7 +122,8 @@ def _distinct_offers(blocks: Iterable[Entries]) -> Iterator[Entries]:
     held: list[Entries] = []
     for block in blocks:
         both = Entries.joined([*held, block.take(block.about["offered"])])
-        held = [both.take(distinct_rows(both.vectors))]
+        keys = row_keys(both.vectors) + 1j * both.about["cell"]
+        held = [both.take(np.sort(np.unique(keys, return_index=True)[1]))]
         if held[0].vectors.nbytes >= BLOCK_BYTES:
             yield held.pop()
     yield from held

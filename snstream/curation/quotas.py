@@ -65,6 +65,5 @@ def _level(sizes: np.ndarray, n: int) -> int:
 def _lowest(rows: np.ndarray, quotas: np.ndarray) -> np.ndarray:
     order = np.lexsort([rows["key"], rows["label"]])
     labels = rows["label"][order]
-    return rows[
-        np.sort(order[np.arange(len(order)) - np.searchsorted(labels, labels) < quotas[labels]])
-    ]
+    ranks = np.arange(len(order)) - np.searchsorted(labels, labels)
+    return rows[np.sort(order[ranks < quotas[labels]])]

@@ -1,6 +1,5 @@
 """A folder of Parquet files for each cluster, with all the input's columns."""
 
-import json
 import posixpath
 import warnings
 from collections.abc import Iterator
@@ -25,12 +24,13 @@ from snstream.execution.shuffle import (
     pieces_by_segment,
 )
 from snstream.io.sources.base import Source
-from snstream.io.sources.whole_rows import Cutter
+from snstream.io.sources.whole_rows import Cutter, free_name
 from snstream.io.storage import folders
 from snstream.io.storage.places import Place
 from snstream.kernels.votes import Labeller
 
 _BLOCK_BYTES, _HEAD_ROWS = 2 * BUCKET_BYTES, 256
+_INPUT_LABEL = "input_label"
 _ARROW_ERRORS = pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError
 
 
@@ -43,9 +43,8 @@ def is_taken(place: Place) -> bool:
         raise DataError(f"{place} is a file, but a split is a folder; choose another name")
     paths = {path.rstrip("/") for path in place.fs.ls(place.path, detail=False)} - {place.path}
     foreign = [n for n in map(posixpath.basename, paths) if not n.startswith(("label=", ".", "_"))]
-    if paths and (
-        foreign or folders.MARK not in folders.read_json(place.extended(f"/{folders.FINISHED}"))
-    ):
+    marked = folders.MARK in folders.read_json(place.extended(f"/{folders.FINISHED}"))
+    if paths and (foreign or not marked):
         raise DataError(
             f"{place} holds other things than a split by snstream, so it is left as it is"
         )
@@ -67,7 +66,7 @@ def write_shards(executor: Executor, scorer: Labeller, folder: Place, place: Pla
     if sizes.sum() != source.n_rows:
         raise DataError(f"{place} would hold {sizes.sum():,} of {source.n_rows:,} rows: run again")
     mark = {folders.MARK: {"kind": "split", "version": folders.VERSION, "rows": source.n_rows}}
-    folders.put(draft.extended(f"/{folders.FINISHED}"), json.dumps(mark).encode(), folder)
+    folders.put_json(draft.extended(f"/{folders.FINISHED}"), mark, folder)
     close(folder)
     folders.publish(draft, place)
     return sizes
@@ -87,19 +86,13 @@ def _common_schema(source: Source) -> tuple[pa.Schema, float]:
             f"the files of {source.name} have columns that do not agree: {error}"
         ) from None
     if "label" in schema.names:
+        free = free_name(_INPUT_LABEL, schema.names)
         warnings.warn(
-            f"the column 'label' of {source.name} is written as {_free_name(schema.names)!r}, "
+            f"the column 'label' of {source.name} is written as {free!r}, "
             "since the folders' names give one of that name",
             stacklevel=5,
         )
     return pa.schema(field.with_nullable(True) for field in schema), n_bytes / source.n_rows
-
-
-def _free_name(names: list[str]) -> str:
-    name = "input_label"
-    while name in names:
-        name += "_"
-    return name
 
 
 @dataclass(frozen=True)
@@ -109,7 +102,7 @@ class _ByLabel:
 
     def __call__(self, data: Dataset, span: Span) -> Iterator[Placed]:
         whole = Cutter(data.source.read_table(span.start, span.stop), data.source.name)
-        free = _free_name(self.schema.names)
+        free = free_name(_INPUT_LABEL, self.schema.names)
         names = [free if name == "label" else name for name in self.schema.names]
         for pieces in pieces_by_segment(data, span):
             labels = np.concatenate([assign_piece(self.scorer, p, 1).label[:, 0] for p in pieces])
@@ -151,5 +144,5 @@ def _write_bucket(draft: Place, bucket: Bucket) -> dict[str, int]:
                 home.extended(f"/part-{number:05}.parquet"), [sink.getvalue()], bucket.folder
             )
             sizes[str(label)] = sizes.get(str(label), 0) + int(size)
-    folders.put(note, json.dumps(sizes).encode())
+    folders.put_json(note, sizes)
     return sizes

@@ -41,7 +41,10 @@ _OPTIONS = {*vars(TopicSettings()), "n_clusters"}
 
 
 class Estimator(BaseEstimator):
-    """For a Dask array, the methods with a result for each row give a lazy Dask array."""
+    """For a Dask array, the methods with a result for each row give a lazy Dask array.
+
+    With `recall` below 1, a few of its blocks are read at once, to set the routes.
+    """
 
     weights_: Floats
     means_: Floats
@@ -128,8 +131,17 @@ class Estimator(BaseEstimator):
 
         Of a path or a Zarr array, only the rows and files that the model has not yet taken are
         read; rows in memory are all new. With `grow`, new topics get fresh ids: in one update up
-        to half as many as there are clusters, or 16 if that is more. `last_update_` says what
-        changed.
+        to half as many as there are clusters, or 16 if that is more.
+
+        `last_update_`, like `snstream update --json`, says what changed:
+
+        - ``rows``, ``skipped``, ``waiting``: rows taken, invalid, and not yet written.
+        - ``clusters``, ``added``, ``regrouped``: their number, the new ids, and whether
+          `partial_fit` regrouped.
+        - ``moved_most``, ``grew_most``: five clusters each, with the ``angle`` or the ``rows``.
+        - ``mean_angle_old``, ``mean_angle_new``: how near the rows lie to their means.
+        - ``far_share``: the share of new rows beyond all but 2% of the old. Well above 0.02, it
+          points to new topics.
         """
         model, source = self._model, open_source(X, storage_options=storage_options)
         model, self.last_update_ = update(model, source, grow)

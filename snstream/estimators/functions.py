@@ -95,11 +95,17 @@ def summarize(
     Returns
     -------
     pyarrow.Table
-        One row for each cluster, in order: ``cluster``, ``size``, ``spread`` (the mean angle to
-        the cluster's mean, in radians), ``terms``, ``examples`` (each with ``row``, ``id``,
-        ``angle`` and ``text``), ``nearest`` (each with ``cluster`` and ``angle``) and
-        ``angle_counts``. The schema's metadata holds ``rows``, ``skipped`` and the histograms'
-        ``angle_edges``, as JSON.
+        One row for each cluster, in order. Angles are in radians.
+
+        - ``cluster``, ``size``: the label that `predict` gives, and the number of rows.
+        - ``spread``: their mean angle to the cluster's mean; null without rows.
+        - ``terms``: up to 10 distinctive terms, best first.
+        - ``examples``: the most central rows, each with ``row``, ``id``, ``angle`` and ``text``.
+          Copies of a text appear once, and texts are cut at 400 characters.
+        - ``nearest``: the 5 closest other clusters, each with ``cluster`` and ``angle``.
+        - ``angle_counts``: the histogram of the rows' angles, in bins that all clusters share.
+
+        The schema's metadata holds ``rows``, ``skipped`` and the bins' ``angle_edges``, as JSON.
     """
     from snstream.report.summary import summarize_clusters
 

@@ -22,6 +22,7 @@ from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.dask_array import DaskSource, checked_block
 from snstream.io.sources.base import RowRange, Rows, Source
 from snstream.io.sources.pieces import split_block
+from snstream.io.storage.places import Place
 
 T = TypeVar("T")
 
@@ -82,17 +83,23 @@ class ClusterExecutor(Executor):
 
     def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
         token = uuid.uuid4().hex
-        shared, keys = (
-            f"snstream-job-{token}",
-            [(f"snstream-map-{token}", i) for i in range(len(items))],
-        )
+        shared = f"snstream-job-{token}"
+        keys = [(f"snstream-map-{token}", index) for index in range(len(items))]
         layer: dict[Any, Any] = {shared: (cloudpickle.loads, cloudpickle.dumps(work))}
         layer |= {
             key: (partial(_applied, item), shared) for key, item in zip(keys, items, strict=True)
         }
         graph = HighLevelGraph.from_collections(token, MaterializedLayer(layer), [])
         with self._running(PassGraph(graph, [], None), keys) as futures:
-            yield from (future.result() for future in futures)
+            for future in futures:
+                yield future.result()
+                future.release()
+
+    def sees(self, place: Place) -> bool:
+        # The task makes an adaptive cluster start a worker.
+        return all(self.map(Place.exists, [place], 0)) and all(
+            self.client.run(place.exists).values()
+        )
 
     def build_graph(self, job: Job[T]) -> PassGraph:
         """The tasks of one pass: each sums a subtree of the fixed order, and more sum those.

@@ -9,6 +9,7 @@ from snstream.execution.job import Dataset, Job
 from snstream.execution.plan import plan_spans
 from snstream.execution.progress import Advance, showing
 from snstream.execution.resources import Resources
+from snstream.io.storage.places import Place
 
 T = TypeVar("T")
 
@@ -30,6 +31,10 @@ class Executor(ABC):
     @abstractmethod
     def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
         """Yield `work(item)` in order. Each takes `footprint` bytes, and may be run twice."""
+
+    def sees(self, place: Place) -> bool:
+        """Whether all that run the work find something at a place which exists here."""
+        return True
 
     @contextmanager
     def reserving(self, n_bytes: int) -> Iterator[None]:

@@ -76,8 +76,11 @@ class Sample:
         self, means: np.ndarray, top: int = 1, routes: Routes | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's `top` nearest means and its squared chords to them, both (n, top)."""
-        scorer = nearest_scorer(means, routes)
-        if routes is not None and routes.rough:
+        return self.nearest_by(nearest_scorer(means, routes), top)
+
+    def nearest_by(self, scorer: Scorer, top: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same with a `nearest_scorer`, whose packed means then serve many samples."""
+        if scorer.routes is not None and scorer.routes.rough:
             labels, scores = assign_all(self.executor, Estimate(scorer, top))
             return labels, np.maximum(-scores, 0, dtype=np.float64)
         labels, angles = assign_all(self.executor, Assign(scorer, top, labels_and_angles))

@@ -25,6 +25,7 @@ from snstream.execution.plan import Span
 from snstream.io.storage import folders
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
+from snstream.io.storage.temporary import scratch_folder
 
 BUCKET_BYTES, _MOST_BUCKETS = 32 << 20, 2048
 _SPILL_COPIES = 3
@@ -49,6 +50,7 @@ def pieces_by_segment(data: Dataset, span: Span) -> Iterator[Iterator[Piece]]:
 
 class Bucket(NamedTuple):
     number: int
+    groups: range
     folder: Place
     names: list[str]
     ranges: np.ndarray
@@ -82,20 +84,13 @@ class Shuffle:
     @classmethod
     def of(cls, folder: Place, n_groups: int, n_bytes: float, also_needed: float = 0) -> "Shuffle":
         """For about `n_bytes` of rows. A disk without room for them is refused at once."""
-        needed = 1.1 * (n_bytes + also_needed) - sum(folders.files_in(folder).values())
-        if folder.local and needed > (free := shutil.disk_usage(folder.path).free):
-            raise DataError(
-                f"regrouping the rows needs about {needed / 1e9:,.1f} GB in "
-                f"{folder.parent.parent.path}, but {free / 1e9:,.1f} GB are free. Name an output "
-                "on a larger disk"
-            )
-        return cls(
-            folder, n_groups, int(np.clip(n_bytes / BUCKET_BYTES, 1, min(n_groups, _MOST_BUCKETS)))
-        )
+        if lack := lack_of_room(folder, n_bytes + also_needed):
+            raise DataError(f"regrouping the rows {lack}. Name an output on a larger disk")
+        return cls(folder, n_groups, bucket_count(n_groups, n_bytes))
 
     def spill(self, executor: Executor, placing: Placing, name: str, row_bytes: float) -> list[str]:
         """Write the files of the executor's rows that are not yet there, and return all names."""
-        present = self._whole_files(name)
+        present = self.whole_files(name)
         spans = [span for span in executor.spans if not present.issuperset(_names(name, span))]
         longest = max((span.n_rows // span.n_segments for span in spans), default=0)
         footprint = executor.source.read_bytes + int(_SPILL_COPIES * longest * row_bytes)
@@ -105,15 +100,28 @@ class Shuffle:
                 advance(n_rows)
         return [each for span in executor.spans for each in _names(name, span)]
 
+    def write(self, name: str, placed: Placed) -> None:
+        edges = np.searchsorted(placed.groups, self._first_groups).tolist()
+        parts = [_serialized(placed.table[a:b]) if a < b else b"" for a, b in pairwise(edges)]
+        offsets = np.cumsum([8 * len(edges), *map(len, parts)]).astype("<i8")
+        folders.put(self.folder.extended(f"/{name}"), [offsets.tobytes(), *parts])
+
     def buckets(self, names: list[str]) -> list[Bucket]:
         offsets = np.array([self._offsets(name) for name in names])
-        return [Bucket(i, self.folder, names, offsets[:, i : i + 2]) for i in range(self.n_buckets)]
+        return [
+            Bucket(i, range(*ends), self.folder, names, offsets[:, i : i + 2])
+            for i, ends in enumerate(pairwise(self._first_groups))
+        ]
+
+    @property
+    def _first_groups(self) -> list[int]:
+        return [-(-i * self.n_groups // self.n_buckets) for i in range(self.n_buckets + 1)]
 
     def _offsets(self, name: str) -> np.ndarray:
         head = _read(self.folder.extended(f"/{name}"), 0, 8 * (self.n_buckets + 1))
         return np.frombuffer(head, "<i8")
 
-    def _whole_files(self, prefix: str) -> set[str]:
+    def whole_files(self, prefix: str) -> set[str]:
         """After a power cut a file may be there, yet short."""
         sizes, least = folders.files_in(self.folder), 8 * (self.n_buckets + 1)
         own = (
@@ -122,17 +130,46 @@ class Shuffle:
         return {name for name in own if self._offsets(name)[-1] == sizes[name]}
 
     def _spill_span(self, data: Dataset, placing: Placing, prefix: str, span: Span) -> int:
-        for name, (table, groups) in zip(_names(prefix, span), placing(data, span), strict=True):
-            buckets = groups.astype(np.int64) * self.n_buckets // self.n_groups
-            edges = np.searchsorted(buckets, np.arange(self.n_buckets + 1)).tolist()
-            parts = [_serialized(table[a:b]) if a < b else b"" for a, b in pairwise(edges)]
-            offsets = np.cumsum([8 * len(edges), *map(len, parts)]).astype("<i8")
-            folders.put(self.folder.extended(f"/{name}"), [offsets.tobytes(), *parts])
+        for name, placed in zip(_names(prefix, span), placing(data, span), strict=True):
+            self.write(name, placed)
         return span.n_rows
+
+
+def bucket_count(n_groups: int, n_bytes: float) -> int:
+    return int(np.clip(n_bytes / BUCKET_BYTES, 1, min(n_groups, _MOST_BUCKETS)))
+
+
+def lack_of_room(folder: Place, n_bytes: float) -> str | None:
+    """What to say if a workspace cannot grow to that size."""
+    needed = 1.1 * n_bytes - sum(folders.files_in(folder).values())
+    if not folder.local or needed <= (free := shutil.disk_usage(folder.path).free):
+        return None
+    return (
+        f"needs about {needed / 1e9:,.1f} GB in {folder.parent.parent.path}, but "
+        f"{free / 1e9:,.1f} GB are free"
+    )
 
 
 def _names(prefix: str, span: Span) -> list[str]:
     return [f"{prefix}-{stop}" for stop in span.segment_stops]
+
+
+def as_table(*arrays: np.ndarray) -> pa.Table:
+    """Vectors and matrices of numbers, without a copy."""
+    columns = [
+        pa.FixedSizeListArray.from_arrays(each.ravel(), each.shape[1]) if each.ndim > 1 else each
+        for each in arrays
+    ]
+    return pa.table(columns, list(map(str, range(len(arrays)))))
+
+
+def as_arrays(table: pa.Table) -> list[np.ndarray]:
+    return [
+        column.flatten().to_numpy().reshape(len(table), -1)
+        if pa.types.is_nested(column.type)
+        else column.to_numpy()
+        for column in (each.combine_chunks() for each in table.columns)
+    ]
 
 
 def _serialized(table: pa.Table) -> pa.Buffer:
@@ -153,13 +190,21 @@ def reaching(executors: list[Executor], shared_folder: bool = True) -> list[Exec
     """The executors, if their workers can read all rows and the folder; and else this process."""
     if shared_folder and all(each.source.portable for each in executors):
         return executors
-    return [LocalExecutor(each.data, each.resources, each.verbose) for each in executors]
+    return list(map(on_threads, executors))
+
+
+def on_threads(executor: Executor) -> Executor:
+    return LocalExecutor(executor.data, executor.resources, executor.verbose)
 
 
 @contextmanager
-def workspace(output: Place, *identity: object) -> Iterator[Place]:
-    """A hidden folder beside the output. Only a run that is killed or interrupted leaves it, and
-    the next one with the same identity goes on in it."""
+def workspace(output: Place | None, *identity: object) -> Iterator[Place]:
+    """A hidden folder beside the output, or else a temporary one. Only a run that is killed or
+    interrupted leaves it, and the next one with the same output and identity goes on in it."""
+    if output is None:
+        with scratch_folder() as scratch, workspace(scratch.extended("/work")) as folder:
+            yield folder
+        return
     digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
     folder = folders.staging_of(output).extended(f"/{digest}")
     folders.restore(output)

@@ -74,16 +74,24 @@ def _pass(
         progress.consumed = all_consumed(source, survey)
     else:
         results = executor.reduce(job, name)
-    if options.balanced:
-        state = rebalanced(options.variant, state, results[0], stopping)
-    else:
-        means, state = state.parameters.means, advance(options.variant, state, results, stopping)
-        if progress.tree:  # a step that knows no topics would carry the means across their borders
-            kept = estimate_at(options.variant, means, results[0].counts, results[0].losses)
-            state = replace(state, estimate=kept, converged=True)
+    state = _stepped(options, state, results, stopping, moves_means=progress.tree is None)
     progress.state = state = state if state.fell_back else replace(state, recall=recall)
     name += " (step shortened)" if state.fell_back else ""
     progress.history.append(stage(name, state.n_rows, source.n_rows, state.objective))
+
+
+def _stepped(
+    options: FitOptions, state: EMState, results: list[Any], stopping: Stopping, moves_means: bool
+) -> EMState:
+    """The means of topics stay, since a step that knows no topics would cross their borders."""
+    if options.balanced:
+        return rebalanced(options.variant, state, results[0], stopping)
+    stepped = advance(options.variant, state, results, stopping)
+    if moves_means:
+        return stepped
+    sums = results[0]
+    kept = estimate_at(options.variant, state.parameters.means, sums.counts, sums.losses)
+    return replace(stepped, estimate=kept, converged=True)
 
 
 def _finish_run(progress: Progress, state: EMState) -> None:

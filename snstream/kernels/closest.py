@@ -53,10 +53,8 @@ def _closest(
     """A row's limit falls to 0 once it is settled."""
     for first in range(0, len(block.raw), tile.valid.size):
         count = min(tile.valid.size, len(block.raw) - first)
-        rows, upcoming = (
-            load_rows(block, first, count, tile),
-            block.raw[first + count : first + 2 * count],
-        )
+        rows = load_rows(block, first, count, tile)
+        upcoming = block.raw[first + count : first + 2 * count]
         quantize_rows(rows.values, rows.scale, screen, tile.codes, tile.terms)
         for low in range(0, len(others), BAND):
             high = low

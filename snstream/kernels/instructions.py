@@ -76,7 +76,7 @@ def _portable(builder: Any, sums: Any, row: Any, means: Any) -> ir.Value:
     return sums
 
 
-def _choose() -> Instructions:
+def choose_rows_to_draw() -> Instructions:
     if HAS_AVX512 and "avx512vnni" in FEATURES:
         return Instructions("AVX-512 VNNI", _vnni)
     if "avxvnni" in FEATURES or {"avx512vl", "avx512vnni"} <= FEATURES:
@@ -92,7 +92,7 @@ def _choose() -> Instructions:
     return Instructions(None, _portable, row_shift=0)
 
 
-INSTRUCTIONS = _choose()
+INSTRUCTIONS = choose_rows_to_draw()
 ROW_SHIFT, IN_SHORTS = INSTRUCTIONS.row_shift, INSTRUCTIONS.in_shorts
 add_shorts = partial(_in_registers, 8, _add_shorts)
 

@@ -20,7 +20,15 @@ class Selection:
     recommended: int
     reason: str
     table: list[Candidate]
-    """A dict for each candidate, by rising K. docs/choosing-k.md explains the keys."""
+    """A dict for each candidate, by rising K:
+
+    - ``n_components``: K.
+    - ``log_likelihood``: the mean over all rows.
+    - ``held_out``: the same over the held-out rows, before they were fitted.
+    - ``separation``: their mean of 1 − d₁/d₂, with squared chords to the two nearest means.
+    - ``angle_spread``: the spread of the squared angles, as a multiple of what the model expects.
+    - ``aic``, ``aicc``, ``bic``, ``hqic``: the information criteria; lower is better.
+    """
 
     def plot(self) -> Figure:
         """A Matplotlib figure of the criteria against K. It needs the `plot` extra."""

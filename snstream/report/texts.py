@@ -64,9 +64,9 @@ def text_column_of(source: Source, name: str | None) -> str | None:
 
 def _evident_column(source: Source) -> str | None:
     by_name = {re.sub(r"[\W_]", "", name.lower()): name for name in source.side_columns}
-    for name in filter(None, map(by_name.get, _TEXT_NAMES.split())):
-        if plain(first_piece(source, name).type) == pa.string():
-            return name
+    named = {n: first_piece(source, n) for n in filter(None, map(by_name.get, _TEXT_NAMES.split()))}
+    if texts := [name for name, piece in named.items() if plain(piece.type) == pa.string()]:
+        return next((name for name in texts if _is_filled(named[name])), texts[0])
     prose = [name for name in source.side_columns if _holds_prose(first_piece(source, name))]
     if len(prose) > 1:
         warnings.warn(
@@ -75,6 +75,11 @@ def _evident_column(source: Source) -> str | None:
             stacklevel=6,
         )
     return prose[0] if len(prose) == 1 else None
+
+
+def _is_filled(piece: pa.Array) -> bool:
+    lengths = pc.utf8_length(pc.utf8_trim_whitespace(piece.cast(pa.string())))
+    return (pc.sum(pc.greater(lengths, 0)).as_py() or 0) > len(piece) / 2
 
 
 def _holds_prose(piece: pa.Array) -> bool:

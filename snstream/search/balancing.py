@@ -66,8 +66,6 @@ def _fitted_biases(
             break
         strides = np.minimum(strides * np.where(lacking * before < 0, 0.5, 1.2), reach / 2)
         # Beyond the reach, rows would go to clusters that are not among their choices.
-        moved, before = (
-            np.clip(moved + strides * lacking, -reach, reach).astype(np.float32),
-            lacking,
-        )
+        moved = np.clip(moved + strides * lacking, -reach, reach).astype(np.float32)
+        before = lacking
     return biases + moved - moved.mean(), labels

@@ -9,14 +9,14 @@ from snstream.model.family import Family
 from snstream.model.routes import Routes
 from snstream.search.partition import Partition
 from snstream.search.seeding import lloyd, spread_seeds
-from snstream.search.split_merge import move_means, splits
+from snstream.search.split_merge import Moved, move_means, splits
 
 _MOST_SEEDS = 256
 """The cost of greedy k-means++ grows as K², so further means come from splitting."""
 _GROWTH = 1.5
 _ROWS_PER_MEAN = 24
 
-_MOST_ROUNDS = 12
+MOST_ROUNDS = 12
 _LARGE_GAIN, _LEAST_GAIN = 1e-2, 5e-4
 """Shares of the loss. Between them, rounds go on only if they find clusters that lacked a mean."""
 _FINDS_A_CLUSTER = 0.125
@@ -50,11 +50,15 @@ def repair(
 ) -> tuple[np.ndarray, Routes | None]:
     """Rounds of moves across all clusters, for as long as they pay."""
     count, routes = len(means), steering_routes(sample, means)
-    for _ in range(_MOST_ROUNDS if count > 1 else 0):
-        means, moved, gain = move_means(sample, family, means, rng, 1.0, max(count // 4, 1), routes)
-        routes = steering_routes(sample, means, routes)
+    for _ in range(MOST_ROUNDS if count > 1 else 0):
+        found = move_means(sample, family, means, rng, 1.0, max(count // 4, 1), routes)
+        means, routes = found.means, steering_routes(sample, found.means, routes)
         advance(len(sample))
-        finding = gain * count > _FINDS_A_CLUSTER * len(moved) / 2
-        if gain < (_LEAST_GAIN if finding else _LARGE_GAIN):
+        if not worth_another_round(found):
             break
     return means, routes
+
+
+def worth_another_round(found: Moved) -> bool:
+    finding = found.gain * len(found.means) > _FINDS_A_CLUSTER * len(found.moved) / 2
+    return found.gain >= (_LEAST_GAIN if finding else _LARGE_GAIN)

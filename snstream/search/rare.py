@@ -13,7 +13,8 @@ import numpy as np
 from snstream.execution.sample import Sample
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
-from snstream.search.split_merge import price_of_entropy, removal_costs
+from snstream.search.removal import Links, removal_costs
+from snstream.search.split_merge import price_of_entropy
 
 _STRAY_SHARE, _MOST_STRAYS = 0.02, 1024
 _LEAST_ROWS, _LEAST_SHARE = 4, 8e-4
@@ -49,7 +50,8 @@ def with_rare_topics(
     labels, losses = sample.nearest(start.means, 2)
     total, loss = sample.weights.sum(), np.average(losses[:, 0], weights=sample.weights)
     price = price_of_entropy(start.family, start.p, loss)
-    costs, heirs = removal_costs(sample, start.n_components, labels, losses, price)
+    count = start.n_components
+    costs, heirs = removal_costs(Links.of(sample.weights, count, labels, losses), count, price)
     costs, allowance = np.maximum(costs / total, 0), _MOST_PRICE * loss
     rows, shares = map(np.concatenate, zip(Strays.of(sample, losses[:, 0]), *earlier, strict=True))
     means, weights, moved = start.means.copy(), start.weights.copy(), []

@@ -54,11 +54,14 @@ def _sample_size(source: Source, wanted: int, memory: int, may_round: bool) -> t
     wanted = min(wanted, source.n_rows)
     if source.sparse:  # it is held twice while it is shuffled
         return min(wanted, int(memory / (2 * source.row_bytes + _BOOKKEEPING_BYTES))), False
-    float_bytes = wanted * (4 * source.n_columns + _BOOKKEEPING_BYTES)
-    compact = may_round and source.n_columns >= _MIN_COMPACT_COLUMNS
-    compact = compact and float_bytes > min(memory, _FLOAT_BYTES)
+    compact = may_round and worth_rounding(wanted, source.n_columns, memory)
     row_bytes = source.n_columns * (1 if compact else 4) + _BOOKKEEPING_BYTES
     return min(wanted, memory // row_bytes), compact
+
+
+def worth_rounding(n_rows: int, n_columns: int, memory: int = _FLOAT_BYTES) -> bool:
+    float_bytes = n_rows * (4 * n_columns + _BOOKKEEPING_BYTES)
+    return n_columns >= _MIN_COMPACT_COLUMNS and float_bytes > min(memory, _FLOAT_BYTES)
 
 
 def _draw(executor: Executor, size: int, compact: bool, rng: np.random.Generator) -> Sample:
@@ -69,19 +72,19 @@ def _draw(executor: Executor, size: int, compact: bool, rng: np.random.Generator
     data, source = executor.data, executor.source
     # Generators of their own, so that what follows does not depend on the number of rows.
     choosing, shuffling = (np.random.default_rng(seed) for seed in rng.integers(2**63, size=2))
-    chosen, in_order = _choose(source.n_rows, data.weights, size, choosing)
+    chosen, in_order = rows_to_draw(source.n_rows, data.weights, size, choosing)
     order, weights = choosing.permutation(len(chosen)), np.empty(len(chosen))
     (rows, valid), weights[order] = _fetch(executor, Draw(chosen, compact), order), in_order
     if not valid.all():
         rows, weights = _drop_invalid(rows, weights, valid)
     if 0 < len(weights) <= _MERGED_UP_TO:
-        rows, weights = _canonical(rows, weights, shuffling)
+        rows, weights = merged(rows, weights, shuffling)
     weights = weights / weights.mean() if len(weights) else weights
     uneven = len(weights) and weights.max() > weights.min()
     return Sample(rows, weights, executor.resources, weights if uneven else None)
 
 
-def _choose(
+def rows_to_draw(
     n_rows: int, weights: np.ndarray | None, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rising row numbers, and the weight that each row stands for."""
@@ -130,25 +133,23 @@ def _drop_invalid(rows: Rows, weights: np.ndarray, valid: np.ndarray) -> tuple[R
     return rows[:count], weights[:count]
 
 
-def _canonical(
-    rows: Rows, weights: np.ndarray, rng: np.random.Generator
-) -> tuple[Rows, np.ndarray]:
+def merged(rows: Rows, weights: np.ndarray, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
     """Merge equal rows, in an order that their content decides.
 
     A small fit then depends neither on the order of its rows, nor on whether a row is repeated
     or weighted.
     """
-    _, first, merged = np.unique(_keys(rows), return_index=True, return_inverse=True)
+    _, first, merged_into = np.unique(row_keys(rows), return_index=True, return_inverse=True)
     order = rng.permutation(len(first))
-    return rows[first[order]], np.bincount(merged, weights)[order]
+    return rows[first[order]], np.bincount(merged_into, weights)[order]
 
 
 def distinct_rows(rows: Rows) -> np.ndarray:
     """The places of the first of each set of equal unit rows, rising."""
-    return np.sort(np.unique(_keys(rows), return_index=True)[1])
+    return np.sort(np.unique(row_keys(rows), return_index=True)[1])
 
 
-def _keys(rows: Rows) -> np.ndarray:
+def row_keys(rows: Rows) -> np.ndarray:
     """A number for each unit row, which only its copies share."""
     probe = np.random.default_rng(0).standard_normal(rows.shape[1])
     return np.einsum("ij,j->i", rows, probe) if isinstance(rows, np.ndarray) else rows @ probe

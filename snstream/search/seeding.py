@@ -63,9 +63,8 @@ def lloyd(
 ) -> np.ndarray:
     """Steps of spherical k-means, which give float32 means."""
     for _ in range(n_steps):
-        means = Partition(sample, sample.nearest(means, 1, routes)[0][:, 0], len(means)).centres(
-            means
-        )
+        labels = sample.nearest(means, 1, routes)[0][:, 0]
+        means = Partition(sample, labels, len(means)).centres(means)
     return means
 
 

@@ -1,10 +1,10 @@
 """Split-and-merge moves: take the means that are missed least to where they gain most."""
 
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr
 
 from snstream.execution.sample import Sample
 from snstream.model.concentration import solve_concentration
@@ -13,6 +13,7 @@ from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 from snstream.search.partition import Partition
+from snstream.search.removal import Links, Removals, entropy_of_split, removal_costs
 from snstream.search.seeding import compete, spread_seeds
 
 _STRAY_SHARE = 0.02
@@ -74,14 +75,40 @@ def move_means(
     partition = Partition(sample, labels[:, 0], len(means))
     means, loss = partition.centres(means), max(partition.total(losses[:, 0]).sum(), 1e-300)
     price = price_of_entropy(family, sample.n_columns - 1, loss / partition.sizes.sum())
-    costs, heirs = removal_costs(sample, len(means), labels, losses, price)
-    kinds = [offer(partition, means, losses[:, 0], price, rng) for offer in (splits, _births)]
-    gains, parents = (np.concatenate([kind[field] for kind in kinds]) for field in (0, 1))
-    chosen, dropped = _match(np.maximum(gains, boldness * gains), parents, costs, heirs, most)
-    for kind, first in zip(kinds, (0, len(means)), strict=True):
-        own = (first <= chosen) & (chosen < first + len(kind.gains))
-        means[dropped[own]], means[parents[chosen[own]]] = kind.children(means, chosen[own] - first)
-    gain = (gains[chosen] - np.maximum(costs[dropped], 0)).sum()
+    removals = removal_costs(
+        Links.of(sample.weights, len(means), labels, losses), len(means), price
+    )
+    offers = proposals(partition, means, losses[:, 0], price, rng)
+    return best_moves(means, offers, removals, loss, boldness, most)
+
+
+def proposals(
+    partition: Partition,
+    means: np.ndarray,
+    losses: np.ndarray,
+    price: float,
+    rng: np.random.Generator,
+) -> list[Proposals]:
+    return [offer(partition, means, losses, price, rng) for offer in (splits, _births)]
+
+
+def best_moves(
+    means: np.ndarray,
+    offers: list[Proposals],
+    removals: Removals,
+    loss: float,
+    boldness: float,
+    most: int,
+) -> Moved:
+    """Move the means in place."""
+    gains, parents = (np.concatenate([offer[field] for offer in offers]) for field in (0, 1))
+    chosen, dropped = _match(np.maximum(gains, boldness * gains), parents, *removals, most)
+    firsts = np.cumsum([0, *(len(offer.gains) for offer in offers)])
+    for offer, (first, stop) in zip(offers, pairwise(firsts), strict=True):
+        own = (first <= chosen) & (chosen < stop)
+        children = offer.children(means, chosen[own] - first)
+        means[dropped[own]], means[parents[chosen[own]]] = children
+    gain = (gains[chosen] - np.maximum(removals.costs[dropped], 0)).sum()
     return Moved(means, np.append(dropped, parents[chosen]), float(gain / loss))
 
 
@@ -117,32 +144,6 @@ def _match(
     return np.array(moves, np.int64).reshape(-1, 2).T
 
 
-def removal_costs(
-    sample: Sample, count: int, labels: np.ndarray, losses: np.ndarray, price: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """What each cluster's rows lose by moving to their second choice, and which gets most."""
-    links, link_of_row = np.unique(
-        labels[:, 0] * np.int64(count) + labels[:, 1], return_inverse=True
-    )
-    giver, taker = np.divmod(links, count)
-    mass = np.bincount(link_of_row, sample.weights)
-    loss = np.bincount(link_of_row, sample.weights * (losses[:, 1] - losses[:, 0]))
-    heirs, by_mass = np.arange(count), np.argsort(mass, kind="stable")
-    heirs[giver[by_mass]] = taker[by_mass]
-    # The taker's mean shifts toward the rows that it gets, which wins back their share (Ward).
-    sizes = np.bincount(labels[:, 0], sample.weights, count)
-    loss *= sizes[taker] / (sizes[taker] + mass)
-    saved = (
-        entr(sizes[giver]) * mass / sizes[giver] + entr(sizes[taker]) - entr(sizes[taker] + mass)
-    )
-    costs = np.bincount(giver, loss - price * saved, count)
-    return np.where(sizes > 0, costs, -np.inf), heirs
-
-
-def _entropy_of_split(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return entr(part) + entr(np.maximum(whole - part, 0)) - entr(whole)
-
-
 def splits(
     partition: Partition,
     means: np.ndarray,
@@ -169,7 +170,7 @@ def splits(
             [mass, sizes - mass], 1e-12 * sizes
         )
         gain = mass * (sizes - mass) / sizes * (halves[0] - halves[1]) ** 2 / cosine
-        gain -= price * _entropy_of_split(mass, sizes)
+        gain -= price * entropy_of_split(mass, sizes)
         better = (gain > gains) & (mass > 0) & (mass < sizes * (1 - 1e-9)) & (spread > _SAME)
         centres, gains = np.where(better, halves, centres), np.where(better, gain, gains)
     return Proposals(gains, np.arange(count), axes.directions, centres / cosine)
@@ -195,6 +196,6 @@ def _births(
     parents[nearest[by_saving, 0]] = labels[worst][by_saving]
     mass = np.bincount(nearest[:, 0], strays.weights * (saved > _SAME**2), len(born))
     sizes = np.maximum(partition.sizes[parents], mass)
-    gains = np.bincount(nearest[:, 0], saved, len(born)) - price * _entropy_of_split(mass, sizes)
+    gains = np.bincount(nearest[:, 0], saved, len(born)) - price * entropy_of_split(mass, sizes)
     reaches = np.array([np.ones(len(born)), np.zeros(len(born))])
     return Proposals(np.where(mass > 0, gains, -np.inf), parents, born - means[parents], reaches)

@@ -7,6 +7,7 @@ import numpy as np
 
 from snstream.execution.executor import Executor
 from snstream.execution.sample import Sample
+from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import Start
@@ -16,14 +17,21 @@ from snstream.search.core import spread_around
 from snstream.search.minibatch import Minibatches
 from snstream.search.rare import Strays
 from snstream.search.stages import StartStages
+from snstream.search.stored.start import stored_search
 
 
-def find_start(executor: Executor, options: FitOptions, rng: np.random.Generator) -> Start:
+def find_start(
+    executor: Executor,
+    options: FitOptions,
+    rng: np.random.Generator,
+    checkpoint: Checkpoint | None = None,
+) -> Start:
     stages = StartStages(executor, options, rng)
     if options.means is not None:
         found = EMState.starting_at(_at_given_means(stages, options.means))
     elif options.searches:
-        found = _after_search(stages)
+        stored = stored_search(executor, options, rng, checkpoint, stages.history)
+        found = stored or _after_search(stages)
     else:
         found = stages.seed(stages.draw(stages.budget.core_rows))
     start = _with_given_values(options, found.parameters)

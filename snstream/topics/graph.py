@@ -40,10 +40,8 @@ def find_neighbours(points: Sample) -> Neighbours:
 
 def _routes(points: Sample, top: int) -> Routes:
     group_of, few = group_means(points, None, 2), points[:_CHECKED_ROWS]
-    wanted, as_means = (
-        few.nearest(points.rows, top)[0],
-        Parameters.even(SPHERICAL_KMEANS, points.rows),
-    )
+    wanted = few.nearest(points.rows, top)[0]
+    as_means = Parameters.even(SPHERICAL_KMEANS, points.rows)
     needed = margins_needed(few, as_means, group_of, wanted)
     return Routes(group_of, float(np.quantile(needed, _RECALL)))
 

@@ -64,10 +64,8 @@ class Cuts:
 
     def levels(self) -> tuple[int, ...]:
         """The number of the given topics, and the best others that are well apart."""
-        chosen, rungs = (
-            [self.tree.n_topics],
-            [n for n in self.ladder[::2] if n <= len(self.sizes) / 2],
-        )
+        chosen = [self.tree.n_topics]
+        rungs = [n for n in self.ladder[::2] if n <= len(self.sizes) / 2]
         for count in sorted(rungs, key=self.merit, reverse=True):
             apart = all(max(count / n, n / count) >= _LEVELS_APART for n in chosen)
             if apart and len(chosen) < _MOST_LEVELS:

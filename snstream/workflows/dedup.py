@@ -1,10 +1,8 @@
 """Finding near-duplicates, and what to tell of them."""
 
 import hashlib
-import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -38,30 +36,30 @@ def find_duplicates(
     settings: Settings,
     place: Place | None,
 ) -> tuple[pa.Table | None, Facts]:
-    threshold, keep = (
-        check.number("threshold", threshold, 0.5, 1),
-        check.one_of("keep", keep, ORDERS),
-    )
+    threshold = check.number("threshold", threshold, 0.5, 1)
+    keep = check.one_of("keep", keep, ORDERS)
     sources = [source] if against is None else [source, against]
     _check_inputs(sources, keep, place)
     executors = reaching([settings.executor(each) for each in sources], place is not None)
-    cells = find_cells(executors[-1], max(each.n_rows for each in sources), threshold)
+    n_rows = max(each.n_rows for each in sources)
+    cells = find_cells(executors[-1], n_rows, threshold, both_roam=against is None)
     search = Search(executors[0], executors[-1], cells, threshold, keep)
-    means = hashlib.sha256(cells.scorer.parameters.means.tobytes()).hexdigest()
-    with ExitStack() as stack:
-        if place is None:
-            home = Place.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="snstream-")))
-            folder = stack.enter_context(workspace(home.extended("/duplicates")))
-        else:
-            data = [(data_digest(executor.data), executor.spans) for executor in executors]
-            identity = data, means, cells.margin, threshold, keep, settings.on_invalid
-            folder = stack.enter_context(workspace(place, *identity))
+    identity = () if place is None else _identity(search, settings)
+    with workspace(place, *identity) as folder:
         files = compare_all(search, folder)
         tally = _Tally(threshold, None if cells.count == 1 else sampled_duplicates(search))
         found = best_matches(files, source.n_rows, settings.resources.memory)
         table = deliver(with_ids(source, tally.counting(found)), place, tally.facts)
     tally.warn_if_many_are_missed()
     return table, tally.facts
+
+
+def _identity(search: Search, settings: Settings) -> tuple[object, ...]:
+    """All that decides what a run leaves in its workspace."""
+    data = [(data_digest(each.data), each.spans) for each in (search.own, search.among)]
+    means = hashlib.sha256(search.cells.scorer.parameters.means.tobytes()).hexdigest()
+    options = search.own is search.among, search.threshold, search.keep, settings.on_invalid
+    return data, means, search.cells.margin, search.cells.most_visits, options
 
 
 def _check_inputs(sources: list[Source], keep: str, place: Place | None) -> None:
@@ -94,11 +92,8 @@ class _Tally:
             for low in range(0, len(partners), BLOCK_ROWS):
                 part = slice(low, low + BLOCK_ROWS)
                 self._add(partners[part], cosines[part])
-                yield (
-                    len(partners[part]),
-                    None,
-                    {"duplicate_of": partners[part], "cosine": cosines[part]},
-                )
+                columns = {"duplicate_of": partners[part], "cosine": cosines[part]}
+                yield len(partners[part]), None, columns
         n_checked = None if self.expected is None else len(self.expected)
         recall = 1.0 if n_checked is None else self.n_found / n_checked if n_checked else None
         self.facts |= {"recall": recall, "recall_from": n_checked}
@@ -112,9 +107,8 @@ class _Tally:
             self.n_found += int(np.isin(self.expected, first + marked).sum())
         if len(marked) and not self.facts["examples"]:
             rising = marked[np.argsort(cosines[marked], kind="stable")]
-            for row in rising[
-                np.unique(np.linspace(0, 0.9 * len(rising), _N_EXAMPLES).astype(int))
-            ]:
+            places = np.unique(np.linspace(0, 0.9 * len(rising), _N_EXAMPLES).astype(int))
+            for row in rising[places]:
                 pair = {"row": int(first + row), "duplicate_of": int(partners[row])}
                 self.facts["examples"].append({**pair, "cosine": float(cosines[row])})
 

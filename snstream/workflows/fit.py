@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from snstream.execution.executor import Executor
@@ -36,7 +37,8 @@ def fit(
         place = Place.of(settings.checkpoint, storage_options)
         check_not_input(place, source)
         checkpoint = Checkpoint(place, executor.data, options)
-    start = find_topics if isinstance(settings, TopicSettings) else find_start
+    topics = isinstance(settings, TopicSettings)
+    start = find_topics if topics else partial(find_start, checkpoint=checkpoint)
     fitted = run_restarts(executor, options, start, checkpoint)
     fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)
     warn_if_degenerate(fitted)

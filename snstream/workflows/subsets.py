@@ -1,5 +1,6 @@
 """Rows by a model's clusters: the same number from each, or a shard for each."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from snstream.execution.shuffle import reaching, workspace
 from snstream.fitting.checkpoint import data_digest
 from snstream.fitting.restarts import seed_or_random
 from snstream.io.outputs.model_file import revision_of
-from snstream.io.outputs.row_tables import BLOCK_ROWS, check_parquet, deliver, with_ids
+from snstream.io.outputs.row_tables import BLOCK_ROWS, Block, check_parquet, deliver, with_ids
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.workflows import validation as check
@@ -29,10 +30,8 @@ def balanced_sample(
 ) -> tuple[pa.Table | None, np.ndarray]:
     """The table unless it is written to `place`, and how many rows each cluster gave."""
     n, pick = check.whole_number("n", n), check.one_of("pick", pick, PICKS)
-    executor, seed = (
-        model.settings.executor(model.checked(source)),
-        seed_or_random(check.seed_of(random_state)),
-    )
+    executor = model.settings.executor(model.checked(source))
+    seed = seed_or_random(check.seed_of(random_state))
     if n > source.n_rows:
         raise DataError(f"{source.name} has {source.n_rows:,} rows, too few for a sample of {n:,}")
     if (needed := n * _SAMPLED_ROW_BYTES) > executor.resources.memory:
@@ -45,18 +44,17 @@ def balanced_sample(
         check_parquet(place)
     with executor.reserving(needed):
         chosen = choose_rows(executor, scorer_for(model, executor)[0], n, pick, seed)
-    lows = range(0, source.n_rows, BLOCK_ROWS)
-    parts = zip(lows, np.split(chosen, np.searchsorted(chosen["row"], lows[1:])), strict=True)
-    blocks = (
-        (
-            min(BLOCK_ROWS, source.n_rows - low),
-            part["row"] - low,
-            {n: part[n] for n in ("row", "label")},
-        )
-        for low, part in parts
-    )
-    table = deliver(with_ids(source, blocks, position=1), place, {"kind": "sample", "version": 1})
+    tables = with_ids(source, _blocks(chosen, source.n_rows), position=1)
+    table = deliver(tables, place, {"kind": "sample", "version": 1})
     return table, np.bincount(chosen["label"], minlength=model.fitted.n_clusters)
+
+
+def _blocks(chosen: np.ndarray, n_rows: int) -> Iterator[Block]:
+    lows = range(0, n_rows, BLOCK_ROWS)
+    parts = np.split(chosen, np.searchsorted(chosen["row"], lows[1:]))
+    for low, part in zip(lows, parts, strict=True):
+        columns = {name: part[name] for name in ("row", "label")}
+        yield min(BLOCK_ROWS, n_rows - low), part["row"] - low, columns
 
 
 def split(model: Model, source: Source, place: Place) -> np.ndarray:

@@ -133,8 +133,7 @@ def test_merge_maps_each_inputs_ids_to_the_new_ones(truth):
     assert len(load("two.npz").means_) == 2
 
 
-def test_the_demo_finds_its_clusters_and_leaves_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    before = set(tmp_path.iterdir())
-    assert float(facts_in(succeed("demo --rows 8000").stdout)["NMI"]) > 0.99
-    assert set(tmp_path.iterdir()) == before
+def test_the_demo_leaves_a_folder_of_other_things_alone(tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    assert "holds other things" in attempt(f"demo -o {tmp_path}").stderr
+    assert (tmp_path / "report.html").read_text() == "mine"

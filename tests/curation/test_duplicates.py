@@ -131,10 +131,8 @@ def test_the_command_shows_thresholds_and_example_pairs(tmp_path, monkeypatch):
     pq.write_table(pa.table({"id": names, "text": names, "embedding": list(ROWS)}), "rows.parquet")
     shown = succeed("dedup rows.parquet -o marks.parquet").stdout
     table = pq.read_table("marks.parquet")
-    assert (table.column_names, table["id"].to_pylist()) == (
-        ["id", "duplicate_of", "cosine"],
-        names,
-    )
+    assert table.column_names == ["id", "duplicate_of", "cosine"]
+    assert table["id"].to_pylist() == names
     assert f"  doc {facts_of(table)['examples'][0]['duplicate_of']}\n" in shown
     assert f"{np.sum(columns(table)[1] >= 0.98):,}" in shown
     assert "exists already" in attempt("dedup rows.parquet -o marks.parquet").stderr
@@ -142,10 +140,8 @@ def test_the_command_shows_thresholds_and_example_pairs(tmp_path, monkeypatch):
 
 
 def test_a_killed_run_goes_on_and_redoes_a_file_that_is_short(tmp_path, monkeypatch):
-    store, out = (
-        write_store(tmp_path / "rows.zarr", with_near_copies(14_000, 32)),
-        tmp_path / "d.parquet",
-    )
+    store = write_store(tmp_path / "rows.zarr", with_near_copies(14_000, 32))
+    out = tmp_path / "d.parquet"
     killed = signalled(signal.SIGKILL, "own-", 3, "dedup", store, "-o", out, "--threads", 1)
     assert (killed.returncode, out.exists()) == (-signal.SIGKILL, False)
     whole, short = sorted(tmp_path.glob(".d.parquet.partial/*/own-*"))

@@ -330,3 +330,20 @@ def test_curation_on_workers_and_on_s3_gives_the_local_files(client, s3, model, 
     expected = curate(local, tmp_path / "out")
     assert len(expected) == 3 + support.K
     assert on(client, lambda: curate(remote, f"{bucket}/curated")) == expected
+
+
+@pytest.mark.usefixtures("searching_in_files")
+def test_workers_search_as_threads_do(client, store, s3, monkeypatch):
+    def fit(**options):
+        return snstream.SphericalNormalMixture(200, max_iter=1, random_state=0, **options).fit(
+            store
+        )
+
+    expected = fit()
+    with client.as_current():
+        with monkeypatch.context() as patch:  # nothing of the sample is regrouped here
+            patch.delattr("snstream.search.stored.steps.read_whole")
+            assert_same_model(fit(), expected)
+            assert_same_model(fit(checkpoint=f"{s3[0]}/search.npz"), expected)
+        with pytest.warns(UserWarning, match="the workers cannot see"):
+            assert_same_model(fit(checkpoint="memory://folder/search.npz"), expected)

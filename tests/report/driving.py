@@ -1,5 +1,6 @@
 """Ways to use the product as people do: the command, a page of the docs, a browser."""
 
+import os
 import re
 import shlex
 import shutil
@@ -37,8 +38,8 @@ def run_page(path, scheduler=None):
         if language == "python":
             exec(block, names)
         elif language == "console":
-            for command in re.findall(r"^\$ snstream (.*)", block, re.M):
-                snstream(*shlex.split(command))
+            for program, words in re.findall(r"^\$ (snstream|cd) (.*)", block, re.M):
+                (os.chdir if program == "cd" else snstream)(*shlex.split(words))
     return names
 
 

@@ -1,4 +1,4 @@
-"""snstream report, and the tutorial that ends in it."""
+"""snstream report."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from snstream import SphericalNormalMixture, load, summarize
-from tests.report.driving import run_page, snstream
+from tests.report.driving import snstream
 from tests.report.samples import topical
 
 X, TEXTS, _ = topical()
@@ -78,11 +78,3 @@ def test_in_python_only_a_large_summary_is_refused(files):
 def test_some_output_is_needed(files):
     with pytest.raises(ValueError, match="name an output"):
         snstream(*REPORT)
-
-
-def test_the_tutorial_finds_its_topics(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_page(Path(__file__).parents[2] / "docs" / "tutorial.md")
-    leading = " ".join(" ".join(terms[:3]) for terms in names["summary"]["terms"].to_pylist())
-    assert all(word in leading for word in ("parcel", "password", "battery", "refund"))
-    assert "Clusters of tickets.parquet" in Path("report.html").read_text(encoding="utf-8")

@@ -143,7 +143,7 @@ def test_a_cluster_that_the_passes_leave_empty_takes_a_far_row(
     rows, _, means = planted(600, 32, 4)
     nowhere = np.vstack([means, -unit(means.sum(axis=0, keepdims=True))])
     start = EMState.starting_at(Parameters.even(estimator_class._family, nowhere, 100))
-    monkeypatch.setattr("snstream.workflows.fit.find_start", lambda *_: (start, [], None))
+    monkeypatch.setattr("snstream.workflows.fit.find_start", lambda *_, **__: (start, [], None))
     with warnings.catch_warnings(action="error"):
         model = estimator_class(5).fit(as_given(rows))
     assert np.sum(model.predict(rows) == 4) == 1

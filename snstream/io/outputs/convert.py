@@ -14,6 +14,7 @@ from snstream.io.outputs import column_types
 from snstream.io.outputs.narrowing import narrow
 from snstream.io.outputs.zarr_writing import GrowingArray
 from snstream.io.sources.base import PIECE_BYTES, Source
+from snstream.io.sources.whole_rows import free_name
 from snstream.io.storage import folders
 from snstream.io.storage.places import Place
 
@@ -136,9 +137,7 @@ def _side_columns(source: Source) -> dict[str, str]:
         kind = column_types.plain(column_types.first_piece(source, name).type)
         if name != source.id_column and kind == pa.string():
             key = re.sub(r"[^\w -]", "_", name).lstrip("_") or "text"
-            while key in (*sides, VECTORS):
-                key += "_"
-            sides[key] = name
+            sides[free_name(key, (*sides, VECTORS))] = name
     return sides
 
 

@@ -1,6 +1,6 @@
 """An array's vectors and side columns as one table, and streams of Arrow data cut to length."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,13 +26,17 @@ class Cutter:
         return taken
 
 
+def free_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
 def tables_of(source: Source, start: int, stop: int) -> Iterator[pa.Table]:
     sides = {
         n: Cutter(source.read_column(n, start, stop), source.name) for n in source.side_columns
     }
-    name = "embedding"
-    while name in sides:
-        name += "_"
+    name = free_name("embedding", sides)
     for rows in source.read(start, stop):
         if len(rows):
             values = np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).ravel()

@@ -51,6 +51,14 @@ def put(place: Place, data: bytes | list[Any], drafts: Place | None = None) -> N
     retrying(write, place, "write")
 
 
+def get(place: Place) -> bytes:
+    return retrying(partial(place.fs.cat_file, place.path), place)
+
+
+def put_json(place: Place, content: dict[str, Any], drafts: Place | None = None) -> None:
+    put(place, json.dumps(content).encode(), drafts)
+
+
 def read_json(place: Place) -> dict[str, Any]:
     """The object in a file, or an empty one if there is none."""
     with suppress(FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError):

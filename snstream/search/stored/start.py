@@ -1,0 +1,101 @@
+"""That search from its sample to its result, or the reason to search in memory."""
+
+import warnings
+
+import numpy as np
+
+from snstream.execution.executor import Executor
+from snstream.execution.shuffle import lack_of_room, on_threads, workspace
+from snstream.fitting.checkpoint import Checkpoint
+from snstream.fitting.em import EMState
+from snstream.fitting.options import FitOptions
+from snstream.io.storage.places import Place
+from snstream.model.fitted import Stage, stage
+from snstream.model.geometry import normalize
+from snstream.model.mstep import estimate_at
+from snstream.model.routes import Routes
+from snstream.search.core import searching_variant
+from snstream.search.flaws import find_flaw
+from snstream.search.growing import MOST_ROUNDS, worth_another_round
+from snstream.search.sampling import worth_rounding
+from snstream.search.stored.reached import Reached
+from snstream.search.stored.sample import stored_sample
+from snstream.search.stored.steps import Clusters, Steps
+
+STORED_FROM = 32_768
+_ROWS_PER_MEAN, _ROW_EXTRA = 64, 24
+_LAYOUT = 1
+"""Raise it when a release can no longer go on from another's workspace."""
+
+
+def stored_search(
+    executor: Executor,
+    options: FitOptions,
+    rng: np.random.Generator,
+    checkpoint: Checkpoint | None,
+    history: list[Stage],
+) -> EMState | None:
+    """None where the search in memory must serve."""
+    source, count = executor.source, options.n_components
+    if count < STORED_FROM or source.sparse or options.n_init > 1:
+        return None
+    key, size = int(rng.integers(2**63)), min(_ROWS_PER_MEAN * count, source.n_rows)
+    home = checkpoint.place.extended(".search") if checkpoint else None
+    for compact in (True, False) if worth_rounding(size, source.n_columns) else (False,):
+        with workspace(home, _LAYOUT, checkpoint and checkpoint.identity, key, compact) as folder:
+            row_bytes = source.n_columns * (1 if compact else 4) + _ROW_EXTRA
+            if lack := lack_of_room(folder, 2 * size * row_bytes):
+                _warn(f"regrouping its sample {lack}")
+                return None
+            sample = stored_sample(executor, folder, size, compact, np.random.default_rng(key))
+            history.append(stage("sampling", sample.n_rows, rows_read=source.n_rows))
+            steps = Steps(_reaching(executor, folder), sample, options.variant.family, key)
+            clusters, routes = _search(steps, count, history)
+            pilot = sample.pilot(executor.resources)
+        flaw = find_flaw(pilot, clusters.means, routes)
+        if flaw is None or (flaw.cause == "copies" and size == source.n_rows):
+            return _as_start(clusters, options, routes)
+        if flaw.cause == "copies":
+            break
+    return None
+
+
+def _reaching(executor: Executor, folder: Place) -> Executor:
+    if executor.sees(folder):
+        return executor
+    _warn(f"the workers cannot see {folder.parent.parent}")
+    return on_threads(executor)
+
+
+def _warn(cause: str) -> None:
+    warnings.warn(
+        f"the search runs in this process, since {cause}. It works beside the checkpoint, or else "
+        "in the temporary folder: name a checkpoint (--checkpoint) in a place that has room, and "
+        "that all workers reach",
+        stacklevel=9,
+    )
+
+
+def _search(steps: Steps, count: int, history: list[Stage]) -> tuple[Clusters, Routes | None]:
+    folder = steps.sample.folder
+    if (reached := Reached.latest(folder)) is None:
+        (reached := Reached(steps.grow(count), np.empty(0, np.int32))).save(folder)
+    routes = steps.routes(reached)
+    while reached.goes_on and reached.n_rounds < MOST_ROUNDS:
+        moved = steps.move(reached, routes)
+        group_of = reached.group_of if routes is None else routes.group_of
+        reached = Reached(moved.means, group_of, reached.n_rounds + 1, worth_another_round(moved))
+        reached.save(folder)
+        routes = steps.routes(reached)
+    history.append(stage("search", steps.sample.n_rows))
+    history.append(stage("moves", reached.n_rounds * steps.sample.n_rows))
+    return steps.settle(reached, routes), routes
+
+
+def _as_start(clusters: Clusters, options: FitOptions, routes: Routes | None) -> EMState:
+    """Separate concentrations come from the pass. Every mean gets a weight, to win rows in it."""
+    variant, (means, sizes, losses) = options.variant, clusters
+    if variant.concentration == "separate":
+        variant = searching_variant(variant)
+    sizes = np.maximum(sizes, sizes[sizes > 0].min())
+    return EMState(estimate_at(variant, normalize(means), sizes, losses), routes=routes)

@@ -1,0 +1,34 @@
+"""The one command runs, goes on where it stopped, and writes its tables."""
+
+import re
+import subprocess
+import sys
+
+from benchmarks import publish
+
+PAGE = publish.PAGE.read_text(encoding="utf-8")
+
+
+def test_the_page_lists_every_part_and_no_other():
+    sources = {file.stem: file.read_text("utf-8") for file in publish.ROOT.glob("benchmarks/*.py")}
+    calls = {
+        name: re.search(r"run_parts\(\s*__doc__,(.*)\)", text, re.S)
+        for name, text in sources.items()
+    }
+    parts = {
+        (name, part) for name, call in calls.items() if call for part in re.findall(r"\w+", call[1])
+    }
+    assert {part[:2] for part in publish.parts_of(PAGE)} == parts
+
+
+def test_a_quick_run_goes_on_and_writes_its_tables(tmp_path):
+    def run(*parts):
+        command = [sys.executable, "-m", "benchmarks", "--quick", "--results", tmp_path, "--only"]
+        return subprocess.check_output([*command, *parts], cwd=publish.ROOT, text=True)
+
+    assert "curation.recall took" in run("curation.recall")
+    assert re.findall(r"(\S+) took", run("curation.recall", "passes.narrow")) == ["passes.narrow"]
+    written = next(tmp_path.glob("*/benchmarks.md")).read_text("utf-8")
+    assert re.search(r"\| speed set \| 0.9 \| 1\d\d \| 1.0000 \| 0 \|", written)
+    assert all(fact in written for fact in ("| speed kept |", "**Processor:**", "scikit-learn 1."))
+    assert publish.PAGE.read_text(encoding="utf-8") == PAGE
