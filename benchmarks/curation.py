@@ -157,7 +157,7 @@ def from_disk(args):
                 run(f"{n_rows:,}", store, folder)
                 if n_rows == large:
                     array = zarr.open_array(shutil.move(store, folder / "copies.zarr"), mode="r+")
-                    array[::10] = array[0]
+                    array[::10] = np.broadcast_to(array[0], (large // 10, 384))
                     run("a tenth of them copies", folder / "copies.zarr", folder)
 
 

@@ -121,7 +121,7 @@ def other_sets(args):
 
 
 def all_peers(args):
-    _on_the_speed_set(args, args.pick(1024, 16), [name for name in METHODS if "recall" not in name])
+    _on_the_speed_set(args, args.pick(1024, 64), [name for name in METHODS if "recall" not in name])
 
 
 def with_recall(args):

@@ -50,7 +50,7 @@ def peak_growth(action):
 
 def sparse_rows(args):
     rows = topical_rows(n_rows := args.pick(1_000_000, 1000))
-    model = SphericalNormalMixture(N_TOPICS, random_state=0, n_jobs=args.threads)
+    model = SphericalNormalMixture(args.pick(N_TOPICS, 4), random_state=0, n_jobs=args.threads)
     growth, (seconds, _) = peak_growth(lambda: common.timed(lambda: model.fit(rows)))
     executor, parameters = common.executor_of(rows, args.threads), model._fitted.parameters
     own, peer = take_turns(
