@@ -42,7 +42,7 @@ def main():
     for folder in (results, stores):
         folder.mkdir(parents=True, exist_ok=True)
     args.data = (args.data or made_up.write_sets(results / "data")).resolve()
-    parts = [part for part in publish.parts_of(page) if not (args.quick and part.avx2)]
+    parts = [p for p in publish.parts_of(page) if not (p.adds_nothing or (args.quick and p.avx2))]
     if args.only:
         parts = [p for p in parts if {p.module, f"{p.module}.{p.name}"} & set(args.only)]
     for part in parts:

@@ -1,7 +1,7 @@
 """The page of figures: which parts it asks for, where they were measured, and its tables.
 
 A part's tables stand between `<!-- module.part -->` and `<!-- end -->`. One that is held to AVX2
-has `.avx2` after its name.
+has `.avx2` after its name, and runs only on a processor that has more.
 """
 
 import hashlib
@@ -32,6 +32,12 @@ class Part(NamedTuple):
         module, name, *held = marker.split(".")
         return cls(module, name, bool(held))
 
+    @property
+    def adds_nothing(self):
+        from snstream.kernels.packing import screen_instructions
+
+        return self.avx2 and "VNNI" not in (screen_instructions() or "")
+
     def file(self, results):
         return harness.result_file(results, *self)
 
@@ -52,8 +58,9 @@ def filled(page, results, about):
             part = Part.named(match[1])
             tables = part.tables(results) if part.file(results).exists() else []
             tables = [t | {"title": t["title"] + ", held to AVX2" * part.avx2} for t in tables]
-            text = "\n\n".join(map(harness.as_markdown, tables)) or "Not run."
-        return f"<!-- {match[1]} -->\n{text}\n\n<!-- end -->"
+            text = "\n\n".join(map(harness.as_markdown, tables))
+            text = text or "Not run." * (not part.adds_nothing)
+        return f"<!-- {match[1]} -->\n{text}".rstrip() + "\n\n<!-- end -->"
 
     return _BLOCK.sub(block, page)
 

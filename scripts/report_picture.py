@@ -19,12 +19,12 @@ from tests.report.driving import launched_chromium, snstream  # noqa: E402
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        snstream("demo", "--rows", 5000, "-o", ".")
+        snstream("demo", "--rows", 5000)
         with launched_chromium() as browser:
             page = browser.new_page(
                 viewport={"width": 1280, "height": 812}, device_scale_factor=1.5
             )
-            page.goto(Path("report.html").resolve().as_uri())
+            page.goto(Path("snstream-demo/report.html").resolve().as_uri())
             picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
     # A palette keeps the file small.
     picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)

@@ -50,7 +50,8 @@ def test_the_readme_runs_on_what_the_demo_leaves(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     facts = facts_in(snstream("demo", "--rows", 8000))
     assert float(facts["NMI"]) > 0.99
-    assert "Clusters of" in (page := tmp_path / "snstream-demo" / "report.html").read_text("utf-8")
+    page = tmp_path / "snstream-demo" / "report.html"
+    assert all(word in page.read_text("utf-8") for word in ("docstrings.parquet", "Return the"))
     assert facts["open this"] == page.as_uri()
     assert run_page(PAGES[0])["model"].n_samples_seen_ == 8000
 
@@ -60,7 +61,7 @@ def test_the_tutorial_finds_topics_in_real_texts(tmp_path, monkeypatch):
     summary = run_page(ROOT / "docs" / "tutorial.md")["summary"]
     leading = " ".join(" ".join(terms) for terms in summary["terms"].to_pylist())
     assert all(word in leading for word in ("file", "module"))
-    assert "Clusters of texts.parquet" in Path("report.html").read_text("utf-8")
+    assert "texts.parquet" in Path("report.html").read_text("utf-8")
 
 
 def test_the_manual_stays_short():

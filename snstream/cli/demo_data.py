@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
 from sklearn.decomposition import TruncatedSVD
-from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS, TfidfVectorizer
 
 from snstream.errors import DataError
 from snstream.execution.progress import showing
@@ -55,9 +55,9 @@ def write_docstrings(path: Path) -> None:
     if len(found) < _LEAST_TEXTS:
         raise DataError(f"the demo's texts come from Python's sources, which {library} lacks")
     ids, texts = map(list, zip(*found, strict=True))
-    weights = TfidfVectorizer(stop_words="english", min_df=2, sublinear_tf=True).fit_transform(
-        texts
-    )
+    common = [*ENGLISH_STOP_WORDS, "self", "return", "returns"]
+    terms = TfidfVectorizer(stop_words=common, min_df=2, sublinear_tf=True)
+    weights = terms.fit_transform(map(" ".join, found))  # a function's name tells of its topic too
     vectors = TruncatedSVD(_TEXT_COLUMNS, random_state=0).fit_transform(weights).astype(np.float32)
     table = pa.table({"id": ids, "text": texts, "embedding": list(vectors)})
     pq.write_table(table.filter(lengths(vectors) > 0), path)

@@ -20,7 +20,7 @@ from snstream.search.seeding import lloyd
 
 ONE_CELL_UP_TO = 16_384
 MOST_VISITS = 8
-_CELL_ROWS, _SAMPLED_PER_CELL, _PAIRED_ROWS = 1500, 24, 8192
+_CELL_ROWS, _SAMPLED_PER_CELL, _PAIRED_ROWS = 750, 24, 8192
 _FOUND, _ROUTED, _DEEP_ENOUGH = 0.96, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
 

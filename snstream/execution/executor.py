@@ -15,6 +15,9 @@ T = TypeVar("T")
 
 
 class Executor(ABC):
+    keep = False
+    """Whether rows may stay in memory from pass to pass."""
+
     def __init__(self, data: Dataset, resources: Resources, verbose: bool = False) -> None:
         self.data, self.source, self.resources, self.verbose = data, data.source, resources, verbose
         self.spans = plan_spans(data.source)

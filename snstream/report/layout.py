@@ -21,6 +21,8 @@ _DIMENSIONS = 64
 _MOST_REGIONS = 56
 _BASE_AREA = 1.0
 """Added to each size, in mean sizes, so that small and empty clusters have room for a label."""
+_HEAD_AREA = 0.3
+"""The same for a region that bears its name."""
 _LEAST_SIDE = 0.36
 """Cuts that leave less than this share on one side make slivers."""
 
@@ -47,7 +49,10 @@ def lay_out(means: np.ndarray, sizes: np.ndarray, tree: Tree | None = None) -> L
     region_of = _regions(points) if tree is None else _branches(tree)
     members = [np.flatnonzero(region_of == region) for region in range(region_of.max() + 1)]
     centres = np.array([points[own].mean(axis=0) for own in members])
-    regions = _tiled(centres, np.bincount(region_of, areas), WIDTH, HEIGHT)
+    summed = np.bincount(region_of, areas)
+    regions = _tiled(
+        centres, summed + (tree is not None) * _HEAD_AREA * summed.mean(), WIDTH, HEIGHT
+    )
     tiles = np.empty((len(means), 4))
     for own, (_, _, width, height) in zip(members, regions, strict=True):
         tiles[own] = _tiled(points[own], areas[own], width * WIDTH, height * HEIGHT)
@@ -101,6 +106,8 @@ def _halves(points: np.ndarray, areas: np.ndarray) -> list[np.ndarray]:
     """Cut across the main axis, where that parts the points best and leaves no sliver."""
     if len(points) == 2:
         return np.split(np.arange(2), 2)
+    if areas.max() >= _LEAST_SIDE * areas.sum():  # any that joined it would be slivers
+        return [areas.argmax(keepdims=True), np.delete(np.arange(len(areas)), areas.argmax())]
     centred = points - points.mean(axis=0)
     along = centred @ centred[np.square(centred).sum(axis=1).argmax()]
     for _ in range(6):  # power iteration

@@ -2,7 +2,8 @@
 
 import pytest
 
-from snstream.kernels.accelerate import FEATURES
+from snstream.kernels.accelerate import FEATURES, HAS_HALF
+from snstream.kernels.packing import screen_instructions
 from tests.cases import output_of, start_python
 
 _CHECK_PROCESSOR = """
@@ -69,6 +70,8 @@ for module in (axes, dense, packing, csr, sums, unit):
 def test_older_processors_give_the_reference_results(name, features, path, files):
     if not set(features.split()) <= FEATURES:
         pytest.skip(f"this processor cannot run code for {features}")
+    if path == f"{screen_instructions()} {HAS_HALF}":
+        pytest.skip("all other tests take this path here")
     listed = ",".join(f"+{feature}" for feature in features.split())
     settings = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": listed, "SNSTREAM_KERNEL": ""}
     assert f"path: {path}" in output_of(start_python("-c", _CHECK_PROCESSOR, *files, **settings))

@@ -28,3 +28,9 @@ def test_a_region_holds_only_like_means():
     means = random.normal(size=(5, 80))[families] + 0.2 * random.normal(size=(100, 80))
     region_of = lay_out(means, np.ones(100)).region_of
     assert all(len(set(families[region_of == region])) == 1 for region in region_of)
+
+
+def test_small_tiles_beside_a_large_one_are_no_slivers():
+    means = np.array([[1, place] for place in np.linspace(-1, 1, 7)])
+    layout = lay_out(means, np.array([1, 1, 1, 1000, 1, 1, 1]))
+    assert (layout.tiles[:, 2:] * layout.regions[layout.region_of, 2:]).min() > 0.1

@@ -95,6 +95,11 @@ def test_an_evident_text_column_is_found(name):
     assert all(text == TEXTS[row] for row, text in texts_shown(summarize(fitted(), table)).items())
 
 
+def test_a_text_column_that_is_mostly_blank_gives_way():
+    table = table_of(X[:50], text=["some words", None, *[" "] * 48], title=TEXTS[:50])
+    assert all(text == TEXTS[row] for row, text in texts_shown(summarize(fitted(), table)).items())
+
+
 def test_a_choice_of_text_columns_is_left_to_the_user():
     table = table_of(X[:50], first=TEXTS[:50], second=["some words"] * 50)
     with pytest.warns(UserWarning, match="'first', 'second'"):

@@ -39,6 +39,7 @@ def stored_search(
     source, count = executor.source, options.n_components
     if count < STORED_FROM or source.sparse or options.n_init > 1:
         return None
+    executor.keep = False  # the means and the buckets need the room, and reading is the least cost
     key, size = int(rng.integers(2**63)), min(_ROWS_PER_MEAN * count, source.n_rows)
     home = checkpoint.place.extended(".search") if checkpoint else None
     for compact in (True, False) if worth_rounding(size, source.n_columns) else (False,):
