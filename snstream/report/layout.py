@@ -50,9 +50,8 @@ def lay_out(means: np.ndarray, sizes: np.ndarray, tree: Tree | None = None) -> L
     members = [np.flatnonzero(region_of == region) for region in range(region_of.max() + 1)]
     centres = np.array([points[own].mean(axis=0) for own in members])
     summed = np.bincount(region_of, areas)
-    regions = _tiled(
-        centres, summed + (tree is not None) * _HEAD_AREA * summed.mean(), WIDTH, HEIGHT
-    )
+    heads = 0 if tree is None else _HEAD_AREA * summed.mean()
+    regions = _tiled(centres, summed + heads, WIDTH, HEIGHT)
     tiles = np.empty((len(means), 4))
     for own, (_, _, width, height) in zip(members, regions, strict=True):
         tiles[own] = _tiled(points[own], areas[own], width * WIDTH, height * HEIGHT)
@@ -107,7 +106,7 @@ def _halves(points: np.ndarray, areas: np.ndarray) -> list[np.ndarray]:
     if len(points) == 2:
         return np.split(np.arange(2), 2)
     if areas.max() >= _LEAST_SIDE * areas.sum():  # any that joined it would be slivers
-        return [areas.argmax(keepdims=True), np.delete(np.arange(len(areas)), areas.argmax())]
+        return np.split(np.argsort(-areas, kind="stable"), [1])
     centred = points - points.mean(axis=0)
     along = centred @ centred[np.square(centred).sum(axis=1).argmax()]
     for _ in range(6):  # power iteration
