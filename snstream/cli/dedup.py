@@ -81,4 +81,5 @@ def _print(facts: dict[str, Any]) -> None:
     if n_checked:
         recall = f"{facts['recall']:.1%}, of {n_checked:,} sampled duplicates"
     print()
-    print_facts({"rows": n_rows, "recall": recall, "output": facts["output"]})
+    skipped = {"skipped": f"{facts['skipped']:,} invalid, and unmarked"} if facts["skipped"] else {}
+    print_facts({"rows": n_rows, **skipped, "recall": recall, "output": facts["output"]})

@@ -21,8 +21,10 @@ from snstream.search.seeding import lloyd
 ONE_CELL_UP_TO = 16_384
 MOST_VISITS = 8
 _CELL_ROWS, _SAMPLED_PER_CELL, _PAIRED_ROWS = 750, 24, 8192
-_FOUND, _ROUTED, _DEEP_ENOUGH = 0.96, 0.995, 0.995
+_FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.96, 0.99, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
+_CARE_UP_TO = 250_000
+"""Rows for which further visits cost little. They also do where only one set's rows roam."""
 
 
 class Visits(NamedTuple):
@@ -75,11 +77,14 @@ def find_cells(executor: Executor, n_rows: int, threshold: float, both_roam: boo
     if count == 1:
         return Cells(nearest_scorer(means))
     paired = as_rows(sample.directions(slice(n_paired), np.float32), sample.resources)
-    return _calibrated(paired, means, float(np.arccos(threshold)), both_roam)
+    share = _FOUND if both_roam and n_rows > _CARE_UP_TO else _FOUND_WITH_CARE
+    return _calibrated(paired, means, float(np.arccos(threshold)), both_roam, share)
 
 
-def _calibrated(sample: Sample, means: np.ndarray, angle: float, both_roam: bool) -> Cells:
-    """Cells in which nearly all of the sample's rows would meet a made-up partner."""
+def _calibrated(
+    sample: Sample, means: np.ndarray, angle: float, both_roam: bool, share: float
+) -> Cells:
+    """Cells in which that share of the sample's rows would meet a made-up partner."""
     depth = min(MOST_VISITS, len(means))
     own, lags = _cells_by_lag(sample, means, depth)
     theirs, their_lags = _cells_by_lag(_partners(sample, angle), means, depth if both_roam else 1)
@@ -87,7 +92,7 @@ def _calibrated(sample: Sample, means: np.ndarray, angle: float, both_roam: bool
     needed = np.maximum(lags[:, :, None], their_lags[:, None, :])
     needed[own[:, :, None] != theirs[:, None, :]] = np.inf
     least = np.minimum(needed.min(axis=(1, 2)), lags.max())
-    margin = float(np.quantile(least, _FOUND)) + 1e-6
+    margin = float(np.quantile(least, share)) + 1e-6
 
     def n_meeting(depth: int) -> int:
         return int(np.sum(needed[:, :depth, :depth].min(axis=(1, 2)) <= margin))

@@ -9,7 +9,7 @@ import numpy as np
 from snstream.curation.cells import Cells
 from snstream.curation.pairs import BLOCK_BYTES, ENTRY, MATCH, Role, matches_in, unit_vectors
 from snstream.execution.executor import Executor
-from snstream.execution.job import Job, Piece
+from snstream.execution.job import Collect, Job, Piece
 from snstream.execution.shuffle import Bucket, Shuffle
 from snstream.execution.spot import numbered_spot
 from snstream.io.storage import folders
@@ -121,3 +121,12 @@ class _BruteForce(Job[np.ndarray]):
 
     def combine(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         return earlier | later
+
+
+def count_skipped(executor: Executor) -> int:
+    return sum(executor.reduce(_CountInvalid(), "counting")) if executor.data.skip_invalid else 0
+
+
+class _CountInvalid(Collect[int]):
+    def of(self, piece: Piece) -> int:
+        return int(np.count_nonzero(~unit_vectors(piece.rows)[1]))

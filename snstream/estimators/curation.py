@@ -47,7 +47,8 @@ def find_duplicates(
     pyarrow.Table
         For each row: its id, if there are ids; ``duplicate_of``, the number of its most similar row
         among those that rank before it, or -1; and their ``cosine``, or NaN. Every pair is exact,
-        but a few are missed: the metadata's ``snstream`` key has JSON with the ``recall``.
+        but a few are missed, so a partner may be the second best. The metadata's ``snstream`` key
+        has JSON with the ``recall``, and the number of rows ``skipped``.
     """
     settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
     source = open_source(X, storage_options=storage_options)
@@ -70,7 +71,7 @@ def balanced_sample(
 
     `pick` takes a cluster's rows at "random", or its most "central" or "far" ones. The table has
     ``row``, the id if there are ids, and ``label``, in the order of the rows. With `out`, it is
-    written to that .parquet file instead.
+    written to that .parquet file instead. The model's `on_invalid` and `memory_limit` apply.
     """
     source = open_source(X, storage_options=storage_options)
     place = None if out is None else Place.of(out, storage_options)
@@ -82,7 +83,8 @@ def split(
 ) -> None:
     """Write each cluster's rows, with all their columns, as Parquet under `out`/label=N/.
 
-    It replaces an earlier split, and refuses a folder that holds anything else.
+    It replaces an earlier split, and refuses a folder that holds anything else. The model's
+    `on_invalid` and `memory_limit` apply.
     """
     source = open_source(X, storage_options=storage_options)
     subsets.split(model_of(model), source, Place.of(out, storage_options))

@@ -9,7 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.curation.cells import find_cells
-from snstream.curation.duplicates import Search, best_matches, compare_all, sampled_duplicates
+from snstream.curation.duplicates import (
+    Search,
+    best_matches,
+    compare_all,
+    count_skipped,
+    sampled_duplicates,
+)
 from snstream.curation.pairs import ORDERS
 from snstream.errors import DataError
 from snstream.execution.labelling import check_not_input
@@ -48,6 +54,7 @@ def find_duplicates(
     with workspace(place, *identity) as folder:
         files = compare_all(search, folder)
         tally = _Tally(threshold, None if cells.count == 1 else sampled_duplicates(search))
+        tally.facts["skipped"] = count_skipped(search.own)
         found = best_matches(files, source.n_rows, settings.resources.memory)
         table = deliver(with_ids(source, tally.counting(found)), place, tally.facts)
     tally.warn_if_many_are_missed()

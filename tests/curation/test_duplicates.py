@@ -107,7 +107,8 @@ def test_a_poor_recall_is_measured_and_warned_of(monkeypatch):
 
 def test_bad_input_is_refused_and_leaves_nothing(tmp_path, monkeypatch):
     rows, out = np.vstack([ROWS[:9], np.zeros((2, 50)), ROWS[:1]]), tmp_path / "out.parquet"
-    assert columns(find_duplicates(rows, on_invalid="skip"))[0][9:].tolist() == [-1, -1, 0]
+    skipping = find_duplicates(rows, on_invalid="skip")
+    assert (columns(skipping)[0][9:].tolist(), facts_of(skipping)["skipped"]) == ([-1, -1, 0], 2)
     for message, X, options in [
         ("row 9 is all zeros", rows, {}),
         ("threshold must be a number from 0.5 to 1", ROWS, {"threshold": 95}),
