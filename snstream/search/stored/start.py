@@ -23,7 +23,7 @@ from snstream.search.stored.sample import stored_sample
 from snstream.search.stored.steps import Clusters, Steps
 
 STORED_FROM = 32_768
-_ROWS_PER_MEAN, _ROW_EXTRA = 64, 24
+_ROWS_PER_MEAN, _ROW_EXTRA = 32, 24
 _LAYOUT = 1
 """Raise it when a release can no longer go on from another's workspace."""
 
