@@ -52,7 +52,7 @@ def as_markdown(table):
 
 
 def _line(cells):
-    return "| " + " | ".join(map(str, cells)) + " |"
+    return "| " + " | ".join("n/a" if cell == "nan" else str(cell) for cell in cells) + " |"
 
 
 def parser(description):

@@ -3,6 +3,7 @@
 python3 scripts/bootstrap.py demo [options of `snstream demo`]
 python3 scripts/bootstrap.py test [options of pytest]
 python3 scripts/bootstrap.py lint
+python3 scripts/bootstrap.py setup
 """
 
 from __future__ import annotations
@@ -41,8 +42,12 @@ def test(arguments: list[str]) -> None:
     run(PYTHON, "-m", "pytest", "-n", workers, *order, *arguments)
 
 
-def lint(arguments: list[str]) -> None:
+def setup(_: list[str]) -> None:
     install("test,lint")  # mypy reads the types of the optional packages too
+
+
+def lint(arguments: list[str]) -> None:
+    setup([])
     run(PYTHON, "-m", "ruff", "check", *arguments)
     run(PYTHON, "-m", "ruff", "format", "--check")
     run(PYTHON, "-m", "mypy")
@@ -76,7 +81,7 @@ def say(message: str) -> None:
 
 
 def main() -> None:
-    tasks = {"demo": demo, "test": test, "lint": lint}
+    tasks = {"demo": demo, "test": test, "lint": lint, "setup": setup}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
