@@ -103,6 +103,7 @@ def test_a_cluster_gives_the_local_model_and_labels(client, store, options):
     assert_same_model(remote, local)
 
 
+@pytest.mark.slow
 def test_tasks_that_sum_whole_subtrees_keep_the_order(client, tmp_path):
     np.save(path := tmp_path / "long.npy", topics(1_700_000, 4))
     weights = np.random.default_rng(0).random(1_700_000)
@@ -241,6 +242,7 @@ def wait_for(condition):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_passes_leave_nothing_on_the_workers(client, store):
     def held():
         return np.sum(list(client.run(_held).values()), axis=0)
@@ -287,7 +289,7 @@ def _held_up(block, gate, block_id=(0, 0)):
     return block
 
 
-@pytest.mark.parametrize("event", ["killed", "added"])
+@pytest.mark.parametrize("event", ["killed", pytest.param("added", marks=pytest.mark.slow)])
 def test_a_worker_that_dies_or_joins_mid_pass_changes_nothing(client, event, tmp_path):
     plain = da.from_array(ROWS, (7001, -1))
     array = plain.map_blocks(_held_up, gate=tmp_path, meta=ROWS[:0])

@@ -83,6 +83,7 @@ def test_threads_and_workers_change_no_bit(model, store):
     assert other.recall_ == model.recall_
 
 
+@pytest.mark.slow
 def test_a_resumed_run_changes_no_bit(model, store, tmp_path, monkeypatch):
     def advance(variant, state, *more, real=restarts.advance):
         if state.n_iter == 1:

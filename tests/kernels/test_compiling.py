@@ -64,7 +64,9 @@ for module in (axes, dense, packing, csr, sums, unit):
     ("name", "features", "path", "files"),
     [
         ("haswell", "avx avx2 fma f16c", "AVX2 True", ["kernel_paths", "screen", "routed"]),
-        ("generic", "sse2", "None False", ["kernel_paths", "screen"]),
+        pytest.param(
+            "generic", "sse2", "None False", ["kernel_paths", "screen"], marks=pytest.mark.slow
+        ),
     ],
 )
 def test_older_processors_give_the_reference_results(name, features, path, files):
@@ -90,6 +92,7 @@ def test_each_kernel_has_one_signature_and_a_second_run_compiles_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_six_cold_processes_share_one_cache(tmp_path):
     def start():
         return start_python("-c", _SMALLEST_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))

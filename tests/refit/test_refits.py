@@ -69,6 +69,7 @@ def test_sparse_rows_stream_too():
 
 
 @pytest.mark.parametrize("concentration", ["shared", "separate"])
+@pytest.mark.slow
 def test_a_stream_on_the_two_sphere_matches_the_batch_fit(concentration):
     rng, labels = np.random.default_rng(0), np.arange(9000) % 3
     rows = (
@@ -148,6 +149,7 @@ def test_growth_on_real_embeddings(shared_data):
     assert len(calm.means_) <= 122
 
 
+@pytest.mark.slow
 def test_a_thousand_updates_leave_the_model_its_size(tmp_path):
     rows, _ = shuffled(*planted([5100] * 4, 16, 0.4))
     model, sizes = SphericalNormalMixture(4, random_state=0).fit(rows[:400]), []
