@@ -59,7 +59,8 @@ def filled(page, results, about):
             tables = part.tables(results) if part.file(results).exists() else []
             tables = [t | {"title": t["title"] + ", held to AVX2" * part.avx2} for t in tables]
             text = "\n\n".join(map(harness.as_markdown, tables))
-            text = text or "Not run." * (not part.adds_nothing)
+            if not (text or part.adds_nothing):
+                text = "Not run."
         return f"<!-- {match[1]} -->\n{text}".rstrip() + "\n\n<!-- end -->"
 
     return _BLOCK.sub(block, page)

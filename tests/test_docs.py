@@ -51,7 +51,8 @@ def test_the_readme_runs_on_what_the_demo_leaves(tmp_path, monkeypatch):
     facts = facts_in(snstream("demo", "--rows", 8000))
     assert float(facts["NMI"]) > 0.99
     page = tmp_path / "snstream-demo" / "report.html"
-    assert all(word in page.read_text("utf-8") for word in ("docstrings.parquet", "Return the"))
+    expected = "Topics of snstream-demo/docstrings.parquet", "Return the"
+    assert all(words in page.read_text("utf-8") for words in expected)
     assert facts["open this"] == page.as_uri()
     assert run_page(PAGES[0])["model"].n_samples_seen_ == 8000
 
@@ -61,7 +62,7 @@ def test_the_tutorial_finds_topics_in_real_texts(tmp_path, monkeypatch):
     summary = run_page(ROOT / "docs" / "tutorial.md")["summary"]
     leading = " ".join(" ".join(terms) for terms in summary["terms"].to_pylist())
     assert all(word in leading for word in ("file", "module"))
-    assert "texts.parquet" in Path("report.html").read_text("utf-8")
+    assert "Topics of texts.parquet" in Path("report.html").read_text("utf-8")
 
 
 def test_the_manual_stays_short():

@@ -24,7 +24,7 @@ _CELL_ROWS, _SAMPLED_PER_CELL, _PAIRED_ROWS = 750, 24, 8192
 _FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.96, 0.99, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
 _CARE_UP_TO = 250_000
-"""Rows for which further visits cost little. They also do where only one set's rows roam."""
+"""Further visits cost little up to this many rows, and wherever only one set's rows roam."""
 
 
 class Visits(NamedTuple):

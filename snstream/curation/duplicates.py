@@ -16,6 +16,7 @@ from snstream.io.storage import folders
 from snstream.io.storage.places import Place
 from snstream.kernels.closest import closest
 from snstream.kernels.layout import round_up
+from snstream.kernels.unit import unit_rows
 
 _CHECKED_ROWS = 2048
 _BLOCKS_HELD = 5
@@ -129,4 +130,4 @@ def count_skipped(executor: Executor) -> int:
 
 class _CountInvalid(Collect[int]):
     def of(self, piece: Piece) -> int:
-        return int(np.count_nonzero(~unit_vectors(piece.rows)[1]))
+        return int(np.count_nonzero(~unit_rows(piece.rows)[1]))
