@@ -81,8 +81,8 @@ def tile_alone(threads):
 
     import numba
 
-    from snstream.kernels.layout import aligned_zeros
-    from snstream.kernels.product import multiply
+    from snstream.kernels.simd.product import multiply
+    from snstream.kernels.tiles.layout import aligned_zeros
 
     @numba.njit(nogil=True)
     def repeat(left, right, out, nothing):

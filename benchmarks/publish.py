@@ -34,7 +34,7 @@ class Part(NamedTuple):
 
     @property
     def adds_nothing(self):
-        from snstream.kernels.packing import screen_instructions
+        from snstream.kernels.sweeps.packing import screen_instructions
 
         return self.avx2 and "VNNI" not in (screen_instructions() or "")
 
@@ -67,7 +67,7 @@ def filled(page, results, about):
 
 
 def about_run(threads):
-    from snstream.kernels.packing import screen_instructions
+    from snstream.kernels.sweeps.packing import screen_instructions
 
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     peers = ", ".join(f"{name} {_version(name)}" for name in PEERS.split())

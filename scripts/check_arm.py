@@ -17,7 +17,7 @@ TESTS = [f"tests/kernels/test_{name}.py" for name in ("kernel_paths", "screen", 
 PLATFORMS = ("manylinux_2_28", "manylinux_2_27", "manylinux_2_26", "manylinux2014")
 CHECK = """
 import sys, pytest
-from snstream.kernels.packing import screen_instructions
+from snstream.kernels.sweeps.packing import screen_instructions
 assert screen_instructions() == "ARM dot product", screen_instructions()
 sys.exit(pytest.main(sys.argv[1:]))
 """

@@ -114,7 +114,7 @@ def _describe_machine() -> dict[str, Any]:
 
     from snstream import __version__
     from snstream.execution.resources import available_cores, default_memory_limit
-    from snstream.kernels.packing import (
+    from snstream.kernels.sweeps.packing import (
         MIN_SCREEN_COLUMNS,
         MIN_SCREEN_COMPONENTS,
         screen_instructions,

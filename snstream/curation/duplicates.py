@@ -14,9 +14,9 @@ from snstream.execution.shuffle import Bucket, Shuffle
 from snstream.execution.spot import numbered_spot
 from snstream.io.storage import folders
 from snstream.io.storage.places import Place
-from snstream.kernels.closest import closest
-from snstream.kernels.layout import round_up
-from snstream.kernels.unit import unit_rows
+from snstream.kernels.standalone.closest import closest
+from snstream.kernels.standalone.unit import unit_rows
+from snstream.kernels.tiles.layout import round_up
 
 _CHECKED_ROWS = 2048
 _BLOCKS_HELD = 5

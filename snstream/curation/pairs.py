@@ -20,10 +20,10 @@ from snstream.execution.shuffle import (
     as_table,
     pieces_by_segment,
 )
-from snstream.kernels.closest import closest
-from snstream.kernels.packing import padded
-from snstream.kernels.unit import unit_rows
-from snstream.kernels.vectors import LANES
+from snstream.kernels.simd.vectors import LANES
+from snstream.kernels.standalone.closest import closest
+from snstream.kernels.standalone.unit import unit_rows
+from snstream.kernels.sweeps.packing import padded
 from snstream.search.sampling import row_keys
 
 BLOCK_BYTES = 2 * BUCKET_BYTES

@@ -19,7 +19,7 @@ from snstream.execution.labelling import Output
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place, without_credentials
-from snstream.kernels.layout import Assignments
+from snstream.kernels.tiles.layout import Assignments
 from snstream.model.family import Family
 from snstream.model.fitted import Stage
 from snstream.report.facts import summary_html

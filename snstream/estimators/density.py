@@ -11,7 +11,7 @@ from sklearn.base import DensityMixin
 
 from snstream.estimators.base import Estimator, Floats, Weights
 from snstream.io.sources.opening import open_source
-from snstream.kernels.layout import Assignments
+from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows.label import checked_top, for_each_row, likelihood, log_density
 
 if TYPE_CHECKING:

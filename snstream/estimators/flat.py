@@ -9,7 +9,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from snstream.estimators.base import Estimator, Floats, Labels, Weights
 from snstream.io.sources.opening import open_source
-from snstream.kernels.layout import Assignments
+from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows import label, validation
 from snstream.workflows.update import partial_fit
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from snstream.execution.executor import Executor
 from snstream.execution.job import Collect, Job, Piece
-from snstream.kernels.layout import Assignments
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.votes import Labeller
 
 Pick = Callable[[Assignments], tuple[np.ndarray, ...]]

@@ -8,7 +8,7 @@ from snstream.execution.assign import assign_piece
 from snstream.execution.job import Collect, Piece
 from snstream.io.sources.base import Rows
 from snstream.kernels.scorer import Scorer
-from snstream.kernels.unit import unit_rows
+from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.family import SPHERICAL_KMEANS
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from snstream.execution.job import Job, Piece
-from snstream.kernels.layout import FIRST_INVALID, INVALID, Totals
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.tiles.layout import FIRST_INVALID, INVALID, Totals
 from snstream.model.parameters import Assignment
 from snstream.model.statistics import Statistics
 

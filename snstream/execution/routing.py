@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from snstream.execution.sample import Sample, as_rows
-from snstream.kernels.packing import MIN_SCREEN_COLUMNS
-from snstream.kernels.router import centres_of
 from snstream.kernels.scorer import Scorer
-from snstream.kernels.vectors import LANES
+from snstream.kernels.simd.vectors import LANES
+from snstream.kernels.sweeps.packing import MIN_SCREEN_COLUMNS
+from snstream.kernels.sweeps.router import centres_of
 from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters

@@ -12,8 +12,8 @@ from snstream.execution.executor import Executor
 from snstream.execution.job import Job, Piece
 from snstream.execution.spot import spot_sample
 from snstream.fitting.em import EMState, Stopping
-from snstream.kernels.layout import Assignments
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.tiles.layout import Assignments
 from snstream.model.angles import ANGLE_BINS, ANGLE_EDGES
 from snstream.model.mstep import estimate_at
 from snstream.model.parameters import Parameters, Variant

@@ -18,7 +18,7 @@ from snstream.fitting.fingerprints import (
     fingerprints,
 )
 from snstream.io.sources.base import Rows, Source
-from snstream.kernels.unit import unit_rows
+from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.fitted import Consumed
 
 _SAMPLED_ROWS = 2048

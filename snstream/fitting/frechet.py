@@ -11,7 +11,7 @@ from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.kernels.scorer import Scorer
-from snstream.kernels.scratch import is_precise
+from snstream.kernels.tiles.scratch import is_precise
 from snstream.model.family import GEODESIC_KMEANS, SPHERICAL_KMEANS, Family
 from snstream.model.geometry import exp_map, lengths, normalize
 from snstream.model.mstep import MIN_CURVATURE, step_means

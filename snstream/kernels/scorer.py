@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from snstream.kernels import layout, router, subspace
-from snstream.kernels.dense import sweep_dense
-from snstream.kernels.layout import Assignments, Components, Groups, Rules, Totals, nothing
-from snstream.kernels.packing import MIN_SCREEN_COMPONENTS, Path, choose_path, pack
-from snstream.kernels.probes import Nearest
-from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
-from snstream.kernels.sparse import SparseRows, sweep_sparse
-from snstream.kernels.sums import Sums
-from snstream.kernels.sweep import Task
+from snstream.kernels.sweeps import router, subspace
+from snstream.kernels.sweeps.dense import sweep_dense
+from snstream.kernels.sweeps.packing import MIN_SCREEN_COMPONENTS, Path, choose_path, pack
+from snstream.kernels.sweeps.sparse import SparseRows, sweep_sparse
+from snstream.kernels.sweeps.sums import Sums
+from snstream.kernels.sweeps.sweep import Task
+from snstream.kernels.tiles import layout
+from snstream.kernels.tiles.layout import Assignments, Components, Groups, Rules, Totals, nothing
+from snstream.kernels.tiles.probes import Nearest
+from snstream.kernels.tiles.scratch import as_bytes, is_precise, scratch_for
 from snstream.model.parameters import Assignment, Parameters
 from snstream.model.routes import Routes
 from snstream.model.statistics import Statistics

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel
-from snstream.kernels.layout import Assignments
+from snstream.kernels.compiling.accelerate import inlined, kernel
 from snstream.kernels.scorer import Scorer
-from snstream.kernels.vectors import keep_rolled
+from snstream.kernels.simd.vectors import keep_rolled
+from snstream.kernels.tiles.layout import Assignments
 from snstream.model.family import GEODESIC_KMEANS
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes

@@ -10,7 +10,7 @@ import numpy as np
 
 from snstream.io.sources.base import Source
 from snstream.kernels.scorer import Scorer
-from snstream.kernels.unit import unit_rows
+from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.angles import mean_angle
 from snstream.model.fitted import Fitted
 

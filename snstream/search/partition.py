@@ -12,9 +12,9 @@ from scipy import sparse
 
 from snstream.execution.local import in_order
 from snstream.execution.sample import Sample
-from snstream.kernels.axes import Members, sum_clusters
-from snstream.kernels.layout import aligned_zeros, nothing, round_up
-from snstream.kernels.packing import padded
+from snstream.kernels.standalone.axes import Members, sum_clusters
+from snstream.kernels.sweeps.packing import padded
+from snstream.kernels.tiles.layout import aligned_zeros, nothing, round_up
 from snstream.model.geometry import dots, lengths
 
 _ROWS_FOR_A_THREAD = 2048

@@ -3,7 +3,7 @@
 import numpy as np
 
 from snstream.execution.sample import Sample
-from snstream.kernels.threads import one_thread
+from snstream.kernels.compiling.threads import one_thread
 from snstream.model.geometry import normalize
 from snstream.model.routes import Routes
 from snstream.search.partition import Partition

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from snstream.execution.local import in_order
 from snstream.execution.routing import group_means, margins_needed
 from snstream.execution.sample import Sample
-from snstream.kernels.vectors import LANES
-from snstream.kernels.walks import add_walks
+from snstream.kernels.simd.vectors import LANES
+from snstream.kernels.standalone.walks import add_walks
 from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from snstream.execution.sample import Sample, as_rows
 from snstream.io.sources.base import Rows
-from snstream.kernels.threads import one_thread
+from snstream.kernels.compiling.threads import one_thread
 from snstream.model.geometry import lengths
 from snstream.search.growing import grow_means
 from snstream.search.seeding import lloyd

@@ -16,8 +16,8 @@ from snstream.io.outputs.model_file import revision_of
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import Place
-from snstream.kernels.layout import Assignments
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.votes import Labeller
 from snstream.model.angles import angle_quantile
 from snstream.workflows import validation as check

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from sklearn.metrics import adjusted_rand_score
 
 from snstream import SphericalNormalMixture, load
-from snstream.kernels.packing import screen_instructions
+from snstream.kernels.sweeps.packing import screen_instructions
 from tests.cli.shell import attempt, facts_in, succeed
 
 pytestmark = pytest.mark.usefixtures("truth")

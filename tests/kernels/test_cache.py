@@ -6,7 +6,7 @@ import os
 import numba
 import pytest
 
-from snstream.kernels.accelerate import kernel
+from snstream.kernels.compiling.accelerate import kernel
 
 
 def run(value=20):

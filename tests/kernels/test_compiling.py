@@ -2,14 +2,14 @@
 
 import pytest
 
-from snstream.kernels.accelerate import FEATURES, HAS_HALF
-from snstream.kernels.packing import screen_instructions
+from snstream.kernels.compiling.accelerate import FEATURES, HAS_HALF
+from snstream.kernels.sweeps.packing import screen_instructions
 from tests.cases import output_of, start_python
 
 _CHECK_PROCESSOR = """
 import sys, pytest
-from snstream.kernels.accelerate import HAS_HALF
-from snstream.kernels.packing import screen_instructions
+from snstream.kernels.compiling.accelerate import HAS_HALF
+from snstream.kernels.sweeps.packing import screen_instructions
 print("path:", screen_instructions(), HAS_HALF)
 files = [f"tests/kernels/test_{name}.py" for name in sys.argv[1:]]
 sys.exit(pytest.main([*files, "-q", "-k", "not csr", "-p", "no:cacheprovider"]))
@@ -17,7 +17,7 @@ sys.exit(pytest.main([*files, "-q", "-k", "not csr", "-p", "no:cacheprovider"]))
 
 _SMALLEST_KERNEL = """
 import numpy as np
-from snstream.kernels.axes import _project_sparse as kernel
+from snstream.kernels.standalone.axes import _project_sparse as kernel
 index, one, along = np.zeros(1, np.int32), np.ones((1, 1), np.float32), np.zeros(1)
 kernel(np.arange(2), index, 3 * one[0], index, np.ones(1), 2 * one, np.zeros((1, 1)), along)
 print(along[0], len(kernel.stats.cache_hits))
@@ -36,7 +36,12 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from scipy import sparse
 from snstream import GeodesicKMeans, SphericalNormalMixture
-from snstream.kernels import axes, dense, packing, sparse as csr, sums, unit
+from snstream.kernels.standalone import axes
+from snstream.kernels.sweeps import dense
+from snstream.kernels.sweeps import packing
+from snstream.kernels.sweeps import sparse as csr
+from snstream.kernels.sweeps import sums
+from snstream.kernels.standalone import unit
 from tests.cases import planted
 
 warnings.simplefilter("ignore")

@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from snstream import open_source
-from snstream.kernels import layout, packing, scratch
-from snstream.kernels.packing import choose_path, screen_instructions
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.sweeps import packing
+from snstream.kernels.sweeps.packing import choose_path, screen_instructions
+from snstream.kernels.tiles import layout, scratch
 from tests.cases import SHAPES, check_against_reference, contested, gather, parameters_of
 
 DTYPES = [

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from snstream.kernels import subspace
-from snstream.kernels.packing import screen_instructions
 from snstream.kernels.scorer import WINDOW, Scorer
+from snstream.kernels.sweeps import subspace
+from snstream.kernels.sweeps.packing import screen_instructions
 from tests import reference
 from tests.cases import check_against_reference, gather, parameters_of
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from snstream.kernels.accelerate import kernel
-from snstream.kernels.layout import aligned_zeros
-from snstream.kernels.vectors import LANES, fma, keep_rolled, load, prefetch, splat, store
+from snstream.kernels.compiling.accelerate import kernel
+from snstream.kernels.simd.vectors import LANES, fma, keep_rolled, load, prefetch, splat, store
+from snstream.kernels.tiles.layout import aligned_zeros
 
 _AHEAD = 24
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from snstream.kernels.accelerate import HAS_HALF
-from snstream.kernels.layout import BAND, DenseRows, Pairs, Tile, aligned_zeros, round_up
-from snstream.kernels.vectors import LANES
+from snstream.kernels.compiling.accelerate import HAS_HALF
+from snstream.kernels.simd.vectors import LANES
+from snstream.kernels.tiles.layout import BAND, DenseRows, Pairs, Tile, aligned_zeros, round_up
 
 _threads = threading.local()
 

@@ -5,12 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel
-from snstream.kernels.dense import MOST_RECENT, move_recent
-from snstream.kernels.layout import DenseRows, Tile
-from snstream.kernels.rows import decode
-from snstream.kernels.scratch import as_bytes, scratch_for
-from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, prefetch, splat, store
+from snstream.kernels.compiling.accelerate import inlined, kernel
+from snstream.kernels.simd.vectors import (
+    LANES,
+    fma,
+    keep_rolled,
+    lane_sum,
+    load,
+    prefetch,
+    splat,
+    store,
+)
+from snstream.kernels.sweeps.dense import MOST_RECENT, move_recent
+from snstream.kernels.tiles.layout import DenseRows, Tile
+from snstream.kernels.tiles.rows import decode
+from snstream.kernels.tiles.scratch import as_bytes, scratch_for
 
 _AHEAD = 8
 

@@ -2,20 +2,8 @@
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, step
-from snstream.kernels.layout import (
-    BAND,
-    BASE,
-    ERROR,
-    OFFSET,
-    SCALE,
-    STEP,
-    Components,
-    Pairs,
-    Rules,
-    Tile,
-)
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, step
+from snstream.kernels.simd.vectors import (
     LANES,
     choose,
     count_bits,
@@ -28,6 +16,18 @@ from snstream.kernels.vectors import (
     lowest_bit,
     splat,
     store,
+)
+from snstream.kernels.tiles.layout import (
+    BAND,
+    BASE,
+    ERROR,
+    OFFSET,
+    SCALE,
+    STEP,
+    Components,
+    Pairs,
+    Rules,
+    Tile,
 )
 
 _NARROW_GAP = 0.05

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel
-from snstream.kernels.instructions import ROW_LEVELS, ROW_SHIFT
-from snstream.kernels.layout import BASE, ERROR, STEP, DenseRows, Tile, aligned_zeros
-from snstream.kernels.product import multiply
-from snstream.kernels.rows import load_rows, measure_row, round_row
-from snstream.kernels.scratch import scratch_for
-from snstream.kernels.vectors import LANES, fma, keep_rolled, lane_sum, load, splat, store
+from snstream.kernels.compiling.accelerate import inlined, kernel
+from snstream.kernels.simd.instructions import ROW_LEVELS, ROW_SHIFT
+from snstream.kernels.simd.product import multiply
+from snstream.kernels.simd.vectors import LANES, fma, keep_rolled, lane_sum, load, splat, store
+from snstream.kernels.tiles.layout import BASE, ERROR, STEP, DenseRows, Tile, aligned_zeros
+from snstream.kernels.tiles.rows import load_rows, measure_row, round_row
+from snstream.kernels.tiles.scratch import scratch_for
 
 
 class Basis(NamedTuple):

@@ -4,12 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel, step
-from snstream.kernels.layout import Components, Pairs, Tile, Totals
-from snstream.kernels.rows import expect_cosines, normalize_carefully
-from snstream.kernels.screen import pick_candidates, pick_leaders
-from snstream.kernels.sweep import Task, sweep
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, kernel, step
+from snstream.kernels.simd.vectors import (
     GROUP,
     fma,
     keep_rolled,
@@ -18,6 +14,10 @@ from snstream.kernels.vectors import (
     splat_group,
     store,
 )
+from snstream.kernels.sweeps.sweep import Task, sweep
+from snstream.kernels.tiles.layout import Components, Pairs, Tile, Totals
+from snstream.kernels.tiles.rows import expect_cosines, normalize_carefully
+from snstream.kernels.tiles.screen import pick_candidates, pick_leaders
 
 _AHEAD = 8
 

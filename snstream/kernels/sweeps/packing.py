@@ -6,9 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from snstream.kernels.accelerate import kernel
-from snstream.kernels.instructions import IN_SHORTS, INSTRUCTIONS, MEAN_LEVELS, ROW_SHIFT, RUN
-from snstream.kernels.layout import (
+from snstream.kernels.compiling.accelerate import kernel
+from snstream.kernels.simd.instructions import IN_SHORTS, INSTRUCTIONS, MEAN_LEVELS, ROW_SHIFT, RUN
+from snstream.kernels.simd.vectors import GROUP, LANES
+from snstream.kernels.tiles.layout import (
     BASE,
     CHORDAL_SERIES,
     ERROR,
@@ -22,8 +23,7 @@ from snstream.kernels.layout import (
     nothing,
     round_up,
 )
-from snstream.kernels.rows import measure_row, round_row
-from snstream.kernels.vectors import GROUP, LANES
+from snstream.kernels.tiles.rows import measure_row, round_row
 from snstream.model.parameters import Parameters
 
 Path = Literal["screen", "float", "sparse", "routed"]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.kernels.vectors import LANES
+from snstream.kernels.simd.vectors import LANES
 
 INT8, FLOAT16, FLOAT32, FLOAT64 = 1, 2, 4, 8
 """How raw rows are stored. Each code is the size of an element."""

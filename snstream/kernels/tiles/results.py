@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from snstream.kernels.accelerate import step
-from snstream.kernels.layout import (
+from snstream.kernels.compiling.accelerate import step
+from snstream.kernels.simd.vectors import choose, keep_rolled
+from snstream.kernels.tiles.layout import (
     FIRST_INVALID,
     INVALID,
     OBJECTIVE,
@@ -17,7 +18,6 @@ from snstream.kernels.layout import (
     Tile,
     Totals,
 )
-from snstream.kernels.vectors import choose, keep_rolled
 
 
 @step

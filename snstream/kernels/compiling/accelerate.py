@@ -11,7 +11,7 @@ import numba
 from numba import extending
 from numba.core import codegen, config
 
-from snstream.kernels.cache import CheckedCache
+from snstream.kernels.compiling.cache import CheckedCache
 
 
 def _target_features() -> frozenset[str]:
@@ -75,7 +75,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def _digest() -> str:
     target = vars(config)["CPU_NAME"], sorted(FEATURES), numba.__version__
     digest = hashlib.sha256(repr(target).encode())
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:10]
 

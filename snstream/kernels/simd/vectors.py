@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from snstream.kernels.accelerate import HAS_HALF, intrinsic
+from snstream.kernels.compiling.accelerate import HAS_HALF, intrinsic
 
 LANES = 32
 GROUP = 16

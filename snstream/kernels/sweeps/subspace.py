@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from snstream.kernels.dense import sweep_dense
-from snstream.kernels.layout import STEP, Assignments, Components, Screen, Totals, round_up
-from snstream.kernels.packing import integer_screen, packed_codes, quantized, score_terms
-from snstream.kernels.rows import ROUNDING
-from snstream.kernels.scratch import as_bytes
-from snstream.kernels.sketch import Basis, with_sketches
-from snstream.kernels.sweep import Task
-from snstream.kernels.threads import one_thread
-from snstream.kernels.vectors import LANES
+from snstream.kernels.compiling.threads import one_thread
+from snstream.kernels.simd.vectors import LANES
+from snstream.kernels.sweeps.dense import sweep_dense
+from snstream.kernels.sweeps.packing import integer_screen, packed_codes, quantized, score_terms
+from snstream.kernels.sweeps.sweep import Task
+from snstream.kernels.tiles.layout import STEP, Assignments, Components, Screen, Totals, round_up
+from snstream.kernels.tiles.rows import ROUNDING
+from snstream.kernels.tiles.scratch import as_bytes
+from snstream.kernels.tiles.sketch import Basis, with_sketches
 
 MIN_COMPONENTS = 2048
 MIN_COLUMNS = 128

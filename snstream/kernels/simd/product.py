@@ -15,9 +15,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from snstream.kernels.accelerate import HAS_AVX512, intrinsic, step
-from snstream.kernels.instructions import IN_SHORTS, INSTRUCTIONS, RUN, add_shorts
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import HAS_AVX512, intrinsic, step
+from snstream.kernels.simd.instructions import IN_SHORTS, INSTRUCTIONS, RUN, add_shorts
+from snstream.kernels.simd.vectors import (
     GROUP,
     INT32,
     broadcast,

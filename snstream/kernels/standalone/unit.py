@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from snstream.kernels.accelerate import kernel
-from snstream.kernels.instructions import ROW_LEVELS
-from snstream.kernels.layout import DenseRows, Tile, round_up
-from snstream.kernels.rows import load_rows, measure_row, round_row
-from snstream.kernels.scratch import as_bytes, is_precise, scratch_for
-from snstream.kernels.vectors import LANES, keep_rolled, load, splat, store
+from snstream.kernels.compiling.accelerate import kernel
+from snstream.kernels.simd.instructions import ROW_LEVELS
+from snstream.kernels.simd.vectors import LANES, keep_rolled, load, splat, store
+from snstream.kernels.tiles.layout import DenseRows, Tile, round_up
+from snstream.kernels.tiles.rows import load_rows, measure_row, round_row
+from snstream.kernels.tiles.scratch import as_bytes, is_precise, scratch_for
 
 
 def unit_rows(rows: Any, compact: bool = False) -> tuple[Any, np.ndarray]:

@@ -2,14 +2,9 @@
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel
-from snstream.kernels.layout import BAND, CHORDAL_SERIES, DenseRows, Screen, Tile
-from snstream.kernels.packing import integer_screen, score_terms
-from snstream.kernels.product import multiply
-from snstream.kernels.rows import load_rows, quantize_rows
-from snstream.kernels.scratch import as_bytes, scratch_for
-from snstream.kernels.screen import bound_scores
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, kernel
+from snstream.kernels.simd.product import multiply
+from snstream.kernels.simd.vectors import (
     GROUP,
     LANES,
     fma,
@@ -20,6 +15,11 @@ from snstream.kernels.vectors import (
     lowest_bit,
     splat,
 )
+from snstream.kernels.sweeps.packing import integer_screen, score_terms
+from snstream.kernels.tiles.layout import BAND, CHORDAL_SERIES, DenseRows, Screen, Tile
+from snstream.kernels.tiles.rows import load_rows, quantize_rows
+from snstream.kernels.tiles.scratch import as_bytes, scratch_for
+from snstream.kernels.tiles.screen import bound_scores
 
 SAME = 1e-6
 """A row looks no further once it has a partner within this gap, so copies are not all compared."""

@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, step
-from snstream.kernels.layout import HARD, STOCHASTIC, Components, Pairs, Rules, Tile
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, step
+from snstream.kernels.simd.vectors import (
     LANES,
     choose,
     fma,
@@ -22,6 +21,7 @@ from snstream.kernels.vectors import (
     splat,
     store,
 )
+from snstream.kernels.tiles.layout import HARD, STOCHASTIC, Components, Pairs, Rules, Tile
 
 # θ² / u as a series in u, and exp as a series; the highest power comes first.
 _ANGLE_SERIES = np.array([2 ** (n + 1) / (n * n * math.comb(2 * n, n)) for n in range(18, 0, -1)])

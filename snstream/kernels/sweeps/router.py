@@ -6,7 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from snstream.kernels.layout import (
+from snstream.kernels.simd.product import TILE_HEIGHT
+from snstream.kernels.simd.vectors import LANES
+from snstream.kernels.sweeps.packing import integer_screen, score_terms
+from snstream.kernels.sweeps.routed import sweep_routed
+from snstream.kernels.sweeps.sweep import Task
+from snstream.kernels.tiles.layout import (
     BASE,
     ERROR,
     HALF_SQUARE,
@@ -17,13 +22,14 @@ from snstream.kernels.layout import (
     nothing,
     round_up,
 )
-from snstream.kernels.packing import integer_screen, score_terms
-from snstream.kernels.probes import Nearest, Probes, Quantized, choose_probes, estimate_nearest
-from snstream.kernels.product import TILE_HEIGHT
-from snstream.kernels.routed import sweep_routed
-from snstream.kernels.scratch import as_bytes, scratch_for
-from snstream.kernels.sweep import Task
-from snstream.kernels.vectors import LANES
+from snstream.kernels.tiles.probes import (
+    Nearest,
+    Probes,
+    Quantized,
+    choose_probes,
+    estimate_nearest,
+)
+from snstream.kernels.tiles.scratch import as_bytes, scratch_for
 
 _ROWS_PER_GROUP = 16
 """A block has this many rows for each group, so that every product has some dozens."""

@@ -5,22 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, step
-from snstream.kernels.instructions import IN_SHORTS, ROW_LEVELS, ROW_SHIFT, RUN, RUN_LENGTH
-from snstream.kernels.layout import (
-    BASE,
-    ERROR,
-    FLOAT16,
-    FLOAT32,
-    FLOAT64,
-    HALF_SQUARE,
-    STEP,
-    DenseRows,
-    Screen,
-    Tile,
-    TileRows,
-)
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, step
+from snstream.kernels.simd.instructions import IN_SHORTS, ROW_LEVELS, ROW_SHIFT, RUN, RUN_LENGTH
+from snstream.kernels.simd.vectors import (
     LANES,
     decode_float16,
     decode_float32,
@@ -37,6 +24,19 @@ from snstream.kernels.vectors import (
     splat,
     store,
     store_low_bytes,
+)
+from snstream.kernels.tiles.layout import (
+    BASE,
+    ERROR,
+    FLOAT16,
+    FLOAT32,
+    FLOAT64,
+    HALF_SQUARE,
+    STEP,
+    DenseRows,
+    Screen,
+    Tile,
+    TileRows,
 )
 
 _ROUNDER = 1.5 * 2**23  # adding it rounds a float32 to a whole number, held in its low bits

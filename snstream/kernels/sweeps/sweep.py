@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import template
-from snstream.kernels.layout import SOFT, Assignments, Components, Pairs, Rules, Tile, Totals
-from snstream.kernels.memberships import harden_pairs, score_pairs, weigh_pairs
-from snstream.kernels.results import add_scalars, count_invalid, place_sums, write_rows
+from snstream.kernels.compiling.accelerate import template
+from snstream.kernels.tiles.layout import SOFT, Assignments, Components, Pairs, Rules, Tile, Totals
+from snstream.kernels.tiles.memberships import harden_pairs, score_pairs, weigh_pairs
+from snstream.kernels.tiles.results import add_scalars, count_invalid, place_sums, write_rows
 
 
 class Task(NamedTuple):

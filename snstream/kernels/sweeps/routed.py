@@ -4,14 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel, step
-from snstream.kernels.dense import add_pairs, measure_pairs
-from snstream.kernels.layout import Components, DenseRows, Groups, Pairs, Rules, Tile, TileRows
-from snstream.kernels.probes import Probes, Quantized, score_probes
-from snstream.kernels.rows import load_rows
-from snstream.kernels.screen import floor_of, highest_of, leaders_gap, list_pair, take_peak
-from snstream.kernels.sweep import Task, sweep
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, kernel, step
+from snstream.kernels.simd.vectors import (
     GROUP,
     LANES,
     keep_rolled,
@@ -21,6 +15,20 @@ from snstream.kernels.vectors import (
     prefetch,
     splat,
 )
+from snstream.kernels.sweeps.dense import add_pairs, measure_pairs
+from snstream.kernels.sweeps.sweep import Task, sweep
+from snstream.kernels.tiles.layout import (
+    Components,
+    DenseRows,
+    Groups,
+    Pairs,
+    Rules,
+    Tile,
+    TileRows,
+)
+from snstream.kernels.tiles.probes import Probes, Quantized, score_probes
+from snstream.kernels.tiles.rows import load_rows
+from snstream.kernels.tiles.screen import floor_of, highest_of, leaders_gap, list_pair, take_peak
 
 
 class _Block(NamedTuple):

@@ -8,12 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel, template
-from snstream.kernels.layout import CHORDAL_SERIES, DenseRows, Groups, Tile
-from snstream.kernels.product import TILE_HEIGHT, multiply
-from snstream.kernels.rows import load_rows, quantize_rows
-from snstream.kernels.screen import bound_scores, take_peak
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, kernel, template
+from snstream.kernels.simd.product import TILE_HEIGHT, multiply
+from snstream.kernels.simd.vectors import (
     GROUP,
     LANES,
     keep_rolled,
@@ -26,6 +23,9 @@ from snstream.kernels.vectors import (
     splat,
     store,
 )
+from snstream.kernels.tiles.layout import CHORDAL_SERIES, DenseRows, Groups, Tile
+from snstream.kernels.tiles.rows import load_rows, quantize_rows
+from snstream.kernels.tiles.screen import bound_scores, take_peak
 
 _AHEAD = 6
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from snstream.kernels.accelerate import FEATURES, HAS_AVX512
-from snstream.kernels.vectors import GROUP, call, lanes_of, shuffle
+from snstream.kernels.compiling.accelerate import FEATURES, HAS_AVX512
+from snstream.kernels.simd.vectors import GROUP, call, lanes_of, shuffle
 
 _BYTE, _SHORT = ir.IntType(8), ir.IntType(16)
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from snstream.kernels.accelerate import kernel
-from snstream.kernels.layout import (
+from snstream.kernels.compiling.accelerate import kernel
+from snstream.kernels.simd.vectors import GROUP, LANES, keep_rolled, load, prefetch, splat, store
+from snstream.kernels.tiles.layout import (
     INVALID,
     OBJECTIVE,
     PAIRS,
@@ -15,7 +16,6 @@ from snstream.kernels.layout import (
     aligned_zeros,
     round_up,
 )
-from snstream.kernels.vectors import GROUP, LANES, keep_rolled, load, prefetch, splat, store
 from snstream.model.statistics import Statistics
 
 _MOST_RECENT_SUMS = 1 << 20

@@ -2,13 +2,9 @@
 
 import numpy as np
 
-from snstream.kernels.accelerate import inlined, kernel, step
-from snstream.kernels.layout import BASE, Components, DenseRows, Pairs, Tile, TileRows, Totals
-from snstream.kernels.product import multiply
-from snstream.kernels.rows import expect_cosines, load_rows, quantize_rows
-from snstream.kernels.screen import pick_candidates, pick_leaders
-from snstream.kernels.sweep import Task, sweep
-from snstream.kernels.vectors import (
+from snstream.kernels.compiling.accelerate import inlined, kernel, step
+from snstream.kernels.simd.product import multiply
+from snstream.kernels.simd.vectors import (
     GROUP,
     LANES,
     fma,
@@ -20,6 +16,10 @@ from snstream.kernels.vectors import (
     store,
     widen,
 )
+from snstream.kernels.sweeps.sweep import Task, sweep
+from snstream.kernels.tiles.layout import BASE, Components, DenseRows, Pairs, Tile, TileRows, Totals
+from snstream.kernels.tiles.rows import expect_cosines, load_rows, quantize_rows
+from snstream.kernels.tiles.screen import pick_candidates, pick_leaders
 
 MOST_RECENT = 32
 """This many rows are summed in float32 before their sum goes into the float64 one."""

@@ -1,0 +1,1 @@
+"""Numba's options and cache, and the threads of other libraries."""

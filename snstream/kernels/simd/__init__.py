@@ -1,0 +1,1 @@
+"""Matrix products, the vector type beneath them, and each processor's instructions."""

@@ -1,0 +1,1 @@
+"""Kernels that are no sweep, built from the same steps."""
