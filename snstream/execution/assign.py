@@ -1,4 +1,4 @@
-"""The jobs of using a model: results for each row, their total, and labels written to a store."""
+"""The jobs of using a model: results for each row, and the likelihood of them all."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from snstream.kernels.votes import Labeller
 
 Pick = Callable[[Assignments], tuple[np.ndarray, ...]]
 
-_ENTRIES_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 20  # rows x top; it keeps the results for all K components to some MB
 
 
 def assign_piece(scorer: Labeller, piece: Piece, top: int | None) -> Assignments:
@@ -37,7 +37,7 @@ class Assign(Collect[list[tuple[np.ndarray, ...]]]):
         return [self.pick(assign_piece(self.scorer, part, self.top)) for part in parts]
 
 
-class Estimate(Collect[list[tuple[np.ndarray, ...]]]):
+class AssignRoughly(Collect[list[tuple[np.ndarray, ...]]]):
     """For a sample under rough routes: each row's `top` components, and about their scores."""
 
     def __init__(self, scorer: Scorer, top: int) -> None:
@@ -48,7 +48,7 @@ class Estimate(Collect[list[tuple[np.ndarray, ...]]]):
 
 
 def assign_all(
-    executor: Executor, job: Assign | Estimate, stage: str = ""
+    executor: Executor, job: Assign | AssignRoughly, stage: str = ""
 ) -> tuple[np.ndarray, ...]:
     """The job's arrays for all rows, filled as the results come, so that none is held twice."""
     outputs: tuple[np.ndarray, ...] = ()

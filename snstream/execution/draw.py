@@ -1,20 +1,25 @@
-"""The jobs that draw rows out of a source: chosen ones, or those that a model serves worst."""
+"""Drawing rows by their numbers: the one way in which a sample's rows leave their source.
 
+Which numbers is settled before, evenly in search/sampling.py or by keys in lowest.py. So the rows
+go straight to their places, and a sample is never held twice.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from snstream.execution.assign import assign_piece
+from snstream.execution.executor import Executor
 from snstream.execution.job import Collect, Piece
 from snstream.io.sources.base import Rows
-from snstream.kernels.scorer import Scorer
 from snstream.kernels.standalone.unit import unit_rows
-from snstream.model.family import SPHERICAL_KMEANS
 
 
 class Drawn(NamedTuple):
     rows: Rows
     valid: np.ndarray
+    weights: np.ndarray
 
 
 class Draw(Collect[Drawn]):
@@ -29,34 +34,35 @@ class Draw(Collect[Drawn]):
         every_row = len(within) == piece.rows.shape[0]
         rows, valid = unit_rows(piece.rows if every_row else piece.rows[within], self.compact)
         piece.check(within[~valid])
-        return Drawn(rows, valid)
+        return Drawn(rows, valid, weights_of(piece)[within])
+
+    def pieces(self, executor: Executor, stage: str = "sampling") -> Iterator[Drawn]:
+        """Run the pass, and yield the rows as they come."""
+        return (drawn for result in executor.stream(self, stage) for drawn in result)
+
+    def placed(self, executor: Executor, places: np.ndarray, stage: str = "sampling") -> Drawn:
+        """Run the pass, and return all the rows, with the i-th at `places[i]`."""
+        source = executor.source
+        shape = 0 if source.sparse else len(places), source.n_columns
+        rows = np.empty(shape, np.int8 if self.compact else np.float32)
+        valid = np.empty(len(places), bool)
+        weights = np.empty(len(places))
+        blocks, filled = [], 0
+        for drawn in self.pieces(executor, stage):
+            own = places[filled : filled + len(drawn.valid)]
+            filled += len(own)
+            valid[own], weights[own] = drawn.valid, drawn.weights
+            if source.sparse:
+                blocks.append(drawn.rows)
+            else:
+                rows[own] = drawn.rows
+        if source.sparse:
+            rows = sparse.vstack(blocks, format="csr")
+            blocks.clear()
+            rows = rows[np.argsort(places)]
+        return Drawn(rows, valid, weights)
 
 
-class Picked(NamedTuple):
-    rows: Rows
-    weights: np.ndarray
-    importance: np.ndarray
-    draws: np.ndarray
-
-
-class DrawByLoss(Collect[Picked]):
-    """The rows whose priority exceeds `least`, normalised.
-
-    A row's importance is its weight times the sum of its cluster's `shares` and its squared chord
-    over `unit_loss`. Its draw depends on the key and its number alone.
-    """
-
-    def __init__(
-        self, scorer: Scorer, shares: np.ndarray, unit_loss: float, least: float, key: int
-    ) -> None:
-        self.scorer, self.shares, self.unit_loss = scorer, shares, unit_loss
-        self.least, self.key = least, key
-
-    def of(self, piece: Piece) -> Picked:
-        found, n_rows = assign_piece(self.scorer, piece, 1), piece.rows.shape[0]
-        weights = np.ones(n_rows) if piece.weights is None else piece.weights
-        losses = SPHERICAL_KMEANS.loss(found.angle[:, 0])
-        importance = weights * (self.shares[found.label[:, 0]] + losses / self.unit_loss)
-        draws = piece.draws(self.key)
-        kept = np.flatnonzero(importance > self.least * (1 - draws))  # never NaN, of invalid rows
-        return Picked(unit_rows(piece.rows[kept])[0], weights[kept], importance[kept], draws[kept])
+def weights_of(piece: Piece) -> np.ndarray:
+    """Ones, where the rows have no weights."""
+    return np.ones(piece.rows.shape[0]) if (weights := piece.weights) is None else weights

@@ -7,7 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from snstream.execution.assign import Assign, Estimate, assign_all, best_label, labels_and_angles
+from snstream.execution.assign import (
+    Assign,
+    AssignRoughly,
+    assign_all,
+    best_label,
+    labels_and_angles,
+)
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.job import Dataset, Job
@@ -48,7 +54,8 @@ class Sample:
         """Up to `size` rows that stand for all."""
         if self.importance is None or size >= len(self):
             return self[:size] if size < len(self) else self
-        chosen, factors = by_priority(self.importance, rng.random(len(self)), size)
+        priorities = self.importance / (1 - rng.random(len(self)))
+        chosen, factors = by_priority(self.importance, priorities, size)
         weights, importance = self.weights[chosen] * factors, self.importance[chosen] * factors
         return Sample(self.rows[chosen], weights / weights.mean(), self.resources, importance)
 
@@ -78,10 +85,17 @@ class Sample:
         """Each row's `top` nearest means and its squared chords to them, both (n, top)."""
         return self.nearest_by(nearest_scorer(means, routes), top)
 
+    def closest(
+        self, means: np.ndarray, routes: Routes | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's one nearest mean and its squared chord to it, both (n,)."""
+        labels, chords = self.nearest(means, 1, routes)
+        return labels[:, 0], chords[:, 0]
+
     def nearest_by(self, scorer: Scorer, top: int) -> tuple[np.ndarray, np.ndarray]:
-        """The same with a `nearest_scorer`, whose packed means then serve many samples."""
+        """`nearest` with a `nearest_scorer`, whose packed means then serve many samples."""
         if scorer.routes is not None and scorer.routes.rough:
-            labels, scores = assign_all(self.executor, Estimate(scorer, top))
+            labels, scores = assign_all(self.executor, AssignRoughly(scorer, top))
             return labels, np.maximum(-scores, 0, dtype=np.float64)
         labels, angles = assign_all(self.executor, Assign(scorer, top, labels_and_angles))
         return labels, SPHERICAL_KMEANS.loss(angles)
@@ -89,7 +103,7 @@ class Sample:
     def labels(self, parameters: Parameters, routes: Routes | None) -> np.ndarray:
         scorer = Scorer(parameters, routes=routes)
         if routes is not None and routes.rough:
-            return assign_all(self.executor, Estimate(scorer, 1))[0][:, 0]
+            return assign_all(self.executor, AssignRoughly(scorer, 1))[0][:, 0]
         return self.labelled_by(scorer)
 
     def labelled_by(self, labeller: Labeller) -> np.ndarray:
@@ -106,15 +120,15 @@ def nearest_scorer(means: np.ndarray, routes: Routes | None = None) -> Scorer:
 
 
 def by_priority(
-    importance: np.ndarray, draws: np.ndarray, size: int
+    importance: np.ndarray, priorities: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Priority sampling (Duffield, Lund and Thorup): `size` rows, from a uniform draw for each.
+    """Priority sampling (Duffield, Lund and Thorup): the `size` rows of highest priority.
 
-    Returns the rows, and one over the chance that each had. The most important are certain.
+    A priority is the importance over a uniform draw. Returns the rows, and one over the chance that
+    each had. The most important are certain.
     """
     if size >= len(importance):
         return np.arange(len(importance)), np.ones(len(importance))
-    priorities = importance / (1 - draws)
     order = np.argpartition(-priorities, size)
     chosen = np.sort(order[:size])
     return chosen, np.maximum(priorities[order[size]] / importance[chosen], 1)

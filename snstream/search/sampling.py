@@ -1,22 +1,69 @@
-"""Drawing a bounded sample from all over a store."""
+"""A bounded sample that stands for a whole source: how large it may be, and which rows it has.
+
+Rows of equal weight are chosen evenly, by their numbers alone. Others are chosen by importance,
+in a pass of its own. Either way `sample_of` then draws them.
+"""
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from snstream.execution.draw import Draw
+from snstream.execution.draw import Draw, weights_of
 from snstream.execution.executor import Executor
+from snstream.execution.job import Piece
+from snstream.execution.lowest import Lowest, Shortlist
 from snstream.execution.sample import Sample, by_priority
+from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import Rows, Source
 
 _FLOAT_BYTES = 128 << 20
 """A larger sample is held as int8. That moves a row by under 1%, which the search checks."""
-_MIN_COMPACT_COLUMNS = 64
+_MIN_COMPACT_COLUMNS = 64  # narrower rows would save little beside their bookkeeping
 _BOOKKEEPING_BYTES = 64
 """What drawing and searching hold for each row, beside the row."""
-_MERGED_UP_TO = 2048
-_MIN_ROWS_PER_COMPONENT = 8
+_MERGED_UP_TO = 2048  # a safe guess: few enough rows that a second copy costs nothing
+MIN_ROWS_PER_COMPONENT = 8  # whatever the memory limit; a safe guess at the least that can split
 _MODEL_BYTES = 28
 """What the search holds for each entry of the means: mostly float32 means, axes and sums."""
+_CANDIDATE = np.dtype(
+    [("row", "i8"), ("label", "u1"), ("key", "f8"), ("weight", "f8"), ("importance", "f8")]
+)
+
+
+class Chosen(NamedTuple):
+    numbers: np.ndarray
+    """Of the rows, rising."""
+    weights: np.ndarray
+    """What each row stands for."""
+    importance: np.ndarray
+
+
+class ByImportance(Lowest):
+    """The rows of highest priority. A row's draw depends on the key and its number alone."""
+
+    def __init__(self, size: int, rng: np.random.Generator) -> None:
+        super().__init__(size + 1)  # the first that is left out tells the chances of the others
+        self.key = int(rng.integers(2**63))
+
+    def importance(self, piece: Piece) -> np.ndarray:
+        """Zero or NaN for a row that must not be chosen."""
+        return weights_of(piece)
+
+    def candidates(self, piece: Piece) -> np.ndarray:
+        rows = np.zeros(piece.rows.shape[0], _CANDIDATE)
+        rows["row"] = np.arange(piece.first, piece.stop)
+        rows["weight"] = weights_of(piece)
+        rows["importance"] = self.importance(piece)
+        rows["key"] = -rows["importance"] / (1 - piece.draws(self.key))
+        return rows.compress(rows["importance"] > 0)
+
+    def chosen(self, found: Shortlist) -> Chosen:
+        (rows,) = found.parts
+        kept, factors = by_priority(rows["importance"], -rows["key"], self.n - 1)
+        rows = rows[kept]
+        return Chosen(rows["row"], rows["weight"] * factors, rows["importance"] * factors)
 
 
 def draw_within_budget(
@@ -26,37 +73,43 @@ def draw_within_budget(
     rng: np.random.Generator,
     may_round: bool = False,
 ) -> Sample:
-    source, (size, compact) = executor.source, affordable(executor, wanted, n_components, may_round)
+    source = executor.source
+    size, compact = affordable(executor, wanted, n_components, may_round)
     row_bytes = source.row_bytes if source.sparse else source.n_columns * (1 if compact else 4)
     held = int(size * (row_bytes + _BOOKKEEPING_BYTES)) + _model_bytes(source, n_components)
+    # Generators of their own, so that what follows does not depend on the number of rows.
+    choosing, merging = map(np.random.default_rng, rng.integers(2**63, size=2))
     with executor.reserving(held):
-        return _draw(executor, size, compact, rng)
+        sample = sample_of(executor, rows_to_draw(executor, size, choosing), compact, choosing)
+    rows, weights = sample.rows, sample.weights
+    if not len(sample):
+        return sample
+    if len(sample) <= _MERGED_UP_TO:
+        rows, weights = merged(rows, weights, merging)
+    weights = weights / weights.mean()
+    return Sample(rows, weights, executor.resources, weights if np.ptp(weights) else None)
 
 
 def affordable(
     executor: Executor, wanted: int, n_components: int, may_round: bool
 ) -> tuple[int, bool]:
-    """`_sample_size` for half the memory, and for less beside large chunks or a large model."""
+    """How many rows to draw, and whether to hold them as int8.
+
+    They get half the memory, and less beside large chunks or a large model.
+    """
     source, memory = executor.source, executor.resources.memory
-    others = _model_bytes(source, n_components)
-    others += 0 if source.resident else source.read_bytes
+    others = _model_bytes(source, n_components) + (0 if source.resident else source.read_bytes)
     room = max(min(memory // 2, memory - others), memory // 8)
-    size, compact = _sample_size(source, wanted, room, may_round)
-    return min(max(size, _MIN_ROWS_PER_COMPONENT * n_components), source.n_rows), compact
+    wanted = min(wanted, source.n_rows)
+    compact = may_round and not source.sparse and worth_rounding(wanted, source.n_columns, room)
+    # Sparse rows are held twice while they are shuffled.
+    row_bytes = 2 * source.row_bytes if source.sparse else source.n_columns * (1 if compact else 4)
+    size = min(wanted, int(room / (row_bytes + _BOOKKEEPING_BYTES)))
+    return min(max(size, MIN_ROWS_PER_COMPONENT * n_components), source.n_rows), compact
 
 
 def _model_bytes(source: Source, n_components: int) -> int:
     return _MODEL_BYTES * n_components * source.n_columns
-
-
-def _sample_size(source: Source, wanted: int, memory: int, may_round: bool) -> tuple[int, bool]:
-    """How many rows to draw within `memory` bytes, and whether to hold them as int8."""
-    wanted = min(wanted, source.n_rows)
-    if source.sparse:  # it is held twice while it is shuffled
-        return min(wanted, int(memory / (2 * source.row_bytes + _BOOKKEEPING_BYTES))), False
-    compact = may_round and worth_rounding(wanted, source.n_columns, memory)
-    row_bytes = source.n_columns * (1 if compact else 4) + _BOOKKEEPING_BYTES
-    return min(wanted, memory // row_bytes), compact
 
 
 def worth_rounding(n_rows: int, n_columns: int, memory: int = _FLOAT_BYTES) -> bool:
@@ -64,73 +117,57 @@ def worth_rounding(n_rows: int, n_columns: int, memory: int = _FLOAT_BYTES) -> b
     return n_columns >= _MIN_COMPACT_COLUMNS and float_bytes > min(memory, _FLOAT_BYTES)
 
 
-def _draw(executor: Executor, size: int, compact: bool, rng: np.random.Generator) -> Sample:
-    """One row from each of `size` even stretches of the store, whatever its chunks are.
-
-    Under uneven weights, heavy rows are likelier. Invalid and weightless rows are left out.
-    """
-    data, source = executor.data, executor.source
-    # Generators of their own, so that what follows does not depend on the number of rows.
-    choosing, shuffling = (np.random.default_rng(seed) for seed in rng.integers(2**63, size=2))
-    chosen, in_order = rows_to_draw(source.n_rows, data.weights, size, choosing)
-    order, weights = choosing.permutation(len(chosen)), np.empty(len(chosen))
-    (rows, valid), weights[order] = _fetch(executor, Draw(chosen, compact), order), in_order
-    if not valid.all():
-        rows, weights = _drop_invalid(rows, weights, valid)
-    if 0 < len(weights) <= _MERGED_UP_TO:
-        rows, weights = merged(rows, weights, shuffling)
-    weights = weights / weights.mean() if len(weights) else weights
-    uneven = len(weights) and weights.max() > weights.min()
-    return Sample(rows, weights, executor.resources, weights if uneven else None)
+def rows_to_draw(executor: Executor, size: int, rng: np.random.Generator) -> Chosen:
+    """Up to `size` rows. Heavy ones are likelier, and weightless ones are left out."""
+    data, n_rows = executor.data, executor.source.n_rows
+    if data.weights is not None:
+        # Spawning leaves `rng` as it is, so that equal weights give the sample that none give.
+        job = ByImportance(size, rng.spawn(1)[0])
+        found = _weights_alone(executor).reduce(job, "weighing")
+        relative = found.parts[0]["weight"] / (data.row_weight / data.weight_unit)
+        if found.sizes[0] < n_rows or not np.allclose(relative, 1, rtol=1e-12, atol=0):
+            return job.chosen(found)
+    ones = np.ones(min(size, n_rows))
+    return Chosen(stratified(n_rows, size, rng), ones, ones)
 
 
-def rows_to_draw(
-    n_rows: int, weights: np.ndarray | None, size: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rising row numbers, and the weight that each row stands for."""
-    if weights is None:
-        return (chosen := stratified(n_rows, size, rng)), np.ones(len(chosen))
-    eligible = np.flatnonzero(weights)
-    own = weights[eligible]
-    if own.max() == own.min():
-        return (chosen := eligible[stratified(len(own), size, rng)]), np.ones(len(chosen))
-    chosen, factors = by_priority(own, rng.random(len(own)), size)
-    return eligible[chosen], own[chosen] * factors
+def _weights_alone(executor: Executor) -> Executor:
+    """One whose rows have no columns, so that a pass reads nothing but their weights."""
+    blank = copy.copy(executor)
+    blank.source = ArraySource(np.empty((executor.source.n_rows, 0)), executor.source.name)
+    blank.data = replace(executor.data, source=blank.source)
+    blank.keep = False
+    return blank
 
 
 def stratified(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    """One row from each of up to `size` even stretches."""
+    """One row from each of up to `size` even stretches, whatever the source's chunks are."""
     edges = np.linspace(0, n_rows, min(size, n_rows) + 1).round().astype(np.int64)
     return rng.integers(edges[:-1], edges[1:])
 
 
-def _fetch(executor: Executor, job: Draw, order: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """The drawn rows and their validity, with the i-th of them at place order[i]."""
-    source, valid, filled = executor.source, np.empty(len(order), bool), 0
-    shape = (0 if source.sparse else len(order), source.n_columns)
-    rows, blocks = np.empty(shape, np.int8 if job.compact else np.float32), []
-    for drawn in (drawn for result in executor.stream(job, "sampling") for drawn in result):
-        places = order[filled : filled + len(drawn.valid)]
-        valid[places], filled = drawn.valid, filled + len(places)
-        if source.sparse:
-            blocks.append(drawn.rows)
-        else:
-            rows[places] = drawn.rows
-    if source.sparse:
-        stacked = sparse.vstack(blocks, format="csr")
-        blocks.clear()
-        return stacked[np.argsort(order)], valid
-    return rows, valid
+def sample_of(
+    executor: Executor, chosen: Chosen, compact: bool, rng: np.random.Generator
+) -> Sample:
+    """The valid ones of the chosen rows, in random order."""
+    places = rng.permutation(len(chosen.numbers))
+    rows, valid, _ = Draw(chosen.numbers, compact).placed(executor, places)
+    origins = np.empty_like(places)
+    origins[places] = np.arange(len(places))
+    if not valid.all():
+        rows, origins = _drop_invalid(rows, origins, valid)
+    return Sample(rows, chosen.weights[origins], executor.resources, chosen.importance[origins])
 
 
-def _drop_invalid(rows: Rows, weights: np.ndarray, valid: np.ndarray) -> tuple[Rows, np.ndarray]:
+def _drop_invalid(rows: Rows, origins: np.ndarray, valid: np.ndarray) -> tuple[Rows, np.ndarray]:
     if not isinstance(rows, np.ndarray):
-        return rows[valid], weights[valid]
+        return rows[valid], origins[valid]
     # Valid rows from the end fill the holes, which spares a second copy of the sample.
     count = int(valid.sum())
-    holes, spare = np.flatnonzero(~valid[:count]), count + np.flatnonzero(valid[count:])
-    rows[holes], weights[holes] = rows[spare], weights[spare]
-    return rows[:count], weights[:count]
+    holes = np.flatnonzero(~valid[:count])
+    spare = count + np.flatnonzero(valid[count:])
+    rows[holes], origins[holes] = rows[spare], origins[spare]
+    return rows[:count], origins[:count]
 
 
 def merged(rows: Rows, weights: np.ndarray, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:

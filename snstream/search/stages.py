@@ -20,7 +20,7 @@ from snstream.search.core import repaired, search, searched_rows, start_at
 from snstream.search.flaws import Flaw, draw_by_loss, find_flaw
 from snstream.search.minibatch import Minibatches
 from snstream.search.rare import Strays, with_rare_topics
-from snstream.search.sampling import affordable, draw_within_budget
+from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, affordable, draw_within_budget
 from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
 
 _SEEDERS = {"kmeans": kmeans_seeds, "k-means++": spread_seeds, "random": random_seeds}
@@ -68,10 +68,12 @@ class StartStages:
         self.may_round = False
         if flaw.cause == "rounding":
             return self.draw(self.budget.sample_rows)
-        size = max(self._affordable_rows(False) // 2, 8 * self.options.n_components)  # held twice
-        with self.executor.reserving(12 * size * self.executor.source.n_columns):
+        source, count = self.executor.source, self.options.n_components
+        # Rows that are chosen by their loss tell more, so half as many are a safe guess.
+        size = max(self._affordable_rows(False) // 2, MIN_ROWS_PER_COMPONENT * count)
+        with self.executor.reserving(12 * size * source.n_columns):
             sample = draw_by_loss(self.executor, flaw, size, self.rng)
-        self.history.append(stage("sampling", len(sample), rows_read=self.executor.source.n_rows))
+        self.history.append(stage("sampling", len(sample), rows_read=2 * source.n_rows))
         return sample
 
     def _affordable_rows(self, may_round: bool) -> int:

@@ -15,6 +15,7 @@ from snstream.io.storage import folders
 from snstream.io.storage.places import Place
 from snstream.search.sampling import merged, rows_to_draw
 
+# Safe guesses: a file is some tens of MB, and the pilot is as large as a small search's core.
 _FILE_ROWS, _PILOT_ROWS = 32_768, 32_768
 ONE_THREAD = Resources(4 * BUCKET_BYTES, 1)
 """What a task has."""
@@ -41,7 +42,8 @@ def stored_sample(
     executor: Executor, folder: Place, size: int, compact: bool, rng: np.random.Generator
 ) -> StoredSample:
     """Draw it, unless it is there. The rows pass through this process a file at a time."""
-    shelf, note = Shuffle(folder, 1, 1), folder.extended("/sample")
+    shelf = Shuffle(folder, 1, 1)
+    note = folder.extended("/sample")
     if not (sizes := folders.read_json(note)) or not shelf.whole_files("rows") >= sizes.keys():
         sizes = {}
         for name, (rows, weights) in _files(executor, size, compact, rng):
@@ -71,13 +73,12 @@ def _files(
     executor: Executor, size: int, compact: bool, rng: np.random.Generator
 ) -> Iterator[tuple[str, Weighted]]:
     """Each file's rows in random order, with copies merged. The last is the pilot."""
-    chosen, weights = rows_to_draw(executor.source.n_rows, executor.data.weights, size, rng)
-    pilots, share = [], _PILOT_ROWS / len(chosen)
-    results = executor.stream(Draw(chosen, compact), "sampling")
-    drawn = (each for result in results for each in result)
+    numbers, weights, _ = rows_to_draw(executor, size, rng)
+    drawn = Draw(numbers, compact).pieces(executor)
+    pilots = []
     for number, batch in enumerate(_batches(drawn, weights / weights.mean())):
         rows, own = merged(*batch, rng)
-        pilots.append(thinned(rows, own, share, rng))
+        pilots.append(thinned(rows, own, _PILOT_ROWS / len(numbers), rng))
         yield f"rows-{number}", (rows, own)
     if not pilots:
         name = executor.source.name
@@ -88,8 +89,9 @@ def _files(
 def _batches(drawn: Iterable[Drawn], weights: np.ndarray) -> Iterator[Weighted]:
     """The valid rows with their weights, about `_FILE_ROWS` at a time."""
     held, count, first = [], 0, 0
-    for rows, valid in drawn:
-        own, first = weights[first : first + len(valid)], first + len(valid)
+    for rows, valid, _ in drawn:
+        own = weights[first : first + len(valid)]
+        first += len(valid)
         held.append((rows, own) if valid.all() else (rows[valid], own[valid]))
         if (count := count + len(held[-1][1])) >= _FILE_ROWS:
             yield joined(held)
