@@ -51,7 +51,8 @@ class Scorer:
         self.parameters, self.dense_memberships, self.window = parameters, dense_memberships, window
         self._packed: dict[tuple[Path, bool], Components] = {}
         self._lock = threading.Lock()
-        self._subspace, self.sums = subspace.Subspace(), Sums(*parameters.means.shape)
+        self._subspace = subspace.Subspace()
+        self.sums = Sums(*parameters.means.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Scorer, (self.parameters, self.dense_memberships, self.window, self.routes)
@@ -105,8 +106,9 @@ class Scorer:
     def estimate(self, rows: np.ndarray, top: int) -> Nearest:
         """Each valid row's `top` components under the routes, without measuring any pair."""
         assert self.routes is not None
-        components, margin = self._components("routed", False), float(self.routes.margin)
-        return router.nearest(rows, self._packed_groups(components), margin, components.series, top)
+        components = self._components("routed", False)
+        groups = self._packed_groups(components)
+        return router.nearest(rows, groups, float(self.routes.margin), components.series, top)
 
     def shortfalls(self, rows: np.ndarray) -> np.ndarray:
         """(n, groups): the margin from which each row would probe each group that has means."""

@@ -10,12 +10,13 @@ from snstream.kernels.compiling.accelerate import inlined, kernel
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.simd.vectors import keep_rolled
 from snstream.kernels.tiles.layout import Assignments
+from snstream.kernels.tiles.screen import highest_of
 from snstream.model.family import GEODESIC_KMEANS
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 from snstream.model.tree import Tree
 
-VOTERS = 16
+VOTERS = 16  # a safe guess: a vote falls off quickly with the angle
 _LEAD = 1e-6
 """By this share a row's label leads any other topic, so that float32 keeps the order."""
 
@@ -25,7 +26,8 @@ class TopicScorer:
 
     def __init__(self, parameters: Parameters, tree: Tree, routes: Routes | None = None) -> None:
         self.parameters, self.tree, self.routes = parameters, tree, routes
-        self.n_labels, self.mixture = tree.n_topics, Scorer(parameters)
+        self.n_labels = tree.n_topics
+        self.mixture = Scorer(parameters)
         # Weights play no part, or many copies of one row would draw in its neighbours.
         self.nearest = Scorer(Parameters.even(GEODESIC_KMEANS, parameters.means), routes=routes)
         self._close: dict[int, np.ndarray] = {}
@@ -39,15 +41,19 @@ class TopicScorer:
     def assign(self, rows: Any, top: int | None = 1) -> Assignments:
         """Topics without a vote follow the others, nearest to the row's own topic first."""
         voters = self.nearest.assign(rows, min(VOTERS, self.parameters.n_components))
-        width, count = top or min(VOTERS, self.n_labels), rows.shape[0]
-        labels, shares = vote(voters, self._ballot, self._close_topics(width))
+        close = self._close_topics(top or min(VOTERS, self.n_labels))
+        labels = np.full((rows.shape[0], close.shape[1]), -1, np.int32)
+        shares = np.full(labels.shape, np.nan)
+        room = [np.empty(voters.label.shape[1], kind) for kind in (float, np.int32, float)]
+        _vote(voters.label, voters.angle, self._ballot, close, tuple(room), labels, shares)
         if top is None:
             dense = np.repeat(0 * shares[:, :1], self.n_labels, axis=1)  # NaN for invalid rows
             np.put_along_axis(dense, labels, shares, axis=1)
             own = np.arange(self.n_labels, dtype=np.int32)
-            labels, shares = np.where(labels[:, :1] < 0, np.int32(-1), own), dense
+            labels = np.where(labels[:, :1] < 0, np.int32(-1), own)
+            shares = dense
         angles = np.broadcast_to(voters.angle[:, :1], labels.shape)
-        return Assignments(labels, shares, angles, np.full(count, np.nan))
+        return Assignments(labels, shares, angles, np.full(len(labels), np.nan))
 
     @cached_property
     def _ballot(self) -> "Ballot":
@@ -73,15 +79,6 @@ class Ballot(NamedTuple):
     concentration: float
 
 
-def vote(voters: Assignments, ballot: Ballot, close: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's topics and memberships, best first; as many as `close` has columns."""
-    shape, n_voters = (len(voters.label), close.shape[1]), voters.label.shape[1]
-    labels, shares = np.full(shape, -1, np.int32), np.full(shape, np.nan)
-    room = np.empty(n_voters), np.empty(n_voters, np.int32), np.empty(n_voters)
-    _vote(voters.label, voters.angle, ballot, close, room, labels, shares)
-    return labels, shares
-
-
 @kernel
 def _vote(
     components: np.ndarray,
@@ -92,6 +89,7 @@ def _vote(
     labels: np.ndarray,
     shares: np.ndarray,
 ) -> None:
+    """Each row's topics and memberships, best first; as many as `close` has columns."""
     votes, topics, sums = room
     for row in range(len(components)):
         voters, total = components[row], 0.0
@@ -102,7 +100,7 @@ def _vote(
             farther = angles[row, index] ** 2 - angles[row, 0] ** 2
             votes[index] = math.exp(-ballot.concentration / 2 * max(farther, 0))
             total += votes[index]
-        winner = topics[_largest(sums, _tally(voters, votes, ballot.fitted, topics, sums))]
+        winner = topics[highest_of(sums, 0, _tally(voters, votes, ballot.fitted, topics, sums))]
         # The winner's nearest component decides in every cut, so that the rows' labels nest too.
         nearest = 0
         while ballot.fitted[voters[nearest]] != winner:
@@ -110,7 +108,7 @@ def _vote(
         count = _tally(voters, votes, ballot.topic, topics, sums)
         _put_in_lead(sums, count, _place_of(ballot.topic[voters[nearest]], topics, count))
         for rank in range(min(count, labels.shape[1])):
-            best = _largest(sums, count)
+            best = highest_of(sums, 0, count)
             labels[row, rank], shares[row, rank], sums[best] = topics[best], sums[best] / total, -1
         filled = count
         for other in close[labels[row, 0]]:
@@ -143,15 +141,6 @@ def _place_of(topic: int, topics: np.ndarray, count: int) -> int:
     while place < count and topics[place] != topic:
         place += 1
     return place
-
-
-@inlined
-def _largest(values: np.ndarray, count: int) -> int:
-    best = 0
-    for index in range(1, count):
-        keep_rolled()
-        best = index if values[index] > values[best] else best
-    return best
 
 
 @inlined

@@ -6,7 +6,7 @@ are even in the square root of the angle, which resolves tight clusters as well 
 
 import numpy as np
 
-ANGLE_BINS = 1024
+ANGLE_BINS = 1024  # 0.2° wide at 60°. Model files hold this many
 ANGLE_EDGES = np.pi * np.linspace(0, 1, ANGLE_BINS + 1) ** 2
 
 

@@ -16,10 +16,10 @@ MAX_CONCENTRATION = 1e8
 Method = Literal["newton", "halley"]
 Derivatives = Literal["exact", "finite"]
 
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # only a guard: bisection alone would need under 30
 _TOLERANCE = 1e-7
 """Both methods converge at least quadratically, so the error is the last step's square."""
-_RELATIVE_STEP = 5e-4
+_RELATIVE_STEP = 5e-4  # near the fifth root of float64's precision, as suits five points
 _STENCIL = np.arange(-2.0, 3.0)
 _INTERPOLATE = np.linalg.inv(polynomial.polyvander(_STENCIL, 4))
 

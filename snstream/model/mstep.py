@@ -9,8 +9,8 @@ from snstream.model.geometry import dots, lengths, sinc
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.statistics import Statistics
 
-MIN_CURVATURE = 0.05
-_TINY = 1e-150
+MIN_CURVATURE = 0.05  # a safe guess: no step is over 20 times as long as the safe one
+_TINY = 1e-150  # its square is still above zero
 
 
 class Step(NamedTuple):
@@ -43,16 +43,13 @@ def estimate_at(
     biases: np.ndarray | None = None,
 ) -> Estimate:
     """The likeliest weights and concentrations, given the means and the losses around them."""
-    p, pooled = means.shape[1] - 1, losses.sum() / counts.sum()
+    mean_loss = losses.sum() / counts.sum()
     if variant.concentration == "separate":
-        mean_loss = np.divide(losses, counts, out=np.full_like(counts, pooled), where=counts > 0)
-        concentrations = solve_concentration(variant.family, p, mean_loss, "halley")
-    elif variant.concentration == "shared":
-        concentrations = np.full(
-            len(means), solve_concentration(variant.family, p, pooled, "halley")
-        )
-    else:
-        concentrations = np.full(len(means), float(variant.concentration))
+        mean_loss = np.divide(losses, counts, out=np.full_like(counts, mean_loss), where=counts > 0)
+    found: np.ndarray | str | float = variant.concentration
+    if variant.concentration in ("separate", "shared"):
+        found = solve_concentration(variant.family, means.shape[1] - 1, mean_loss, "halley")
+    concentrations = np.full(len(means), found, float)
     parameters = Parameters(variant.family, means, counts / counts.sum(), concentrations, biases)
     return Estimate(parameters, counts, losses)
 
@@ -73,7 +70,8 @@ def step_means(current: Parameters, statistics: Statistics, *, safe: bool = Fals
         drop = slope * angle
     else:
         moves = length > 1e-12
-        of_sums, of_mean = moves / np.maximum(length, _TINY), 1.0 - moves
+        of_sums = np.where(moves, 1 / np.maximum(length, _TINY), 0.0)
+        of_mean = np.where(moves, 0.0, 1.0)
         drop = 2 * (length - along)
     means = _mix(current.means, of_mean, statistics.sums, of_sums / counts)
     return Step(means, np.maximum(mean_loss - drop, 0) * statistics.counts)

@@ -11,8 +11,9 @@ import numpy as np
 
 from snstream.model.family import Family
 
+# Safe guesses, which the tests hold against 40-digit quadrature.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(96)
-_WIDTHS = 14
+_WIDTHS = 14  # how far from the mode the integral reaches, in the peak's standard deviations
 
 
 class Radial(NamedTuple):
@@ -57,7 +58,8 @@ def support(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lowest angle of any mass, the mode, and the highest."""
     if p == 1:
-        mode, curvature = np.zeros_like(concentration), concentration
+        mode = np.zeros_like(concentration)
+        curvature = concentration
     else:
         ratio = (p - 1) / concentration
         mode = _geodesic_mode(ratio) if family.geodesic else _chordal_mode(ratio)

@@ -54,7 +54,8 @@ def fading(n_rows: int, half_life: float | None) -> float:
 def expected_loss(family: Family, p: int, mean_loss: np.ndarray, angle: np.ndarray) -> np.ndarray:
     """The mean loss of a ring's rows at a mean that lies `angle` from its centre."""
     radius = family.angle(mean_loss)
-    own, apart = 2 * np.sin(radius / 2) ** 2, 2 * np.sin(angle / 2) ** 2
+    own = 2 * np.sin(radius / 2) ** 2
+    apart = 2 * np.sin(angle / 2) ** 2
     gap = own + apart - own * apart  # 1 - cos r cos a, with its digits kept
     if not family.geodesic:
         return 2 * gap
@@ -91,7 +92,8 @@ def merge_pairs(family: Family, left: Rings, right: Rings) -> Rings:
     of_left, of_right = 1 - share, share
     if family.geodesic:  # that share of the arc, not of the chord
         apart = np.minimum(angle_between(left.centres, right.centres), 3.0)
-        of_left, of_right = of_left * sinc(of_left * apart), share * sinc(share * apart)
+        of_left = of_left * sinc(of_left * apart)
+        of_right = share * sinc(share * apart)
     centres = of_left[:, None] * left.centres + of_right[:, None] * right.centres
     cancelled = np.abs(centres).max(axis=1, initial=0) < 1e-12
     centres = normalize(np.where(cancelled[:, None], left.centres, centres))

@@ -6,7 +6,7 @@ from snstream.model.family import Family
 from snstream.model.geometry import dots, lengths
 from snstream.model.radial import log_radial_density, support
 
-_CELLS = 256
+_CELLS = 256  # on each side of the mode. Fewer would only reject more draws
 
 
 def draw_points(

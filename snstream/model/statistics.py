@@ -40,12 +40,14 @@ class Statistics:
         """Empty statistics around a zeroed array of sums."""
         return cls(np.zeros(len(sums)), np.zeros(len(sums)), sums, np.zeros(ANGLE_BINS))
 
-    def add(self, other: Statistics, with_sums: bool = True) -> Statistics:
+    def add(self, other: Statistics) -> Statistics:
         """Add `other` in place."""
-        for name in vars(self).keys() - {"touched", None if with_sums else "sums"}:
-            total = getattr(self, name)
-            total += getattr(other, name)
-            setattr(self, name, total)
+        self.sums += other.sums
+        return self.add_all_but_sums(other)
+
+    def add_all_but_sums(self, other: Statistics) -> Statistics:
+        for name in vars(self).keys() - {"sums", "touched"}:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
         return self
 
     @property

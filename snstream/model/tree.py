@@ -69,20 +69,21 @@ class Tree:
 
     def centres(self, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The direction of each topic. Where its components cancel, it is one of theirs."""
-        sums, one = self.total(means, weights + 1e-12), np.argsort(self.leaves)[: self.n_topics]
+        sums = self.total(means, weights + 1e-12)
+        one = np.argsort(self.leaves)[: self.n_topics]
         return normalize(np.where(sums.any(axis=1, keepdims=True), sums, means[one]))
 
     def with_topics(self, parents: np.ndarray, topic_of: np.ndarray) -> Tree:
         """Further topics in the present cut, and further components: the first of each topic
         stands for it. `topic_of` counts the new topics from 0. Only finer cuts change their ids."""
-        first, count, size = self.n_topics, len(parents), len(self.leaves)
+        first, count = self.n_topics, parents.size
         leading = np.unique(topic_of, return_index=True)[1]
         others = np.setdiff1d(np.arange(len(topic_of)), leading)
         born = first + topic_of
-        born[others] = size + count + np.arange(len(others))
+        born[others] = len(self.leaves) + count + np.arange(len(others))
 
         def moved(ids: np.ndarray) -> np.ndarray:
-            return ids + count * (ids >= first)
+            return np.where(ids >= first, ids + count, ids)
 
         old = moved(self.parents)
         joined = np.concatenate([old[:first], parents, old[first:], first + topic_of[others]])

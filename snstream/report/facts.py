@@ -10,7 +10,8 @@ from snstream.model.fitted import Fitted
 
 def facts_of(fitted: Fitted) -> dict[str, str]:
     record, parameters, tree = fitted.record, fitted.parameters, fitted.tree
-    counts, noun = fitted.by_cluster(fitted.estimate.counts), "topic" if tree else "cluster"
+    counts = fitted.by_cluster(fitted.estimate.counts)
+    noun = "topic" if tree else "cluster"
     skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
     facts = {
         f"{noun}s": f"{fitted.n_clusters:,}",

@@ -14,11 +14,8 @@ from sklearn.utils.extmath import randomized_svd
 
 from snstream.model.tree import Tree
 
-WIDTH, HEIGHT = 1.0, 1.0
-"""Narrower than the map is drawn, so that tiles come out wide, as their labels are."""
-
-_DIMENSIONS = 64
-_MOST_REGIONS = 56
+_DIMENSIONS = 64  # a safe guess: the means' main directions suffice to tell which lie close
+_MOST_REGIONS = 56  # a safe guess at how many names the map can show
 _BASE_AREA = 1.0
 """Added to each size, in mean sizes, so that small and empty clusters have room for a label."""
 _HEAD_AREA = 0.3
@@ -27,7 +24,7 @@ _LEAST_SIDE = 0.36
 """Cuts that leave less than this share on one side make slivers."""
 
 
-class Layout(NamedTuple):
+class Tiling(NamedTuple):
     """A box is left, top, width and height, as shares of what it lies in."""
 
     regions: np.ndarray
@@ -44,18 +41,20 @@ class Layout(NamedTuple):
         return regions[:, :2] + regions[:, 2:] * (self.tiles[:, :2] + self.tiles[:, 2:] / 2)
 
 
-def lay_out(means: np.ndarray, sizes: np.ndarray, tree: Tree | None = None) -> Layout:
-    points, areas = _reduced(means), sizes / sizes.mean() + _BASE_AREA
+def lay_out(means: np.ndarray, sizes: np.ndarray, tree: Tree | None = None) -> Tiling:
+    points = _reduced(means)
+    areas = sizes / sizes.mean() + _BASE_AREA
     region_of = _regions(points) if tree is None else _branches(tree)
     members = [np.flatnonzero(region_of == region) for region in range(region_of.max() + 1)]
     centres = np.array([points[own].mean(axis=0) for own in members])
     summed = np.bincount(region_of, areas)
     heads = 0 if tree is None else _HEAD_AREA * summed.mean()
-    regions = _tiled(centres, summed + heads, WIDTH, HEIGHT)
+    # A square is narrower than the map is drawn, so tiles come out wide, as their labels are.
+    regions = _tiled(centres, summed + heads, 1.0, 1.0)
     tiles = np.empty((len(means), 4))
     for own, (_, _, width, height) in zip(members, regions, strict=True):
-        tiles[own] = _tiled(points[own], areas[own], width * WIDTH, height * HEIGHT)
-    return Layout(regions, region_of, tiles)
+        tiles[own] = _tiled(points[own], areas[own], width, height)
+    return Tiling(regions, region_of, tiles)
 
 
 def _reduced(means: np.ndarray) -> np.ndarray:
@@ -93,7 +92,8 @@ def _tiled(points: np.ndarray, areas: np.ndarray, width: float, height: float) -
             boxes[own] = box
             continue
         first, second = (own[half] for half in _halves(points[own], areas[own]))
-        axis, before, after = int(box[3] > box[2]), box.copy(), box.copy()
+        axis = int(box[3] > box[2])
+        before, after = np.array([box, box])
         before[2 + axis] *= areas[first].sum() / areas[own].sum()
         after[axis] += before[2 + axis]
         after[2 + axis] -= before[2 + axis]
@@ -113,7 +113,8 @@ def _halves(points: np.ndarray, areas: np.ndarray) -> list[np.ndarray]:
         along = centred @ (along @ centred)
         along /= np.abs(along).max() or 1
     order = np.argsort(along, kind="stable")
-    counts, shares = np.arange(1, len(order)), np.cumsum(areas[order])[:-1] / areas.sum()
+    counts = np.arange(1, len(order))
+    shares = np.cumsum(areas[order])[:-1] / areas.sum()
     parted = np.cumsum(along[order])[:-1] ** 2 / (counts * counts[::-1])
     lopsided = np.maximum(_LEAST_SIDE - np.minimum(shares, 1 - shares), 0)
     return np.split(order, [np.lexsort([-parted, lopsided])[0] + 1])

@@ -43,10 +43,6 @@ def page_pieces(
     yield tail
 
 
-def render_page(model: Model, summary: pa.Table, title: str) -> str:
-    return "".join(page_pieces(model, summary, title))
-
-
 def _asset(name: str) -> str:
     return (files("snstream.report") / "assets" / name).read_text(encoding="utf-8")
 
@@ -57,9 +53,11 @@ def _digest(text: str) -> str:
 
 def _page_data(model: Model, summary: pa.Table, sampled: SampledRows | None) -> Iterator[str]:
     record, parameters, tree = model.fitted.record, model.fitted.parameters, model.fitted.tree
-    sizes, terms = summary["size"].to_numpy(), summary["terms"].to_pylist()
+    sizes = summary["size"].to_numpy()
+    terms = summary["terms"].to_pylist()
     layout = lay_out(model.fitted.centres, sizes, tree)
-    tiles, titles = layout.tiles.round(4).tolist(), titled(terms, layout.region_of)
+    tiles = layout.tiles.round(4).tolist()
+    titles = titled(terms, layout.region_of)
     places = zip(layout.region_of.tolist(), tiles, titles, strict=True)
     regions = zip(
         layout.regions.round(4).tolist(), region_terms(terms, sizes, layout.region_of), strict=True

@@ -8,7 +8,7 @@ import numpy as np
 from snstream.report.words import stems_of
 
 _FADING = 0.75
-"""What a term counts for, against the one before it."""
+"""What a term counts for, against the one before it. A safe guess."""
 
 Strengths = dict[str, float]
 
@@ -40,8 +40,10 @@ def _led_apart(terms: Sequence[list[str]], group_of: np.ndarray) -> list[list[st
     first: dict[int, int] = {}
     taken = set()
     for _, index, rank in sorted(offers):
-        key = None if index in first else (group_of[index], stems_of(terms[index][rank]))
-        if key and key not in taken:
+        if (
+            index not in first
+            and (key := (group_of[index], stems_of(terms[index][rank]))) not in taken
+        ):
             first[index] = rank
             taken.add(key)
     ranks = (first.get(index, 0) for index in range(len(terms)))

@@ -31,7 +31,8 @@ _UNSPACED_RUN = re.compile(f"[{_UNSPACED}]+")
 
 def terms_of(text: str) -> list[str]:
     """Each term once, in the order of the text."""
-    text, terms = unicodedata.normalize("NFKC", text).lower().replace("’", "'"), []
+    text = unicodedata.normalize("NFKC", text).lower().replace("’", "'")
+    terms = []
     if not text.isascii():
         for run in _UNSPACED_RUN.findall(text):
             terms += _character_pairs(run)

@@ -36,12 +36,8 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from scipy import sparse
 from snstream import GeodesicKMeans, SphericalNormalMixture
-from snstream.kernels.standalone import axes
-from snstream.kernels.sweeps import dense
-from snstream.kernels.sweeps import packing
-from snstream.kernels.sweeps import sparse as csr
-from snstream.kernels.sweeps import sums
-from snstream.kernels.standalone import unit
+from snstream.kernels.standalone import axes, unit
+from snstream.kernels.sweeps import dense, packing, sparse as csr, sums
 from tests.cases import planted
 
 warnings.simplefilter("ignore")

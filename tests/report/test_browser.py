@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from snstream import SphericalKMeans, SphericalNormalMixture, merge, summarize
-from snstream.report.page import render_page
+from snstream.report.page import page_pieces
 from tests.report.driving import find_chromium, launched_chromium, snstream
 from tests.report.samples import TOPICS, table_of, topical
 
@@ -34,7 +34,7 @@ def show(browser, tmp_path):
     def show(model=None, rows=None, title="rows"):
         if model is not None:
             path.write_text(
-                render_page(model._model, summarize(model, rows), title), encoding="utf-8"
+                "".join(page_pieces(model._model, summarize(model, rows), title)), encoding="utf-8"
             )
         page.goto(path.as_uri())
         return page

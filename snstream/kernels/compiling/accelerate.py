@@ -35,26 +35,17 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _INNER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
+_Decorator = Callable[[Callable[..., Any]], Any]
 
 
-def intrinsic(definition: Callable[..., Any]) -> Any:
-    """Numba's decorator, whose own annotations count the typing context among the arguments."""
-    return extending.intrinsic(definition)
-
-
-def step(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other kernels call."""
-    return numba.njit(**_INNER_OPTIONS)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Like `step`, for a function that inner loops call."""
-    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
-
-
-def template(function: Callable[..., Any]) -> Any:
-    """A function whose text is pasted into its callers, so that they can pass it other steps."""
-    return numba.njit(inline="always", **_INNER_OPTIONS)(function)
+intrinsic: _Decorator = extending.intrinsic
+"""Numba's own annotations count the typing context among the arguments."""
+step: _Decorator = numba.njit(**_INNER_OPTIONS)
+"""Compiles a function that only other kernels call."""
+inlined: _Decorator = numba.njit(forceinline=True, **_INNER_OPTIONS)
+"""Like `step`, for a function that inner loops call."""
+template: _Decorator = numba.njit(inline="always", **_INNER_OPTIONS)
+"""Pastes a function's text into its callers, so that they can pass it other steps."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -53,8 +53,10 @@ def _vnni(builder: Any, sums: Any, row: Any, means: Any) -> ir.Value:
 
 def _avx2(builder: Any, sums: Any, row: Any, means: Any) -> ir.Value:
     """Widening each product would take a third instruction, and halve the speed."""
-    (shorts,), factors = _as(builder, _SHORT, sums), _as(builder, _BYTE, row, means)
-    pairs = call(builder, "llvm.x86.avx2.pmadd.ub.sw", shorts.type, *factors)
+    (shorts,) = _as(builder, _SHORT, sums)
+    pairs = call(
+        builder, "llvm.x86.avx2.pmadd.ub.sw", shorts.type, *_as(builder, _BYTE, row, means)
+    )
     return builder.bitcast(builder.add(shorts, pairs), sums.type)
 
 
@@ -76,7 +78,7 @@ def _portable(builder: Any, sums: Any, row: Any, means: Any) -> ir.Value:
     return sums
 
 
-def choose_rows_to_draw() -> Instructions:
+def _best_instructions() -> Instructions:
     if HAS_AVX512 and "avx512vnni" in FEATURES:
         return Instructions("AVX-512 VNNI", _vnni)
     if "avxvnni" in FEATURES or {"avx512vl", "avx512vnni"} <= FEATURES:
@@ -92,7 +94,7 @@ def choose_rows_to_draw() -> Instructions:
     return Instructions(None, _portable, row_shift=0)
 
 
-INSTRUCTIONS = choose_rows_to_draw()
+INSTRUCTIONS = _best_instructions()
 ROW_SHIFT, IN_SHORTS = INSTRUCTIONS.row_shift, INSTRUCTIONS.in_shorts
 add_shorts = partial(_in_registers, 8, _add_shorts)
 

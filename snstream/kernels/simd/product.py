@@ -18,6 +18,7 @@ from numba.core import cgutils
 from snstream.kernels.compiling.accelerate import HAS_AVX512, intrinsic, step
 from snstream.kernels.simd.instructions import IN_SHORTS, INSTRUCTIONS, RUN, add_shorts
 from snstream.kernels.simd.vectors import (
+    CACHE_LINE,
     GROUP,
     INT32,
     broadcast,
@@ -31,8 +32,6 @@ TILE_HEIGHT = 6
 TILE_GROUPS = 4 if HAS_AVX512 else 1
 """The accumulators fill 24 of the 32 registers of AVX-512 and ARM, or 12 of AVX2's 16."""
 _HALF_GROUPS = max(TILE_GROUPS // 2, 1)
-
-_CACHE_LINE = 64
 
 
 @contextmanager
@@ -151,8 +150,9 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, upcoming: np.
     """
     n_groups, depth = right.shape[:2]
     n_tiles = -(-n_groups // TILE_GROUPS) * -(-len(left) // TILE_HEIGHT)
-    pace = min(upcoming.size // (n_tiles * depth), _CACHE_LINE)
-    ahead, group = np.intp(upcoming.ctypes.data), 0
+    pace = min(upcoming.size // (n_tiles * depth), CACHE_LINE)
+    ahead = np.intp(upcoming.ctypes.data)
+    group = 0
     while group < n_groups:
         rest = n_groups - group
         width = TILE_GROUPS if rest >= TILE_GROUPS else min(rest, _HALF_GROUPS)

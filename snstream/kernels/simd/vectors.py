@@ -6,6 +6,7 @@ has independent sums to overlap. The lanes are 32 on every processor, which keep
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +16,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from snstream.kernels.compiling.accelerate import HAS_HALF, intrinsic
 
+CACHE_LINE = 64
 LANES = 32
 GROUP = 16
 """Components lie side by side in groups of this many: one cache line of float32."""
@@ -53,8 +55,11 @@ def broadcast(builder: ir.IRBuilder, scalar: ir.Value, count: int = LANES) -> ir
     return shuffle(builder, single, single, [0] * count)
 
 
-def multiply_add(builder: ir.IRBuilder, *operands: ir.Value) -> ir.Value:
-    return call(builder, f"llvm.fmuladd.{_suffix(operands[0].type)}", operands[0].type, *operands)
+def _lanewise(name: str, builder: ir.IRBuilder, *operands: ir.Value) -> ir.Value:
+    return call(builder, f"llvm.{name}.{_suffix(operands[0].type)}", operands[0].type, *operands)
+
+
+multiply_add = partial(_lanewise, "fmuladd")
 
 
 def _suffix(vector: ir.VectorType) -> str:
@@ -67,8 +72,16 @@ def prefetch_line(builder: ir.IRBuilder, address: ir.Value) -> None:
     call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
 
 
-def _larger(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
-    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+def _first_if(order: str, builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(order, left, right), left, right)
+
+
+_larger = partial(_first_if, ">")
+
+
+def _emitting(operation: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
+    """An intrinsic's code, where `operation(builder, *arguments)` needs no types."""
+    return lambda context, builder, signature, values: operation(builder, *values)
 
 
 def element_pointer(
@@ -105,7 +118,9 @@ def _loader(count: int) -> Any:
     return load
 
 
-load, load_group, load_codes = _loader(LANES), _loader(GROUP), _loader(LANES // 4)
+load = _loader(LANES)
+load_group = _loader(GROUP)
+load_codes = _loader(LANES // 4)
 
 
 @intrinsic
@@ -146,9 +161,11 @@ def _decoder(stored: ir.Type, size: int, dtype: Any) -> Any:
     Lanes beyond the end of the row are zero, and their memory is not touched.
     """
 
+    vector = lanes_of(stored)
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
         raw, row, column = values
-        vector, index = lanes_of(stored), column.type
+        index = column.type
         row_bytes = context.make_array(signature.args[0])(context, builder, raw).shape
         left = builder.sub(builder.udiv(builder.extract_value(row_bytes, 1), index(size)), column)
         at = [row, builder.mul(column, index(size))]
@@ -181,11 +198,13 @@ decode_float64 = _decoder(ir.DoubleType(), 8, types.float64)
 
 
 @intrinsic
-def widen(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        return _convert(builder, values[0], lanes_of(ir.DoubleType()))
+def converted(typing: Any, vector: Any, like: Any) -> Any:
+    """The vector in the element type of the array `like`."""
 
-    return Vector(types.float64)(vector), emit
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        return _convert(builder, values[0], context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype)(vector, like), emit
 
 
 def _splatter(count: int) -> Any:
@@ -201,41 +220,33 @@ def _splatter(count: int) -> Any:
     return splat
 
 
-splat, splat_group = _splatter(LANES), _splatter(GROUP)
+splat = _splatter(LANES)
+splat_group = _splatter(GROUP)
 
 
 @intrinsic
 def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    return left(left, right, addend), lambda _, builder, __, values: multiply_add(builder, *values)
+    return left(left, right, addend), _emitting(multiply_add)
 
 
 @intrinsic
 def larger(typing: Any, left: Any, right: Any) -> Any:
-    return left(left, right), lambda _, builder, __, values: _larger(builder, *values)
+    return left(left, right), _emitting(_larger)
 
 
 @intrinsic
 def smaller(typing: Any, left: Any, right: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        return builder.select(builder.fcmp_ordered("<", *values), *values)
-
-    return left(left, right), emit
+    return left(left, right), _emitting(partial(_first_if, "<"))
 
 
-def _lanewise(name: str) -> Any:
-    @intrinsic
-    def apply(typing: Any, vector: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-            kind = values[0].type
-            return call(builder, f"llvm.{name}.{_suffix(kind)}", kind, values[0])
-
-        return vector(vector), emit
-
-    return apply
+@intrinsic
+def magnitude(typing: Any, vector: Any) -> Any:
+    return vector(vector), _emitting(partial(_lanewise, "fabs"))
 
 
-magnitude = _lanewise("fabs")
-root = _lanewise("sqrt")
+@intrinsic
+def root(typing: Any, vector: Any) -> Any:
+    return vector(vector), _emitting(partial(_lanewise, "sqrt"))
 
 
 def _halved(builder: Any, combine: Callable[..., ir.Value], value: Any, count: int) -> ir.Value:
@@ -246,19 +257,18 @@ def _halved(builder: Any, combine: Callable[..., ir.Value], value: Any, count: i
     return value
 
 
-def _reduction(combine: Callable[..., ir.Value]) -> Any:
-    @intrinsic
-    def reduce(typing: Any, vector: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-            return builder.extract_element(_halved(builder, combine, values[0], 1), INT32(0))
-
-        return vector.dtype(vector), emit
-
-    return reduce
+def _reduced(combine: Callable[..., ir.Value], builder: Any, value: Any) -> ir.Value:
+    return builder.extract_element(_halved(builder, combine, value, 1), INT32(0))
 
 
-lane_sum = _reduction(ir.IRBuilder.fadd)
-lane_max = _reduction(_larger)
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    return vector.dtype(vector), _emitting(partial(_reduced, ir.IRBuilder.fadd))
+
+
+@intrinsic
+def lane_max(typing: Any, vector: Any) -> Any:
+    return vector.dtype(vector), _emitting(partial(_reduced, _larger))
 
 
 @intrinsic
@@ -289,13 +299,13 @@ def choose(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
     """`chosen if condition else other` without a branch, for conditions that follow no pattern."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        kind, bits = values[1].type, ir.IntType(64)
+        bits = ir.IntType(64)
         mask = builder.sext(values[0], bits)
         # The empty assembly hides the mask's origin, or LLVM would make a branch of it again.
         mask = builder.asm(ir.FunctionType(bits, [bits]), "", "=r,0", [mask], side_effect=False)
         first, second = (builder.bitcast(value, bits) for value in values[1:])
         return builder.bitcast(
-            builder.xor(second, builder.and_(builder.xor(first, second), mask)), kind
+            builder.xor(second, builder.and_(builder.xor(first, second), mask)), values[1].type
         )
 
     kind = types.float64 if isinstance(chosen, types.Float) else types.int64
@@ -304,15 +314,24 @@ def choose(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        return builder.cttz(values[0], cgutils.false_bit)
-
-    return types.int64(types.int64), emit
+    return types.int64(types.int64), _emitting(partial(ir.IRBuilder.cttz, flag=cgutils.false_bit))
 
 
 @intrinsic
 def count_bits(typing: Any, bits: Any) -> Any:
-    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(*values)
+    return types.int64(types.int64), _emitting(ir.IRBuilder.ctpop)
+
+
+@intrinsic
+def prefetch_vector(typing: Any, array: Any, index: Any) -> Any:
+    """Like `prefetch`, for all the cache lines that `load` would read there."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = _address(context, builder, signature, values, ir.IntType(8))
+        for offset in range(0, LANES * array.dtype.bitwidth // 8, CACHE_LINE):
+            prefetch_line(builder, builder.gep(start, [INT32(offset)]))
+
+    return types.void(array, index), emit
 
 
 @intrinsic
@@ -346,9 +365,7 @@ def _define_operator(function: Any, instruction: Callable[..., ir.Value]) -> Non
     def infer(context: Any) -> Any:
         return lambda left, right: left if isinstance(left, Vector) and left == right else None
 
-    @lower_builtin(function, Vector, Vector)
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
-        return instruction(builder, *values)
+    lower_builtin(function, Vector, Vector)(_emitting(instruction))
 
 
 _define_operator(operator.add, ir.IRBuilder.fadd)

@@ -16,12 +16,12 @@ from snstream.kernels.simd.vectors import (
     splat,
     store,
 )
-from snstream.kernels.sweeps.dense import MOST_RECENT, move_recent
+from snstream.kernels.sweeps.dense import MOST_RECENT, add_row
 from snstream.kernels.tiles.layout import DenseRows, Tile
 from snstream.kernels.tiles.rows import decode
 from snstream.kernels.tiles.scratch import as_bytes, scratch_for
 
-_AHEAD = 8
+_AHEAD = 8  # rows that are fetched early. A safe guess: any few hide the wait for memory
 
 
 class Members(NamedTuple):
@@ -41,10 +41,13 @@ def sum_clusters(
     if isinstance(rows, np.ndarray):
         _sum_dense(as_bytes(rows), scratch_for(rows.shape[1])[0], members, axes, sums, along)
         return
-    own, wide = slice(members.starts[0], members.starts[-1]), np.zeros(sums.shape)
+    own = slice(members.starts[0], members.starts[-1])
+    wide = np.zeros(sums.shape)
     labels = np.repeat(np.arange(len(sums), dtype=np.int32), np.diff(members.starts))
-    rows, along[own] = rows[members.rows[own]], not axes.size
-    start, column = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
+    rows = rows[members.rows[own]]
+    along[own] = 0 if axes.size else 1
+    start = rows.indptr.astype(np.int64)
+    column = rows.indices.astype(np.int32, copy=False)
     _project_sparse(start, column, rows.data, labels, members.weights[own], axes, wide, along[own])
     sums[:] = wide
 
@@ -62,22 +65,15 @@ def _sum_dense(
     for cluster in range(len(sums)):
         recent = sums[cluster]
         axis = axes[cluster] if axes.size else recent
-        for column in range(0, total.size, LANES):
-            keep_rolled()
-            store(total, column, splat(0, total))
+        total.fill(0)
         for place in range(starts[cluster], starts[cluster + 1]):
             upcoming = listed[min(place + _AHEAD, listed.size - 1)]
             scale, product = _load(block, listed[place], upcoming, axis, tile.rows[0])
             along[place] = product * scale if axes.size else 1.0
-            factor = splat(weights[place] * along[place] * scale, recent)
-            for column in range(0, total.size, LANES):
-                keep_rolled()
-                store(
-                    recent, column, fma(load(tile.rows, (0, column)), factor, load(recent, column))
-                )
+            add_row(tile.rows[0], weights[place] * along[place] * scale, recent, recent)
             if (place - starts[cluster] + 1) % MOST_RECENT == 0:
-                move_recent(recent, total)
-        move_recent(recent, total)
+                add_row(recent, 1.0, total, total, clear=True)
+        add_row(recent, 1.0, total, total, clear=True)
         for column in range(0, total.size, LANES):
             keep_rolled()
             store(recent, column, load(total, column))
@@ -95,7 +91,8 @@ def _load(
         prefetch(block.raw, (upcoming, (column + LANES // 2) * block.kind))
         values = decode(block.raw, block.kind, index, column)
         store(row, column, values)
-        squares, products = fma(values, values, squares), fma(values, load(axis, column), products)
+        squares = fma(values, values, squares)
+        products = fma(values, load(axis, column), products)
     return 1 / math.sqrt(lane_sum(squares)), lane_sum(products)
 
 

@@ -7,15 +7,14 @@ from snstream.kernels.simd.product import multiply
 from snstream.kernels.simd.vectors import (
     GROUP,
     LANES,
-    fma,
     keep_rolled,
-    lane_sum,
     lanes_at_least,
     load,
     lowest_bit,
     splat,
 )
-from snstream.kernels.sweeps.packing import integer_screen, score_terms
+from snstream.kernels.sweeps.dense import gap_between
+from snstream.kernels.sweeps.packing import chord_screen
 from snstream.kernels.tiles.layout import BAND, CHORDAL_SERIES, DenseRows, Screen, Tile
 from snstream.kernels.tiles.rows import load_rows, quantize_rows
 from snstream.kernels.tiles.scratch import as_bytes, scratch_for
@@ -33,8 +32,9 @@ def closest(
     Both hold float32 unit rows, padded to a multiple of 32 columns. The first of a tie wins.
     """
     others = np.require(others, np.float32, ["C", "W"])
-    partners, gaps = np.full(len(rows), -1, np.int64), np.full(len(rows), most + 1e-12)
-    screen = integer_screen(score_terms(np.zeros(len(others)), np.ones(len(others))), others)
+    partners = np.full(len(rows), -1, np.int64)
+    gaps = np.full(len(rows), most + 1e-12)
+    screen = chord_screen(others)
     tile = scratch_for(rows.shape[1], BAND)[0]
     _closest(as_bytes(rows), others, screen, limits.astype(np.int64), tile, partners, gaps)
     return partners, gaps
@@ -82,7 +82,7 @@ def _closest(
                     )
                     if found >= 0:
                         partners[row] = low + found
-                        limits[row] *= gaps[row] > SAME
+                        limits[row] = limits[row] if gaps[row] > SAME else 0
 
 
 @inlined
@@ -97,13 +97,9 @@ def _measure(
         while found:
             other = first + lowest_bit(found)
             found &= found - 1
-            squares = splat(0, row)
-            for column in range(0, row.size, LANES):
-                keep_rolled()
-                chord = load(row, column) - load(others, (other, column))
-                squares = fma(chord, chord, squares)
-            if lane_sum(squares) / 2 < least:
-                best, least = other, lane_sum(squares) / 2
+            gap = gap_between(row, 1.0, others[other], row)
+            if gap < least:
+                best, least = other, gap
                 if least <= SAME:
                     return best, least
     return best, least

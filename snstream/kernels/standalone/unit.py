@@ -21,9 +21,9 @@ def unit_rows(rows: Any, compact: bool = False) -> tuple[Any, np.ndarray]:
     width = round_up(n_columns)
     floats = np.empty((0 if compact else count, width), np.float32)
     codes = np.empty((count if compact else 0, width // 4), np.int32)
-    valid, tile = np.empty(count, np.bool_), scratch_for(n_columns)[0]
+    valid = np.empty(count, np.bool_)
     block = as_bytes(_narrowed(rows) if is_precise(rows.dtype) else rows)
-    _copy_rows(block, tile, np.zeros(width, np.float32), floats, codes, valid)
+    _copy_rows(block, scratch_for(n_columns)[0], np.zeros(width, np.float32), floats, codes, valid)
     return (codes.view(np.int8) if compact else floats)[:, :n_columns], valid
 
 

@@ -3,10 +3,18 @@
 import numpy as np
 
 from snstream.kernels.compiling.accelerate import kernel
-from snstream.kernels.simd.vectors import LANES, fma, keep_rolled, load, prefetch, splat, store
+from snstream.kernels.simd.vectors import (
+    LANES,
+    fma,
+    keep_rolled,
+    load,
+    prefetch_vector,
+    splat,
+    store,
+)
 from snstream.kernels.tiles.layout import aligned_zeros
 
-_AHEAD = 24
+_AHEAD = 24  # edges whose rows are fetched early. A safe guess: an edge is very little work
 
 
 def add_walks(
@@ -34,8 +42,7 @@ def _step(
         for edge in range(start[row], start[row + 1]):
             keep_rolled()
             upcoming = other[min(edge + _AHEAD, other.size - 1)]
-            prefetch(before, (upcoming, 0))
-            prefetch(before, (upcoming, LANES // 2))
+            prefetch_vector(before, (upcoming, 0))
             average = fma(load(before, (other[edge], 0)), splat(chance[edge], before), average)
         store(after, (row, 0), average)
         store(total, (row, 0), load(total, (row, 0)) + average)

@@ -28,6 +28,7 @@ from snstream.model.parameters import Parameters
 
 Path = Literal["screen", "float", "sparse", "routed"]
 
+# With one vector of means, or few columns, rounding a row costs about what the float product does.
 MIN_SCREEN_COMPONENTS = 33
 MIN_SCREEN_COLUMNS = 48
 _MAX_SCREEN_COLUMNS = 65536  # the integer sums must fit in 32 bits
@@ -35,9 +36,7 @@ _MAX_SCREEN_COLUMNS = 65536  # the integer sums must fit in 32 bits
 
 def screen_instructions() -> str | None:
     """The instructions of the int8 screen, or None where every pass takes the float path."""
-    if os.environ.get("SNSTREAM_KERNEL") == "float":
-        return None
-    return INSTRUCTIONS.name
+    return None if os.environ.get("SNSTREAM_KERNEL") == "float" else INSTRUCTIONS.name
 
 
 def choose_path(n_components: int, n_columns: int, dense_memberships: bool) -> Path:
@@ -57,20 +56,17 @@ def pack(parameters: Parameters, path: Path, precise: bool) -> Components:
     terms = score_terms(parameters.offsets - top_offset, parameters.scales)
     in_lanes = interleaved(terms[_in_order(parameters.n_components)], LANES)
     screen = Screen(in_lanes, nothing(3, np.int32), nothing(1, np.float32), 0.0)
-    means, precise_means = nothing(2, np.float32), nothing(2, np.float64)
+    means = nothing(2, np.float32) if path == "sparse" else padded(parameters.means, np.float32)
+    precise_means = padded(parameters.means, np.float64) if precise else nothing(2, np.float64)
     floats = nothing(3, np.float32)
     if path == "sparse":
         precise_means = np.require(parameters.means, np.float64, ["C", "W"])
         table = padded(parameters.means.T, np.float32, GROUP)
         floats = table.reshape(len(table), -1, GROUP)
-    else:
-        means = padded(parameters.means, np.float32)
-        if precise:
-            precise_means = padded(parameters.means, np.float64)
-        if path == "float":
-            floats = interleaved(means[:, : parameters.p + 1])
-        elif path == "screen":
-            screen = integer_screen(terms, means)
+    elif path == "float":
+        floats = interleaved(means[:, : parameters.p + 1])
+    elif path == "screen":
+        screen = integer_screen(terms, means)
     return Components(
         np.require(parameters.offsets, np.float64, ["C", "W"]),
         np.require(parameters.scales, np.float64, ["C", "W"]),
@@ -104,13 +100,20 @@ def integer_screen(
 ) -> Screen:
     """The screen for these padded means, or sketches of them. In an `order`, -1 is padding."""
     if minus_centre is None:
-        # Narrow embeddings share a large common part, which would use up the 8 bits.
+        # Narrow embeddings share a large common part, which would use up the 8 bits. Any centre
+        # keeps the bounds true, so some 512 means suffice to find one.
         minus_centre = -means[:: len(means) // 512 + 1].mean(axis=0)
     codes, terms[:-1, : STEP + 1] = quantized(means, minus_centre)
     packed = packed_codes(codes, order)
     reach = math.sqrt(2 * terms[:, BASE].max())
     order = _in_order(len(means)) if order is None else order
     return Screen(interleaved(terms[order], LANES), packed, minus_centre, reach)
+
+
+def chord_screen(means: np.ndarray, minus_centre: np.ndarray | None = None) -> Screen:
+    """A screen whose scores are minus the squared chords."""
+    terms = score_terms(np.zeros(len(means)), np.ones(len(means)))
+    return integer_screen(terms, means, minus_centre)
 
 
 def quantized(means: np.ndarray, minus_centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +126,8 @@ def quantized(means: np.ndarray, minus_centre: np.ndarray) -> tuple[np.ndarray, 
 
 def packed_codes(codes: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
     """The codes as the right operand of `multiply`."""
-    order, depth = np.arange(len(codes), dtype=np.int32) if order is None else order, codes.shape[1]
+    order = np.arange(len(codes), dtype=np.int32) if order is None else order
+    depth = codes.shape[1]
     packed = aligned_zeros((-(-len(order) // GROUP), depth - (-depth // RUN), GROUP), np.int32)
     _pack_codes(codes, order, packed)
     return packed
@@ -166,7 +170,9 @@ def _quantize_means(
 @kernel
 def _pack_codes(codes: np.ndarray, order: np.ndarray, packed: np.ndarray) -> None:
     for place in range(order.size):
-        entries, lane, component = packed[place // GROUP], place % GROUP, max(order[place], 0)
+        entries = packed[place // GROUP]
+        lane = place % GROUP
+        component = max(order[place], 0)
         for first in range(0, codes.shape[1], RUN):
             start, low, high = first + first // RUN, 0, 0
             for depth in range(first, min(first + RUN, codes.shape[1])):

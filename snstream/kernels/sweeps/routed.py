@@ -31,7 +31,7 @@ from snstream.kernels.tiles.rows import load_rows
 from snstream.kernels.tiles.screen import floor_of, highest_of, leaders_gap, list_pair, take_peak
 
 
-class _Block(NamedTuple):
+class _RoutedRows(NamedTuple):
     rows: DenseRows
     members: np.ndarray
     probes: Probes
@@ -50,8 +50,10 @@ def sweep_routed(
 ) -> None:
     series, tile = task.components.series, task.scratch[0]
     score_probes(quantized, groups, series, tile, probes, _keep_peak, probes.peaks)
-    block, n_rows = _Block(rows, groups.members, probes), len(rows.raw)
-    sweep(block, n_rows, task, _load, _pick_leaders, _pick_candidates, measure_pairs, add_pairs)
+    block = _RoutedRows(rows, groups.members, probes)
+    sweep(
+        block, len(rows.raw), task, _load, _pick_leaders, _pick_candidates, measure_pairs, add_pairs
+    )
 
 
 @inlined
@@ -68,7 +70,7 @@ def _keep_peak(
 
 @step
 def _load(
-    block: _Block, first: int, count: int, components: Components, tile: Tile
+    block: _RoutedRows, first: int, count: int, components: Components, tile: Tile
 ) -> tuple[TileRows, _TileProbes]:
     probes = block.probes
     start = probes.start[first:]
@@ -89,7 +91,7 @@ def _pick_leaders(
     start, members, probes, taken = tile
     filled = 0
     for row in range(count):
-        n_leaders = rules.top * (start[row] < start[row + 1])
+        n_leaders = rules.top if start[row] < start[row + 1] else 0
         for rank in range(n_leaders):
             probe = highest_of(probes.peaks, start[row], start[row + 1])
             bounds = probes.bounds[probes.slot[probe]]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from snstream.kernels.simd.product import TILE_HEIGHT
 from snstream.kernels.simd.vectors import LANES
-from snstream.kernels.sweeps.packing import integer_screen, score_terms
+from snstream.kernels.sweeps.packing import chord_screen, integer_screen, score_terms
 from snstream.kernels.sweeps.routed import sweep_routed
 from snstream.kernels.sweeps.sweep import Task
 from snstream.kernels.tiles.layout import (
@@ -33,16 +33,16 @@ from snstream.kernels.tiles.scratch import as_bytes, scratch_for
 
 _ROWS_PER_GROUP = 16
 """A block has this many rows for each group, so that every product has some dozens."""
-_BLOCK_ROWS = (2048, 8192)
-_MOST_BOUNDS = 1 << 23
+_BLOCK_ROWS = (2048, 8192)  # safe guesses: enough to dwarf Python's part, and some MB of codes
+_MOST_BOUNDS = 1 << 23  # 32 MB for each thread
 
 _threads = threading.local()
 
 
 def centres_of(means: np.ndarray, group_of: np.ndarray, n_groups: int) -> np.ndarray:
     """The direction of each group's sum; zeros where there is none."""
-    ones, each = np.ones(len(means), means.dtype), np.arange(len(means) + 1)
-    sums = sparse.csc_array((ones, group_of, each), (n_groups, len(means))) @ means
+    one_each = np.ones(len(means), means.dtype), group_of, np.arange(len(means) + 1)
+    sums = sparse.csc_array(one_each, (n_groups, len(means))) @ means
     return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-20)
 
 
@@ -53,8 +53,7 @@ def pack_groups(components: Components, group_of: np.ndarray) -> Groups:
     members[np.arange(members.shape[1]) < sizes[:, None]] = np.argsort(group_of, kind="stable")
     offsets = components.offsets - components.top_offset
     screen = integer_screen(score_terms(offsets, components.scales), means, order=members.ravel())
-    by_chord = score_terms(np.zeros(len(sizes)), np.ones(len(sizes)))
-    centres = integer_screen(by_chord, centres_of(means, group_of, len(sizes)), screen.minus_centre)
+    centres = chord_screen(centres_of(means, group_of, len(sizes)), screen.minus_centre)
     return Groups(members, sizes, centres, screen)
 
 
@@ -92,7 +91,8 @@ def _blocks(
     rows: np.ndarray, groups: Groups, margin: float, top: int
 ) -> Iterator[tuple[slice, DenseRows, Quantized, int]]:
     """Each block with its number of probes. No row's result depends on the others of its block."""
-    low, step = 0, int(np.clip(_ROWS_PER_GROUP * len(groups.sizes), *_BLOCK_ROWS))
+    low = 0
+    step = int(np.clip(_ROWS_PER_GROUP * len(groups.sizes), *_BLOCK_ROWS))
     step = -(-len(rows) // max(round(len(rows) / step), 1))
     while low < len(rows):
         block = as_bytes(rows[low : low + step])
@@ -108,7 +108,7 @@ def _blocks(
 def _quantized(
     block: DenseRows, groups: Groups, margin: float, top: int, shortfalls: np.ndarray
 ) -> Quantized:
-    n_rows, n_groups, width = len(block.raw), len(groups.sizes), len(groups.screen.minus_centre)
+    n_rows, n_groups, width = block.raw.shape[0], groups.sizes.size, groups.screen.minus_centre.size
     out = Quantized(
         _reused("codes", (n_rows, width // 4), np.int32),
         np.empty((n_rows, 4), np.float32),
@@ -122,14 +122,15 @@ def _quantized(
 
 def _probes(n_rows: int, count: int, room: tuple[int, int]) -> Probes:
     group, slot, row_in, probe_in = _reused("numbers", (4, count), np.uint32)
-    bounds = _reused("bounds", room, np.float32)
-    start, peaks = np.empty(n_rows + 1, np.int64), np.empty(count, np.float32)
-    return Probes(start, group, slot, row_in, probe_in, peaks, bounds)
+    start = np.empty(n_rows + 1, np.int64)
+    peaks = np.empty(count, np.float32)
+    return Probes(start, group, slot, row_in, probe_in, peaks, _reused("bounds", room, np.float32))
 
 
 def _reused(name: str, shape: tuple[int, int], dtype: type) -> np.ndarray:
     """The calling thread's array of this name, since fresh pages are slow."""
-    size, kept = shape[0] * shape[1], getattr(_threads, name, None)
+    size = shape[0] * shape[1]
+    kept = getattr(_threads, name, None)
     if kept is None or kept.size < size:
         setattr(_threads, name, kept := aligned_zeros((size + size // 4,), dtype))
     return kept[:size].reshape(shape)

@@ -19,7 +19,7 @@ from snstream.kernels.tiles.layout import Components, Pairs, Tile, Totals
 from snstream.kernels.tiles.rows import expect_cosines, normalize_carefully
 from snstream.kernels.tiles.screen import pick_candidates, pick_leaders
 
-_AHEAD = 8
+_AHEAD = 8  # non-zeros whose lines are fetched early. A safe guess
 
 
 class SparseRows(NamedTuple):
@@ -57,7 +57,8 @@ def _multiply(rows: SparseRows, low: int, high: int, table: np.ndarray, out: np.
         keep_rolled()
         store(out, group * GROUP, splat_group(0, out))
     for entry in range(low, high):
-        column, factor = rows.column[entry], splat_group(rows.value[entry], out)
+        column = rows.column[entry]
+        factor = splat_group(rows.value[entry], out)
         upcoming = rows.column[min(entry + _AHEAD, rows.column.size - 1)]
         for group in range(table.shape[1]):
             keep_rolled()

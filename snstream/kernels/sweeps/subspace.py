@@ -17,6 +17,7 @@ from snstream.kernels.tiles.rows import ROUNDING
 from snstream.kernels.tiles.scratch import as_bytes
 from snstream.kernels.tiles.sketch import Basis, with_sketches
 
+# Safe guesses: below them a sketch can save little. Above them a trial decides.
 MIN_COMPONENTS = 2048
 MIN_COLUMNS = 128
 _ROWS_THAT_PAY = 12_000
@@ -25,7 +26,7 @@ _LEFT_OUT = (0.08, 0.03, 0.004)
 """The shares of the means' variance that the subspaces on trial leave out."""
 _PAIR_COST = 125
 """Measuring a pair costs as much as screening this many."""
-_SLAB = 2048
+_SLAB = 2048  # means that are centred at once, so that no second K x D array is held
 
 
 class _Sketched(NamedTuple):
@@ -41,7 +42,8 @@ class Subspace:
     """
 
     def __init__(self) -> None:
-        self._n_rows, self._untried = 0, threading.Semaphore()
+        self._n_rows = 0
+        self._untried = threading.Semaphore()
         self._chosen: _Sketched | None = None
 
     def sweep(self, rows: np.ndarray, task: Task) -> None:
@@ -97,7 +99,8 @@ def _candidates(components: Components) -> Iterator[_Sketched]:
     if not (widths := {width for width in widths if width <= most}):
         return
     directions = directions[: max(widths)]
-    coordinates, squares = np.empty((count, len(directions)), np.float32), np.empty(count)
+    coordinates = np.empty((count, len(directions)), np.float32)
+    squares = np.empty(count)
     for low in range(0, count, _SLAB):
         centred = means[low : low + _SLAB] + whole.minus_centre
         coordinates[low : low + _SLAB] = centred @ directions.T
@@ -105,7 +108,8 @@ def _candidates(components: Components) -> Iterator[_Sketched]:
     codes, steps, error = _rounded(directions)
     rounding = 4 * n_columns * ROUNDING * max(whole.reach, 1) ** 2
     for width in sorted(widths):
-        sketches, own_steps = coordinates[:, :width].copy(), steps[:width].copy()
+        sketches = coordinates[:, :width].copy()
+        own_steps = steps[:width].copy()
         sketches[:, -1] = own_steps[-1] = 0
         rests = np.maximum(squares - np.einsum("ij,ij->i", sketches, sketches), 0)
         sketches[:, -1] = np.sqrt(rests + rounding)

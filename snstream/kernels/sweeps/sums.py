@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from snstream.kernels.compiling.accelerate import kernel
-from snstream.kernels.simd.vectors import GROUP, LANES, keep_rolled, load, prefetch, splat, store
+from snstream.kernels.sweeps.dense import add_row
 from snstream.kernels.tiles.layout import (
     INVALID,
     OBJECTIVE,
     PAIRS,
-    TOUCHED,
     Totals,
     aligned_zeros,
     round_up,
 )
+from snstream.model.angles import ANGLE_BINS
 from snstream.model.statistics import Statistics
 
 _MOST_RECENT_SUMS = 1 << 20
@@ -30,37 +30,54 @@ class Sums:
     """
 
     def __init__(self, count: int, n_columns: int) -> None:
-        self.shape, self.n_columns = (count, round_up(n_columns)), n_columns
+        self.shape = (count, round_up(n_columns))
+        self.n_columns = n_columns
         self.sparse = count * self.shape[1] > _MOST_RECENT_SUMS
+        # By whether they are sparse. The numbers are safe guesses: a sparse one takes few pages.
         self._spare: dict[bool, deque[np.ndarray]] = {False: deque(maxlen=1), True: deque(maxlen=4)}
 
     def new_totals(self) -> Totals:
         count, width = self.shape
-        empty, kept = Statistics.zeros(self._zeros(self.sparse)), 0 if self.sparse else count
-        recent = aligned_zeros((kept, width), np.float32), np.zeros(kept, np.int64)
-        place_of = np.full(count - kept, -1, np.int32)
+        n_recent = 0 if self.sparse else count
         return Totals(
-            *recent, place_of, empty.counts, empty.losses, empty.sums, empty.angles, np.zeros(5)
+            recent=aligned_zeros((n_recent, width), np.float32),
+            n_recent=np.zeros(n_recent, np.int64),
+            place_of=np.full(count if self.sparse else 0, -1, np.int32),
+            counts=np.zeros(count),
+            losses=np.zeros(count),
+            sums=self._zeros(self.sparse),
+            angles=np.zeros(ANGLE_BINS),
+            tally=np.zeros(5),
         )
 
     def partial(self, totals: Totals, n_rows: int) -> Statistics:
         """What `totals` holds after `n_rows` rows, valid or not."""
-        sums, touched, n_invalid = totals.sums, None, int(totals.tally[INVALID])
+        sums, touched = totals.sums, None
         if self.sparse:
-            touched, placed = np.empty(int(totals.tally[TOUCHED]), np.int32), totals.place_of >= 0
-            touched[totals.place_of[placed]], sums = np.flatnonzero(placed), sums[: len(touched)]
+            placed = np.flatnonzero(totals.place_of >= 0).astype(np.int32)
+            touched = np.empty_like(placed)
+            touched[totals.place_of[placed]] = placed
+            sums = sums[: len(touched)]
         elif totals.n_recent.any():
             np.add(sums, totals.recent, out=sums)
             totals.recent.fill(0)
-        objective, n_pairs = float(totals.tally[OBJECTIVE]), int(totals.tally[PAIRS])
-        tally = objective, n_rows - n_invalid, n_invalid, n_pairs
-        return Statistics(totals.counts, totals.losses, sums, totals.angles, *tally, touched)
+        return Statistics(
+            totals.counts,
+            totals.losses,
+            sums,
+            totals.angles,
+            objective=float(totals.tally[OBJECTIVE]),
+            n_rows=n_rows - int(totals.tally[INVALID]),
+            n_skipped=int(totals.tally[INVALID]),
+            n_pairs=int(totals.tally[PAIRS]),
+            touched=touched,
+        )
 
     def add(self, earlier: Statistics, later: Statistics, reuse: bool) -> Statistics:
         """With `reuse`, both were made here, and the caller is done with `later`."""
         earlier = self._expanded(earlier, reuse)
         self._move(later, earlier.sums, reuse)
-        return earlier.add(later, with_sums=False)
+        return earlier.add_all_but_sums(later)
 
     def finish(self, total: Statistics) -> Statistics:
         """The statistics with sums of shape (K, d)."""
@@ -96,11 +113,4 @@ class Sums:
 def _add_sums(part: np.ndarray, components: np.ndarray, sums: np.ndarray, clear: bool) -> None:
     for place in range(components.size):
         upcoming = components[min(place + 1, components.size - 1)]
-        for column in range(0, part.shape[1], LANES):
-            keep_rolled()
-            for line in range(0, LANES, GROUP // 2):
-                prefetch(sums, (upcoming, column + line))
-            at = components[place], column
-            store(sums, at, load(sums, at) + load(part, (place, column)))
-            if clear:
-                store(part, (place, column), splat(0, part))
+        add_row(part[place], 1.0, sums[components[place]], sums[upcoming], clear)

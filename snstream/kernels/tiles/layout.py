@@ -13,8 +13,8 @@ import numpy as np
 
 from snstream.kernels.simd.vectors import LANES
 
-INT8, FLOAT16, FLOAT32, FLOAT64 = 1, 2, 4, 8
-"""How raw rows are stored. Each code is the size of an element."""
+FLOAT16, FLOAT32, FLOAT64 = 2, 4, 8
+"""How raw rows are stored, if not as int8. Each code is the size of an element."""
 
 SOFT, HARD, STOCHASTIC = 0, 1, 2
 

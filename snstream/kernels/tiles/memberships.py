@@ -5,6 +5,7 @@ and give the same digits on every platform.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,8 @@ from snstream.kernels.tiles.layout import HARD, STOCHASTIC, Components, Pairs, R
 # θ² / u as a series in u, and exp as a series; the highest power comes first.
 _ANGLE_SERIES = np.array([2 ** (n + 1) / (n * n * math.comb(2 * n, n)) for n in range(18, 0, -1)])
 _EXP_SERIES = np.array([1 / math.factorial(n) for n in range(13, -1, -1)])
-_SQUARINGS = 11
-_LOWEST_EXPONENT = -700.0
+_SQUARINGS = 11  # 700 / 2¹¹ is small enough for the series to reach float64's precision
+_LOWEST_EXPONENT = -700.0  # its exp is still a normal float64
 
 _ANTIPODE = 5e-7
 """θ / sin θ has no limit at the antipode, so 1 + cos θ is taken to be at least this."""
@@ -37,16 +38,14 @@ _ANTIPODE = 5e-7
 def score_pairs(count: int, geodesic: bool, components: Components, pairs: Pairs) -> None:
     """Fill in the squared angle, the stretch and the score of each pair."""
     n_pairs, gaps, squared_angles = pairs.start[count], pairs.gap, pairs.squared_angle
-    two, four, tiny = splat(2, gaps), splat(4, gaps), splat(1e-200, gaps)
+    two = splat(2, gaps)
+    four = splat(4, gaps)
     for first in range(0, n_pairs, LANES):
-        gap = smaller(larger(load(gaps, first), tiny), two)
+        gap = smaller(larger(load(gaps, first), splat(1e-200, gaps)), two)
         # Halving the angle twice brings any gap below 0.3, where the series converges fast.
         half = gap / (two + root(four - two * gap))
         quarter = half / (two + root(four - two * half))
-        series = splat(0, gaps)
-        for power in range(_ANGLE_SERIES.size):
-            series = fma(series, quarter, splat(_ANGLE_SERIES[power], gaps))
-        squared = four * four * quarter * series
+        squared = four * four * quarter * _polynomial(_ANGLE_SERIES, quarter)
         squared_sine = gap * larger(two - gap, splat(_ANTIPODE, gaps))
         store(squared_angles, first, squared)
         store(pairs.stretch, first, root(squared / squared_sine))
@@ -95,14 +94,20 @@ def weigh_pairs(count: int, rules: Rules, tile: Tile, pairs: Pairs) -> None:
 @step
 def _exponentiate(values: np.ndarray, count: int) -> None:
     """exp in place, for values up to 0, as exp(x / 2¹¹) squared 11 times."""
-    lowest, shrink = splat(_LOWEST_EXPONENT, values), splat(2.0**-_SQUARINGS, values)
     for first in range(0, count, LANES):
-        small, power = larger(load(values, first), lowest) * shrink, splat(0, values)
-        for term in range(_EXP_SERIES.size):
-            power = fma(power, small, splat(_EXP_SERIES[term], values))
+        exponent = larger(load(values, first), splat(_LOWEST_EXPONENT, values))
+        power = _polynomial(_EXP_SERIES, exponent * splat(2.0**-_SQUARINGS, values))
         for _ in range(_SQUARINGS):
             power = power * power
         store(values, first, power)
+
+
+@inlined
+def _polynomial(coefficients: np.ndarray, at: Any) -> Any:
+    value = splat(0, coefficients)
+    for index in range(coefficients.size):
+        value = fma(value, at, splat(coefficients[index], coefficients))
+    return value
 
 
 @step

@@ -27,7 +27,7 @@ from snstream.kernels.tiles.layout import CHORDAL_SERIES, DenseRows, Groups, Til
 from snstream.kernels.tiles.rows import load_rows, quantize_rows
 from snstream.kernels.tiles.screen import bound_scores, take_peak
 
-_AHEAD = 6
+_AHEAD = 6  # rows whose codes are fetched early. A safe guess
 
 
 class Quantized(NamedTuple):
@@ -119,7 +119,8 @@ def score_probes(
         upcoming = screen.codes[(group + 1) * n_codes : (group + 2) * n_codes].view(np.uint8)
         high = rows.n_probes[group]
         for first in range(low, high, tile.valid.size):
-            count, bounds = min(tile.valid.size, high - first), probes.bounds[first * stay :]
+            count = min(tile.valid.size, high - first)
+            bounds = probes.bounds[first if stay else 0 :]
             _gather(rows.codes, probes.row_in[first:], count, tile.codes)
             multiply(tile.codes[:count], codes, bounds, upcoming)
             for index in range(count):
@@ -146,10 +147,8 @@ def _keep_best(
         score, rank = probes.peaks[0], last
         label = members[take_peak(scores, probes.peaks, 0, last > 0)]
         while rank and score > out.score[row, rank - 1]:
-            out.score[row, rank], out.label[row, rank] = (
-                out.score[row, rank - 1],
-                out.label[row, rank - 1],
-            )
+            out.score[row, rank] = out.score[row, rank - 1]
+            out.label[row, rank] = out.label[row, rank - 1]
             rank -= 1
         out.score[row, rank], out.label[row, rank] = score, label
 
@@ -178,7 +177,8 @@ def _sort_probes(rows: Quantized, probes: Probes) -> None:
 @inlined
 def _gather(codes: np.ndarray, rows: np.ndarray, count: int, out: np.ndarray) -> None:
     for index in range(count):
-        row, upcoming = rows[index], rows[min(index + _AHEAD, rows.size - 1)]
+        row = rows[index]
+        upcoming = rows[min(index + _AHEAD, rows.size - 1)]
         whole = codes.shape[1] - codes.shape[1] % GROUP
         for column in range(0, whole, GROUP):
             keep_rolled()

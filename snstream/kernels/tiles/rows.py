@@ -58,8 +58,9 @@ def load_rows(block: DenseRows, first: int, count: int, tile: Tile) -> TileRows:
     elif not _find_scales(raw, kind, first, count, tile, np.bool_(True)):
         for row in range(count):
             if not tile.valid[row]:
-                tile.valid[row], tile.scale[row] = normalize_carefully(tile.rows[row]), 1
-    return TileRows(rows, tile.scale, tile.precise_rows[: count * (kind == FLOAT64)])
+                tile.valid[row] = normalize_carefully(tile.rows[row])
+                tile.scale[row] = 1
+    return TileRows(rows, tile.scale, tile.precise_rows[: count if kind == FLOAT64 else 0])
 
 
 @inlined
@@ -104,7 +105,8 @@ def _load_precise_rows(raw: np.ndarray, first: int, count: int, tile: Tile) -> N
             total = fma(values, values, total)
         squares = lane_sum(total)
         ordinary = 1e-200 < squares < 1e200
-        tile.valid[row], tile.scale[row] = ordinary or normalize_carefully(rows[row]), 1
+        tile.valid[row] = ordinary or normalize_carefully(rows[row])
+        tile.scale[row] = 1
         scale = splat(1 / math.sqrt(squares) if ordinary else 1.0, rows)
         for column in range(0, rows.shape[1], LANES):
             keep_rolled()
@@ -124,7 +126,8 @@ def normalize_carefully(values: np.ndarray) -> bool:
     for value in values:
         keep_rolled()
         squares += (value / largest) ** 2
-    valid, scale = finite and largest > 0, 1 / math.sqrt(squares)
+    valid = finite and largest > 0
+    scale = 1 / math.sqrt(squares)
     for index in range(values.size):
         keep_rolled()
         values[index] = values[index] / largest * scale if valid else 0
@@ -167,7 +170,7 @@ def round_row(
 ) -> float:
     """Write round((scale * row - centre) / size) + shift as bytes. Returns the error's length."""
     errors = splat(0, row)
-    inverse, minus_size = splat(1 / size, row), splat(-size, row)
+    inverse = splat(1 / size, row)
     rounder = splat(_ROUNDER + shift, row)
     for vector in range(row.size // LANES):
         keep_rolled()
@@ -175,7 +178,7 @@ def round_row(
         values = fma(load(row, column), splat(scale, row), load(minus_centre, column))
         rounded = fma(values, inverse, rounder)
         store_low_bytes(codes, vector * (LANES // 4), rounded)
-        error = fma(rounded - rounder, minus_size, values)
+        error = fma(rounded - rounder, splat(-size, row), values)
         errors = fma(error, error, errors)
     return math.sqrt(lane_sum(errors))
 
@@ -194,7 +197,8 @@ def quantize_rows(
     upcoming = measure_row(rows[0], scale[0], minus_centre, ROW_LEVELS, True)
     for row in range(len(rows)):
         # One row ahead, so that rounding never waits for the division that gives its step.
-        (size, length), ahead = upcoming, min(row + 1, len(rows) - 1)
+        size, length = upcoming
+        ahead = min(row + 1, len(rows) - 1)
         upcoming = measure_row(rows[ahead], scale[ahead], minus_centre, ROW_LEVELS, True)
         error = round_row(rows[row], scale[row], minus_centre, size, ROW_SHIFT, codes[row])
         terms[row, HALF_SQUARE] = length * length / 2

@@ -36,7 +36,7 @@ def scratch_for(
     n_columns: int, n_components: int = 1, top: int = 1, keep_products: bool = False
 ) -> tuple[Tile, Pairs, Pairs]:
     """The calling thread's scratch space. Sparse rows need none for their columns: pass 0."""
-    if not hasattr(_threads, "scratch"):
+    if not hasattr(_threads, "scratch"):  # three is a safe guess at the shapes in use at a time
         _threads.scratch = lru_cache(maxsize=3)(_allocate)
     return _threads.scratch(n_columns, n_components, top, keep_products)
 
@@ -44,7 +44,8 @@ def scratch_for(
 def _allocate(
     n_columns: int, n_components: int, top: int, keep_products: bool
 ) -> tuple[Tile, Pairs, Pairs]:
-    width, groups = round_up(n_columns), round_up(n_components)
+    width = round_up(n_columns)
+    groups = round_up(n_components)
     height = _tile_height(width, groups)
     products = aligned_zeros((height, groups), np.float32)
     tile = Tile(

@@ -52,7 +52,9 @@ def pick_leaders(
     for row in range(count):
         if tile.valid[row]:
             for rank in range(rules.top):
-                leader = _take_highest(tile.bounds[row], tile.peaks[row], rank + 1 < rules.top)
+                band = highest_of(tile.peaks[row], 0, tile.peaks.shape[1])
+                own = tile.bounds[row, band * BAND : (band + 1) * BAND]
+                leader = band * BAND + take_peak(own, tile.peaks[row], band, rank + 1 < rules.top)
                 gap = _known_gap(rules, tile, row, leader)
                 n_unmeasured = list_pair(leaders, filled, n_unmeasured, row, leader, gap)
                 filled += 1
@@ -88,10 +90,14 @@ def bound_scores(
 
     θ² = 2u + u²/3 + 4u³/45 + u⁴/35 + … has only positive terms, so a truncation lies below it.
     """
-    base, minus_error = splat(row_terms[BASE], terms), splat(-row_terms[ERROR], terms)
-    minus_step, highest = splat(-row_terms[STEP], terms), splat(-np.inf, terms)
-    first, second = splat(series[0], terms), splat(series[1], terms)
-    third, fourth = splat(series[2], terms), splat(series[3], terms)
+    base = splat(row_terms[BASE], terms)
+    minus_error = splat(-row_terms[ERROR], terms)
+    minus_step = splat(-row_terms[STEP], terms)
+    first = splat(series[0], terms)
+    second = splat(series[1], terms)
+    third = splat(series[2], terms)
+    fourth = splat(series[3], terms)
+    highest = splat(-np.inf, terms)
     for group in range(len(terms)):
         keep_rolled()
         gap = fma(minus_error, load(terms, (group, ERROR, 0)), base + load(terms, (group, BASE, 0)))
@@ -105,15 +111,6 @@ def bound_scores(
 
 
 @inlined
-def _take_highest(bounds: np.ndarray, peaks: np.ndarray, more_to_come: bool) -> int:
-    """The place of the highest bound, which then becomes -inf."""
-    band = highest_of(peaks, 0, peaks.size)
-    return band * BAND + take_peak(
-        bounds[band * BAND : (band + 1) * BAND], peaks, band, more_to_come
-    )
-
-
-@inlined
 def highest_of(peaks: np.ndarray, low: int, high: int) -> int:
     for other in range(low + 1, high):
         keep_rolled()
@@ -123,11 +120,11 @@ def highest_of(peaks: np.ndarray, low: int, high: int) -> int:
 
 @inlined
 def take_peak(bounds: np.ndarray, peaks: np.ndarray, band: int, more_to_come: bool) -> int:
-    """The same within the bounds of one band."""
-    wanted, place = splat(peaks[band], bounds), 0
+    """The place of the highest among the bounds of one band. That bound then becomes -inf."""
+    wanted, place = peaks[band], 0
     for first in range(0, bounds.size, LANES):
         keep_rolled()
-        found = lanes_at_least(load(bounds, first), wanted)
+        found = lanes_at_least(load(bounds, first), splat(wanted, bounds))
         if found:
             place = first + lowest_bit(found)
             break
@@ -175,7 +172,8 @@ def floor_of(leaders: Pairs, row: int, reach: float, top_offset: float) -> float
     best, worst = -np.inf, np.inf
     for pair in range(leaders.start[row], leaders.start[row + 1]):
         keep_rolled()
-        best, worst = max(best, leaders.score[pair]), min(worst, leaders.score[pair])
+        best = max(best, leaders.score[pair])
+        worst = min(worst, leaders.score[pair])
     lowest = min(best - reach, worst) - top_offset
     # The bounds are float32; their padding is -inf or NaN, and must stay below the floor.
     return max(lowest - 2e-6 * abs(lowest), -1e30)
@@ -199,7 +197,7 @@ def _find_hits(
                 tile.bounds[row, leader] = tile.peaks[row, leader // BAND] = np.inf
     for row in range(count):
         floor = splat(tile.floor[row], tile.bounds)
-        for band in range(tile.peaks.shape[1] * tile.valid[row]):
+        for band in range(tile.peaks.shape[1] if tile.valid[row] else 0):
             if tile.peaks[row, band] < tile.floor[row]:
                 continue
             for first in range(band * BAND, min((band + 1) * BAND, tile.bounds.shape[1]), LANES):

@@ -31,9 +31,10 @@ class Basis(NamedTuple):
 
 
 def with_sketches(block: DenseRows, basis: Basis) -> DenseRows:
-    n_rows, width = len(block.raw), len(basis.steps)
-    sketches, slack = aligned_zeros((n_rows, width), np.float32), np.empty(n_rows, np.float32)
-    block = block._replace(sketches=sketches, slack=slack)
+    n_rows, width = block.raw.shape[0], basis.steps.size
+    block = block._replace(
+        sketches=aligned_zeros((n_rows, width), np.float32), slack=np.empty(n_rows, np.float32)
+    )
     _sketch_rows(block, basis, scratch_for(len(basis.minus_centre), width)[0])
     return block
 
@@ -64,7 +65,8 @@ def _finish(products: np.ndarray, terms: np.ndarray, basis: Basis, sketch: np.nd
     slack takes back what that adds to the sketch's length.
     """
     length, error = terms[BASE], terms[ERROR]
-    step, squares = splat(terms[STEP], sketch), splat(0, sketch)
+    step = splat(terms[STEP], sketch)
+    squares = splat(0, sketch)
     for column in range(0, sketch.size, LANES):
         keep_rolled()
         coordinates = load(products, column) * step * load(basis.steps, column)
