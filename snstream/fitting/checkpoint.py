@@ -10,7 +10,7 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.execution.job import Dataset
 from snstream.fitting.consumed import read_digest
-from snstream.fitting.em import EMState
+from snstream.fitting.em import EMState, better_of
 from snstream.fitting.options import FitOptions
 from snstream.io.outputs.archive import Arrays, Header, read_archive, understanding, write_archive
 from snstream.io.outputs.model_file import (
@@ -30,6 +30,7 @@ from snstream.model.tree import Tree
 
 _PLAIN_FIELDS = "objective n_iter n_rows n_skipped dense fell_back converged recall"
 _PROBES = 5
+"""Rows that are read to know a store again. Digests depend on it, so it is part of the format."""
 
 
 @dataclass
@@ -43,6 +44,12 @@ class Progress:
     best_history: list[Stage] = field(default_factory=list)
     consumed: list[Consumed] | None = None
     tree: Tree | None = None
+
+    def end_run(self, result: EMState) -> None:
+        if self.best is None or better_of(self.best, result) is result:
+            self.best, self.best_history = result, self.history
+        self.state, self.history = None, []
+        self.run += 1
 
 
 class Checkpoint:
@@ -128,8 +135,10 @@ def _options_digest(options: FitOptions, data: Dataset) -> str:
     model = variant.family.name, variant.concentration, variant.assignment, options.n_components
     rule = options.max_iter, options.tol, options.stop_on, options.n_init, data.skip_invalid
     given = options.means, options.weights, options.concentrations
-    # Earlier versions have no such options.
-    later = [options.recall] * (options.recall < 1) + ["balanced"] * options.balanced
+    # Checkpoints from before these options must match, so they count only where they are set.
+    later: list[object] = [options.recall] if options.recall < 1 else []
+    if options.balanced:
+        later.append("balanced")
     return _digest(model, rule, options.init, options.seed, *given, *later)
 
 

@@ -18,9 +18,12 @@ from snstream.model.parameters import Parameters, Variant
 from snstream.model.routes import Routes
 from snstream.model.statistics import Statistics
 
+NO_ROW_LEFT = "no row is left to fit: all are invalid or have a weight of zero"
+
 _ROUNDING = 1e-9
 """A drop of less than this many nats for each row and dimension is taken for rounding."""
 _TIE = 1e-6
+"""In the same unit: a safe guess, above the rounding of float32 rows and below any real gain."""
 _NEXT_STEP = 0.25
 """After a search, a step gains about this share of what the one before it did."""
 
@@ -88,11 +91,8 @@ def pass_job(variant: Variant, state: EMState, seed: int = 0) -> Job[list[Any]]:
     key = int(np.random.default_rng([seed, state.n_iter]).integers(2**63))
     jobs: list[Job[Any]] = [Gather(scorer, variant.assignment, key)]
     if state.previous is not None:
-        jobs.append(
-            MembershipChange(
-                Scorer(state.previous, routes=state.routes), scorer, variant.assignment == "hard"
-            )
-        )
+        before = Scorer(state.previous, routes=state.routes)
+        jobs.append(MembershipChange(before, scorer, variant.assignment == "hard"))
     return Together(jobs)
 
 
@@ -100,7 +100,7 @@ def advance(variant: Variant, state: EMState, results: list[Any], stopping: Stop
     """The M-step after a pass; or the safe step in its place, if the pass shows a drop."""
     statistics: Statistics = results[0]
     if statistics.weight <= 0:
-        raise DataError("no row is left to fit: all are invalid or have a weight of zero")
+        raise DataError(NO_ROW_LEFT)
     current, objective = state.parameters, statistics.mean_objective
     gain = (
         math.inf if state.objective is None else gain_between(current, state.objective, objective)

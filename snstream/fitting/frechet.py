@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,13 @@ from snstream.model.parameters import Parameters
 from snstream.model.statistics import Statistics
 
 _FIXED_STEP = 0.25
+"""The paper's: this many times the gradient."""
 _MAX_TRIALS = 4
+"""A safe guess. Each trial is a pass, and the next step goes on where a line search gave up."""
 _FLAT_ENOUGH = 0.1
 """A line search ends once the slope along its line is down to this share."""
 _NUDGE = 0.05
+"""In radians. Any small move would do."""
 _LOSS_ROUNDING = 1e-6
 """A loss that rises by less than this share may only show the rounding of float32 rows."""
 
@@ -90,18 +94,15 @@ def _along_pull(executor: Executor, here: Visit, factor: float) -> Visit:
 
 def _slope_left(here: Visit, there: Visit) -> float:
     """The share of the slope that is left after a move: negative beyond the line's minimum."""
-    pull, direction = here.pull, normalize(here.pull)
+    direction = normalize(here.pull)
     heading = (there.point @ here.point) * direction - (there.point @ direction) * here.point
-    return float(there.pull @ heading / lengths(pull))
-
-
-def _fixed_step(executor: Executor, here: Visit) -> Visit:
-    return _along_pull(executor, here, 2 * _FIXED_STEP)
+    return float(there.pull @ heading / lengths(here.pull))
 
 
 def _line_search(executor: Executor, here: Visit) -> Visit:
     """Secants on the slope. Near the minimum it keeps the digits that the loss itself loses."""
-    factor, best = 1.0, _along_pull(executor, here, 1.0)
+    factor = 1.0
+    best = _along_pull(executor, here, factor)
     for _ in range(_MAX_TRIALS):
         left = _slope_left(here, best)
         if abs(left) <= _FLAT_ENOUGH:
@@ -125,5 +126,5 @@ def _curvature_step(executor: Executor, here: Visit) -> Visit:
 STEP_RULES: dict[str, Callable[[Executor, Visit], Visit]] = {
     "curvature": _curvature_step,
     "line-search": _line_search,
-    "fixed": _fixed_step,
+    "fixed": partial(_along_pull, factor=2 * _FIXED_STEP),
 }

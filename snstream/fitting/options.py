@@ -9,16 +9,19 @@ from snstream.fitting.em import Stopping
 from snstream.model.parameters import Variant
 
 SAMPLE_ROWS_PER_COMPONENT = 512
-PASSES_AFTER_SEARCH = 3
+"""The error of a mean of n rows adds 1 / n to its rows' loss: here 0.2%, for the passes to gain."""
+_PASSES_AFTER_SEARCH = 3
 """With two drawings of a sample and the labels, that makes at most six readings of a store."""
-PASSES_TO_BALANCE = 8
-PLAIN_PASSES = 100
-PASSES_TO_CONVERGE = 1000
+# Safe guesses, which only end a fit that does not settle.
+_PLAIN_PASSES = 100
+_PASSES_TO_CONVERGE = 1000
 
-# The log-likelihood is close to -(p / 2) log(mean loss), so these are shares of the mean loss.
-SHARE_AFTER_SEARCH = 1e-3
-PLAIN_SHARE = 1e-5
-MEMBERSHIP_TOL = 1e-3
+# The log-likelihood is close to -(p / 2) log(mean loss), so these are shares of the mean loss. A
+# search leaves little to gain, whereas EM from a plain start creeps for dozens of passes.
+_SHARE_AFTER_SEARCH = 1e-3
+_PLAIN_SHARE = 1e-5
+_MEMBERSHIP_TOL = 1e-3
+"""A safe guess. Under hard assignment it is met when one row in two million changes sides."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +49,23 @@ class FitOptions:
         """Restarts over all rows. The search restarts on its sample instead."""
         return 1 if self.searches or self.means is not None else self.n_init
 
+    @property
+    def procedure(self) -> str:
+        """The name of the steps that the fit takes."""
+        if self.init == "topics":
+            return "topics"
+        return "balanced" if self.balanced else "searched" if self.searches else "plain"
+
     def stopping(self, n_rows: int, n_columns: int) -> Stopping:
-        if self.balanced:
-            return Stopping(self.max_iter or PASSES_TO_BALANCE, 0.0)
-        p, count = n_columns - 1, self.n_components
+        p = n_columns - 1
         on_memberships = self.stop_on == "memberships"
-        brief = self.searches and self.tol is None and not on_memberships
-        tol = p / 2 * (SHARE_AFTER_SEARCH if brief else PLAIN_SHARE)
-        # A pass costs several routed steps, and adds little if the sample can hold all rows.
-        dear = count >= ROUTED_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
-        max_iter = (1 if dear else PASSES_AFTER_SEARCH) if brief else PLAIN_PASSES
         if self.tol is not None:
-            tol, max_iter = self.tol, PASSES_TO_CONVERGE
-        elif on_memberships:
-            tol = MEMBERSHIP_TOL
-        return Stopping(self.max_iter or max_iter, tol, on_memberships, looks_ahead=brief)
+            return Stopping(self.max_iter or _PASSES_TO_CONVERGE, self.tol, on_memberships)
+        if on_memberships or not self.searches:
+            tol = _MEMBERSHIP_TOL if on_memberships else p / 2 * _PLAIN_SHARE
+            return Stopping(self.max_iter or _PLAIN_PASSES, tol, on_memberships)
+        # A pass costs several routed steps, and adds little if the sample can hold all rows.
+        count = self.n_components
+        dear = count >= ROUTED_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
+        max_iter = self.max_iter or (1 if dear else _PASSES_AFTER_SEARCH)
+        return Stopping(max_iter, p / 2 * _SHARE_AFTER_SEARCH, looks_ahead=True)

@@ -1,6 +1,5 @@
 """Fitting a model, and choosing its number of clusters."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -8,17 +7,21 @@ from typing import Any
 
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import check_not_input
+from snstream.fitting.balance import Balancing
 from snstream.fitting.checkpoint import Checkpoint
-from snstream.fitting.restarts import run_restarts
+from snstream.fitting.held_means import HeldMeans
+from snstream.fitting.refill import Refilling
+from snstream.fitting.restarts import Procedure, run_restarts
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
+from snstream.io.warning import warn
 from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
 from snstream.topics.start import find_topics
 from snstream.workflows import validation as check
 from snstream.workflows.degenerate import warn_if_degenerate, warn_if_uneven
 from snstream.workflows.model import Model
-from snstream.workflows.settings import Settings, TopicSettings
+from snstream.workflows.settings import Settings
 
 
 def fit(
@@ -30,16 +33,22 @@ def fit(
     """The model, and the executor, which may still hold the rows for their labelling."""
     executor = settings.executor(source, sample_weight, keep=True)
     check.has_rows(source)
-    options, checkpoint = settings.fit_options(source.n_columns), None
+    options = settings.fit_options(source.n_columns)
     check.has_rows(source, options.n_components)
     settings.checked_half_life()
+    checkpoint = None
     if settings.checkpoint is not None:
         place = Place.of(settings.checkpoint, storage_options)
         check_not_input(place, source)
         checkpoint = Checkpoint(place, executor.data, options)
-    topics = isinstance(settings, TopicSettings)
-    start = find_topics if topics else partial(find_start, checkpoint=checkpoint)
-    fitted = run_restarts(executor, options, start, checkpoint)
+    search = partial(find_start, checkpoint=checkpoint)
+    procedures = {
+        "plain": Procedure(executor, options, search),
+        "searched": Refilling(executor, options, search),
+        "balanced": Balancing(executor, options, search),
+        "topics": HeldMeans(executor, options, find_topics),
+    }
+    fitted = run_restarts(procedures[options.procedure], checkpoint)
     fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)
     warn_if_degenerate(fitted)
     warn_if_uneven(fitted)
@@ -47,7 +56,7 @@ def fit(
         from sklearn.exceptions import ConvergenceWarning
 
         message = f"the fit did not reach tol={options.tol:g} in {fitted.record.n_iter} passes"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)
     return Model.of(settings, fitted, getattr(source, "feature_names", ())), executor
 
 
