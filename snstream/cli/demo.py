@@ -1,7 +1,5 @@
 """snstream demo"""
 
-from __future__ import annotations
-
 import os
 import tempfile
 import time
@@ -38,7 +36,8 @@ def run(
     from snstream.workflows.label import labels_of
     from snstream.workflows.settings import Settings
 
-    folder, size = _claimed(output), rows * COLUMNS * 4
+    folder = _claimed(output)
+    size = rows * COLUMNS * 4
     with on_interrupt(f"the demo's files in {folder} are unfinished"):
         planted = write_planted(store := folder / "embeddings.zarr", rows, seed, quiet)
         began = time.perf_counter()
@@ -46,7 +45,8 @@ def run(
             n_components=CLUSTERS, random_state=seed, memory_limit=size // 4, verbose=not quiet
         )
         model, executor = fit(open_source(store), settings)
-        found, seconds = labels_of(model, executor), time.perf_counter() - began
+        found = labels_of(model, executor)
+        seconds = time.perf_counter() - began
         results = {
             "store": f"{size / 1e6:,.0f} MB, clustered within {size / 4e6:,.0f} MB for its rows",
             "planted": f"{CLUSTERS} clusters of concentration {CONCENTRATION:g}, sorted by cluster",
@@ -78,7 +78,8 @@ def _report_on_docstrings(folder: Path, seed: int, quiet: bool) -> dict[str, str
     from snstream.workflows.settings import TopicSettings
 
     write_docstrings(texts := folder / "docstrings.parquet")
-    source, page = open_source(texts), folder / "report.html"
+    source = open_source(texts)
+    page = folder / "report.html"
     model = fit(source, TopicSettings(random_state=seed, verbose=not quiet))[0]
     Report.of(Run(), str(page), None, None).make(model, source)
     return {

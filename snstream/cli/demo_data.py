@@ -19,6 +19,7 @@ from snstream.model.family import SPHERICAL_NORMAL
 from snstream.model.geometry import lengths, normalize
 from snstream.model.sampling import draw_points
 
+# None of these is tuned: they only keep the demo short.
 COLUMNS, CLUSTERS, CONCENTRATION = 256, 50, 200.0
 _CHUNK_ROWS = 4096
 _LEAST_WORDS, _LEAST_TEXTS, _TEXT_COLUMNS = 8, 500, 128

@@ -1,18 +1,13 @@
 """snstream fit"""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from snstream.cli import options as o
-from snstream.cli.fitting import Outputs, fit_and_write
+from snstream.cli.fitting import fit_and_write
 from snstream.cli.running import Run
-
-if TYPE_CHECKING:
-    from snstream.workflows.settings import Settings
 
 
 def run(
@@ -53,26 +48,35 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Fit a model, and optionally label every row."""
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    given = {"init": init, "max_iter": max_iter, "tol": tol, "checkpoint": checkpoint}
-    given |= {"n_components": k, "random_state": seed, "balanced": balanced, **job.settings}
-    settings = _settings(model, given, concentration=concentration, assignment=assignment)
-    outputs = Outputs(output, labels, top, outliers, force, as_json)
-    fit_and_write(job, partial(job.open, data, column, bits, id_column), settings, outputs)
-
-
-def _settings(kind: str, given: dict[str, Any], **for_mixtures: str | None) -> Settings:
     from snstream.model.family import FAMILIES
+    from snstream.workflows.limits import check_options
     from snstream.workflows.settings import Settings
 
-    rules = {name: number_or_word(text) for name, text in for_mixtures.items() if text is not None}
-    if rules and not FAMILIES[kind].mixture:
-        raise ValueError(f"--{next(iter(rules))} applies to the mixtures, not to {kind}")
-    return Settings.of(FAMILIES[kind], given | rules)
+    family = FAMILIES[model]
+    rules = {"--concentration": concentration, "--assignment": assignment}
+    check_options(rules, "mixture" if family.mixture else "k-means")
+    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
+    settings = Settings(
+        family,
+        n_components=k,
+        concentration=concentration_rule(concentration),
+        assignment="soft" if assignment is None else assignment,
+        init=init,
+        max_iter=max_iter,
+        tol=tol,
+        random_state=seed,
+        balanced=balanced,
+        checkpoint=checkpoint,
+        **job.settings,
+    )
+    open_data = partial(job.open, data, column, bits, id_column)
+    fit_and_write(
+        job, open_data, settings, output, labels, top, outliers, force=force, as_json=as_json
+    )
 
 
-def number_or_word(text: str) -> float | str:
+def concentration_rule(text: str | None) -> float | str:
     try:
-        return float(text)
+        return "shared" if text is None else float(text)
     except ValueError:
-        return text  # the fit checks it
+        return str(text)  # the fit checks it

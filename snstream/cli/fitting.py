@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 from snstream.cli.info import choices_of, describe_model, print_model
 from snstream.cli.output import print_json
@@ -18,26 +18,27 @@ if TYPE_CHECKING:
     from snstream.workflows.settings import Settings
 
 
-class Outputs(NamedTuple):
-    model: str
-    labels: str | None
-    top: int
-    outliers: float | None
-    force: bool
-    as_json: bool
-    report: Report | None = None
-
-
 def fit_and_write(
-    job: Run, open_data: Callable[[], Source], settings: Settings, outputs: Outputs
+    job: Run,
+    open_data: Callable[[], Source],
+    settings: Settings,
+    model: str,
+    labels: str | None,
+    top: int,
+    outliers: float | None,
+    *,
+    force: bool,
+    as_json: bool,
+    report: Report | None = None,
 ) -> None:
+    from snstream.model.fitted import stage
     from snstream.workflows.fit import fit
     from snstream.workflows.label import label_to
+    from snstream.workflows.limits import check_options
     from snstream.workflows.model import save
 
-    began, (model, labels, top, outliers, force, as_json, report) = time.perf_counter(), outputs
-    if labels is None and (top > 1 or outliers is not None):
-        raise ValueError("--top and --outliers need --labels")
+    began = time.perf_counter()
+    check_options({"--labels": labels, "--top": top, "--outliers": outliers}, "fit")
     checkpoint = settings.checkpoint
     places = [job.place(str(path)) for path in (model, labels, checkpoint) if path is not None]
     if len({place.location for place in places}) < len(places):
@@ -55,14 +56,13 @@ def fit_and_write(
         if report is not None:
             report.check(places, force, source, texts_too=True)
         result, executor = fit(source, settings, None, job.storage_options)
-        stages: list[Any] = list(save(result, places[0]).fitted.record.history)
+        stages = list(save(result, places[0]).fitted.record.history)
         facts = {**choices_of(source), "model_file": str(places[0])}
         if labels is not None:
             done = label_to(result, executor, places[1], top, outliers, bool(checkpoint))
             facts["labels"] = str(places[1])
             facts |= {"recall_of_labels": done.recall} if settings.recall < 1 else {}
-            stages.append({**stages[-1], "stage": "labelling", "rows": source.n_rows})
-            stages[-1].update(rows_read=done.rows_read, log_likelihood=None)
+            stages.append(stage("labelling", source.n_rows, done.rows_read))
         del executor  # and the rows that it keeps
         if report is not None:
             report.make(result, source)

@@ -27,11 +27,18 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Describe a model or a data set; or, given neither, this machine."""
-    job, show = Run(storage), print_json if as_json else print_facts
+    from snstream.workflows.limits import check_options
+
+    job = Run(storage)
+    show = print_json if as_json else print_facts
+    if target and (len(target) > 1 or not _is_model(job, target[0])):
+        show(_describe_source(job.open(target, column, bits, id_column)))
+        return
+    check_options(
+        {"--column": column, "--bits": bits, "--id-column": id_column}, "info without data"
+    )
     if not target:
         show(_describe_machine())
-    elif len(target) > 1 or not _is_model(job, target[0]):
-        show(_describe_source(job.open(target, column, bits, id_column)))
     elif as_json:
         print_json(describe_model(job.load(target[0]).fitted))
     else:

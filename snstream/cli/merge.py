@@ -30,11 +30,14 @@ def run(
     check_new(place, force)
     merged, new_ids = merge([job.load(path) for path in models], k, seed)
     save(merged, place)
-    names, maps = [str(job.place(path)) for path in models], [m.tolist() for m in new_ids]
+    id_maps = [
+        {"model": str(job.place(path)), "new_ids": ids.tolist()}
+        for path, ids in zip(models, new_ids, strict=True)
+    ]
     if as_json:
-        id_maps = [{"model": name, "new_ids": ids} for name, ids in zip(names, maps, strict=True)]
         print_json({**describe_model(merged.fitted), "id_maps": id_maps})
         return
     print_model(merged.fitted, [], {"model_file": place})
-    for name, ids in zip(names, maps, strict=True):
-        print(f"\n{name}:", " ".join(f"{old}->{new}" for old, new in enumerate(ids)))
+    for each in id_maps:
+        moves = (f"{old}->{new}" for old, new in enumerate(each["new_ids"]))
+        print(f"\n{each['model']}:", *moves)

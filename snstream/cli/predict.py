@@ -37,7 +37,8 @@ def run(
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     advice = "run the same command again to go on" if resume else "no labels were written"
     with on_interrupt(advice), job.cluster():
-        model, place = job.load(model_file, topics), job.place(output)
+        model = job.load(model_file, topics)
+        place = job.place(output)
         source = model.checked(job.open(data, column, bits, id_column))
         check_new_labels(place, force, source, top, outliers)
         done = label_to(model, model.settings.executor(source), place, top, outliers, resume)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 GO_ON = "run the same command again to go on from the hidden folder beside the output"
 _CONNECT_SECONDS = 20
+"""A safe guess: time for a scheduler that is just starting, yet a wrong address soon shows."""
 
 
 @dataclass(frozen=True)

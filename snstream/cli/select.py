@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from snstream.cli import options as o
-from snstream.cli.fit import number_or_word
+from snstream.cli.fit import concentration_rule
 from snstream.cli.output import print_json, print_table
 from snstream.cli.running import Run, check_new, on_interrupt
 
@@ -47,7 +47,7 @@ def run(
         found = select_n_components(
             job.open(data, column, bits),
             map(int, k.split(",")),
-            concentration=number_or_word(concentration or "shared"),
+            concentration=concentration_rule(concentration or None),
             random_state=seed,
             **job.settings,
         )

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from snstream.cli import options as o
-from snstream.cli.fitting import Outputs, fit_and_write
+from snstream.cli.fitting import fit_and_write
 from snstream.cli.report import Report
 from snstream.cli.running import Run
 
@@ -40,12 +40,23 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Find a tree of topics, and optionally label every row and write a report."""
+    from snstream.workflows.limits import check_options
     from snstream.workflows.settings import TopicSettings
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    if report is None and (texts or text_column):
-        raise ValueError("--texts and --text-column need --report")
+    check_options({"--report": report, "--texts": texts, "--text-column": text_column}, "fit")
     settings = TopicSettings(n_topics=k, random_state=seed, checkpoint=checkpoint, **job.settings)
     page = None if report is None else Report.of(job, report, text_column, texts)
-    outputs = Outputs(output, labels, top, outliers, force, as_json, page)
-    fit_and_write(job, partial(job.open, data, column, bits, id_column), settings, outputs)
+    open_data = partial(job.open, data, column, bits, id_column)
+    fit_and_write(
+        job,
+        open_data,
+        settings,
+        output,
+        labels,
+        top,
+        outliers,
+        force=force,
+        as_json=as_json,
+        report=page,
+    )

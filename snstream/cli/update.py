@@ -39,11 +39,14 @@ def run(
     """Take new rows into a model. Cluster ids keep their meaning."""
     from snstream.io.storage.folders import sole_writer
     from snstream.io.storage.retry import retrying
+    from snstream.workflows.limits import check_options
     from snstream.workflows.model import save
     from snstream.workflows.update import update, update_and_label
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    place, out = job.place(model_file), None if labels is None else job.place(labels)
+    check_options({"--labels": labels, "--top": top, "--outliers": outliers}, "update")
+    place = job.place(model_file)
+    out = None if labels is None else job.place(labels)
     if not retrying(place.exists, place):  # before the lock leaves a file there
         raise MissingFileError(f"cannot read {place}: no such file")
     advice = "run the same command again; each row will count once"

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from snstream.execution.assign import best_label
+from snstream.execution.assign import Pick, best_label
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import Output
 from snstream.io.sources.base import Source
@@ -25,6 +25,7 @@ from snstream.model.fitted import Stage
 from snstream.report.facts import summary_html
 from snstream.workflows import label
 from snstream.workflows.fit import fit
+from snstream.workflows.limits import check_options, differing
 from snstream.workflows.model import Model, save
 from snstream.workflows.settings import Settings, TopicSettings
 from snstream.workflows.update import Changes, update
@@ -62,6 +63,8 @@ class Estimator(BaseEstimator):
     # Pickles of every release hold these two, `_fitted` and `_scorer`.
     _revisions: Mapping[str, str] = MappingProxyType({})
     _refitted = False
+    _fitted_with: Mapping[str, Any] | None = None
+    """The options as they were when the model was last fitted or loaded."""
 
     def fit(
         self,
@@ -116,7 +119,8 @@ class Estimator(BaseEstimator):
         place = None if out is None else Place.of(out, storage_options)
         if place is not None:
             Output(place).check(source)
-        executor, model = self._fit(source, sample_weight, storage_options), self._model
+        executor = self._fit(source, sample_weight, storage_options)
+        model = self._model
         if place is not None:
             label.label_to(model, executor, place, resume=model.settings.checkpoint is not None)
             return None
@@ -143,7 +147,8 @@ class Estimator(BaseEstimator):
         - ``far_share``: the share of new rows beyond all but 2% of the old. Well above 0.02, it
           points to new topics.
         """
-        model, source = self._model, open_source(X, storage_options=storage_options)
+        model = self._model_to_refit()
+        source = open_source(X, storage_options=storage_options)
         model, self.last_update_ = update(model, source, grow)
         return self._adopt(model)
 
@@ -184,15 +189,13 @@ class Estimator(BaseEstimator):
         it held, and nothing is returned. The file can also hold the `top` likeliest clusters,
         and a flag for the rows that `flag_outliers(X, outliers)` would mark.
         """
-        if out is None and (top != 1 or outliers is not None):
-            raise ValueError("top and outliers need out; or use predict_proba, flag_outliers")
+        check_options({"out": out, "top": top, "outliers": outliers}, "predict")
         model = self._model
-        if out is None and label.is_dask_array(X):
-            return label.for_each_row(model, X, 1, best_label)
-        source = open_source(X, storage_options=storage_options)
+        lazy = out is None and label.is_dask_array(X)
+        rows: Any = X if lazy else open_source(X, storage_options=storage_options)
         if out is None:
-            return label.for_each_row(model, source, 1, best_label)
-        executor = model.settings.executor(model.checked(source))
+            return self._for_each_row(rows, 1, best_label)
+        executor = model.settings.executor(model.checked(rows))
         place = Place.of(out, storage_options)
         label.label_to(model, executor, place, top, outliers, model.settings.checkpoint is not None)
         return None
@@ -206,7 +209,7 @@ class Estimator(BaseEstimator):
 
         The larger, the more unusual.
         """
-        return label.for_each_row(self._model, X, 1, _own_angle)
+        return self._for_each_row(X, 1, _own_angle)
 
     @overload
     def flag_outliers(self, X: DaskArray, share: float = 0.02) -> DaskArray: ...
@@ -223,11 +226,30 @@ class Estimator(BaseEstimator):
 
     @property
     def _model(self) -> Model:
-        title, names = type(self).__name__, tuple(vars(self).get("feature_names_in_", ()))
+        title = type(self).__name__
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {title} instance is not fitted yet: call `fit` first")
-        saved = self._revisions, self._refitted
-        return Model(self._settings, self._fitted, self._scorer, names, *saved, title)
+        return Model(
+            self._settings,
+            self._fitted,
+            self._scorer,
+            tuple(vars(self).get("feature_names_in_", ())),
+            self._revisions,
+            self._refitted,
+            title,
+        )
+
+    def _model_to_refit(self) -> Model:
+        model = self._model
+        options = model.settings.as_options(stored=True)
+        check_options(differing(options, self._fitted_with or options), "changed since the fit")
+        return model
+
+    def _for_each_row(self, X: Any, top: int | None, pick: Pick, **more: Any) -> Any:
+        if label.is_dask_array(X):
+            shape = "unknown shape" if np.isnan(X.shape).any() else "known shape"
+            self._model.settings.check_for("lazy result", shape)
+        return label.for_each_row(self._model, X, top, pick, **more)
 
     def _fit(self, source: Source, sample_weight: Any, storage_options: StorageOptions) -> Executor:
         model, executor = fit(source, self._settings, sample_weight, storage_options)
@@ -241,7 +263,9 @@ class Estimator(BaseEstimator):
         if model.fitted is not vars(self).get("_fitted"):
             self.__dict__.pop("labels_", None)
         self._fitted, self._scorer = model.fitted, model.scorer
-        self._revisions, self._refitted = dict(model.revisions), model.refitted
+        self._revisions = dict(model.revisions)
+        self._refitted = model.refitted
+        self._fitted_with = self._settings.as_options(stored=True)
         parameters, record = model.fitted.parameters, model.fitted.record
         self.weights_, self.means_ = parameters.weights, parameters.means
         self.n_features_in_, self.history_ = parameters.p + 1, record.history

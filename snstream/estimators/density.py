@@ -12,7 +12,7 @@ from sklearn.base import DensityMixin
 from snstream.estimators.base import Estimator, Floats, Weights
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
-from snstream.workflows.label import checked_top, for_each_row, likelihood, log_density
+from snstream.workflows.label import checked_top, likelihood, log_density
 
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray
@@ -31,11 +31,10 @@ class Density(DensityMixin, Estimator):
         With `top`, a SciPy CSR array of the `top` largest in each row; a skipped row is empty.
         """
         if top is None:
-            return for_each_row(self._model, X, None, _all_memberships)
+            return self._for_each_row(X, None, _all_memberships)
         top = checked_top(self._model, top)
-        return for_each_row(
-            self._model, X, top, _top_memberships, partial(_as_csr, self._fitted.n_clusters)
-        )
+        as_csr = partial(_as_csr, self._fitted.n_clusters)
+        return self._for_each_row(X, top, _top_memberships, finish=as_csr)
 
     @overload
     def score_samples(self, X: DaskArray) -> DaskArray: ...
@@ -43,7 +42,7 @@ class Density(DensityMixin, Estimator):
     def score_samples(self, X: object) -> Floats: ...
     def score_samples(self, X: object) -> Any:
         """Each row's log-density, on the sphere's surface measure."""
-        return for_each_row(self._model, X, 1, log_density, exactly_by=self._model.components)
+        return self._for_each_row(X, 1, log_density, exactly_by=self._model.components)
 
     def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:
         """The mean log-density of the rows."""

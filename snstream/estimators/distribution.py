@@ -1,6 +1,5 @@
 """One spherical normal law, and the Fréchet mean that is its maximum-likelihood location."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -8,9 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from snstream.errors import DataError
 from snstream.execution.assign import Assign, assign_all
-from snstream.execution.executor import Executor
 from snstream.fitting.frechet import STEP_RULES, Visit, find_mean
 from snstream.io.sources.opening import open_source
+from snstream.io.warning import warn
 from snstream.kernels.scorer import Scorer
 from snstream.model.concentration import (
     MAX_CONCENTRATION,
@@ -59,8 +58,7 @@ def frechet_mean(
         As for `SphericalNormalMixture`.
     """
     settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
-    executor = settings.executor(open_source(X), sample_weight, keep=True)
-    return _descend(executor, step, tol, max_iter).point
+    return _descend(X, sample_weight, settings, step, tol, max_iter).point
 
 
 class SphericalNormal:
@@ -115,8 +113,8 @@ class SphericalNormal:
         validation.one_of("method", method, ("newton", "halley"))
         validation.one_of("derivatives", derivatives, ("exact", "finite"))
         settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
-        executor = settings.executor(open_source(X), sample_weight, keep=True)
-        found, p = _descend(executor, step, tol, max_iter), executor.source.n_columns - 1
+        found = _descend(X, sample_weight, settings, step, tol, max_iter)
+        p = len(found.point) - 1
         root = solve_concentration(SPHERICAL_NORMAL, p, found.loss, method, derivatives)
         return cls(found.point, float(root))
 
@@ -158,7 +156,10 @@ class SphericalNormal:
             raise DataError(f"{name} has {n_columns} columns, but the mean has {width}")
 
 
-def _descend(executor: Executor, step: str, tol: float | None, max_iter: int) -> Visit:
+def _descend(
+    X: Any, sample_weight: Any, settings: Settings, step: str, tol: float | None, max_iter: int
+) -> Visit:
+    executor = settings.executor(open_source(X), sample_weight, keep=True)
     validation.one_of("step", step, STEP_RULES)
     tol = None if tol is None else validation.number("tol", tol, 0)
     validation.whole_number("max_iter", max_iter)
@@ -166,7 +167,7 @@ def _descend(executor: Executor, step: str, tol: float | None, max_iter: int) ->
     found, converged = find_mean(executor, step, tol, max_iter)
     if not converged and tol != 0:
         message = f"the Fréchet mean did not settle in {max_iter} steps: raise max_iter or tol"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     return found
 
 

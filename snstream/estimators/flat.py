@@ -10,7 +10,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from snstream.estimators.base import Estimator, Floats, Labels, Weights
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
-from snstream.workflows import label, validation
+from snstream.workflows import validation
 from snstream.workflows.update import partial_fit
 
 if TYPE_CHECKING:
@@ -23,10 +23,12 @@ class FlatEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def partial_fit(self, X: object, y: object = None, sample_weight: Weights = None) -> Self:
         """Learn from one more batch of a stream, in any order and of any size. K stays fixed.
 
+        The first batch starts from `means_init`, if it is given, and otherwise from a search.
         Clusters are regrouped when that is clearly better, which changes what some ids mean;
         `last_update_` and `history_` say when. Use `update` where ids must keep their meaning.
         """
-        before, source = self._model if self.__sklearn_is_fitted__() else None, open_source(X)
+        before = self._model_to_refit() if self.__sklearn_is_fitted__() else None
+        source = open_source(X)
         validation.has_rows(before.checked(source) if before else source, 0 if before else 1)
         if source.n_rows:
             model, self.last_update_ = partial_fit(before, source, self._settings, sample_weight)
@@ -39,7 +41,7 @@ class FlatEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def transform(self, X: object) -> Floats: ...
     def transform(self, X: object) -> Any:
         """The angle from each row to each mean, in radians: shape (n, K)."""
-        return label.for_each_row(self._model, X, None, _angles)
+        return self._for_each_row(X, None, _angles)
 
     @property
     def _n_features_out(self) -> int:

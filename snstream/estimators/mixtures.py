@@ -65,7 +65,8 @@ class Mixture(Density, FlatEstimator):
         """Draw rows, and return them with their components. The default seed is the estimator's."""
         count = validation.whole_number("n_samples", n_samples)
         seed = validation.seed_of(self.random_state if random_state is None else random_state)
-        rng, parameters = np.random.default_rng(seed), self._model.fitted.parameters
+        rng = np.random.default_rng(seed)
+        parameters = self._model.fitted.parameters
         labels = rng.choice(parameters.n_components, count, p=parameters.weights)
         rows = np.empty((count, self.n_features_in_))
         for label in np.unique(labels):
@@ -103,7 +104,8 @@ class Mixture(Density, FlatEstimator):
 class SphericalNormalMixture(Mixture):
     """A mixture of spherical normal laws: density ∝ exp(-concentration θ² / 2) at angle θ.
 
-    Rows are normalised as they are read. `X` may be anything that `open_source` takes.
+    Rows are normalised as they are read. `X` may be anything that `open_source` takes. An option
+    that cannot be honoured in some case is refused or warned of there, by name.
 
     Parameters
     ----------
@@ -124,7 +126,7 @@ class SphericalNormalMixture(Mixture):
         up to 3 passes follow the search, and 100 a plain start. Give `tol` for full convergence,
         in up to 1,000 passes; `tol=0` runs all of `max_iter`.
     n_init
-        Restarts; the likeliest is kept. The search restarts on its sample alone.
+        Restarts; the likeliest is kept. The search makes at least so many, on its sample alone.
     random_state
         One seed gives one model, whatever the threads or the cluster.
     stop_on
@@ -141,7 +143,7 @@ class SphericalNormalMixture(Mixture):
     memory_limit
         A size such as "1GB" for the whole process. The default is a quarter of the machine's.
     n_jobs
-        Threads. The default is all cores.
+        Threads. The default is all cores. Neither this nor the memory limit binds Dask's workers.
     checkpoint
         A path or URL. The same fit, run again, goes on from there.
     verbose

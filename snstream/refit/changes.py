@@ -9,7 +9,9 @@ from snstream.model.fitted import Fitted
 from snstream.model.geometry import angle_between
 
 _LISTED = 5
+"""Clusters in each ranking: as many as suit one line."""
 _FAR_SHARE = 0.02
+"""The default share of outliers."""
 
 
 def describe_changes(
@@ -17,9 +19,7 @@ def describe_changes(
 ) -> dict[str, Any]:
     """`counts` and `angles` are the new rows' weight in each component, and their histogram."""
     old_count = before.n_clusters if before else 0
-    moved = np.zeros(0)
-    if before is not None:
-        moved = angle_between(before.centres, after.centres[:old_count])
+    moved = angle_between(before.centres, after.centres[:old_count]) if before else np.zeros(0)
     old_rows, old_skipped = (before.record.n_rows, before.record.n_skipped) if before else (0, 0)
     return {
         "rows": after.record.n_rows - old_rows,

@@ -4,20 +4,22 @@ Both lie far from all means. But one model's rows favour the same directions wha
 while another's meet the span of the means only by chance.
 """
 
-import warnings
-
 import numpy as np
 
 from snstream.io.sources.base import Source
+from snstream.io.warning import warn
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.angles import mean_angle
 from snstream.model.fitted import Fitted
 
+# Safe guesses. With fewer rows or columns, chance cannot be told from a likeness.
 _LEAST_ROWS, _LEAST_COLUMNS = 20, 32
+# These only bound the cost of the check, whatever the size of the batch and of the model.
 _RUN_ROWS, _N_RUNS, _MOST_PARTS = 64, 8, 8
 _MOST_MEANS, _MOST_AXES = 512, 64
 _STANDARD_ERRORS = 4
+"""Foreign rows hardly ever exceed chance by so many."""
 _UNUSED = 1e-5
 """A column with less than this share of the average column's energy is unused."""
 _UNRELATED = 0.03
@@ -32,13 +34,12 @@ def warn_if_foreign(fitted: Fitted, scorer: Scorer, source: Source, grow: bool =
     for part in parts[:: -(len(parts) // _MOST_PARTS + 1)]:
         if not _far(fitted, scorer, _some_rows(part, 1)):
             continue
-        rows, means = _some_rows(part, _N_RUNS), fitted.parameters.means[largest]
-        if _far(fitted, scorer, rows) and _foreign(means, rows, grow):
-            warnings.warn(
+        rows = _some_rows(part, _N_RUNS)
+        if _far(fitted, scorer, rows) and _foreign(fitted.parameters.means[largest], rows, grow):
+            warn(
                 f"{part.name} seems to come from another embedding model: its rows lie no nearer "
                 "to the clusters than chance would put them. If so, keep the model as it was "
-                "before this batch, and embed all rows with one model",
-                stacklevel=4,
+                "before this batch, and embed all rows with one model"
             )
             return
 

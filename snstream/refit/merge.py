@@ -1,12 +1,12 @@
 """Combining models that were fitted apart."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from snstream.execution.resources import Resources
 from snstream.fitting.consumed import latest
+from snstream.io.warning import warn
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Consumed, Fitted, Record, stage
 from snstream.model.geometry import dots
@@ -51,7 +51,6 @@ def _all_consumed(models: Sequence[Fitted]) -> list[Consumed]:
     for entry in sorted(entries, key=lambda entry: (entry["location"], entry["rows"])):
         earlier = taken.get(entry["location"])
         if earlier is not None and earlier["marks"][0] == entry["marks"][0]:
-            message = f"two of the models have taken rows of {entry['location']}; they count twice"
-            warnings.warn(message, stacklevel=2)
+            warn(f"two of the models have taken rows of {entry['location']}; they count twice")
         taken[entry["location"]] = entry
     return latest(taken.values())

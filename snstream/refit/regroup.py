@@ -15,9 +15,11 @@ from snstream.search.core import improve, search, searching_variant, start_at
 
 _CLEARLY_BETTER = 1e-3
 """The share of the mean loss that a regrouping must save."""
-_FOLLOWING_STEPS = 3
+# Safe guesses. A step on some thousands of rings costs little beside the reading of a batch.
 _SETTLING_STEPS = 12
 _MOVE_ROUNDS = 12
+_SEARCH_PASSES = 240
+"""The least with which `Budget` gives a search all of its annealing and its rounds of moves."""
 
 
 def group(
@@ -25,14 +27,8 @@ def group(
 ) -> Estimate:
     """The full search, with the rings' centres for rows."""
     sample = as_sample(variant.family, rings, resources)[rng.permutation(rings.size)]
-    budget = Budget(rings.size, rings.size, core_passes=240)
-    found = search(sample, variant, count, budget, rng)
-    return _settled(variant, found.parameters, rings, resources)[0]
-
-
-def follow(variant: Variant, current: Parameters, rings: Rings, resources: Resources) -> Estimate:
-    """Let the components drift to where the rings now are."""
-    return fit_rings(variant, current, rings, _FOLLOWING_STEPS, resources)[0]
+    found = search(sample, variant, count, Budget(rings.size, rings.size, _SEARCH_PASSES), rng)
+    return settled(variant, found.parameters.means, rings, resources)[0]
 
 
 def regroup(
@@ -47,19 +43,20 @@ def regroup(
     Components that no move touches keep their ids.
     """
     kept, before = fit_rings(variant, current, rings, _SETTLING_STEPS, resources)
-    sample, shared = as_sample(variant.family, rings, resources), searching_variant(variant)
+    sample = as_sample(variant.family, rings, resources)
+    shared = searching_variant(variant)
     start = EMState.starting_at(start_at(sample, shared, kept.parameters.means))
     found = improve(sample, shared, start, _MOVE_ROUNDS, rng, patience=1)
-    moved, after = _settled(variant, found.parameters, rings, resources)
+    moved, after = settled(variant, found.parameters.means, rings, resources)
     better = gain_between(current, before, after) > _CLEARLY_BETTER * current.p / 2
     return (moved, True) if better else (kept, False)
 
 
-def _settled(
-    variant: Variant, found: Parameters, rings: Rings, resources: Resources
+def settled(
+    variant: Variant, means: np.ndarray, rings: Rings, resources: Resources
 ) -> tuple[Estimate, float]:
-    # Centres spread less than their rows, so the concentration has to be found anew.
+    """EM on the rings, from means alone: a search on their centres finds too little spread."""
     hard = replace(searching_variant(variant), assignment="hard")
-    nearest = Parameters.even(variant.family, found.means)
+    nearest = Parameters.even(variant.family, means)
     start = fit_rings(hard, nearest, rings, 1, resources)[0].parameters
     return fit_rings(variant, start, rings, _SETTLING_STEPS, resources)

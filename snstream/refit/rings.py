@@ -22,10 +22,13 @@ from snstream.search.seeding import lloyd, spread_seeds
 _MOST_ENTRIES = 1 << 25
 """Very wide rings are dense however sparse their rows were, so fewer are kept."""
 _NEIGHBOURS = 4
+"""A ring may merge with so many of its nearest. A safe guess: a round merges an eighth at most."""
 _CHOICES = 8
+"""A ring is shared among so many of its nearest means. A safe guess: others get next to nothing."""
 
 
 def most_rings(n_components: int, n_columns: int) -> int:
+    """Several for each component, so that it can be split; but never fewer than two."""
     wanted = min(max(8 * n_components, 512), 2 * n_components + 4096)
     return max(min(wanted, _MOST_ENTRIES // n_columns), 2 * n_components)
 
@@ -114,9 +117,9 @@ def fit_rings(
 ) -> tuple[Estimate, float]:
     """Steps of EM on rings in place of rows, and the mean objective that the last one saw."""
     centres = as_sample(variant.family, rings, resources)
-    current, choices = start, min(_CHOICES, start.n_components)
+    current = start
     for _ in range(n_steps):
-        labels, chords = centres.nearest(current.means, choices)
+        labels, chords = centres.nearest(current.means, min(_CHOICES, start.n_components))
         angles = SPHERICAL_KMEANS.angle(chords)
         statistics = ring_statistics(current, rings, labels, angles, variant.assignment != "hard")
         estimate = maximize(variant, current, statistics)

@@ -14,16 +14,17 @@ from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import seed_or_random
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted, Record, stage
-from snstream.model.mstep import Estimate
-from snstream.model.parameters import Variant
 from snstream.model.rings import Rings, fading
 from snstream.refit.changes import describe_changes
-from snstream.refit.regroup import follow, group, regroup
-from snstream.refit.rings import compress, most_rings, summarize_rows
+from snstream.refit.regroup import group, regroup, settled
+from snstream.refit.rings import compress, fit_rings, most_rings, summarize_rows
 
 _REGROUP_AFTER = 0.03
 """A better grouping is looked for whenever this share of the remembered rows is new."""
+_FOLLOWING_STEPS = 3
+"""In between, the components only drift to where the rings now are. A safe guess."""
 _KEPT_STAGES = 32
+"""The history of an endless stream must stay bounded."""
 
 
 def learn_batch(
@@ -33,20 +34,33 @@ def learn_batch(
     record = before.record if before else Record(seed_or_random(options.seed))
     variant = before.variant if before else options.variant
     count = before.parameters.n_components if before else options.n_components
-    source, rng = executor.source, np.random.default_rng([record.seed, record.n_rows])
+    source, resources = executor.source, executor.resources
+    rng = np.random.default_rng([record.seed, record.n_rows])
     most = most_rings(count, source.n_columns)
     fresh = summarize_rows(executor, variant.family, max(3 * most // 8, count), rng)
     if not fresh.size and before is None:
         raise DataError(f"{source.name}: the first batch has no valid row")
     factor = fading(source.n_rows, half_life)
     past = [(before.fine or before.coarse).faded(factor)] if before else []
-    rings = compress(variant.family, Rings.joined(*past, fresh), most, executor.resources)
+    rings = compress(variant.family, Rings.joined(*past, fresh), most, resources)
     n_rows = record.n_rows + source.n_rows
     due = n_rows - record.regrouped_at >= _REGROUP_AFTER * min(n_rows, half_life or n_rows)
-    estimate, regrouped = _refit(before, variant, count, rings, due, rng, executor)
+    # Until there were enough rows for all components, there is no grouping to keep.
+    grouped = before is not None and (before.fine is None or before.fine.size >= count)
+    regrouped = False
+    if before and grouped and due:
+        estimate, regrouped = regroup(variant, before.parameters, rings, rng, resources)
+    elif before and grouped:
+        estimate = fit_rings(variant, before.parameters, rings, _FOLLOWING_STEPS, resources)[0]
+    elif options.means is not None:
+        means = before.parameters.means if before else options.means
+        estimate = settled(variant, means, rings, resources)[0]
+    else:
+        estimate = group(variant, rings, count, rng, resources)
+        regrouped = before is not None
     checks = Together([Gather(Scorer(estimate.parameters), "hard"), Marks(stretches_of(source))])
     batch, marks = executor.reduce(checks, "checking")
-    noted = [stage("regrouping", record.n_rows + batch.n_rows)] if regrouped and before else []
+    noted = [stage("regrouping", record.n_rows + batch.n_rows)] if regrouped else []
     record = replace(
         record,
         n_rows=record.n_rows + batch.n_rows,
@@ -59,22 +73,4 @@ def learn_batch(
     )
     angles = batch.angles + (factor * before.angles if before else 0)
     after = Fitted(variant, estimate, angles, record, rings)
-    return after, describe_changes(before, after, batch.counts, batch.angles, regrouped=bool(noted))
-
-
-def _refit(
-    before: Fitted | None,
-    variant: Variant,
-    count: int,
-    rings: Rings,
-    due: bool,
-    rng: np.random.Generator,
-    executor: Executor,
-) -> tuple[Estimate, bool]:
-    resources = executor.resources
-    # Until there were enough rows for all components, there is no grouping to keep.
-    if before is None or (before.fine is not None and before.fine.size < count):
-        return group(variant, rings, count, rng, resources), True
-    if due:
-        return regroup(variant, before.parameters, rings, rng, resources)
-    return follow(variant, before.parameters, rings, resources), False
+    return after, describe_changes(before, after, batch.counts, batch.angles, regrouped=regrouped)

@@ -1,6 +1,7 @@
 """Bringing a model up to date with new rows, while every id keeps its meaning.
 
-Old rows stay with their component, as one ring each; only the new rows are assigned.
+Old rows stay with their component, as one ring each; only the new rows are assigned. The means
+and biases of a balanced model stay too: with other means, its old rows would no longer be even.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from snstream.execution.sample import Sample
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted
 from snstream.model.geometry import angle_between
-from snstream.model.mstep import maximize
+from snstream.model.mstep import estimate_at, maximize
 from snstream.model.parameters import Parameters
 from snstream.model.rings import Rings, fading
 from snstream.model.statistics import Statistics
@@ -28,10 +29,12 @@ from snstream.refit.rings import compress, ring_statistics, rings_of
 from snstream.search.sampling import draw_within_budget
 
 _PASSES = 3
+"""As many as may follow the search of a fit."""
 _SLIGHT = 0.05
 """New rows that weigh less than this share of the old move the means so little that one pass
 is enough."""
 _GROWTH_SAMPLE = 1 << 16
+"""A new group needs 10 rows of it, so one new row in some 6,500 suffices."""
 
 Growth = Callable[[Sample, Fitted, np.random.Generator], tuple[Parameters, Tree | None]]
 """From a sample of the new rows to a model's parameters and tree, with any new components last."""
@@ -51,22 +54,30 @@ def take_in(
         return before, describe_changes(
             before, before, np.zeros(0), np.zeros(0), waiting=new_rows.n_waiting
         )
-    rng, factor = np.random.default_rng([record.seed, record.n_rows]), fading(n_new, half_life)
-    past, current, tree = before.coarse.faded(factor), before.parameters, before.tree
+    rng = np.random.default_rng([record.seed, record.n_rows])
+    factor = fading(n_new, half_life)
+    past = before.coarse.faded(factor)
+    current, tree = before.parameters, before.tree
     if growth and len(sample := draw_within_budget(executor, _GROWTH_SAMPLE, past.size, rng)):
         current, tree = growth(sample, before, rng)
         del sample
     slight = n_new < _SLIGHT * factor * record.n_rows and current is before.parameters
+    balanced = current.biases is not None
+    assignment = "hard" if balanced else variant.assignment
     # Components know no topics, so further passes would only carry them across the borders.
-    for number in range(1 if slight or tree else _PASSES):
-        routes, measured = routes_for(executor, current, recall)
-        job = Gather(Scorer(current, routes=routes), variant.assignment, int(rng.integers(2**63)))
-        riders = [] if number else [new_rows.intake.job]
+    for number in range(1 if slight or tree or balanced else _PASSES):
         used = current
+        routes, measured = routes_for(executor, used, recall)
+        job = Gather(Scorer(used, routes=routes), assignment, int(rng.integers(2**63)))
+        riders = [] if number else [new_rows.intake.job]
         new, *survey = executor.reduce(Together([job, *riders]), f"pass {number + 1}")
         if survey:
             record = replace(record, consumed=new_rows.intake.consumed(*survey))
-        estimate = maximize(variant, used, _held_by(past, used).add(new))
+        total = _held_by(past, used).add(new)
+        if balanced:
+            estimate = estimate_at(variant, used.means, total.counts, total.losses, used.biases)
+        else:
+            estimate = maximize(variant, used, total)
         current = estimate.parameters
     fine = before.fine
     if fine is not None:

@@ -1,33 +1,30 @@
 """Warnings of a result that is valid, but unlikely to be what was wanted."""
 
-import warnings
-
 import numpy as np
 
+from snstream.io.warning import warn
 from snstream.model.concentration import MAX_CONCENTRATION
 from snstream.model.fitted import Fitted
+
+_UNEVEN = 1.1
+"""What the manual promises of a balanced model's largest cluster, as a multiple of its share."""
 
 
 def warn_if_degenerate(fitted: Fitted, before: Fitted | None = None) -> None:
     """A stream is warned when a fault appears or spreads, rather than at each batch."""
-    count = fitted.n_clusters
     for find, fault in _FAULTS:
         ids = find(fitted)
         if len(ids) > (len(find(before)) if before else 0):
             listed = ", ".join(map(str, ids[:10])) + (", ..." if len(ids) > 10 else "")
-            message = f"{len(ids)} of the {count} clusters {fault.format(listed)}"
-            warnings.warn(message, stacklevel=5)
+            warn(f"{len(ids)} of the {fitted.n_clusters} clusters {fault.format(listed)}")
 
 
-def warn_if_uneven(fitted: Fitted) -> None:
+def warn_if_uneven(fitted: Fitted, advice: str) -> None:
     counts = fitted.estimate.counts
-    unsettled = fitted.parameters.biases is not None and not fitted.record.converged
-    if unsettled and counts.max() > 1.1 * counts.mean():
-        warnings.warn(
+    if fitted.parameters.biases is not None and counts.max() > _UNEVEN * counts.mean():
+        warn(
             f"cluster {counts.argmax()} has {counts.max() / counts.mean():.2f} times its share in "
-            "spite of balancing. Copies of one row cannot be parted: remove them, or ask for fewer "
-            "clusters",
-            stacklevel=5,
+            f"spite of balancing. {advice}"
         )
 
 

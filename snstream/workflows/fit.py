@@ -36,6 +36,7 @@ def fit(
     options = settings.fit_options(source.n_columns)
     check.has_rows(source, options.n_components)
     settings.checked_half_life()
+    settings.check_for("fit")
     checkpoint = None
     if settings.checkpoint is not None:
         place = Place.of(settings.checkpoint, storage_options)
@@ -51,7 +52,9 @@ def fit(
     fitted = run_restarts(procedures[options.procedure], checkpoint)
     fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)
     warn_if_degenerate(fitted)
-    warn_if_uneven(fitted)
+    if not fitted.record.converged:
+        advice = "Copies of one row cannot be parted: remove them, or ask for fewer clusters"
+        warn_if_uneven(fitted, advice)
     if options.tol and not fitted.record.converged:
         from sklearn.exceptions import ConvergenceWarning
 

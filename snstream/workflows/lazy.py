@@ -21,7 +21,7 @@ Finish = Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False)
-class _Work:
+class _Labelling:
     job: Assign
     finish: Finish
     skip_invalid: bool
@@ -31,7 +31,7 @@ class _Work:
         return self.job.scorer.parameters.means.nbytes + self.first_rows.nbytes
 
 
-class _Block(ArraySource):
+class _NumberedBlock(ArraySource):
     def __init__(self, rows: np.ndarray, index: int, first_row: float) -> None:
         super().__init__(rows)
         self.index, self.first_row = index, first_row
@@ -45,9 +45,10 @@ class _Block(ArraySource):
 def assign_lazily(X: da.Array, job: Assign, finish: Finish, skip_invalid: bool) -> da.Array:
     """`finish` makes one block of the result from the job's arrays."""
     holder = None if (client := active_client()) is None else holder_of(X)
-    X, meta = in_row_blocks(X), _of_no_rows(job, finish)
+    X = in_row_blocks(X)
+    meta = _of_no_rows(job, finish)
     firsts = np.cumsum([0, *X.chunks[0]])
-    work = dask.delayed(_Work(job, finish, skip_invalid, firsts), traverse=False)
+    work = dask.delayed(_Labelling(job, finish, skip_invalid, firsts), traverse=False)
     shape = {"drop_axis": 1} if meta.ndim == 1 else {"chunks": (X.chunks[0], (meta.shape[1],))}
     result = da.map_blocks(_of_block, X, work, dtype=meta.dtype, meta=meta, **shape)
     if holder is None or holder.scheduler.address == client.scheduler.address:
@@ -73,10 +74,9 @@ def _of_no_rows(job: Assign, finish: Finish) -> Any:
     return finish(*job.pick(job.scorer.assign(no_rows, job.top)))
 
 
-def _of_block(rows: np.ndarray, work: _Work, block_id: tuple[int, ...] = (0,)) -> Any:
-    job, finish = work.job, work.finish
+def _of_block(rows: np.ndarray, work: _Labelling, block_id: tuple[int, ...] = (0,)) -> Any:
     if not len(rows):
-        return _of_no_rows(job, finish)
-    block = _Block(unmasked(rows), block_id[0], work.first_rows[block_id[0]])
+        return _of_no_rows(work.job, work.finish)
+    block = _NumberedBlock(unmasked(rows), block_id[0], work.first_rows[block_id[0]])
     executor = LocalExecutor(Dataset(block, None, work.skip_invalid), Resources.of(n_jobs=1))
-    return finish(*assign_all(executor, job))
+    return work.finish(*assign_all(executor, work.job))

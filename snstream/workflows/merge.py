@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from snstream.io.warning import warn
 from snstream.refit.merge import merge_fitted
 from snstream.workflows import validation as check
 from snstream.workflows.degenerate import warn_if_degenerate
+from snstream.workflows.limits import check_options, differing
 from snstream.workflows.model import Model
 from snstream.workflows.settings import RandomState
 
@@ -21,9 +23,7 @@ def merge(
         raise ValueError("merge needs at least one model")
     if any(model.fitted.tree for model in models):
         raise ValueError("models of topics cannot be merged: update one with the other's rows")
-    first, n_rows = models[0], sum(model.fitted.record.n_rows for model in models)
-    unit = math.fsum(model.row_weight * model.fitted.record.n_rows for model in models) / n_rows
-    fits = [model.fitted.scaled(1 / unit) for model in models]
+    first = models[0]
     for index, model in enumerate(models):
         model.check_unbalanced("merging")
         for trait, own in _traits(model).items():
@@ -31,6 +31,13 @@ def merge(
                 raise ValueError(
                     f"the models differ in {trait}: model 0 has {wanted}, model {index} has {own}"
                 )
+        unlike = differing(vars(model.settings), vars(first.settings))
+        check_options(unlike, "unlike the first model")
+    if len({model.feature_names for model in models if model.feature_names}) > 1:
+        warn("the models' feature names differ, but their columns are matched by position")
+    n_rows = sum(model.fitted.record.n_rows for model in models)
+    unit = math.fsum(model.row_weight * model.fitted.record.n_rows for model in models) / n_rows
+    fits = [model.fitted.scaled(1 / unit) for model in models]
     count = max(fitted.parameters.n_components for fitted in fits)
     count = count if n_components is None else check.whole_number("n_components", n_components)
     seed = check.seed_of(random_state) or 0
@@ -43,5 +50,8 @@ def merge(
 
 
 def _traits(model: Model) -> dict[str, object]:
-    width, rule = model.fitted.parameters.p + 1, model.fitted.variant.concentration
-    return {"width": f"{width} columns", "kind": model.kind, "concentration": rule}
+    return {
+        "width": f"{model.fitted.parameters.p + 1} columns",
+        "kind": model.kind,
+        "concentration": model.fitted.variant.concentration,
+    }

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from snstream.execution.choice import executor_for
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset
+from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
 from snstream.fitting.options import FitOptions
 from snstream.io.sources.base import Source
@@ -18,6 +19,7 @@ from snstream.io.storage.places import PathLike
 from snstream.model.family import SPHERICAL_NORMAL, Family
 from snstream.model.parameters import Variant
 from snstream.workflows import validation as check
+from snstream.workflows.limits import check_options, differing
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
 
@@ -67,6 +69,10 @@ class Settings:
         options = {name: value for name, value in vars(self).items() if name not in absent}
         return {self.count_name: self.n_components, **options}
 
+    def check_for(self, *facts: str) -> None:
+        """Refuse, or warn of, the options that are not at their defaults and cannot be honoured."""
+        check_options(differing(vars(self), vars(Settings)), *facts)
+
     @property
     def skips_invalid(self) -> bool:
         return check.one_of("on_invalid", self.on_invalid, ("raise", "skip")) == "skip"
@@ -85,7 +91,12 @@ class Settings:
         """Where the passes over `source` run. With `keep`, there will be several."""
         weights, unit = check.row_weights(sample_weight, source.n_rows)
         data = Dataset(source, weights, self.skips_invalid, unit)
-        return executor_for(data, self.resources, bool(self.verbose), keep)
+        executor = executor_for(data, self.resources, bool(self.verbose), keep)
+        self.check_for(
+            "sparse rows" if source.sparse else "dense rows",
+            "threads" if isinstance(executor, LocalExecutor) else "cluster",
+        )
+        return executor
 
     def fit_options(self, n_columns: int) -> FitOptions:
         count = check.whole_number(self.count_name, self.n_components)
@@ -104,27 +115,17 @@ class Settings:
             recall=self.checked_recall(),
             balanced=check.flag("balanced", self.balanced),
         )
-        converges = options.tol is not None or options.stop_on != "likelihood"
-        if options.balanced and (
-            converges or options.n_runs > 1 or self.concentration == "separate"
-        ):
-            raise ValueError(
-                "balanced=True does not go with tol, stop_on, separate concentrations, or restarts "
-                "of a plain start"
-            )
         return self._for_mixture(options) if self.family.mixture else options
 
     def _for_mixture(self, options: FitOptions) -> FitOptions:
-        rule, count = check.concentration_rule(self.concentration), options.n_components
+        rule = check.concentration_rule(self.concentration)
         assignment = check.one_of("assignment", self.assignment, ("soft", "hard", "stochastic"))
         weights = concentrations = None
         if self.weights_init is not None:
-            weights = check.weights("weights_init", self.weights_init, count)
+            weights = check.weights("weights_init", self.weights_init, options.n_components)
             weights /= weights.sum()
         if self.concentrations_init is not None:
-            if not isinstance(rule, str):
-                raise ValueError("concentrations_init cannot go with a fixed concentration")
-            concentrations = check.concentrations(self.concentrations_init, count)
+            concentrations = check.concentrations(self.concentrations_init, options.n_components)
         variant = Variant(self.family, rule, assignment)
         return replace(options, variant=variant, weights=weights, concentrations=concentrations)
 
@@ -142,5 +143,11 @@ class TopicSettings(Settings):
     def fit_options(self, n_columns: int) -> FitOptions:
         count = 0 if self.n_topics is None else check.whole_number("n_topics", self.n_topics)
         check.model_fits(count, n_columns, self.resources)
-        seed, recall = check.seed_of(self.random_state), self.checked_recall()
-        return FitOptions(Variant(self.family), count, seed, "topics", max_iter=1, recall=recall)
+        return FitOptions(
+            Variant(self.family),
+            count,
+            check.seed_of(self.random_state),
+            init="topics",
+            max_iter=1,
+            recall=self.checked_recall(),
+        )

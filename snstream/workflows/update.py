@@ -1,12 +1,16 @@
-"""Taking new rows into a model. Each function also tells what changed."""
+"""Taking new rows into a model. Each function also tells what changed.
 
-import warnings
+The layer below works in a unit of weight in which the average row weighs 1.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 from snstream.execution.executor import Executor
 from snstream.io.outputs.labels import check_extendable, count_rows
 from snstream.io.sources.base import RowRange, Source
 from snstream.io.storage.places import Place
+from snstream.io.warning import warn
 from snstream.model.fitted import Record
 from snstream.refit.foreign import warn_if_foreign
 from snstream.refit.growth import with_new_clusters
@@ -14,7 +18,7 @@ from snstream.refit.new_rows import NewRows, find_new_rows
 from snstream.refit.stream import learn_batch
 from snstream.refit.update import take_in
 from snstream.topics.growth import with_new_topics
-from snstream.workflows.degenerate import warn_if_degenerate
+from snstream.workflows.degenerate import warn_if_degenerate, warn_if_uneven
 from snstream.workflows.label import checked_top, label_to
 from snstream.workflows.model import Model, save
 from snstream.workflows.settings import Settings
@@ -26,20 +30,21 @@ def partial_fit(
     model: Model | None, source: Source, settings: Settings, sample_weight: Any = None
 ) -> tuple[Model, Changes]:
     executor = settings.executor(source, sample_weight, keep=True)
-    options, half_life = settings.fit_options(source.n_columns), settings.checked_half_life()
-    if options.balanced:
-        raise ValueError("partial_fit cannot keep clusters even: balanced=True needs fit")
-    before, data, unit = None, executor.data, executor.data.row_weight
+    options = settings.fit_options(source.n_columns)
+    settings.check_for("partial_fit", "first batch" if model is None else "later batch")
+    data = executor.data
+    before, unit = None, data.row_weight
     if model is not None:
         model.check_unbalanced("partial_fit")
         warn_if_foreign(model.fitted, model.components, source)
-        old, n_old = model.row_weight, model.fitted.record.n_rows
-        share = 0 if data.weights is None else source.n_rows / (source.n_rows + n_old)
-        unit = old + share * (unit - old)
+        n_rows = source.n_rows + model.fitted.record.n_rows
+        share = 0 if data.weights is None else source.n_rows / n_rows
+        unit = model.row_weight + share * (unit - model.row_weight)
         before = model.fitted.scaled(1 / unit)
     if data.weights is not None:
-        executor = settings.executor(source, data.weights * (data.weight_unit / unit), keep=True)
-    fitted, changes = learn_batch(before, executor, options, half_life)
+        weights = data.weights * (data.weight_unit / unit)
+        executor.data = replace(data, weights=weights, weight_unit=1.0)
+    fitted, changes = learn_batch(before, executor, options, settings.checked_half_life())
     fitted = fitted.scaled(unit).noting(row_weight=unit)
     warn_if_degenerate(fitted, before)
     model = model or Model.of(settings, fitted, getattr(source, "feature_names", ()))
@@ -75,15 +80,23 @@ def update_and_label(
 def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Executor]:
     if grow:
         model.check_unbalanced("growth")
-    executor = model.settings.executor(new.source, keep=True)
-    warn_if_foreign(model.fitted, model.components, new.source, grow)
     settings, unit = model.settings, model.row_weight
-    half_life, recall = settings.checked_half_life(), settings.checked_recall()
-    growth = None if not grow else with_new_topics if model.fitted.tree else with_new_clusters
-    before = model.fitted.scaled(1 / unit)
-    fitted, changes = take_in(before, executor, new, growth, half_life, recall)
-    fitted = fitted.scaled(unit).noting(row_weight=unit) if new.source.n_rows else model.fitted
-    return model.refitted_to(fitted), changes, executor
+    settings.check_for("update")
+    executor = settings.executor(new.source, keep=True)
+    warn_if_foreign(model.fitted, model.components, new.source, grow)
+    growth = with_new_topics if model.fitted.tree else with_new_clusters
+    fitted, changes = take_in(
+        model.fitted.scaled(1 / unit),
+        executor,
+        new,
+        growth if grow else None,
+        settings.checked_half_life(),
+        settings.checked_recall(),
+    )
+    if not new.source.n_rows:
+        return model.refitted_to(model.fitted), changes, executor
+    warn_if_uneven(fitted, "An update cannot move the rows that it took earlier: fit again")
+    return model.refitted_to(fitted.scaled(unit).noting(row_weight=unit)), changes, executor
 
 
 def _noting_labelled(model: Model, place: Place, n_rows: int) -> Model:
@@ -95,7 +108,8 @@ def _noting_labelled(model: Model, place: Place, n_rows: int) -> Model:
 
 def _rows_to_label(place: Place, new: NewRows, record: Record) -> tuple[int, Source]:
     """How many rows of the earlier labels stay, and the rows whose labels follow them."""
-    present, whole = count_rows(place), new.whole
+    whole = new.whole
+    present = count_rows(place)
     expected = record.n_labelled(place.location)
     if present is None:
         return 0, whole
@@ -103,10 +117,7 @@ def _rows_to_label(place: Place, new: NewRows, record: Record) -> tuple[int, Sou
         # The data holds every labelled row, so the labels follow it row for row.
         # Rows that an update without labels took from several files may lie anywhere.
         if not new.at_end or (present < expected and len(whole.parts) > 1):
-            warnings.warn(
-                f"the rows without labels may not be the last, so all of {place} is rewritten",
-                stacklevel=2,
-            )
+            warn(f"the rows without labels may not be the last, so all of {place} is rewritten")
             return 0, whole
         if present < expected:
             return present, RowRange(whole, present, whole.n_rows)

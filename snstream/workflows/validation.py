@@ -13,7 +13,9 @@ from snstream.model.concentration import MAX_CONCENTRATION, MIN_CONCENTRATION
 from snstream.model.geometry import normalize
 
 _MODEL_COPIES = 4
+"""Arrays of K x d that a fit holds at once: two models, their statistics, and the packed means."""
 _ALWAYS_ALLOWED_BYTES = 64 << 20
+"""A safe guess: little beside the process itself, so a tiny limit need not refuse such a model."""
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> Any:

@@ -54,3 +54,16 @@ def test_what_cannot_be_balanced_is_warned_of_or_refused():
             action(ROWS)
     with pytest.raises(ValueError, match="does not go with tol"):
         model.set_params(tol=1e-3).fit(ROWS)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("kind", [SphericalKMeans, SphericalNormalMixture])
+def test_an_update_keeps_the_clusters_even_or_says_so(kind):
+    old, new = np.array_split(ROWS, 2)
+    model = kind(4, balanced=True, init="k-means++", random_state=0)
+    labels = model.fit_predict(old)
+    assert_array_equal(model.update(new).predict(old), labels)
+    assert_allclose(model.weights_, np.bincount(model.predict(ROWS)) / len(ROWS))
+    assert largest_share(model.predict(ROWS), 4) <= 1.1
+    with pytest.warns(UserWarning, match="cluster 2 has .* times its share .* fit again"):
+        model.update(old[labels == 2])
