@@ -11,7 +11,7 @@ from snstream.execution.job import Job, Piece
 from snstream.fitting.fingerprints import (
     NO_BOUND,
     NO_KEYS,
-    Sample,
+    KeySample,
     among,
     candidates,
     distinct,
@@ -22,11 +22,13 @@ from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.fitted import Consumed
 
 _SAMPLED_ROWS = 2048
-"""In all files together."""
+"""In all files together. A safe guess, which adds some 22 kB to a model."""
 _LEAST_SAMPLED = 8
-"""In one file, however many there are."""
+"""In one file, however many there are. A safe guess, like the next two."""
 _MOST_STRETCHES = 32
+"""The ranges of invalid rows that an entry lists. More would only narrow what is read again."""
 _MOST_WAITING_BYTES = 1 << 20
+"""Of rows that are kept to be fingerprinted together."""
 
 
 def row_digest(row: Rows) -> str:
@@ -65,7 +67,7 @@ class Stretch(NamedTuple):
 class Seen(NamedTuple):
     """What a pass has seen of a stretch. Rows count from the start of its file."""
 
-    sample: Sample
+    sample: KeySample
     marks: dict[int, str]
     skipped: list[np.ndarray]
     """Arrays of the start, the stop and the number of invalid rows."""
@@ -101,7 +103,8 @@ class Marks(Job[Survey]):
     def __init__(
         self, stretches: Sequence[Stretch], keys: np.ndarray = NO_KEYS, marks: Iterable[str] = ()
     ) -> None:
-        self.keys, self.marks = keys, frozenset(marks)
+        self.keys = keys
+        self.marks = frozenset(marks)
         self.places = [(each.start, each.stop, each.offset) for each in stretches]
         self.ends = np.array([offset + stop - start for start, stop, offset in self.places])
         self.sizes = _sample_sizes([each.stop for each in stretches])
@@ -121,7 +124,8 @@ class Marks(Job[Survey]):
                 break
             low = max(offset, piece.first)
             rows = piece.rows[low - piece.first : self.ends[index] - piece.first]
-            notes, first = state.setdefault(index, _Notes()), start + low - offset
+            notes = state.setdefault(index, _Notes())
+            first = start + low - offset
             self._note_keys(notes, rows, self.bounds[index])
             self._note_marks(notes, rows, first, self.places[index][1])
             if piece.data.skip_invalid:
@@ -161,8 +165,9 @@ class Marks(Job[Survey]):
 
     def _seen(self, index: int, notes: _Notes) -> Seen:
         notes.flush()
-        keys, bound = distinct(*notes.keys), self.bounds[index]
-        sample = Sample(keys[keys < bound], bound).thinned(self.sizes[index])
+        keys = distinct(*notes.keys)
+        bound = self.bounds[index]
+        sample = KeySample(keys[keys < bound], bound).thinned(self.sizes[index])
         known = keys[among(keys, self.keys)]
         return Seen(sample, notes.marks, notes.skipped, known, notes.known_marks)
 
@@ -209,21 +214,22 @@ def latest(entries: Iterable[Consumed]) -> list[Consumed]:
     ]
 
 
-def sample_of(entry: Consumed) -> Sample:
-    return Sample.decoded(entry.get("sample", ""), entry.get("sample_bound", NO_BOUND))
+def sample_of(entry: Consumed) -> KeySample:
+    return KeySample.decoded(entry.get("sample", ""), entry.get("sample_bound", NO_BOUND))
 
 
 def wholly_sampled(entry: Consumed) -> bool:
     return "sample" in entry and "sample_start" not in entry
 
 
-def _with_sample(entry: Consumed, sample: Sample) -> Consumed:
+def _with_sample(entry: Consumed, sample: KeySample) -> Consumed:
     return {**entry, "sample": sample.encoded(), "sample_bound": sample.bound}
 
 
 def _sample_sizes(n_rows: list[int]) -> list[int]:
     """Half is shared out by rows and half by files, so that a small file is known too."""
-    half, total = _SAMPLED_ROWS // 2, sum(n_rows)
+    half = _SAMPLED_ROWS // 2
+    total = sum(n_rows)
     return [max(half * n // total + half // len(n_rows), _LEAST_SAMPLED) for n in n_rows]
 
 

@@ -25,13 +25,13 @@ _LOW_HALF = np.uint64(0xFFFF_FFFF)
 _MAGNITUDES = np.uint64(0x3FFFF_0003FFFF)
 
 
-class Sample(NamedTuple):
+class KeySample(NamedTuple):
     keys: np.ndarray
     """Distinct and rising."""
     bound: int
 
     @classmethod
-    def decoded(cls, text: str, bound: int) -> Sample:
+    def decoded(cls, text: str, bound: int) -> KeySample:
         return cls(np.frombuffer(base64.b64decode(text), "<u8"), bound)
 
     def encoded(self) -> str:
@@ -42,12 +42,13 @@ class Sample(NamedTuple):
         """How many distinct rows each fingerprint stands for."""
         return NO_BOUND / max(self.bound, 1)
 
-    def joined(self, other: Sample) -> Sample:
-        keys, bound = distinct(self.keys, other.keys), min(self.bound, other.bound)
-        return Sample(keys[keys < bound], bound)
+    def joined(self, other: KeySample) -> KeySample:
+        keys = distinct(self.keys, other.keys)
+        bound = min(self.bound, other.bound)
+        return KeySample(keys[keys < bound], bound)
 
-    def thinned(self, size: int) -> Sample:
-        return self if len(self.keys) <= size else Sample(self.keys[:size], int(self.keys[size]))
+    def thinned(self, size: int) -> KeySample:
+        return self if len(self.keys) <= size else KeySample(self.keys[:size], int(self.keys[size]))
 
 
 def fingerprints(rows: Rows) -> np.ndarray:

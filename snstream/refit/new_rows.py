@@ -45,6 +45,12 @@ def find_new_rows(source: Source, consumed: list[Consumed]) -> NewRows:
             lineage = _lineage(part, taken.get(part.location), elsewhere)
             earlier = max(lineage, key=lambda entry: entry["rows"], default=None)
             start = earlier["rows"] if earlier else 0
+            if earlier and part.mixes_rows(earlier["stamp"], start):
+                raise DataError(
+                    f"{part.name} was rewritten by a compaction or merge that put new rows among "
+                    f"the {start:,} that the model has taken. Fit again, and from then on append "
+                    "new rows and update before compacting"
+                )
             stop = part.written_rows(start)
             if stop > start:
                 # A store may append copies of its own rows, but not take over another file's.
@@ -54,7 +60,8 @@ def find_new_rows(source: Source, consumed: list[Consumed]) -> NewRows:
         fresh.append(RowRange(part, start, stop))
         written.append(RowRange(part, 0, stop))
     first = next((index for index, rows in enumerate(fresh) if rows.n_rows), len(fresh))
-    at_end, whole = not any(rows.start for rows in fresh[first + 1 :]), _joined(written, source)
+    at_end = not any(rows.start for rows in fresh[first + 1 :])
+    whole = _joined(written, source)
     n_waiting = source.n_rows - whole.n_rows
     return NewRows(_joined(fresh, source), whole, at_end, Intake(arrivals, consumed), n_waiting)
 

@@ -21,8 +21,9 @@ from snstream.fitting.fingerprints import NO_KEYS, among
 from snstream.model.fitted import Consumed
 
 _SHARE = 0.2
-"""Of an old file's rows, or of a new file's. Only distinct rows count."""
+"""Of an old file's rows, or of a new file's. Only distinct rows count. A safe guess."""
 _LEAST_HITS = 4
+"""Fewer sampled rows may come back by chance. A safe guess."""
 _MANY_DISTINCT = 32
 """A file of copies of fewer rows than this cannot be told from boilerplate."""
 
@@ -72,9 +73,11 @@ class Intake:
 
     def _check_samples(self, survey: Survey) -> None:
         known = [survey[index].known_keys for index in range(len(survey))]
-        keys, holders = np.concatenate(known), np.repeat(range(len(known)), list(map(len, known)))
+        keys = np.concatenate(known)
+        holders = np.repeat(range(len(known)), list(map(len, known)))
         # Several old files may hold a row. The one that is sampled most densely speaks for it.
-        weights, origins = np.full(len(keys), np.inf), np.zeros(len(keys), int)
+        weights = np.full(len(keys), np.inf)
+        origins = np.zeros(len(keys), int)
         for number, (entry, sample) in enumerate(self.suspects):
             hits = np.flatnonzero(among(keys, sample.keys))
             hits = hits[[self._answers_to(index, entry) for index in holders[hits]] or slice(0)]
@@ -83,7 +86,8 @@ class Intake:
             hits = hits[sample.rows_per_key < weights[hits]]
             weights[hits], origins[hits] = sample.rows_per_key, number
         for index in np.unique(holders):
-            own, stretch = (holders == index) & np.isfinite(weights), self.arrivals[index].stretch
+            own = (holders == index) & np.isfinite(weights)
+            stretch = self.arrivals[index].stretch
             if _at_least(weights[own]) >= _SHARE * (stretch.stop - stretch.start):
                 self._refuse(index, self.suspects[np.bincount(origins[own]).argmax()][0])
 

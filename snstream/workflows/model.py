@@ -13,6 +13,7 @@ from snstream.errors import DataError
 from snstream.io.outputs.archive import understanding
 from snstream.io.outputs.model_file import read_model, write_model
 from snstream.io.sources.base import Source
+from snstream.io.sources.dimensions import check_order
 from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.votes import Labeller, TopicScorer
@@ -30,6 +31,7 @@ class Model:
     fitted: Fitted
     scorer: Labeller
     feature_names: tuple[str, ...] = ()
+    """Of its dimensions, if it was fitted to a table with a named column for each."""
     revisions: Mapping[str, str] = field(default_factory=dict)
     """The revision that it last read from or saved to each location."""
     refitted: bool = False
@@ -57,9 +59,10 @@ class Model:
     @property
     def row_weight(self) -> float:
         """What a new row without a weight weighs: as much as the average old one."""
-        record, total = self.fitted.record, float(self.fitted.estimate.counts.sum())
+        record = self.fitted.record
         if record.row_weight is not None:
             return record.row_weight
+        total = float(self.fitted.estimate.counts.sum())
         unweighted = math.isclose(total, record.n_rows, rel_tol=1e-4)
         return 1.0 if unweighted or self.settings.half_life else total / record.n_rows
 
@@ -98,13 +101,16 @@ class Model:
     def checked(self, source: Source) -> Source:
         """The source, if it has the model's columns."""
         self.check_width(source.n_columns, source.name)
-        names, known = getattr(source, "feature_names", None), self.feature_names
-        if names and known and tuple(names) != known:
+        names, known = source.feature_names, self.feature_names
+        # Between frames scikit-learn insists on equal names. Files name dimensions in many ways.
+        between_frames = source.is_frame and not self.fitted.record.consumed
+        if between_frames and names and known and names != known:
             raise DataError(
                 "The feature names should match those that were passed during fit, in the same "
                 f"order: {source.name} starts with {list(names[:5])}, "
                 f"the model with {list(known[:5])}"
             )
+        check_order(source.dimension_names, source.name, known, self.title)
         return source
 
 

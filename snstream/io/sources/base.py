@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snstream.errors import DataError
+from snstream.io.sources.whole_rows import Cutter, free_name
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -17,7 +18,11 @@ Rows = Any
 """A block of raw rows: a 2-D NumPy array of any real dtype, or a SciPy CSR array."""
 
 PIECE_BYTES = 4 << 20
-"""The size that a source aims at for the pieces that it yields."""
+"""The size that a source aims at for the pieces that it yields. A safe guess: enough to spread
+the cost of a call over many rows, and little for each thread to hold."""
+
+SIDE_ROWS = 8192
+"""The rows in a piece of a side column. A safe guess, at which long texts take some MB."""
 
 
 class Source(ABC):
@@ -52,6 +57,10 @@ class Source(ABC):
     stamp: str | None = None
     """Changes whenever the content does (size and time, or ETag). None when nothing tells."""
 
+    dimension_names: tuple[str, ...] = ()
+    """Where each dimension is a column with a name."""
+    is_frame: bool = False
+    """It is a table that the caller holds, and so scikit-learn's manners apply."""
     id_column: str | None = None
     side_columns: tuple[str, ...] = ()
     """The names that `read_column` takes: ids, text and whatever else lies beside the vectors."""
@@ -69,13 +78,24 @@ class Source(ABC):
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         """Yield rows `start` to `stop` of a side column in order, in pieces of bounded size."""
-        raise DataError(f"{self.name} has no column {name!r}")
+        if name not in self.side_columns:
+            raise DataError(f"{self.name} has no column {name!r}")
+        return self._read_side(name, start, stop)
+
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        """What a source that has `side_columns` supplies."""
+        raise NotImplementedError
 
     def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
         """Yield rows `start` to `stop` with all their columns, in pieces of bounded size."""
-        from snstream.io.sources.whole_rows import tables_of
+        import pyarrow as pa
 
-        return tables_of(self, start, stop)
+        sides = {n: Cutter(self.read_column(n, start, stop), self.name) for n in self.side_columns}
+        for rows in filter(len, self.read(start, stop)):
+            values = np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).ravel()
+            vectors = pa.FixedSizeListArray.from_arrays(pa.array(values), self.n_columns)
+            beside = {n: pa.chunked_array(side.take(len(rows))) for n, side in sides.items()}
+            yield pa.table({**beside, free_name("embedding", sides): vectors})
 
     def locate(self, row: int) -> str:
         """Name a row's place for a message. Rows count from 0."""
@@ -84,6 +104,15 @@ class Source(ABC):
     def written_rows(self, start: int) -> int:
         """Where the rows from `start` on end, leaving out those that a writer has yet to fill."""
         return self.n_rows
+
+    def mixes_rows(self, stamp: str | None, n_rows: int) -> bool:
+        """Whether a compaction or merge has put new rows among the `n_rows` it had at `stamp`."""
+        return False
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The names that a model fitted to these rows keeps."""
+        return self.dimension_names
 
     @property
     def parts(self) -> Sequence[Source]:
@@ -118,22 +147,16 @@ class Source(ABC):
 class Derived(Source):
     """A source that reads through another one, and starts out like it."""
 
+    start = 0
+    """The row of the other source that is its first."""
+
     def __init__(self, whole: Source) -> None:
         self.whole = whole
         self.name, self.n_rows, self.n_columns = whole.name, whole.n_rows, whole.n_columns
         self.dtype, self.sparse, self.read_bytes = whole.dtype, whole.sparse, whole.read_bytes
         self.resident, self.portable, self.remote = whole.resident, whole.portable, whole.remote
         self.id_column, self.side_columns = whole.id_column, whole.side_columns
-
-
-class RowRange(Derived):
-    """Rows `start` to `stop` of another source."""
-
-    def __init__(self, whole: Source, start: int, stop: int) -> None:
-        super().__init__(whole)
-        self.start, self.n_rows = start, stop - start
-        if whole.cuts is not None:
-            self.cuts = np.unique(np.clip(whole.cuts, start, stop)) - start
+        self.dimension_names = whole.dimension_names
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         return self.whole.read(self.start + start, self.start + stop, reuse=reuse)
@@ -146,6 +169,16 @@ class RowRange(Derived):
 
     def locate(self, row: int) -> str:
         return self.whole.locate(self.start + row)
+
+
+class RowRange(Derived):
+    """Rows `start` to `stop` of another source."""
+
+    def __init__(self, whole: Source, start: int, stop: int) -> None:
+        super().__init__(whole)
+        self.start, self.n_rows = start, stop - start
+        if whole.cuts is not None:
+            self.cuts = np.unique(np.clip(whole.cuts, start, stop)) - start
 
     @property
     def row_bytes(self) -> float:
@@ -163,9 +196,10 @@ class Chain(Source):
         for part in filled:
             _check_alike(first, part)
         self.offsets = np.cumsum([0, *(part.n_rows for part in self._parts)])
-        self.name, self.n_rows, self.n_columns = name, int(self.offsets[-1]), first.n_columns
+        self.n_rows = int(self.offsets[-1])
+        self.name, self.n_columns, self.sparse = name, first.n_columns, first.sparse
         self.dtype = np.result_type(*{part.dtype for part in filled})
-        self.sparse = first.sparse
+        self.dimension_names = next((p.dimension_names for p in filled if p.dimension_names), ())
         self.resident = all(part.resident for part in filled)
         self.portable = all(part.portable for part in self._parts)
         self.remote = any(part.remote for part in filled)
@@ -214,11 +248,16 @@ class Chain(Source):
         return facts
 
     def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
-        first = int(np.searchsorted(self.offsets, start, side="right")) - 1
-        for index in range(first, int(np.searchsorted(self.offsets, stop))):
-            part, offset = self._parts[index], int(self.offsets[index])
-            if part.n_rows:
-                yield part, max(start - offset, 0), min(stop - offset, part.n_rows)
+        return ((self._parts[i], low, high) for i, low, high in overlaps(self.offsets, start, stop))
+
+
+def overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    """Each group between rising `edges` that has rows from `start` to `stop`: its index, and the
+    range of those rows, counted from its own first."""
+    for index in range(int(edges.searchsorted(start, "right")) - 1, int(edges.searchsorted(stop))):
+        first, end = edges[index : index + 2].tolist()
+        if max(start, first) < min(stop, end):
+            yield index, max(start - first, 0), min(stop, end) - first
 
 
 def _check_alike(first: Source, other: Source) -> None:

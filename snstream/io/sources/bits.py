@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _SAMPLE_ROWS = 128
+"""A safe guess. Every pair of these rows is compared, so the cost grows as their square."""
 _SIGNS = 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int8) - 1
 
 
@@ -24,7 +25,11 @@ class Unpacked(View):
     def __init__(self, whole: Source, signed: bool) -> None:
         super().__init__(whole)
         self.signed = signed if whole.dtype.itemsize > 1 else whole.dtype.kind == "i"
-        self.n_columns, self.dtype = 8 * whole.n_columns, np.dtype(np.int8)
+        self.n_columns = 8 * whole.n_columns
+        self.dtype = np.dtype(np.int8)
+        self.dimension_names = tuple(
+            f"bit {b} of {n}" for n in whole.dimension_names for b in range(8)
+        )
 
     def convert(self, rows: Rows, first: int) -> Rows:
         null = np.isnan(rows).any(axis=1, keepdims=True) if rows.dtype.kind == "f" else False

@@ -27,8 +27,8 @@ class TableLayout:
     """False where the names are only positions."""
 
     @property
-    def dimension_names(self) -> tuple[str, ...] | None:
-        return self.vector_columns if self.named and not self.lists else None
+    def dimension_names(self) -> tuple[str, ...]:
+        return self.vector_columns if self.named and not self.lists else ()
 
     def describe(self) -> dict[str, Any]:
         if self.lists:
@@ -42,7 +42,8 @@ def choose_layout(columns: Columns, column: str | None, id_column: str | None) -
     if column is None:
         chosen, counter = guess_vectors(columns, id_column)
     else:
-        chosen, counter = _named_columns(columns, column, id_column), None
+        chosen = _named_columns(columns, column, id_column)
+        counter = None
     check_width(len(chosen), columns.table)
     taken = set(chosen)
     side = tuple(name for name in columns.kinds if name not in taken)

@@ -5,10 +5,11 @@ import numpy as np
 from snstream.errors import DataError
 
 MAX_COLUMNS = 65_536
-"""The most columns in a dense matrix."""
+"""The most columns in a dense matrix. A safe guess, far above the width of embeddings."""
 
 MAX_LINE = 16 << 20
-"""The most characters in a line of text, or in one record of a JSON file."""
+"""The most characters in a line of text, or in one record of a JSON file. A safe guess,
+which leaves each of MAX_COLUMNS numbers 256 characters."""
 
 
 def check_width(n_columns: int, where: str) -> None:

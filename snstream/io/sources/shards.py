@@ -12,6 +12,7 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Rows, Source
+from snstream.io.sources.dimensions import bare
 from snstream.io.sources.sifting import family_of
 from snstream.io.sources.stored import listed
 from snstream.io.sources.views import View
@@ -28,6 +29,8 @@ class Aligned(View):
     def __init__(self, whole: Source, order: np.ndarray | None, id_column: str | None) -> None:
         super().__init__(whole)
         self._order, self.id_column = order, id_column
+        if order is not None:
+            self.dimension_names = tuple(whole.dimension_names[place] for place in order)
         self._renamed = {}
         if id_column and whole.id_column and id_column not in whole.side_columns:
             self._renamed[id_column] = whole.id_column
@@ -47,7 +50,7 @@ def agreeing(parts: list[Source]) -> list[Source]:
         return parts
     _agree_on_types(filled)
     _check_same_column(filled)
-    named = next(filter(_dimensions, filled), filled[0])
+    named = next((part for part in filled if part.dimension_names), filled[0])
     id_column = _common_id(filled)
     return [_aligned(part, named, id_column) if part.n_rows else part for part in parts]
 
@@ -100,16 +103,12 @@ def _aligned(part: Source, named: Source, id_column: str | None) -> Source:
     return part if alike else Aligned(part, order, id_column)
 
 
-def _dimensions(part: Source) -> tuple[str, ...]:
-    return tuple(getattr(part, "dimension_names", None) or ())
-
-
 def _order(part: Source, named: Source) -> np.ndarray | None:
     """Where each of the dimensions of `named` lies in `part`. None if they lie alike."""
-    wanted, own = _dimensions(named), _dimensions(part)
+    wanted, own = named.dimension_names, part.dimension_names
     if not own or own == wanted:
         return None
-    for spelling in (str, _bare):
+    for spelling in (str, bare):
         places = {spelling(name): place for place, name in enumerate(own)}
         if len(places) == len(own) and places.keys() == set(map(spelling, wanted)):
             return np.array([places[spelling(name)] for name in wanted])
@@ -125,7 +124,7 @@ def _check_same_column(parts: list[Source]) -> None:
     chosen: dict[str, tuple[str, Source]] = {}
     for part in parts:
         if column := part.describe().get("column"):
-            chosen.setdefault("" if _dimensions(part) else _bare(column), (column, part))
+            chosen.setdefault("" if part.dimension_names else bare(column), (column, part))
     if len(chosen) < 2:
         return
     (column, part), (other, other_part) = list(chosen.values())[:2]
@@ -147,7 +146,7 @@ def _common_id(parts: list[Source]) -> str | None:
         message = f"{lacking.name} has no ids, so the {names[0]!r} of other shards is left out"
         warnings.warn(f"{message}. Name a column that all have with --id-column", stacklevel=2)
         return None
-    if len(set(map(_bare, names))) > 1:
+    if len(set(map(bare, names))) > 1:
         message = f"the shards call their ids {listed(names)}; all are written as {names[0]!r}"
         warnings.warn(f"{message}. --id-column insists on one", stacklevel=2)
     return names[0]
@@ -159,7 +158,3 @@ def _agree_on_types(parts: list[Source]) -> None:
     common = set.intersection(*claims) if claims else set()
     for claim in claims:
         claim.intersection_update(common)
-
-
-def _bare(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())

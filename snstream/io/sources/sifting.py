@@ -21,6 +21,7 @@ _NEVER_VECTORS = re.compile(
     r"\.(md|rst|html?|pdf|png|jpe?g|gif|svg|webp|mp[34]|wav|py|ipynb|sh|log|ya?ml|toml|ini|cfg)"
 )
 _SMALL_BYTES = 1024
+"""No smaller file is taken for a shard by its size alone. A safe guess."""
 
 
 def sift(place: Place, found: list[Found]) -> tuple[list[Found], list[Found]]:

@@ -18,6 +18,9 @@ from snstream.io.storage.raw import RawFile, in_this_process, size_and_stamp
 
 CONVERT = "`snstream convert` writes a Zarr store that reads faster"
 
+WORTH_CONVERTING = 64 << 20
+"""The bytes from which converting is advised. A safe guess: less is read in a moment anyway."""
+
 
 class NoRowsError(DataError):
     """An input without rows that does not tell its width. Among shards it is passed over."""
@@ -29,10 +32,15 @@ class NoRowsError(DataError):
 def identify(source: Source, place: Place) -> int:
     """Give a source the name, location, stamp and reach of its file. Returns the file's size."""
     size, source.stamp = size_and_stamp(place)
+    situate(source, place)
+    return size
+
+
+def situate(source: Source, place: Place) -> None:
+    """Give a source the name, location and reach of its file or folder."""
     source.name, source.location = place.name, place.location
     source.portable = not (source.resident or in_this_process(place))
     source.remote = source.portable and not place.local
-    return size
 
 
 def open_binary(place: Place, size: int | None = None, ahead: int = 1 << 16) -> IO[bytes]:
@@ -66,17 +74,15 @@ def require(module: str, extra: str, place: Place) -> Any:
         raise DataError(f"cannot read {place}: install snstream's `{extra}` extra") from error
 
 
-def identify_table(source: Source, place: Place, version: str, only: Collection[str] = ()) -> None:
+def identify_table(source: Source, place: Place, version: str, only: Collection[str]) -> None:
     """A table is one part, whose rows grow at its end, so that `update` notices when they shift.
 
     Some of its files, given as `only`, are remembered apart from the whole, by their folders.
     """
-    source.location, source.stamp = place.location, version
+    source.stamp = None if only else version
     if only:
-        source.location += "/" + ",".join(sorted({posixpath.dirname(path) for path in only}))
-        source.stamp = None
-    source.portable = not in_this_process(place)
-    source.remote = source.portable and not place.local
+        folders = sorted({posixpath.dirname(path) for path in only})
+        source.location = f"{place.location}/{','.join(folders)}"
 
 
 def abridged(names: Sequence[str], most: int = 20) -> list[str]:
@@ -93,7 +99,8 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 class _RemoteFile(io.RawIOBase):
     def __init__(self, place: Place, size: int) -> None:
-        self._raw, self._size, self._position = RawFile(place), size, 0
+        self._raw = RawFile(place)
+        self._size, self._position = size, 0
 
     def readable(self) -> bool:
         return True

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from snstream.io.sources.base import PIECE_BYTES, Derived, Rows, Source
 from snstream.io.sources.limits import is_bfloat16
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 class View(Derived):
@@ -32,17 +29,11 @@ class View(Derived):
                 yield self.convert(piece[low : low + step], start + low)
             start += piece.shape[0]
 
-    def expect(self, start: int, stop: int) -> None:
-        self.whole.expect(start, stop)
-
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        return self.whole.read_column(name, start, stop)
-
-    def locate(self, row: int) -> str:
-        return self.whole.locate(row)
-
     def written_rows(self, start: int) -> int:
         return self.whole.written_rows(start)
+
+    def mixes_rows(self, stamp: str | None, n_rows: int) -> bool:
+        return self.whole.mixes_rows(stamp, n_rows)
 
     @property
     def row_bytes(self) -> float:

@@ -50,8 +50,8 @@ def test_frames(kind):
 def test_feature_names_come_only_from_text_labels():
     assert open_source(NAMED).feature_names == tuple(NAMED.columns)
     assert open_source(pl.from_pandas(NAMED)).feature_names == tuple(NAMED.columns)
-    assert not hasattr(open_source(pd.DataFrame(MATRIX)), "feature_names")
-    assert not hasattr(open_source(LISTS), "feature_names")
+    assert open_source(pd.DataFrame(MATRIX)).feature_names == ()
+    assert open_source(LISTS).feature_names == ()
 
 
 def test_mixed_objects_in_a_frame():

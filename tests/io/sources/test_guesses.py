@@ -53,7 +53,7 @@ def test_a_frame_of_numbers_alone_is_the_callers_choice():
 def test_dimension_names_come_only_from_a_header(tmp_path):
     for form in "parquet", "csv", "jsonl", "pandas":
         assert opened(FORMS[form](tmp_path, RUN))[0].dimension_names == tuple(RUN)
-        assert opened(FORMS[form](tmp_path, LISTS))[0].dimension_names is None
+        assert opened(FORMS[form](tmp_path, LISTS))[0].dimension_names == ()
     for name, content in ("a.csv", "a,0.5,1.5\nb,2.5,3.5"), ("a.json", '[["a", 0.5, 1.5]]'):
         source, warned = opened(saved(tmp_path, name, content))
-        assert (source.dimension_names, warned) == (None, "")
+        assert (source.dimension_names, warned) == ((), "")

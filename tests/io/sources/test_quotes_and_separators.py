@@ -1,5 +1,7 @@
 """Delimited text gives all of its rows and their exact ids, or a refusal with the line."""
 
+import csv
+
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -59,3 +61,39 @@ def test_the_cause_and_the_line(tmp_path, content, message):
 def test_a_long_stretch_of_null_rows_is_no_empty_file(tmp_path):
     source = open_source(saved(tmp_path, "a.csv", "d0,d1\n" + ",\n" * 9000 + "0.5,1.5\n"))
     assert source.shape == (9001, 2)
+
+
+AWKWARD = ["C:\\dir\\", 'the "red, round" one', '5"', '"', 'two\nlines, "one" value', 'a\\"b', "z"]
+
+
+@pytest.mark.parametrize("mark", [",", ";", "\t"])
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL, csv.QUOTE_NONNUMERIC])
+@pytest.mark.parametrize("style", [{}, {"doublequote": False, "escapechar": "\\"}])
+def test_doubled_and_escaped_quotes(tmp_path, mark, quoting, style):
+    for ids in (AWKWARD, *([awkward, "a", "b"] for awkward in AWKWARD[1:])):
+        with (tmp_path / "a.csv").open("w", newline="") as file:
+            writer = csv.writer(file, delimiter=mark, quoting=quoting, **style)
+            writer.writerow(["id", "d0", "d1", "d2", "d3", "text"])
+            writer.writerows([id_, *ROWS[0], id_] for id_ in ids)
+        source = open_source(tmp_path / "a.csv")
+        assert column_of(source) == column_of(source, "text") == ids
+        assert_array_equal(rows_of(source), [ROWS[0]] * len(ids))
+
+
+def test_an_escape_far_down_holds_for_the_whole_file(tmp_path):
+    content = "id,d0,d1\n" + '"a\\\\b",0.5,1.5\n' * 9000 + '"\\"c\\", d",0.5,1.5\n'
+    assert column_of(open_source(saved(tmp_path, "a.csv", content)))[-2:] == ["a\\b", '"c", d']
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "message"),
+    [
+        ("id,t,d0,d1,d2,d3\n", "%s,red\\, round,%s", "line 2: .* a backslash before it"),
+        ("", "%s\\, Jr,%s", "line 1: .* a backslash before it"),
+        ("name,t,d0,d1,d2,d3\n", "%s,'red, round',%s", "line 2: .* single quotes"),
+        ("id,t,d0,d1,d2,d3\n", "%s,“red, round”,%s", "line 1: .* 'id' may be 'a' or '“red'"),
+    ],
+)
+def test_other_ways_to_quote_are_refused(tmp_path, header, pattern, message):
+    with pytest.raises(DataError, match=message):
+        open_source(saved(tmp_path, "a.csv", lines(header, pattern, "abc", ",")))

@@ -107,6 +107,7 @@ def test_a_table_on_s3(path, s3):
     url, options = f"{s3[0]}/{uuid.uuid4().hex}", s3[1]
     fsspec.filesystem("s3", **options).put(str(path), url, recursive=True)
     assert_holds(pickle.loads(pickle.dumps(open_source(url, storage_options=options))), range(20))
+    assert_holds(open_source(url), range(20))  # The environment names the same server.
 
 
 @pytest.mark.parametrize("mapping", ["none", "name"])

@@ -53,12 +53,11 @@ class SparseGroup(SparseSource):
             raise DataError(f"{name}: the sparse {chosen.vectors!r} is damaged: {error}") from error
         check_matrix(name, matrix.shape, matrix.dtype)
         super().__init__(matrix, name)
-        self._chosen, self._read_side = chosen, read_side
+        self._chosen, self._side_reader = chosen, read_side
         self.id_column, self.side_columns = chosen.id_column, chosen.side_columns
 
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        read = self._read_side if name in self.side_columns else super().read_column
-        return read(name, start, stop)
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        return self._side_reader(name, start, stop)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), **self._chosen.describe()}

@@ -17,8 +17,6 @@ from snstream.io.sources.limits import check_matrix, is_bfloat16, is_real
 from snstream.io.sources.stored import listed
 from snstream.io.sources.views import from_bfloat16
 
-SIDE_ROWS = 8192
-
 _NOT_OBSERVATIONS = ("obsp/", "varm/", "varp/", "uns/", "raw/varm/")
 """The groups of AnnData whose matrices hold no vector for each observation."""
 
@@ -87,7 +85,8 @@ def choose_arrays(
 
 def with_sides(entries: Entries, column: str, id_column: str | None, index: str | None) -> Chosen:
     """Tell which axis of a matrix counts the rows, and find the 1-D arrays along it."""
-    matrix, group = entries[column], posixpath.dirname(column)
+    matrix = entries[column]
+    group = posixpath.dirname(column)
     lines = {
         n: entry for n, entry in entries.items() if len(entry.shape) == 1 and not entry.problem
     }
@@ -134,8 +133,8 @@ def as_column(values: np.ndarray) -> pa.Array:
         values = from_bfloat16(values)
     if values.dtype.kind in "fiubMm":
         return pa.array(values.astype(values.dtype.newbyteorder("=")))
-    texts = (v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
-    return pa.array(texts, pa.string())
+    texts = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist()]
+    return pa.array([None if text is None else str(text) for text in texts], pa.string())
 
 
 def _only_matrix(archive: str, entries: Entries) -> str:

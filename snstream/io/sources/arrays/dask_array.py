@@ -13,7 +13,7 @@ import numpy as np
 from dask.optimization import cull
 
 from snstream.errors import DataError
-from snstream.io.sources.base import PIECE_BYTES, Rows, Source
+from snstream.io.sources.base import PIECE_BYTES, Rows, Source, overlaps
 from snstream.io.sources.limits import check_matrix
 from snstream.io.sources.pieces import split_block
 
@@ -34,9 +34,10 @@ class DaskSource(Source):
         self._client = _client_holding(array)
         if np.isnan(array.shape[0]):
             array = array.copy().compute_chunk_sizes()
-        self.array, self.name, self.persisted = in_row_blocks(array), name, bool(self._client)
+        self.array = in_row_blocks(array)
+        self.persisted = bool(self._client)
         self.n_rows, self.n_columns = map(int, self.array.shape)
-        self.dtype = array.dtype
+        self.name, self.dtype = name, array.dtype
         self._offsets = np.cumsum([0, *self.array.chunks[0]])
         self.cuts = np.unique(self._offsets)
         # A block and the inputs that it is made from.
@@ -45,12 +46,8 @@ class DaskSource(Source):
         self._lock = threading.Lock()
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        first = int(np.searchsorted(self._offsets, start, side="right")) - 1
-        for index in range(first, int(np.searchsorted(self._offsets, stop))):
-            offset, end = self._offsets[index : index + 2]
-            low, high = max(start, offset) - offset, min(stop, end) - offset
-            if low < high:
-                yield from split_block(self._compute(index)[low:high], self.piece_rows)
+        for index, low, high in overlaps(self._offsets, start, stop):
+            yield from split_block(self._compute(index)[low:high], self.piece_rows)
 
     def describe(self) -> dict[str, Any]:
         return {"format": "dask", "blocks": self.array.numblocks[0], "persisted": self.persisted}

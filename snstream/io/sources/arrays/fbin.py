@@ -22,7 +22,8 @@ class FbinSource(FlatFileSource):
             raise NoRowsError(place)
         with RawFile(place) as file:
             file.fill(header := np.empty(2, "<u4"), 0)
-        (n_rows, n_columns), dtype = header.tolist(), np.dtype(FBIN_DTYPES[suffix_of(place.path)])
+        n_rows, n_columns = header.tolist()
+        dtype = np.dtype(FBIN_DTYPES[suffix_of(place.path)])
         if size != (promised := header.nbytes + n_rows * n_columns * dtype.itemsize):
             raise DataError(
                 f"{place} is cut short or of another format: its header promises {n_rows:,} x "

@@ -23,8 +23,8 @@ class FvecsSource(Source):
     """Each row is its length, as a 32-bit integer, and then its values."""
 
     def __init__(self, place: Place) -> None:
-        self.place, size = place, identify(self, place)
-        if not size:
+        self.place = place
+        if not (size := identify(self, place)):
             raise NoRowsError(place)
         self.dtype = np.dtype(_DTYPES[suffix_of(place.path)])
         with RawFile(place) as file:

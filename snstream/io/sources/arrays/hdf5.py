@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.arrays import anndata
-from snstream.io.sources.arrays.archives import SIDE_ROWS, Chosen, Entry, as_column, choose_arrays
-from snstream.io.sources.base import PIECE_BYTES, Rows, Source
+from snstream.io.sources.arrays.archives import Chosen, Entry, as_column, choose_arrays
+from snstream.io.sources.base import PIECE_BYTES, SIDE_ROWS, Rows, Source
 from snstream.io.sources.pieces import split_block
 from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary, require
 from snstream.io.storage.places import Place
@@ -31,7 +31,8 @@ def open_hdf5(target: Any, column: str | None, id_column: str | None) -> Source:
     else:
         name = f"{target.file.filename} ({target.name})"
         if hasattr(target, "shape"):
-            target, column = target.parent, column or posixpath.basename(target.name)
+            column = column or posixpath.basename(target.name)
+            target = target.parent
     file = _File(target)
     with file.open() as group:
         entries = dict(_entries(group, name, {}))
@@ -74,9 +75,8 @@ class Hdf5Source(Source):
                 block = dataset[:, rows].T if self._chosen.transposed else dataset[rows]
                 yield from split_block(block, self.piece_rows)
 
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        read = self._file.read_column if name in self.side_columns else super().read_column
-        return read(name, start, stop)
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        return self._file.read_column(name, start, stop)
 
     def describe(self) -> dict[str, Any]:
         return self._facts
@@ -114,7 +114,8 @@ def _entries(
     """Every name of every array. HDF5's own walk passes over links."""
     visits[group.id] = visits.get(group.id, 0) + 1
     for key in group:
-        name, node = prefix + key, _followed(group, key)
+        name = prefix + key
+        node = _followed(group, key)
         link = linked or hasattr(group.get(key, getlink=True), "path")
         if node is None:
             yield name, Entry((), problem="is a link whose target cannot be opened")

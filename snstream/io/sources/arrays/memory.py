@@ -37,9 +37,9 @@ class SparseSource(Source):
     sparse = True
 
     def __init__(self, matrix: Any, name: str = "X") -> None:
-        self.matrix, self.name = sparse.csr_array(matrix), name
+        self.matrix = sparse.csr_array(matrix)
         self.n_rows, self.n_columns = matrix.shape
-        self.dtype = matrix.dtype
+        self.name, self.dtype = name, matrix.dtype
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         for low in range(start, stop, self.piece_rows):

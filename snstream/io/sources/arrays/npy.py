@@ -17,14 +17,16 @@ from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import PIECE_BYTES, Rows, Source
 from snstream.io.sources.limits import check_matrix
 from snstream.io.sources.pieces import empty_pieces
+from snstream.io.sources.stored import identify
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import RawFile, in_this_process, size_and_stamp
+from snstream.io.storage.raw import RawFile
 
 HEADER_BYTES = 10_240
 """NumPy itself refuses a longer header."""
 
 FORTRAN_PIECES = 4
-"""A Fortran-order file takes one request for each column, so more rows are fetched at a time."""
+"""A Fortran-order file takes one request for each column, so more rows are fetched at a time.
+A safe guess."""
 
 
 class Layout(NamedTuple):
@@ -37,15 +39,16 @@ class Layout(NamedTuple):
 
 
 class FlatFileSource(Source):
-    """A matrix that lies uncompressed in one file. Pieces come in C order and native bytes."""
+    """A matrix that lies uncompressed in one file. Pieces come in C order and native bytes.
+
+    Whoever makes it gives it a name and a reach, as `identify` does.
+    """
 
     def __init__(self, place: Place, layout: Layout) -> None:
         check_matrix(place.name, layout.shape, layout.dtype)
-        self.place, self.layout, self.name = place, layout, place.name
+        self.place, self.layout = place, layout
         self.n_rows, self.n_columns = layout.shape
         self.dtype = layout.dtype.newbyteorder("=")
-        self.portable = not in_this_process(place)
-        self.remote = self.portable and not place.local
         if layout.fortran:
             self.read_bytes = (2 + FORTRAN_PIECES * (1 if place.local else 2)) * PIECE_BYTES
 
@@ -56,9 +59,10 @@ class FlatFileSource(Source):
                 yield piece if self.layout.dtype.isnative else piece.byteswap(inplace=True)
 
     def _read_rows(self, file: RawFile, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
-        step, row_bytes = self.piece_rows, int(self.row_bytes)
-        for low, piece in empty_pieces(start, stop, step, self.n_columns, self.dtype, reuse):
-            file.fill(piece, self.layout.offset + int(low) * row_bytes)
+        for low, piece in empty_pieces(
+            start, stop, self.piece_rows, self.n_columns, self.dtype, reuse
+        ):
+            file.fill(piece, self.layout.offset + int(low) * int(self.row_bytes))
             yield piece
 
     def expect(self, start: int, stop: int) -> None:
@@ -89,9 +93,8 @@ class NpySource(FlatFileSource):
     """A .npy file, local or remote."""
 
     def __init__(self, place: Place) -> None:
-        size, self.stamp = size_and_stamp(place)
+        size = identify(self, place)
         super().__init__(place, read_layout(place, size))
-        self.location = place.location
         whole_rows = (size - self.layout.offset) // int(self.row_bytes)
         if whole_rows < self.n_rows:
             raise DataError(
@@ -152,6 +155,7 @@ def memmap_source(array: np.ndarray) -> Source:
     ):
         layout = Layout(array.shape, not array.flags.c_contiguous, array.dtype, array.offset)
         source = FlatFileSource(Place.of(os.fspath(array.filename)), layout)
+        source.name, source.portable = source.place.name, True
         if _still_on_disk(array, source):
             return source
     return ArraySource(array)

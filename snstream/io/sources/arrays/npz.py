@@ -21,7 +21,13 @@ from snstream.io.sources.arrays.memory import SparseSource
 from snstream.io.sources.arrays.npy import HEADER_BYTES, FlatFileSource, Layout, parse_header
 from snstream.io.sources.base import PIECE_BYTES, Source
 from snstream.io.sources.limits import check_matrix
-from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary
+from snstream.io.sources.stored import (
+    CONVERT,
+    WORTH_CONVERTING,
+    damage_named,
+    identify,
+    open_binary,
+)
 from snstream.io.storage.places import Place
 from snstream.io.storage.temporary import temporary_folder
 
@@ -67,9 +73,7 @@ class NpzSource(FlatFileSource):
         if self._inflated:
             self.portable = self.remote = False
 
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        if name not in self.side_columns:
-            yield from super().read_column(name, start, stop)
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         layout = self._layouts[name]
         size = layout.dtype.itemsize
         step = max(1, PIECE_BYTES // max(size, 1))
@@ -82,7 +86,7 @@ class NpzSource(FlatFileSource):
 
     def describe(self) -> dict[str, Any]:
         facts = {**super().describe(), "format": "npz", "column": self._member}
-        if self._inflated and self.n_rows * self.row_bytes > 16 * PIECE_BYTES:
+        if self._inflated and self.n_rows * self.row_bytes > WORTH_CONVERTING:
             facts["advice"] = f"every command inflates it again. {CONVERT}"
         return facts
 

@@ -16,8 +16,9 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import SIDE_ROWS, Entry, as_column, choose_arrays
+from snstream.io.sources.arrays.archives import Entry, as_column, choose_arrays
 from snstream.io.sources.arrays.npy import FlatFileSource, Layout
+from snstream.io.sources.base import SIDE_ROWS
 from snstream.io.sources.stored import damage_named, identify, open_binary
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import RawFile
@@ -37,9 +38,7 @@ class SafetensorsSource(FlatFileSource):
         self.id_column, self.side_columns = self._chosen.id_column, self._chosen.side_columns
         super().__init__(place, self._layouts[self._chosen.vectors])
 
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        if name not in self.side_columns:
-            yield from super().read_column(name, start, stop)
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         layout = self._layouts[name]
         with RawFile(self.place) as file:
             for low in range(start, stop, SIDE_ROWS):
@@ -60,8 +59,8 @@ def _read_header(place: Place, size: int) -> tuple[dict[str, Entry], dict[str, L
             raise ValueError(f"its header claims {length:,} bytes")
         tensors = json.loads(file.read(length))
         for name in sorted(tensors.keys() - {"__metadata__"}):
-            shape, kind = tuple(map(operator.index, tensors[name]["shape"])), tensors[name]["dtype"]
-            if kind not in _DTYPES:
+            shape = tuple(map(operator.index, tensors[name]["shape"]))
+            if (kind := tensors[name]["dtype"]) not in _DTYPES:
                 entries[name] = Entry(shape, problem=f"has the type {kind}, which is not read")
                 continue
             low, high = (8 + length + operator.index(at) for at in tensors[name]["data_offsets"])
@@ -69,5 +68,6 @@ def _read_header(place: Place, size: int) -> tuple[dict[str, Entry], dict[str, L
             whole = high - low == math.prod(shape) * dtype.itemsize and min(shape, default=0) >= 0
             if not (whole and 8 + length <= low <= high <= size):
                 raise DataError(f"{place}: the tensor {name!r} is cut short or damaged")
-            entries[name], layouts[name] = Entry(shape, dtype), Layout(shape, False, dtype, low)
+            entries[name] = Entry(shape, dtype)
+            layouts[name] = Layout(shape, False, dtype, low)
     return entries, layouts

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cache
 from typing import Any
@@ -13,27 +12,25 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import Rows, Source
+from snstream.io.sources.base import SIDE_ROWS, Rows, Source
 from snstream.io.sources.columns import TableLayout, choose_layout
 from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.tables import nested, numbers
 from snstream.io.sources.tables.guessing import worth_a_search
-from snstream.io.sources.tables.kinds import SAMPLE_ROWS, Columns, Content, Kind
+from snstream.io.sources.tables.kinds import SAMPLE_ROWS, Columns, Kind, Profile
 from snstream.io.sources.tables.names import is_vector_name
 
 Batches = Iterator[tuple[int, pa.RecordBatch]]
 """Record batches, each with the number of its first row."""
 
-_SIDE_ROWS = 8192
 _HEAD_CELLS = 32
+"""How many cells tell what a column holds. A safe guess: enough to outvote a few bad ones."""
 
 
 class TableSource(Source):
     """Subclasses set `name` and `n_rows`, supply `batches`, and call `find_vectors`."""
 
     layout: TableLayout
-    dimension_names: tuple[str, ...] | None = None
-    in_memory = False
 
     @abstractmethod
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
@@ -42,13 +39,24 @@ class TableSource(Source):
         They may reach beyond those rows. `size` is the number of rows that suits the caller.
         """
 
+    def set_groups(self, sizes: Iterable[int]) -> None:
+        """Note the numbers of rows in the groups that are decoded together."""
+        self._starts = np.cumsum([0, *sizes])
+        self.n_rows = int(self._starts[-1])
+        self.cuts = np.unique(self._starts)
+
+    @property
+    def _group_bytes(self) -> int:
+        return int(np.diff(self._starts).max(initial=0) * self.row_bytes)
+
     def find_vectors(self, schema: pa.Schema, column: str | None, id_column: str | None) -> None:
         if len(set(schema.names)) < len(schema):
             raise DataError(f"{self.name} has two columns of the same name")
         leaves = {leaf.name: leaf for field in schema for leaf in nested.leaves_of(field)}
         leaves = {n: leaf for n, leaf in leaves.items() if not (leaf.fields and n in schema.names)}
         columns = self._columns(schema, leaves, column)
-        layout, stored = choose_layout(columns, column, id_column), set(schema.names)
+        layout = choose_layout(columns, column, id_column)
+        stored = set(schema.names)
         if layout.id_column is not None and layout.id_column not in stored:
             raise DataError(f"{self.name}: the id cannot be the nested field {layout.id_column!r}")
         if layout.lists:
@@ -60,7 +68,7 @@ class TableSource(Source):
             self.dtype = np.result_type(*map(_dtype, types))
         stored.add(layout.id_column)
         side = tuple(name for name in layout.side_columns if name in stored)
-        self.layout = replace(layout, side_columns=side)
+        self.layout = layout
         self._stored_names = schema.names
         self.dimension_names = layout.dimension_names
         self.id_column, self.side_columns = layout.id_column, side
@@ -73,11 +81,8 @@ class TableSource(Source):
         for _, batch in self.pieces(self.layout.vector_columns, start, stop, self.piece_rows):
             yield numbers.rows_of_columns(batch.columns, self.dtype)
 
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        if name not in self.side_columns:
-            yield from super().read_column(name, start, stop)
-        for _, batch in self.pieces([name], start, stop, _SIDE_ROWS):
-            yield nested.plain(batch[0])
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        return (nested.plain(batch[0]) for _, batch in self.pieces([name], start, stop, SIDE_ROWS))
 
     def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
         for _, batch in self.pieces(self._stored_names, start, stop, self.piece_rows):
@@ -106,7 +111,7 @@ class TableSource(Source):
             found = self.pieces([name], 0, min(self.n_rows, SAMPLE_ROWS), SAMPLE_ROWS)
             return np.concatenate([[], *(numbers.as_numpy(batch[0]) for _, batch in found)])
 
-        contents = {field.name: Content(nested.kind_of(field.type)) for field in schema}
+        contents = {field.name: Profile(nested.kind_of(field.type)) for field in schema}
         # Looking into a column costs a read, which evident vectors make needless for the rest.
         likely = [name for name in leaves if _is_likely(name, contents.get(name), column)]
         for name in dict.fromkeys([*likely, *(leaves if column is None else ())]):
@@ -116,7 +121,7 @@ class TableSource(Source):
                 contents[name] = leaf.judge(head)
         marked = (schema.pandas_metadata or {}).get("index_columns", [])
         index = tuple(name for name in marked if isinstance(name, str))
-        return Columns(self.name, contents, sample, index, in_memory=self.in_memory)
+        return Columns(self.name, contents, sample, index, is_frame=self.is_frame)
 
     def _first_filled(self, leaf: nested.Leaf, type_: pa.DataType) -> pa.Array:
         """Some cells of a leaf's column, from wherever the leaf's values begin."""
@@ -133,7 +138,8 @@ class TableSource(Source):
             self.dtype = _dtype(leaf.type.value_type)
             self.n_columns = getattr(leaf.type, "list_size", 0) or self._content.width
         else:
-            self.dtype, self.n_columns = np.dtype(self._content.packing or float), 0
+            self.dtype = np.dtype(self._content.packing or float)
+            self.n_columns = 0
         self.n_columns = self.n_columns or self._measure_width()
 
     def _lists(self, start: int, stop: int, size: int) -> Iterator[tuple[pa.Array, numbers.Locate]]:
@@ -157,14 +163,9 @@ def numbered(batches: Iterable[pa.RecordBatch], first: int) -> Batches:
         first += len(batch)
 
 
-def groups_within(cuts: np.ndarray, start: int, stop: int) -> range:
-    """The groups, between rising `cuts`, that hold rows `start` to `stop`."""
-    return range(int(cuts.searchsorted(start, "right")) - 1, int(cuts.searchsorted(stop)))
-
-
-def _is_likely(name: str, known: Content | None, column: str | None) -> bool:
+def _is_likely(name: str, known: Profile | None, column: str | None) -> bool:
     if column is None:
-        return is_vector_name(name) or known == Content(Kind.LIST)
+        return is_vector_name(name) or known == Profile(Kind.LIST)
     return fnmatchcase(name, column) or f"{name}.".startswith(f"{column}.")
 
 

@@ -18,7 +18,7 @@ import pyarrow as pa
 from snstream.errors import DataError
 from snstream.io.sources.limits import MAX_COLUMNS
 from snstream.io.sources.tables import numbers
-from snstream.io.sources.tables.kinds import Content, Kind
+from snstream.io.sources.tables.kinds import Kind, Profile
 from snstream.io.sources.tables.names import MANY, is_vector_name
 from snstream.io.sources.tables.packed import as_bytes, float_type
 
@@ -75,11 +75,11 @@ def is_encoded(text: str) -> bool:
     return content.kind is Kind.ENCODED and not (content.packing and content.width < 4)
 
 
-def judge(cells: Sequence[Any]) -> Content:
+def judge(cells: Sequence[Any]) -> Profile:
     """What most of the filled cells hold, so that one bad cell is an error and drops no column."""
     filled = [cell for cell in cells if not is_missing(cell)]
     if not filled:
-        return Content(Kind.EMPTY)
+        return Profile(Kind.EMPTY)
     content = _judge_readable(filled[:: len(filled) // 16 + 1])
     if content.kind is Kind.PRINTED_LIST and list(cells).count("[]") > len(filled):
         # These may as well be tags, so they get no more credit than any list in metadata.
@@ -89,7 +89,7 @@ def judge(cells: Sequence[Any]) -> Content:
     return content
 
 
-def decode(cells: Sequence[Any], content: Content, locate: numbers.Locate) -> pa.Array:
+def decode(cells: Sequence[Any], content: Profile, locate: numbers.Locate) -> pa.Array:
     """The vectors of some cells, as an Arrow array of lists."""
     texts = [cell if _is_printed(cell, content) else None for cell in cells]
     printed = numbers.parse_lists(text_array(texts), locate) if any(texts) else None
@@ -116,7 +116,7 @@ def text_array(values: Sequence[Any]) -> pa.Array:
     return pa.array([None if value is None else as_text(value) for value in values], pa.string())
 
 
-def _judge_readable(cells: Sequence[Any]) -> Content:
+def _judge_readable(cells: Sequence[Any]) -> Profile:
     cores = []
     for cell in cells:
         with suppress(_Fault):
@@ -133,11 +133,11 @@ def _judge_readable(cells: Sequence[Any]) -> Content:
         printed = Kind.PRINTED_LIST if _is_printed_list(cell) else Kind.ENCODED
         kinds[Kind.LIST if is_vector(cell) else printed] += 1
     if len(vectors) * 2 < len(cells):
-        return Content(Kind.OTHER, fault=fault)
+        return Profile(Kind.OTHER, fault=fault)
     widths = Counter(map(len, vectors))
     whole = all(np.array_equal(vector, np.round(vector)) for vector in vectors)
-    kind, width = kinds.most_common(1)[0][0], widths.most_common(1)[0][0]
-    return Content(kind, width, whole, len(widths) > 1, packing)
+    kind = kinds.most_common(1)[0][0]
+    return Profile(kind, widths.most_common(1)[0][0], whole, len(widths) > 1, packing)
 
 
 def _roughly(cell: Any, packing: str | None) -> np.ndarray:
@@ -145,7 +145,7 @@ def _roughly(cell: Any, packing: str | None) -> np.ndarray:
     if is_vector(cell):
         return np.array([x if isinstance(x, float) else 0.5 * (type(x) is str) for x in cell])
     if not _is_printed_list(cell):
-        return _numbers(_core(cell), Content(Kind.ENCODED, packing=packing))
+        return _numbers(_core(cell), Profile(Kind.ENCODED, packing=packing))
     found = np.array(_NUMBER.findall(cell), float)
     return np.resize(found, MANY) if "..." in cell else found
 
@@ -178,7 +178,7 @@ def _is_printed_list(cell: Any) -> bool:
     return numbers.is_printed_list(cell)
 
 
-def _is_printed(cell: Any, content: Content) -> bool:
+def _is_printed(cell: Any, content: Profile) -> bool:
     if content.kind is Kind.PRINTED_LIST and isinstance(cell, str):
         # Among printed lists a cell is one, however damaged, and their parser names the fault.
         return not (_PRINTED_SPARSE.match(cell) or _STRUCTURE.match(cell))
@@ -229,7 +229,7 @@ def _search(value: Any, named: bool = False) -> Iterator[tuple[bool, Any]]:
             yield from _search(item, named)
 
 
-def _numbers(core: Any, content: Content) -> np.ndarray:
+def _numbers(core: Any, content: Profile) -> np.ndarray:
     if is_sparse(core):
         return _dense(core, content.width)
     if content.packing and (data := as_bytes(core)):
@@ -254,8 +254,8 @@ def _floats(items: list[Any]) -> np.ndarray:
         raise _Fault(str(error).removeprefix(": ")) from None
 
 
-def _dense(sparse: dict[str, Any], width: int) -> np.ndarray:
-    size, indices, values = sparse.get("size"), sparse["indices"], sparse["values"]
+def _dense(sparse: Any, width: int) -> np.ndarray:
+    size, indices, values = map(sparse.get, ("size", "indices", "values"))
     if type(size) is not int or not 0 < size <= MAX_COLUMNS:
         raise _Fault(
             f"a sparse vector must state a size of at most {MAX_COLUMNS:,}. "

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import Rows, Source
+from snstream.io.sources.base import Rows, Source, overlaps
 from snstream.io.sources.stored import NoRowsError
-from snstream.io.sources.tables.base import Batches, TableSource, groups_within, numbered
+from snstream.io.sources.tables.base import Batches, TableSource, numbered
 from snstream.io.sources.tables.kinds import SAMPLE_ROWS, Kind
 from snstream.io.sources.tables.names import unique_names
 from snstream.io.sources.tables.nested import kind_of
@@ -40,15 +40,14 @@ def open_frame(X: Any, library: str, column: str | None, id_column: str | None) 
 class FrameSource(TableSource):
     """A table that the caller holds. Where its columns are the dimensions, it tells their names."""
 
-    name, in_memory = "X", True
-    feature_names: tuple[str, ...]
+    name, is_frame = "X", True
+    _labels: Sequence[Any]
+    """The columns' names as the caller has them."""
 
-    def _start(
-        self, schema: pa.Schema, labels: Sequence[Any], column: str | None, id_column: str | None
-    ) -> None:
-        self.find_vectors(schema, column, id_column)
-        if not self.layout.lists and all(isinstance(label, str) for label in labels):
-            self.feature_names = self.layout.vector_columns
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """As in scikit-learn, only text counts as a name."""
+        return self.dimension_names if all(isinstance(n, str) for n in self._labels) else ()
 
     def describe(self) -> dict[str, Any]:
         return {"format": "data frame", **super().describe()}
@@ -56,8 +55,8 @@ class FrameSource(TableSource):
 
 class ArrowSource(FrameSource):
     def __init__(self, table: pa.Table, column: str | None, id_column: str | None) -> None:
-        self.table, self.n_rows = table, len(table)
-        self._start(table.schema, table.column_names, column, id_column)
+        self.table, self._labels, self.n_rows = table, table.column_names, table.num_rows
+        self.find_vectors(table.schema, column, id_column)
         name = self.layout.vector_columns[0]
         self.resident = name in table.column_names and kind_of(table[name].type) is Kind.LIST
 
@@ -70,9 +69,9 @@ class PandasSource(FrameSource):
 
     def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
         self.frame, index = _with_text_labels(frame)
-        self.n_rows = len(frame)
+        self.n_rows, self._labels = frame.shape[0], frame.columns
         self._schema = _schema(self.frame, index)
-        self._start(self._schema, frame.columns, column, id_column)
+        self.find_vectors(self._schema, column, id_column)
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         if self.layout.lists:
@@ -94,27 +93,25 @@ class DaskFrameSource(FrameSource):
     """Each partition is computed when its rows are read, and once at the start to count them."""
 
     def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
-        self.frame = frame
+        self.frame, self._labels = frame, frame.columns
         sizes = np.asarray(frame.map_partitions(len).compute())
-        self._starts = np.cumsum([0, *sizes])
-        self.n_rows, self.cuts = int(self._starts[-1]), np.unique(self._starts)
+        self.set_groups(sizes)
         if not self.n_rows:
             raise NoRowsError(self.name)
-        self._first: Any = None
         self._first, index = self._partition(int(np.flatnonzero(sizes)[0]))
         self._schema = _schema(self._first, index)
-        self._start(self._schema, frame.columns, column, id_column)
-        self.read_bytes += int(2 * self._first.memory_usage().sum() + sizes.max() * self.row_bytes)
+        self.find_vectors(self._schema, column, id_column)
+        self.read_bytes += 2 * int(self._first.memory_usage().sum()) + self._group_bytes
         self._first = None
 
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        for group in groups_within(self._starts, start, stop):
-            first, end = map(int, self._starts[group : group + 2])
+        for group, low, high in overlaps(self._starts, start, stop):
+            first = int(self._starts[group])
             at_hand = first == 0 and self._first is not None
             part = self._first if at_hand else self._partition(group)[0]
-            for low in range(max(start, first), end, size):
-                rows = part.iloc[low - first : low - first + size]
-                yield low, _batch(rows, self._schema, names, low)
+            for row in range(low, high, size):
+                rows = part.iloc[row : row + size]
+                yield first + row, _batch(rows, self._schema, names, first + row)
 
     def _partition(self, group: int) -> tuple[Any, list[str]]:
         part = self.frame.partitions[group].compute()

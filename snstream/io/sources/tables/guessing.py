@@ -9,7 +9,7 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.sources.stored import listed
-from snstream.io.sources.tables.kinds import LISTS, NUMBERS, Columns, Content, Kind
+from snstream.io.sources.tables.kinds import LISTS, NUMBERS, Columns, Kind, Profile
 from snstream.io.sources.tables.names import (
     MANY,
     is_id_name,
@@ -20,7 +20,7 @@ from snstream.io.sources.tables.names import (
 )
 
 _WIDE = 32
-"""Metadata seldom runs to so many numbers."""
+"""Metadata seldom runs to so many numbers. A safe guess."""
 
 
 def guess_vectors(columns: Columns, id_column: str | None) -> tuple[list[str], str | None]:
@@ -44,7 +44,7 @@ def guess_vectors(columns: Columns, id_column: str | None) -> tuple[list[str], s
     return chosen, counter
 
 
-def worth_a_search(contents: Mapping[str, Content]) -> bool:
+def worth_a_search(contents: Mapping[str, Profile]) -> bool:
     """Whether the vectors may lie in a column that is not yet known, whatever its name."""
     if sum(content.kind in NUMBERS for content in contents.values()) >= _WIDE:
         return False
@@ -67,7 +67,8 @@ def _list_column(columns: Columns, id_column: str | None) -> list[str]:
         _refuse_several(columns, pool)
         return pool
     merits = {name: _merit(name, columns.contents[name]) for name in good}
-    pool, best = _plainest(columns, good), max(merits.values())
+    pool = _plainest(columns, good)
+    best = max(merits.values())
     if all(merits[name] < best for name in pool):
         pool = [name for name in good if merits[name] == best]
     if columns.kinds[pool[0]] is not Kind.ENCODED:
@@ -86,7 +87,7 @@ def _candidates(columns: Columns) -> list[str]:
     return [name for name in lists if "embeddingsByType." not in name] or lists
 
 
-def _stands_out(name: str, content: Content) -> bool:
+def _stands_out(name: str, content: Profile) -> bool:
     """Short lists turn up inside all kinds of metadata, and need a vector's name to count."""
     if content.kind is not Kind.ENCODED or _is_named(name):
         return True
@@ -102,18 +103,18 @@ def _is_named(name: str) -> bool:
     return is_vector_name(name) or name.lower() in ("features", "features.values")
 
 
-def _is_lesser(name: str, content: Content) -> bool:
+def _is_lesser(name: str, content: Profile) -> bool:
     """Whether lists are tokens, positions or a projection."""
     if is_lesser_name(name):
         return True
     return not _is_named(name) and (0 < content.width <= 3 or (content.whole and content.ragged))
 
 
-def _merit(name: str, content: Content) -> tuple[bool, bool, bool]:
+def _merit(name: str, content: Profile) -> tuple[bool, bool, bool]:
     return content.width >= MANY, _is_named(name), not content.whole
 
 
-def _is_evident(name: str, content: Content) -> bool:
+def _is_evident(name: str, content: Profile) -> bool:
     if _is_lesser(name, content):
         return False
     if is_vector_name(name):
@@ -183,7 +184,7 @@ def _doubt_of_dimensions(columns: Columns, chosen: list[str], numeric: set[str])
     if rivals:
         return f"leaving out {listed(rivals, 6)}"
     # As in scikit-learn, a frame of nothing but numbers is the caller's own choice of features.
-    bare_frame = columns.in_memory and len(chosen) + len(columns.index) == len(columns.kinds)
+    bare_frame = columns.is_frame and len(chosen) + len(columns.index) == len(columns.kinds)
     one_family = numbered_runs(chosen, 1) == [chosen] and not is_lesser_name(stem_of(chosen[0]))
     evident = not columns.named or bare_frame or one_family
     return "" if evident else "only because they hold numbers"

@@ -8,18 +8,25 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from snstream.io.sources.base import PIECE_BYTES
-from snstream.io.sources.stored import CONVERT, NoRowsError, damage_named, identify, open_binary
-from snstream.io.sources.tables.base import Batches, TableSource, groups_within
+from snstream.io.sources.base import PIECE_BYTES, overlaps
+from snstream.io.sources.stored import (
+    CONVERT,
+    WORTH_CONVERTING,
+    NoRowsError,
+    damage_named,
+    identify,
+    open_binary,
+)
+from snstream.io.sources.tables.base import Batches, TableSource
 from snstream.io.storage.places import Place
 
 
 class IpcSource(TableSource):
     def __init__(self, place: Place, column: str | None, id_column: str | None) -> None:
-        self.place, self._size = place, identify(self, place)
+        self.place = place
+        self._size = identify(self, place)
         with self._open() as (file, release):
             self._stream = file.read(6) != b"ARROW1"
             self._mapped = False
@@ -27,26 +34,25 @@ class IpcSource(TableSource):
             self._schema = reader.schema
             self._mapped = place.local and all(map(_lies_mapped, islice(self._all(reader), 1)))
             self._index(file, release)
-        self.n_rows, self.cuts = int(self._starts[-1]), np.unique(self._starts)
         self.find_vectors(self._schema, column, id_column)
         if self._mapped:
             self.cuts, self.read_bytes = None, 3 * PIECE_BYTES
         else:
-            self.read_bytes += int(2 * np.diff(self._starts).max(initial=0) * self.row_bytes)
+            self.read_bytes += 2 * self._group_bytes
 
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        groups = groups_within(self._starts, start, stop)
+        groups = [group for group, _, _ in overlaps(self._starts, start, stop)]
         with self._open() as (file, release):
             for group, whole in self._decode(file, names, groups):
-                first, batch = int(self._starts[group]), whole.select(names)
-                for low in range(max(start - first, 0), len(batch), size):
-                    yield first + low, batch.slice(low, size)
+                first = int(self._starts[group])
+                for low in range(max(start - first, 0), len(whole), size):
+                    yield first + low, whole.select(names).slice(low, size)
                     release()
 
     def describe(self) -> dict[str, Any]:
         form = "Arrow IPC stream" if self._stream else "Arrow IPC file"
         facts = {"format": form, **super().describe(), "batches": len(self._starts) - 1}
-        if self.cuts is not None and self.n_rows * self.row_bytes > 16 * PIECE_BYTES:
+        if self.cuts is not None and self.n_rows * self.row_bytes > WORTH_CONVERTING:
             facts["advice"] = f"each pass decodes whole batches. If they exceed memory, {CONVERT}"
         return facts
 
@@ -57,15 +63,16 @@ class IpcSource(TableSource):
         # Lengths come only with a decoded batch, so decode the column that is likely the least.
         least = min(self._schema, key=lambda field: field.type.num_fields)
         reader = self._reader(file, [least.name])
-        sizes, self._offsets = [0], [file.tell()]
+        sizes = []
+        self._offsets = [file.tell()]
         for batch in self._all(reader):
             sizes.append(len(batch))
             self._offsets.append(file.tell())
             release()
-        self._starts = np.cumsum(sizes)
+        self.set_groups(sizes)
 
     def _decode(
-        self, file: Any, names: Sequence[str], groups: range
+        self, file: Any, names: Sequence[str], groups: list[int]
     ) -> Iterator[tuple[int, pa.RecordBatch]]:
         reader = self._reader(file, names)
         if not self._stream:
@@ -73,8 +80,8 @@ class IpcSource(TableSource):
         # A stream can be entered at any batch, unless dictionaries lie in what comes before.
         if "dictionary" in str(self._schema.types):
             return enumerate(reader)
-        file.seek(self._offsets[groups.start])
-        return enumerate(reader, groups.start)
+        file.seek(self._offsets[groups[0]])
+        return enumerate(reader, groups[0])
 
     def _reader(self, file: Any, names: Sequence[str] = ()) -> Any:
         # Asked for only some fields, Arrow copies them even out of a map.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 SAMPLE_ROWS = 200
-"""How many leading rows are looked at to tell what a column holds."""
+"""How many leading rows are looked at to tell what a column holds. A safe guess."""
 
 
 class Kind(Enum):
@@ -31,7 +31,7 @@ LISTS = (Kind.LIST, Kind.PRINTED_LIST, Kind.ENCODED)
 NUMBERS = (Kind.REAL, Kind.WHOLE)
 
 
-class Content(NamedTuple):
+class Profile(NamedTuple):
     """What a sample of a column's cells shows."""
 
     kind: Kind
@@ -48,14 +48,14 @@ class Content(NamedTuple):
 @dataclass(frozen=True)
 class Columns:
     table: str
-    contents: Mapping[str, Content]
+    contents: Mapping[str, Profile]
     sample: Callable[[str], np.ndarray] = lambda _: np.empty(0)
     """The first values of a numeric column, as float64."""
     index: tuple[str, ...] = ()
     """Columns that the format itself marks as naming the rows."""
     named: bool = True
     """False where the names are only positions."""
-    in_memory: bool = False
+    is_frame: bool = False
     kinds: dict[str, Kind] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -65,13 +65,13 @@ class Columns:
         return [name for name, kind in self.kinds.items() if kind in kinds]
 
 
-def with_late(early: Mapping[str, Content], late: Mapping[str, Content]) -> dict[str, Content]:
+def with_late(early: Mapping[str, Profile], late: Mapping[str, Profile]) -> dict[str, Profile]:
     """Add what was learnt further down about the columns that begin empty."""
     wanted = {*LISTS, Kind.UNREADABLE}
     # A few late numbers are notes on the rows. As dimensions they would void all rows above.
     n_early, n_late = (sum(c.kind in NUMBERS for c in part.values()) for part in (early, late))
     if n_late > n_early:
         wanted.update(NUMBERS)
-    other = Content(Kind.OTHER)
+    other = Profile(Kind.OTHER)
     found = {n: c if c.kind in wanted or c.fault else other for n, c in late.items()}
     return {**early, **{n: c for n, c in found.items() if n in early or c.kind in wanted}}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Collection, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -10,15 +11,24 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import PIECE_BYTES
-from snstream.io.sources.stored import NoRowsError, damage_named, identify_table, listed, require
-from snstream.io.sources.tables.base import Batches, TableSource, groups_within, numbered
+from snstream.io.sources.base import PIECE_BYTES, overlaps
+from snstream.io.sources.stored import (
+    NoRowsError,
+    damage_named,
+    identify_table,
+    listed,
+    require,
+    situate,
+)
+from snstream.io.sources.tables.base import Batches, TableSource, numbered
 from snstream.io.sources.views import from_bfloat16
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 
 _CACHE_BYTES = 16 << 20
+"""For each of Lance's caches. A safe guess: reading in order has little use for them."""
 _NAN_WORD = 0x7FC0
+"""NaN in bfloat16."""
 _S3_OPTIONS = {
     **dict.fromkeys(("key", "aws_access_key_id"), "aws_access_key_id"),
     **dict.fromkeys(("secret", "aws_secret_access_key"), "aws_secret_access_key"),
@@ -26,6 +36,8 @@ _S3_OPTIONS = {
     **{"endpoint_url": "aws_endpoint", "region_name": "aws_region", "anon": "aws_skip_signature"},
 }
 """Lance has its own client, with other names for the options of s3fs."""
+_ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+"""The most specific first. The last is Lance's own."""
 
 
 class LanceSource(TableSource):
@@ -36,34 +48,36 @@ class LanceSource(TableSource):
     def __init__(
         self, place: Place, column: str | None, id_column: str | None, only: Collection[str] = ()
     ) -> None:
-        self.place, self.name = place, place.name
+        self.place = place
+        situate(self, place)
         self._version: int | None = None
         with damage_named(place, "a Lance table", ValueError):
-            table, live = self._table, self._table.get_fragments()
+            table = self._table
+            live = table.get_fragments()
             fragments = [
                 f
                 for f in live
                 if not only or any(f"data/{file.path}" in only for file in f.data_files())
             ]
-            self._starts = np.cumsum([0, *(fragment.count_rows() for fragment in fragments)])
-        self._version, self._ids = table.version, [fragment.fragment_id for fragment in fragments]
+            self.set_groups(fragment.count_rows() for fragment in fragments)
+        self.cuts = None  # Any range costs only its own rows.
+        self._version = table.version
+        self._ids = [fragment.fragment_id for fragment in fragments]
         self._files = [_first_file(fragment) for fragment in fragments]
         stamp = f"{table.version}:{self._files[-1:]}"
         identify_table(self, place, stamp, only if len(fragments) < len(live) else ())
-        self.n_rows = int(self._starts[-1])
         if not self.n_rows:
             raise NoRowsError(place)
         fields = [f.with_type(_widened_type(f.type)) for f in table.schema]
         self.find_vectors(pa.schema(fields, table.schema.metadata), column, id_column)
 
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        for index in groups_within(self._starts, start, stop):
-            first, end = self._starts[index : index + 2].tolist()
+        for index, low, high in overlaps(self._starts, start, stop):
             # One scan of many rows would read far ahead of its consumer.
-            for low in range(max(start, first), min(stop, end), size):
-                count = min(size, stop - low, end - low)
-                fetch = partial(self._fetch, index, names, int(low - first), int(count))
-                yield from numbered(retrying(fetch, self.locate(low)).to_batches(), low)
+            for offset in range(low, high, size):
+                first = int(self._starts[index] + offset)
+                fetch = partial(self._fetch, index, names, offset, int(min(size, high - offset)))
+                yield from numbered(retrying(fetch, self.locate(first)).to_batches(), first)
 
     def describe(self) -> dict[str, Any]:
         return {"format": "Lance", **super().describe(), "version": self._version}
@@ -103,7 +117,15 @@ def _storage_options(place: Place) -> dict[str, str]:
     if unknown := sorted(given.keys() - _S3_OPTIONS.keys()):
         raise DataError(f"{place}: Lance cannot use the storage options {listed(unknown)}")
     options = {_S3_OPTIONS[name]: str(value) for name, value in given.items() if value}
-    if options.get("aws_endpoint", "").startswith("http:"):
+    # Lance must read from the server on which s3fs has found the table.
+    named = [
+        options.get("aws_endpoint"),
+        place.fs.endpoint_url,
+        *map(os.getenv, _ENDPOINT_VARIABLES),
+    ]
+    if endpoint := next(filter(None, named), ""):
+        options["aws_endpoint"] = endpoint
+    if endpoint.lower().startswith("http:"):
         options["aws_allow_http"] = "true"
     return options
 

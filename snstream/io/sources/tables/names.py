@@ -7,7 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 MANY = 8
-"""So many like numbers are no accident: they are a vector, and the odd one out is not of it."""
+"""So many like numbers are no accident: they are a vector, and the odd one out is not of it.
+A safe guess."""
 
 _KEYS = (
     *("id", "ids", "uuid", "uid", "guid", "docid", "documentid", "chunkid"),

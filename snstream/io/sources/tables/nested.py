@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from snstream.errors import DataError
 from snstream.io.sources.tables import cells, numbers
-from snstream.io.sources.tables.kinds import NUMBERS, Content, Kind
+from snstream.io.sources.tables.kinds import NUMBERS, Kind, Profile
 from snstream.io.sources.tables.names import is_vector_name
 
 _LIST_TYPES = (
@@ -35,7 +35,8 @@ class Leaf(NamedTuple):
 
     def within(self, array: pa.Array, locate: numbers.Locate) -> pa.Array:
         """The leaf's part of its column."""
-        array, fields = plain(_stored(array)), list(self.fields)
+        array = plain(_stored(array))
+        fields = list(self.fields)
         while fields or _depth(array.type) > _depth(self.type):
             if _is_list(array.type):
                 array = _only_items(array, locate)
@@ -44,7 +45,7 @@ class Leaf(NamedTuple):
             array = plain(_stored(array))
         return array
 
-    def vectors(self, array: pa.Array, content: Content, locate: numbers.Locate) -> pa.Array:
+    def vectors(self, array: pa.Array, content: Profile, locate: numbers.Locate) -> pa.Array:
         array = self.within(array, locate)
         if _is_spark(array.type) and array.field("indices").null_count == len(array):
             array = pc.struct_field(array, "values")
@@ -65,23 +66,23 @@ class Leaf(NamedTuple):
             filled = numbers.lengths_of(values) > 0 if is_list else np.array(values.is_valid())
         return int(filled.argmax()) if filled.any() else None
 
-    def judge(self, head: pa.Array) -> Content:
+    def judge(self, head: pa.Array) -> Profile:
         """What the leaf holds, going by some cells of its column."""
         try:
             array = self.within(head, lambda _: "")
         except _SeveralError as error:
             found = cells.judge(head.to_pylist()).kind
             kind = Kind.OTHER if found in (Kind.OTHER, Kind.EMPTY) else Kind.UNREADABLE
-            return Content(kind, fault=str(error).removeprefix(": "))
+            return Profile(kind, fault=str(error).removeprefix(": "))
         if kind_of(array.type) is not Kind.LIST:
             try:
                 return cells.judge(array.to_pylist())
             except (ValueError, OverflowError):  # Python cannot hold every date that Arrow can.
-                return Content(Kind.OTHER)
+                return Profile(Kind.OTHER)
         kind = Kind.LIST if kind_of(head.type) is Kind.LIST else Kind.ENCODED
-        lengths = numbers.lengths_of(array)
-        whole, ragged = kind_of(array.type.value_type) is Kind.WHOLE, len({*lengths} - {0}) > 1
-        return Content(kind, numbers.list_width(array) or 0, whole, ragged)
+        whole = kind_of(array.type.value_type) is Kind.WHOLE
+        ragged = len({*numbers.lengths_of(array)} - {0}) > 1
+        return Profile(kind, numbers.list_width(array) or 0, whole, ragged)
 
 
 class _SeveralError(DataError):

@@ -6,31 +6,31 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from snstream.io.sources.base import PIECE_BYTES
-from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary
-from snstream.io.sources.tables.base import Batches, TableSource, groups_within, numbered
+from snstream.io.sources.base import PIECE_BYTES, overlaps
+from snstream.io.sources.stored import (
+    CONVERT,
+    WORTH_CONVERTING,
+    damage_named,
+    identify,
+    open_binary,
+)
+from snstream.io.sources.tables.base import Batches, TableSource, numbered
 from snstream.io.storage.places import Place
 
-# A column being decoded holds a page as stored, the same page inflated, and its dictionary.
 _COLUMN_BYTES = 4 << 20
+"""A column being decoded holds a page as stored, the same page inflated, and its dictionary."""
 _LARGE_GROUP_BYTES = 512 << 20
+"""From where the size of row groups is blamed for slow reading. A safe guess."""
 
 
-class ParquetSource(TableSource):
-    def __init__(self, place: Place, column: str | None, id_column: str | None) -> None:
-        self.place, self._size = place, identify(self, place)
-        self._footer: pq.FileMetaData | None = None
-        with self._open(1) as file:
-            schema, footer = file.schema_arrow, file.metadata
-        sizes = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
-        self._starts = np.cumsum([0, *sizes])
-        self.n_rows, self.cuts = int(self._starts[-1]), np.unique(self._starts)
-        self.find_vectors(schema, column, id_column)
-        self._group_bytes = int(max(sizes, default=0) * self.row_bytes)
+class RowGroupSource(TableSource):
+    """What reads Parquet's row groups: of one file, or of the files of a table."""
+
+    def find_vectors(self, schema: pa.Schema, column: str | None, id_column: str | None) -> None:
+        super().find_vectors(schema, column, id_column)
         pages = min(len(self.layout.vector_columns) * _COLUMN_BYTES, 4 * self._group_bytes)
         self.read_bytes = pages + self._buffer_bytes + 6 * PIECE_BYTES
 
@@ -39,10 +39,42 @@ class ParquetSource(TableSource):
         # Decoding lists takes several times a batch's size, and small batches are no slower.
         return max(1, super().piece_rows // (4 if self.layout.lists else 1))
 
+    @property
+    def _buffer_bytes(self) -> int:
+        """Safe guesses: a request costs far more than a read from a disk, so it fetches more."""
+        return 16 << 20 if self.remote else 64 << 10
+
+    @contextmanager
+    def _open(
+        self, place: Place, size: int, n_columns: int = 1, footer: pq.FileMetaData | None = None
+    ) -> Iterator[pq.ParquetFile]:
+        # Left to its defaults, Arrow loads whole column chunks, however large.
+        buffer_size = max(self._buffer_bytes // n_columns, 4096)
+        with (
+            damage_named(place, "Parquet", pa.ArrowException),
+            pa.OSFile(place.path) if place.local else open_binary(place, size) as raw,
+        ):
+            yield pq.ParquetFile(raw, metadata=footer, buffer_size=buffer_size, pre_buffer=False)
+
+
+def group_sizes(footer: pq.FileMetaData) -> list[int]:
+    return [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+
+
+class ParquetSource(RowGroupSource):
+    def __init__(self, place: Place, column: str | None, id_column: str | None) -> None:
+        self.place = place
+        self._size = identify(self, place)
+        with self._open(place, self._size) as file:
+            schema, self._footer = file.schema_arrow, file.metadata
+        self.set_groups(group_sizes(self._footer))
+        self.find_vectors(schema, column, id_column)
+
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        with self._open(len(names)) as file:
+        with self._open(self.place, self._size, len(names), self._footer) as file:
+            self._footer = file.metadata
             # One reader over many groups keeps the buffers of those that it has finished.
-            for group in groups_within(self._starts, start, stop):
+            for group, _, _ in overlaps(self._starts, start, stop):
                 decoded = file.iter_batches(size, [group], list(names), use_threads=False)
                 selected = (batch.select(names) for batch in decoded)
                 yield from numbered(selected, int(self._starts[group]))
@@ -52,28 +84,9 @@ class ParquetSource(TableSource):
         cause = "decoding Parquet costs about as much as a pass of the fit"
         if self._group_bytes > _LARGE_GROUP_BYTES:
             cause = "only one thread at a time can decode a row group, and these are large"
-        if self.n_rows * self.row_bytes > 16 * PIECE_BYTES:
+        if self.n_rows * self.row_bytes > WORTH_CONVERTING:
             facts["advice"] = f"{cause}. If the set exceeds memory, {CONVERT}"
         return facts
-
-    @property
-    def _buffer_bytes(self) -> int:
-        return 16 << 20 if self.remote else 64 << 10
-
-    @contextmanager
-    def _open(self, n_columns: int) -> Iterator[pq.ParquetFile]:
-        place = self.place
-        # Left to its defaults, Arrow loads whole column chunks, however large.
-        buffer_size = max(self._buffer_bytes // n_columns, 4096)
-        with (
-            damage_named(place, "Parquet", pa.ArrowException),
-            pa.OSFile(place.path) if place.local else open_binary(place, self._size) as raw,
-        ):
-            file = pq.ParquetFile(
-                raw, metadata=self._footer, buffer_size=buffer_size, pre_buffer=False
-            )
-            self._footer = file.metadata
-            yield file
 
     def __getstate__(self) -> dict[str, Any]:
         # A footer can run to megabytes, and a worker reads it again in a moment.

@@ -25,7 +25,7 @@ from snstream.io.storage.places import Place
 T = TypeVar("T")
 
 BLOCK_CHARACTERS = 1 << 20
-"""How much text is parsed at a time."""
+"""How much text is parsed at a time. A safe guess: as Python's objects it takes many times more."""
 
 _INFLATERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -89,21 +89,17 @@ def open_text(place: Place) -> Iterator[Text]:
         yield Text(place, io.TextIOWrapper(file, encoding, "surrogateescape"))
 
 
-def blocks_of(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
-    """Group items into lists that hold about a block of text."""
-    block, total = [], 0
-    for item in items:
+def blocks_of(items: Iterable[T], size: Callable[[T], int]) -> Iterator[tuple[int, list[T]]]:
+    """Group items into lists that hold about a block of text, each with its first item's number."""
+    first, block, total = 0, [], 0
+    for number, item in enumerate(items, 1):
         block.append(item)
-        total += size(item) + 32
+        total += size(item) + 32  # Even an empty item takes memory.
         if total >= BLOCK_CHARACTERS:
-            yield block
-            block, total = [], 0
+            yield first, block
+            first, block, total = number, [], 0
     if block:
-        yield block
-
-
-def length_of(line: Line) -> int:
-    return len(line.text)
+        yield first, block
 
 
 def too_long(place: Place, line: int) -> DataError:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import chain
+from itertools import chain, starmap
 
 import numpy as np
 import pyarrow as pa
@@ -23,9 +23,10 @@ from snstream.io.sources.text.records import (
     cells_of,
     is_blank,
     records,
+    refuse_other_quoting,
     width_of,
 )
-from snstream.io.sources.text.spill import Block, Parsed, place_of
+from snstream.io.sources.text.spill import Parsed, ParsedRows, place_of
 from snstream.io.storage.places import Place
 
 _TITLES = {"\t": "TSV", " ": "space-separated text"}
@@ -37,19 +38,22 @@ def parse_delimited(
     head_lines: Sequence[Line],
     more_lines: Iterable[Line],
     delimiter: str,
+    escapes: bool,
     column: str | None,
     id_column: str | None,
 ) -> Parsed:
-    every = records(place, chain(head_lines, more_lines), delimiter)
+    every = records(place, chain(head_lines, more_lines), delimiter, escapes)
     first = _first_records(every, head_lines[-1].number if head_lines else 0)
     found = [record for record in first if not is_blank(record)]
-    with closing(_read_again(place, delimiter)) as again:
+    with closing(_read_again(place, delimiter, escapes)) as again:
         head = read_head(place, found, again)
     layout = choose_layout(head.columns, column, id_column)
     parser = _Parser(place, head, layout, delimiter)
     rows = parser.rows(record for record in chain(first, every) if record.number > head.header_line)
     # Null and sparse rows take more room as numbers than as text.
-    blocks = map(parser.parse, blocks_of(rows, lambda r: max(len(r.text), parser.content.width)))
+    blocks = starmap(
+        parser.parse, blocks_of(rows, lambda r: max(len(r.text), parser.content.width))
+    )
     return Parsed(_TITLES.get(delimiter, "CSV"), layout, blocks, head.columns.of_kind(Kind.WHOLE))
 
 
@@ -64,14 +68,14 @@ def _first_records(every: Iterator[Line], last_line: int) -> list[Line]:
     return first
 
 
-def _read_again(place: Place, delimiter: str) -> Generator[Line, None, None]:
+def _read_again(place: Place, delimiter: str, escapes: bool) -> Generator[Line, None, None]:
     with open_text(place) as text:
-        yield from records(place, text.lines(), delimiter)
+        yield from records(place, text.lines(), delimiter, escapes)
 
 
 class _Parser:
     def __init__(self, place: Place, head: Head, layout: TableLayout, delimiter: str) -> None:
-        self.place, self.layout, self.n_rows = place, layout, 0
+        self.place, self.layout = place, layout
         positions = {name: position for position, name in enumerate(head.columns.kinds)}
         self.has_header = head.columns.named
         self.width = len(positions)
@@ -103,9 +107,8 @@ class _Parser:
                 "Remove it or, if it is a vector, move it up"
             )
 
-    def parse(self, block: list[Line]) -> Block:
-        lines, first = [record.number for record in block], self.n_rows
-        self.n_rows += len(block)
+    def parse(self, first: int, block: list[Line]) -> ParsedRows:
+        lines = [record.number for record in block]
         cells = pc.split_pattern(pa.array([record.text for record in block]), SEPARATOR).values
         starts = np.arange(len(block)) * self.width
         texts = cells.take(np.add.outer(starts, self.vectors).ravel())
@@ -121,7 +124,7 @@ class _Parser:
             vectors = parse_numbers(texts, locate, decimal_comma=self.decimal_comma)
             vectors = vectors.reshape(len(block), -1)
         side = [self._as_meant(cells.take(starts + at), at) for at in self.side]
-        return Block(lines, vectors, side)
+        return ParsedRows(lines, vectors, side)
 
     def _padded(self, written: list[list[str]]) -> list[int]:
         """The side columns whose spaces are layout. Any others belong to their values."""
@@ -139,6 +142,7 @@ class _Parser:
     def _fitted(self, record: Line) -> Line:
         if width_of(record) == self.width:
             return record
+        refuse_other_quoting(self.place, [record])
         shown = record.text[:40].replace(SEPARATOR, " | ")
         raise DataError(
             f"{self.place}, line {record.number}: the table has {self.width} columns, "

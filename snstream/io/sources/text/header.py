@@ -15,7 +15,7 @@ from snstream.io.sources.limits import MAX_COLUMNS, check_width
 from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.tables.cells import is_encoded, is_missing, judge
 from snstream.io.sources.tables.guessing import worth_a_search
-from snstream.io.sources.tables.kinds import NUMBERS, SAMPLE_ROWS, Columns, Content, Kind, with_late
+from snstream.io.sources.tables.kinds import NUMBERS, SAMPLE_ROWS, Columns, Kind, Profile, with_late
 from snstream.io.sources.tables.names import is_id_name, is_vector_name, stem_of, unique_names
 from snstream.io.sources.tables.numbers import (
     is_printed_list,
@@ -23,7 +23,13 @@ from snstream.io.sources.tables.numbers import (
     parse_numbers,
 )
 from snstream.io.sources.text.decoding import Line
-from snstream.io.sources.text.records import SEPARATOR, cells_of, usual_width
+from snstream.io.sources.text.records import (
+    SEPARATOR,
+    cells_of,
+    refuse_other_quoting,
+    usual_width,
+    width_of,
+)
 from snstream.io.storage.places import Place
 
 Cells = list[str]
@@ -48,6 +54,7 @@ def read_head(place: Place, found: Sequence[Line], every: Iterable[Line]) -> Hea
     width = usual_width(found)
     if width > 2 * MAX_COLUMNS:
         check_width(width, place.name)
+    refuse_other_quoting(place, [r for r in found[:SAMPLE_ROWS] if width_of(r) == width])
     table = {record.number: cells_of(record) for record in found[: SAMPLE_ROWS + 20]}
     full = [cells for cells in table.values() if len(cells) == width]
     # Titles and headers lie at the top, so the lower half tells what the columns hold.
@@ -59,6 +66,8 @@ def read_head(place: Place, found: Sequence[Line], every: Iterable[Line]) -> Hea
     rows = [cells for cells in body.values() if len(cells) == width]
     _refuse_split_lists(place, body)
     named = bool(names)
+    if named and len(table[header_line]) < width:
+        _refuse_shifted_ids(place, header_line, names, rows)
     names = unique_names(names) if named else [str(position) for position in range(width)]
     if not body:
         raise NoRowsError(f"{place} has no rows below its header on line {header_line}, so it")
@@ -76,23 +85,23 @@ def read_head(place: Place, found: Sequence[Line], every: Iterable[Line]) -> Hea
     return Head(columns, header_line, rows, [cells for cells in written if len(cells) == width])
 
 
-def _contents(names: Cells, rows: Sequence[Cells], named: bool) -> dict[str, Content]:
+def _contents(names: Cells, rows: Sequence[Cells], named: bool) -> dict[str, Profile]:
     contents = {name: _content([row[at] for row in rows]) for at, name in enumerate(names)}
     # An empty column is a dimension if it is numbered as others are, unlike a lone "emb_384".
     numbered = [name for name in names if name != stem_of(name) and not is_id_name(name)]
     stems = Counter(map(stem_of, numbered))
     for name in numbered if named else ():
         if contents[name].kind is Kind.EMPTY and stems[stem_of(name)] > 1:
-            contents[name] = Content(Kind.REAL)
+            contents[name] = Profile(Kind.REAL)
     return contents
 
 
-def _content(cells: Sequence[str]) -> Content:
+def _content(cells: Sequence[str]) -> Profile:
     kind = _kind(cells)
-    return Content(kind) if kind in NUMBERS else judge(cells)
+    return Profile(kind) if kind in NUMBERS else judge(cells)
 
 
-def _look_further(known: dict[str, Content], below: Iterable[Line]) -> dict[str, Content]:
+def _look_further(known: dict[str, Profile], below: Iterable[Line]) -> dict[str, Profile]:
     """Judge the columns that begin empty by their first values, however far down those lie."""
     search = worth_a_search(known)
     empty = {
@@ -234,6 +243,18 @@ def _are_positions(place: Place, line: int, cells: Cells, kinds: list[Kind | Non
             "Give the file a header of names that are not numbers"
         )
     return bool(numbers[0] == 0)
+
+
+def _refuse_shifted_ids(place: Place, line: int, names: Cells, rows: Sequence[Cells]) -> None:
+    """Below a header that is one name short, the first cells are R's row names, or the ids."""
+    # R numbers the rows unless it is given names, and those are mostly the ids.
+    doubtful = any(row[0] != row[1] and not row[0].isdecimal() for row in rows)
+    if doubtful and not names[0] and is_id_name(names[1]):
+        raise DataError(
+            f"{place}, line {line}: the header has one name too few, so {names[1]!r} may be "
+            f"{rows[0][0]!r} or {rows[0][1]!r}. Name every column, and put values that hold "
+            "the delimiter in double quotes"
+        )
 
 
 def _refuse_split_lists(place: Place, body: dict[int, Cells]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from itertools import chain, islice
 from typing import Any
@@ -22,22 +22,22 @@ from snstream.io.sources.tables.kinds import (
     NUMBERS,
     SAMPLE_ROWS,
     Columns,
-    Content,
     Kind,
+    Profile,
     with_late,
 )
 from snstream.io.sources.tables.names import is_vector_name
 from snstream.io.sources.tables.numbers import Locate
 from snstream.io.sources.text.decoding import blocks_of
-from snstream.io.sources.text.json_shapes import KEY, Record, json_records
-from snstream.io.sources.text.spill import Block, Parsed, place_of
+from snstream.io.sources.text.json_shapes import KEY, JsonRow, json_records
+from snstream.io.sources.text.spill import Parsed, ParsedRows, place_of
 from snstream.io.storage.places import Place
 
 
 def parse_json(place: Place, column: str | None, id_column: str | None) -> Parsed:
     records = json_records(place, column)
-    first = next(blocks_of(records, lambda record: record.size), None)
-    if first is None:
+    _, first = next(blocks_of(records, lambda record: record.size), (0, []))
+    if not first:
         raise NoRowsError(place)
     values = _values(first)
     contents = {name: _content(seen) for name, seen in values.items()}
@@ -50,11 +50,11 @@ def parse_json(place: Place, column: str | None, id_column: str | None) -> Parse
     content = contents[layout.vector_columns[0]]
     # Null and sparse rows take more room as numbers than as text.
     blocks = blocks_of(chain(first, records), lambda record: max(record.size, content.width))
-    parsed = _blocks(place, blocks, layout, content)
+    parsed = (_parse(place, block, layout, content, row) for row, block in blocks)
     return Parsed("JSON", layout, parsed, columns.of_kind(Kind.WHOLE))
 
 
-def _values(block: Iterable[Record]) -> dict[str, list[Any]]:
+def _values(block: Iterable[JsonRow]) -> dict[str, list[Any]]:
     values: dict[str, list[Any]] = {}
     for record in block:
         for name, value in record.fields.items():
@@ -63,25 +63,25 @@ def _values(block: Iterable[Record]) -> dict[str, list[Any]]:
     return values
 
 
-def _content(values: Sequence[Any]) -> Content:
+def _content(values: Sequence[Any]) -> Profile:
     types = Counter(map(type, values))
     if (types[int] + types[float]) * 2 >= len(values) > 0:
-        return Content(Kind.REAL if types[float] else Kind.WHOLE)
+        return Profile(Kind.REAL if types[float] else Kind.WHOLE)
     return judge(values)
 
 
-def _may_begin_later(contents: Mapping[str, Content], column: str | None) -> bool:
+def _may_begin_later(contents: Mapping[str, Profile], column: str | None) -> bool:
     empty = [name for name, content in contents.items() if content.kind is Kind.EMPTY]
     if column in contents:
         return column in empty
     return worth_a_search(contents) or any(map(is_vector_name, empty))
 
 
-def _look_further(known: Mapping[str, Content], records: Iterable[Record]) -> dict[str, Content]:
+def _look_further(known: Mapping[str, Profile], records: Iterable[JsonRow]) -> dict[str, Profile]:
     """Judge the fields that begin empty or absent by their first values, wherever those lie."""
-    late: dict[str, Content] = {}
+    late: dict[str, Profile] = {}
     filled = {name for name, content in known.items() if content.kind is not Kind.EMPTY}
-    for block in blocks_of(records, lambda record: record.size):
+    for _, block in blocks_of(records, lambda record: record.size):
         found = {name: seen for name, seen in _values(block).items() if seen and name not in filled}
         late.update((name, _content(seen)) for name, seen in found.items())
         filled.update(found)
@@ -90,7 +90,7 @@ def _look_further(known: Mapping[str, Content], records: Iterable[Record]) -> di
     return late
 
 
-def _columns(place: Place, contents: dict[str, Content], values: dict[str, list[Any]]) -> Columns:
+def _columns(place: Place, contents: dict[str, Profile], values: dict[str, list[Any]]) -> Columns:
     kinds = {name: content.kind for name, content in contents.items()}
     if kinds.get("vector") in NUMBERS and kinds.keys() <= {"vector", KEY}:
         raise DataError(f"{place} holds single numbers, but each row must be a list of them")
@@ -105,18 +105,9 @@ def _columns(place: Place, contents: dict[str, Content], values: dict[str, list[
     return Columns(place.name, contents, sample, index, named)
 
 
-def _blocks(
-    place: Place, blocks: Iterable[list[Record]], layout: TableLayout, content: Content
-) -> Iterator[Block]:
-    first = 0
-    for block in blocks:
-        yield _parse(place, block, layout, content, first)
-        first += len(block)
-
-
 def _parse(
-    place: Place, block: list[Record], layout: TableLayout, content: Content, first: int
-) -> Block:
+    place: Place, block: list[JsonRow], layout: TableLayout, content: Profile, first: int
+) -> ParsedRows:
     def locate(row: int) -> str:
         return place_of(place, first + row, block[row].line)
 
@@ -125,12 +116,12 @@ def _parse(
         vectors = [_vector(record, name, locate, row) for row, record in enumerate(block)]
     else:
         vectors = [list(map(record.fields.get, layout.vector_columns)) for record in block]
-        content = Content(Kind.LIST, len(layout.vector_columns))
+        content = Profile(Kind.LIST, len(layout.vector_columns))
     side = [text_array([r.fields.get(name) for r in block]) for name in layout.side_columns]
-    return Block([record.line for record in block], _lists(vectors, content, locate), side)
+    return ParsedRows([record.line for record in block], _lists(vectors, content, locate), side)
 
 
-def _vector(record: Record, name: str, locate: Locate, row: int) -> Any:
+def _vector(record: JsonRow, name: str, locate: Locate, row: int) -> Any:
     """A record's vector. One that lies deeper or higher than the others must not pass for null."""
     if (vector := record.fields.get(name)) is not None:
         return vector
@@ -142,7 +133,7 @@ def _vector(record: Record, name: str, locate: Locate, row: int) -> Any:
     return None
 
 
-def _lists(vectors: list[Any], content: Content, locate: Locate) -> pa.Array:
+def _lists(vectors: list[Any], content: Profile, locate: Locate) -> pa.Array:
     if all(vector is None or isinstance(vector, list) for vector in vectors):
         # Where this fails, the careful way below finds the place.
         with suppress(pa.ArrowException, OverflowError, ValueError):

@@ -26,21 +26,21 @@ KEY = "key"
 _DIMENSION = re.compile(r"(dim|dimension)[_ ]?[01]", re.IGNORECASE)
 
 
-class Record(NamedTuple):
+class JsonRow(NamedTuple):
     line: int
     size: int
     """The length of its text."""
     fields: dict[str, Any]
 
 
-def json_records(place: Place, column: str | None) -> Generator[Record, None, None]:
+def json_records(place: Place, column: str | None) -> Generator[JsonRow, None, None]:
     try:
         yield from _records(place, column)
     except RecursionError:
         raise DataError(f"{place}: its JSON is nested too deeply") from None
 
 
-def _records(place: Place, column: str | None) -> Iterator[Record]:
+def _records(place: Place, column: str | None) -> Iterator[JsonRow]:
     sequence = _is_sequence(place)
     path = () if sequence else envelope_of(place)
     by_column = bool(path) or (not sequence and _is_by_column(place))
@@ -65,11 +65,11 @@ def _as_row(place: Place, item: Item) -> Item:
     return item
 
 
-def _record(item: Item) -> Record:
+def _record(item: Item) -> JsonRow:
     fields = fields_of(item.value)
     if item.key is not None:
         fields = {"index" if KEY in fields else KEY: item.key, **fields}
-    return Record(item.line, len(item.text), fields)
+    return JsonRow(item.line, len(item.text), fields)
 
 
 def _is_sequence(place: Place) -> bool:
@@ -86,7 +86,7 @@ def _is_sequence(place: Place) -> bool:
     return one_row and suffix_of(place.path) in (".jsonl", ".ndjson")
 
 
-def _from_within(scanner: Scanner, path: tuple[str, ...], column: str | None) -> Iterator[Record]:
+def _from_within(scanner: Scanner, path: tuple[str, ...], column: str | None) -> Iterator[JsonRow]:
     if not path:
         yield from _from_members(scanner, column)
     for name in scanner.entries() if path else ():
@@ -139,13 +139,14 @@ class _Member(NamedTuple):
         while left:
             file.seek(offset)
             lines = file.readlines(4096)[:left]
-            offset, left = offset + sum(map(len, lines)), left - len(lines)
+            offset += sum(map(len, lines))
+            left -= len(lines)
             for text in map(bytes.decode, lines):
                 line, key, value = json.loads(text, strict=False)
                 yield Item(line, text, value, key)
 
 
-def _from_members(scanner: Scanner, column: str | None) -> Iterator[Record]:
+def _from_members(scanner: Scanner, column: str | None) -> Iterator[JsonRow]:
     # Columns lie one after another, so rows can be put together only from a copy.
     with tempfile.TemporaryFile() as file:
         members = dict(_set_aside(scanner, file))
@@ -165,7 +166,8 @@ def _set_aside(scanner: Scanner, file: IO[bytes]) -> Iterator[tuple[str, _Member
         if scanner.peek() not in ("[", "{") or name == "schema":
             scanner.item()
             continue
-        offset, length, first = file.tell(), 0, None
+        offset = file.tell()
+        length, first = 0, None
         for item in scanner.items():
             text = item.text.replace("\n", " ")
             file.write(f"[{item.line},{json.dumps(item.key)},{text}]\n".encode())
@@ -211,7 +213,7 @@ def _warn_of_grid(place: Place, members: dict[str, _Member], length: int) -> Non
         )
 
 
-def _joined(place: Place, items: dict[str, Item], main: str, names: list[str] | None) -> Record:
+def _joined(place: Place, items: dict[str, Item], main: str, names: list[str] | None) -> JsonRow:
     lead = items[main]
     if any(item.key != lead.key for item in items.values()):
         raise DataError(f"{place}, line {lead.line}: the columns do not have the same keys")

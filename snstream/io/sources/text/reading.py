@@ -9,7 +9,7 @@ from snstream.io.sources.base import Source
 from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, Line, open_text
 from snstream.io.sources.text.delimited import parse_delimited
 from snstream.io.sources.text.json_rows import parse_json
-from snstream.io.sources.text.records import SPACE, find_delimiter
+from snstream.io.sources.text.records import SPACE, EscapesFoundError, find_delimiter
 from snstream.io.sources.text.spill import SpilledSource
 from snstream.io.sources.text.word_vectors import (
     holds_word_vectors,
@@ -25,6 +25,13 @@ def open_json(place: Place, column: str | None, id_column: str | None) -> Source
 
 def open_lines(place: Place, column: str | None, id_column: str | None) -> Source:
     """Open delimited text or word vectors."""
+    try:
+        return _open_lines(place, column, id_column, escapes=False)
+    except EscapesFoundError:
+        return _open_lines(place, column, id_column, escapes=True)
+
+
+def _open_lines(place: Place, column: str | None, id_column: str | None, escapes: bool) -> Source:
     with open_text(place) as text:
         lines = text.lines()
         head = _head(lines)
@@ -33,7 +40,7 @@ def open_lines(place: Place, column: str | None, id_column: str | None) -> Sourc
         if spaced and holds_word_vectors(head):
             parsed = parse_word_vectors(place, head, lines, column, id_column)
         else:
-            parsed = parse_delimited(place, head, lines, delimiter, column, id_column)
+            parsed = parse_delimited(place, head, lines, delimiter, escapes, column, id_column)
         return SpilledSource(place, parsed)
 
 

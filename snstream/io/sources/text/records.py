@@ -7,6 +7,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import filterfalse
 
 from snstream.errors import DataError
 from snstream.io.sources.limits import MAX_COLUMNS, MAX_LINE
@@ -21,10 +23,45 @@ SEPARATOR = "\x1f"
 SPACE = " "
 _DELIMITERS = ("\t", ";", ",", "|")
 _NOT_IN_NAMES = re.compile(r"[\t;,|]|\d\.\d|\d +[-+]?\d")
+_HIDDEN = "\udc00\udc01\udc02"
+"""Stand for an escaped backslash, quote and delimiter while a record is split. Decoded text
+never holds them."""
+_OTHER_QUOTING = re.compile(
+    rf"\\{SEPARATOR}(?![-+]?\d*[.,]\d)"
+    rf"|(^|{SEPARATOR}) *'[^'{SEPARATOR}]*{SEPARATOR}[^']*' *({SEPARATOR}|$)"
+)
+"""What is left of a value whose delimiter had a backslash before it, or single quotes around it."""
 
 
-def records(place: Place, lines: Iterable[Line], delimiter: str) -> Iterator[Line]:
-    """Yield each record that is not blank, with SEPARATOR between its cells."""
+class EscapesFoundError(Exception):
+    """A record makes sense only with escapes, so the file must be read again from its start."""
+
+
+def records(place: Place, lines: Iterable[Line], delimiter: str, escapes: bool) -> Iterator[Line]:
+    """Yield each record that is not blank, with SEPARATOR between its cells.
+
+    With `escapes`, a backslash makes plain text of a mark after it, as in Spark's files.
+    """
+    if not escapes:
+        return _records(place, lines, delimiter)
+    marks = f'\\"{delimiter}'
+    escape = re.compile(rf"\\([{re.escape(marks)}])")
+    hide = partial(escape.sub, lambda match: _HIDDEN[marks.index(match[1])])
+    found = _records(place, (Line(number, hide(text)) for number, text in lines), delimiter)
+    shown = str.maketrans(_HIDDEN, marks)
+    return (Line(number, text.translate(shown)) for number, text in found)
+
+
+def refuse_other_quoting(place: Place, found: Sequence[Line]) -> None:
+    """Refuse records that all seem to have been split within a value."""
+    if found and all(_OTHER_QUOTING.search(record.text) for record in found):
+        raise DataError(
+            f"{place}, line {found[0].number}: a delimiter within a value seems to have a "
+            "backslash before it or single quotes around it. Put such values in double quotes"
+        )
+
+
+def _records(place: Place, lines: Iterable[Line], delimiter: str) -> Iterator[Line]:
     # The csv module's limit is global and too low for a long list, so it is only ever raised.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     mark = re.escape(delimiter)
@@ -36,18 +73,37 @@ def records(place: Place, lines: Iterable[Line], delimiter: str) -> Iterator[Lin
             text = re.sub(r"[ \t]{2,}|\t", " ", text).strip(" \n") + "\n"
         if "[" in text and '"' not in text:
             text = bare_list.sub(r'\1"\2"', text)
+        if '\\"' in text and _needs_escapes(text, delimiter):
+            raise EscapesFoundError
         if '"' in text:
             yield Line(number, _unquoted(place, Line(number, text), remaining, delimiter))
         elif delimiter in text or not text.isspace():
             yield Line(number, text.rstrip("\n").replace(delimiter, SEPARATOR))
 
 
-def _head_records(place: Place, head: Sequence[Line], delimiter: str) -> list[Line]:
+def _needs_escapes(text: str, delimiter: str) -> bool:
+    """Whether a line is better formed if backslashes escape than if they do not."""
+    mark = re.escape(delimiter)
+    quoted = r' *"(?:[^"]++|"")*+'
+    cell = rf'(?:{quoted}" *|[^"{mark}]*+)'
+    # A value may go on in the next line, but one that is closed is the likelier.
+    forms = rf"(?:{cell}{mark})*+{cell}\n?", rf"(?:{cell}{mark})*+{quoted}"
+    escaped = re.sub(r'\\[\\"]', "_", text)
+    with_them, without = ([bool(re.fullmatch(f, line)) for f in forms] for line in (escaped, text))
+    return with_them > without
+
+
+def _head_records(
+    place: Place, head: Sequence[Line], delimiter: str, escapes: bool = False
+) -> list[Line]:
     """The records in the first lines of a file, which may end within one."""
     found: list[Line] = []
-    with suppress(DataError):
-        found.extend(record for record in records(place, head, delimiter) if not is_blank(record))
-        return found
+    try:
+        with suppress(DataError):
+            found.extend(filterfalse(is_blank, records(place, head, delimiter, escapes)))
+            return found
+    except EscapesFoundError:
+        return _head_records(place, head, delimiter, escapes=True)
     # One stray quote must not hide the lines below it.
     last = found[-1].number if found else 0
     rest = [line for line in head if line.number > last and '"' not in line.text]
@@ -125,6 +181,8 @@ def _unquoted(place: Place, first: Line, remaining: Iterator[Line], delimiter: s
         yield first.text
         for line in remaining:
             taken.append(line.text.replace(SEPARATOR, " "))
+            if '\\"' in line.text and _needs_escapes(f'"{line.text}', delimiter):
+                raise EscapesFoundError
             yield taken[-1]
 
     is_open = first.text.count('"') % 2 == 1
@@ -165,7 +223,8 @@ def _pads_quotes(text: str, delimiter: str) -> bool:
 
 
 def _with_stray_quotes(text: str, delimiter: str) -> list[str]:
-    cells, written = _split([text], delimiter, True, False), text.rstrip("\n").split(delimiter)
+    cells = _split([text], delimiter, padded=True, strict=False)
+    written = text.rstrip("\n").split(delimiter)
     if len(cells) != len(written):
         return cells
     quoted = [re.fullmatch(r' *"([^"]|"")*" *', cell) for cell in written]

@@ -11,18 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.io.sources.arrays.npy import FlatFileSource, Layout
-from snstream.io.sources.base import PIECE_BYTES
+from snstream.io.sources.base import PIECE_BYTES, overlaps
 from snstream.io.sources.columns import TableLayout
 from snstream.io.sources.limits import check_width
-from snstream.io.sources.stored import CONVERT, NoRowsError
-from snstream.io.sources.tables.base import groups_within
+from snstream.io.sources.stored import CONVERT, NoRowsError, identify
 from snstream.io.sources.tables.numbers import list_width, rows_of_lists
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import size_and_stamp
 from snstream.io.storage.temporary import temporary_folder
 
 
-class Block(NamedTuple):
+class ParsedRows(NamedTuple):
     """Some parsed rows."""
 
     lines: Sequence[int]
@@ -37,7 +35,7 @@ class Parsed(NamedTuple):
 
     title: str
     layout: TableLayout
-    blocks: Iterable[Block]
+    blocks: Iterable[ParsedRows]
     whole_columns: Sequence[str] = ()
     """The side columns that begin with whole numbers."""
     width: int | None = None
@@ -48,8 +46,7 @@ class SpilledSource(FlatFileSource):
     """The rows of a text file. The copy is removed with the source, or when the process ends."""
 
     def __init__(self, place: Place, parsed: Parsed) -> None:
-        self.name, self.location = place.name, place.location
-        self.stamp = size_and_stamp(place)[1]
+        identify(self, place)
         self.id_column, self.side_columns = parsed.layout.id_column, parsed.layout.side_columns
         self.dimension_names = parsed.layout.dimension_names
         self.whole_columns = set(parsed.whole_columns) & set(self.side_columns)
@@ -57,16 +54,14 @@ class SpilledSource(FlatFileSource):
         with temporary_folder(self, place) as self._folder:
             layout = self._write(parsed)
         super().__init__(Place.of(self._folder / "vectors"), layout)
-        self.name, self.portable = place.name, False
+        self.portable = self.remote = False
 
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        if name not in self.side_columns:
-            yield from super().read_column(name, start, stop)
-        for texts in self._read_side(1 + self.side_columns.index(name), start, stop):
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        for texts in self._read_copy(1 + self.side_columns.index(name), start, stop):
             yield texts.cast(pa.int64()) if name in self.whole_columns else texts
 
     def locate(self, row: int) -> str:
-        line = next(self._read_side(0, row, row + 1))[0].as_py()
+        line = next(self._read_copy(0, row, row + 1))[0].as_py()
         return place_of(self.name, row, line)
 
     def describe(self) -> dict[str, Any]:
@@ -76,7 +71,8 @@ class SpilledSource(FlatFileSource):
 
     def _write(self, parsed: Parsed) -> Layout:
         width = parsed.width if parsed.layout.lists else len(parsed.layout.vector_columns)
-        vectors, sizes = _Vectors(self._folder / "vectors", self.name, width), [0]
+        vectors = _Vectors(self._folder / "vectors", self.name, width)
+        sizes = [0]
         types = [pa.int64(), *(pa.string() for _ in self.side_columns)]
         schema = pa.schema([(str(position), type_) for position, type_ in enumerate(types)])
         with pa.ipc.new_file(str(self._folder / "side"), schema) as side:
@@ -90,7 +86,7 @@ class SpilledSource(FlatFileSource):
             raise NoRowsError(self.name)
         return Layout((vectors.n_rows, vectors.width), False, vectors.dtype, 0)
 
-    def _note_types(self, block: Block) -> None:
+    def _note_types(self, block: ParsedRows) -> None:
         # Only ids that print back the same are numbers: 007 stays text.
         for name, texts in zip(self.side_columns, block.side, strict=True):
             if name in self.whole_columns:
@@ -98,13 +94,12 @@ class SpilledSource(FlatFileSource):
                 if not pc.all(plain, min_count=0).as_py():
                     self.whole_columns.remove(name)
 
-    def _read_side(self, position: int, start: int, stop: int) -> Iterator[pa.Array]:
+    def _read_copy(self, position: int, start: int, stop: int) -> Iterator[pa.Array]:
         options = pa.ipc.IpcReadOptions(included_fields=[position], use_threads=False)
         with pa.OSFile(str(self._folder / "side")) as file:
             reader = pa.ipc.open_file(file, options=options)
-            for group in groups_within(self._starts, start, stop):
-                first = int(self._starts[group])
-                yield reader.get_batch(group)[0][max(start - first, 0) : stop - first]
+            for group, low, high in overlaps(self._starts, start, stop):
+                yield reader.get_batch(group)[0][low:high]
 
 
 class _Vectors:
@@ -116,7 +111,7 @@ class _Vectors:
         self.dtype: np.dtype = np.dtype(np.float32)
         path.touch()
 
-    def append(self, block: Block) -> None:
+    def append(self, block: ParsedRows) -> None:
         first, rows = self.n_rows, block.vectors
         self.n_rows += len(rows)
         if not isinstance(rows, np.ndarray):
@@ -151,6 +146,7 @@ def place_of(name: object, row: int, line: int) -> str:
 
 def _beyond_float32(rows: np.ndarray) -> bool:
     # Only a row's largest value counts: far smaller ones cannot turn its direction.
-    largest, single = np.abs(rows).max(axis=1), np.finfo(np.float32)
+    largest = np.abs(rows).max(axis=1)
+    single = np.finfo(np.float32)
     largest = largest[np.isfinite(largest) & (largest > 0)]
     return bool(np.any((largest > single.max) | (largest < single.tiny)))

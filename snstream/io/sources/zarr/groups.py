@@ -73,7 +73,8 @@ def choose_sides(
         with suppress(ValueError):
             if _is_line(found := open_node(top.store_path / id_column, name)):
                 arrays[id_column] = found  # type: ignore[assignment]
-    matrix, entries = entry_of(node), {k: entry_of(array) for k, array in arrays.items()}
+    matrix = entry_of(node)
+    entries = {k: entry_of(array) for k, array in arrays.items()}
     if converted := mark.get("kind") == "embeddings":
         check_version(mark, name)
         # `convert` grows these columns before the vectors, which were opened first.

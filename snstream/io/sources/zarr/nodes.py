@@ -98,7 +98,8 @@ class UnreadableNodeError(DataError):
 
     def __init__(self, name: str, fault: str = "", shape: Any = None) -> None:
         super().__init__(f"{name} {fault}".rstrip())
-        self.fault, self.shape = fault, tuple(shape) if isinstance(shape, list) else ()
+        self.fault = fault
+        self.shape = tuple(shape) if isinstance(shape, list) else ()
 
 
 Member = Node | UnreadableNodeError

@@ -38,10 +38,12 @@ def open_zarr(
     """Open an array, or the one in a group that `column` names or that alone can hold vectors."""
     top = node = _open_place(target) if isinstance(target, Place) else target
     place = target if isinstance(target, Place) else _place_of(node.store_path)
-    name, key = place.name if place else f"the Zarr {type(node).__name__.lower()} {node.name}", ""
+    name = place.name if place else f"the Zarr {type(node).__name__.lower()} {node.name}"
+    key = ""
     if isinstance(node, zarr.Group) and not is_sparse(node):
         key, node = choose_vectors(node, name, column)
-        name, place = f"{name.rstrip('/')}/{key}", place and place.extended(f"/{key}")
+        name = f"{name.rstrip('/')}/{key}"
+        place = place and place.extended(f"/{key}")
     elif column not in (None, posixpath.basename(place.path if place else node.path)):
         raise DataError(f"{name} is a single array, so it has no column {column!r}")
     if isinstance(node, zarr.Array):
@@ -59,7 +61,8 @@ def open_zarr(
 
 def _located(source: Source, node: Node, place: Place | None) -> Source:
     if place is not None:
-        source.location, in_reach = place.location, not in_this_process(place)
+        source.location = place.location
+        in_reach = not in_this_process(place)
     else:
         source.location = without_credentials(str(node.store_path))
         in_reach = not isinstance(_innermost(node.store), MemoryStore | ZipStore)
@@ -96,7 +99,8 @@ def _whole(group: zarr.Group, key: str, name: str) -> np.ndarray:
     if not isinstance(array, zarr.Array) or array.ndim != 1:
         raise DataError(f"{name} is missing from its sparse matrix")
     refuse_pickled(array, name)
-    chunks, last = Chunks(array, name), max(array.shape[0] - 1, 0)
+    chunks = Chunks(array, name)
+    last = max(array.shape[0] - 1, 0)
     # Zarr omits a chunk of zeros, as the last one is if it holds a lone index 0.
     head = [chunks.read((slice(0, last),))] if last else []
     return np.concatenate([*head, chunks.read_filled((slice(last, array.shape[0]),))])

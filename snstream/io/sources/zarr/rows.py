@@ -6,14 +6,16 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import zarr
 from zarr.storage import LocalStore
 
 from snstream.errors import DataError, MissingFileError
-from snstream.io.sources.base import PIECE_BYTES, Rows, Source
+from snstream.io.sources.arrays.archives import as_column
+from snstream.io.sources.base import PIECE_BYTES, SIDE_ROWS, Rows, Source
 from snstream.io.sources.pieces import empty_pieces, split_block
 from snstream.io.sources.zarr.appends import written_rows
 from snstream.io.sources.zarr.chunks import Chunks, missing_chunk
@@ -21,13 +23,8 @@ from snstream.io.sources.zarr.nodes import codec_names
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import RawFile
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
 REQUEST_BYTES = 2 * PIECE_BYTES
-"""The size that one request to Zarr aims at. It is never less than a chunk."""
-
-SIDE_ROWS = 16_384
+"""The size that one request to Zarr aims at. It is never less than a chunk. A safe guess."""
 
 _MAPPED_PIECES = 4
 """A mapping needs no room in the processor's cache, so it can be larger than a copied piece."""
@@ -37,12 +34,10 @@ class Sides:
     """The 1-D arrays beside the vectors."""
 
     def __init__(self, name: str, arrays: dict[str, zarr.Array], id_column: str | None) -> None:
-        self.name, self.id_column = name, id_column
+        self.id_column = id_column
         self.arrays = {key: Chunks(side, f"{name}, column {key!r}") for key, side in arrays.items()}
 
     def read(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        if name not in self.arrays:
-            raise DataError(f"{self.name} has no column {name!r}")
         side = self.arrays[name]
         # Zarr omits a chunk of blank text or zeros. Among ids, only a lone 0 makes such a chunk.
         strict = name == self.id_column and side.array.dtype.kind in "iufUT"
@@ -50,7 +45,7 @@ class Sides:
         for rows in side.spans(0, start, stop, SIDE_ROWS):
             values = side.read((rows,)) if strict else side.read_filled((rows,))
             for low in range(0, len(values), SIDE_ROWS):
-                yield _to_arrow(values[low : low + SIDE_ROWS])
+                yield as_column(values[low : low + SIDE_ROWS])
 
 
 class ZarrSource(Source):
@@ -60,7 +55,8 @@ class ZarrSource(Source):
         self.chunks, self.name, self.sides, self._facts = chunks, chunks.name, sides, facts
         self.n_rows, self.n_columns = chunks.shape
         self.dtype = chunks.array.dtype.newbyteorder("=")
-        self.id_column, self.side_columns = sides.id_column, tuple(sides.arrays)
+        self.id_column = sides.id_column
+        self.side_columns = tuple(sides.arrays)
         height, width = self._largest_chunk()
         band = int(height * self.row_bytes)
         request = max(REQUEST_BYTES, height * width * self.dtype.itemsize)
@@ -78,7 +74,7 @@ class ZarrSource(Source):
         for rows in self.chunks.spans(0, start, stop, step):
             yield from split_block(self._read_band(rows), self.piece_rows)
 
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         return self.sides.read(name, start, stop)
 
     def written_rows(self, start: int) -> int:
@@ -137,7 +133,8 @@ class ChunkFileSource(ZarrSource):
         assert isinstance(array.store, LocalStore)
         self.folder = Place.of(os.path.abspath(array.store.root / array.path))
         self.chunk_rows = array.chunks[0]
-        mapped = min(self.chunk_rows * int(self.row_bytes), _MAPPED_PIECES * PIECE_BYTES)
+        self._stride = int(self.row_bytes)
+        mapped = min(self.chunk_rows * self._stride, _MAPPED_PIECES * PIECE_BYTES)
         self.read_bytes = max(Source.read_bytes, 2 * mapped)
 
     @staticmethod
@@ -163,47 +160,48 @@ class ChunkFileSource(ZarrSource):
         return self._copied(start, stop, reuse)
 
     def _mapped(self, start: int, stop: int) -> Iterator[Rows]:
-        step, row_bytes = _MAPPED_PIECES * self.piece_rows, int(self.row_bytes)
+        step = _MAPPED_PIECES * self.piece_rows
         for index, low, high in self._overlaps(start, stop):
             for first in range(low, high, step):
-                last = min(first + step, high)
                 with self._open(index) as file:
-                    raw = file.mapped(
-                        first % self.chunk_rows * row_bytes, (last - first) * row_bytes
-                    )
+                    raw = file.mapped(*self._bytes_of(first, min(first + step, high)))
                 if raw is None:
                     yield from self._copied(first, stop, reuse=True)
                     return
                 yield raw.view(self.dtype).reshape(-1, self.n_columns)
 
     def _copied(self, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
-        step, row_bytes = self.piece_rows, int(self.row_bytes)
-        for low, piece in empty_pieces(start, stop, step, self.n_columns, self.dtype, reuse):
+        for low, piece in empty_pieces(
+            start, stop, self.piece_rows, self.n_columns, self.dtype, reuse
+        ):
             for index, first, last in self._overlaps(low, low + len(piece)):
                 with self._open(index) as file:
-                    file.fill(piece[first - low : last - low], first % self.chunk_rows * row_bytes)
+                    file.fill(piece[first - low : last - low], self._bytes_of(first, last)[0])
             yield piece
 
+    def _bytes_of(self, start: int, stop: int) -> tuple[int, int]:
+        """The offset and length of some rows in their chunk's file."""
+        return start % self.chunk_rows * self._stride, (stop - start) * self._stride
+
     def _open(self, index: int) -> RawFile:
-        low, row_bytes = index * self.chunk_rows, int(self.row_bytes)
+        low = index * self.chunk_rows
         high = min(low + self.chunk_rows, self.n_rows)
         place = self._chunk(index)
         try:
             size = os.path.getsize(place.path)
         except FileNotFoundError:
             raise missing_chunk(self.name, low, high) from None
-        if size != self.chunk_rows * row_bytes:
+        if size != self.chunk_rows * self._stride:
             raise DataError(
                 f"{self.name}, rows {low} to {high - 1}: the chunk is damaged, with {size:,} "
-                f"bytes in place of {self.chunk_rows * row_bytes:,}"
+                f"bytes in place of {self.chunk_rows * self._stride:,}"
             )
         return RawFile(place)
 
     def expect(self, start: int, stop: int) -> None:
-        row_bytes = int(self.row_bytes)
         for index, first, last in self._overlaps(start, stop):
             with suppress(MissingFileError), RawFile(self._chunk(index)) as file:
-                file.expect(first % self.chunk_rows * row_bytes, (last - first) * row_bytes)
+                file.expect(*self._bytes_of(first, last))
 
     def _chunk(self, index: int) -> Place:
         return self.folder.extended("/" + self.chunks.array.metadata.encode_chunk_key((index, 0)))
@@ -215,14 +213,3 @@ class ChunkFileSource(ZarrSource):
             end = min(stop, (index + 1) * self.chunk_rows)
             yield index, start, end
             start = end
-
-
-def _to_arrow(values: np.ndarray) -> pa.Array:
-    import pyarrow as pa
-
-    if values.dtype.kind in "UT":
-        return pa.array(values.tolist(), pa.string())
-    if values.dtype.kind in "SO":
-        texts = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist()]
-        return pa.array(texts, pa.string())
-    return pa.array(values.astype(values.dtype.newbyteorder("="), copy=False))

@@ -1,0 +1,201 @@
+"""What a Delta table's log says: the schema, the live files, and what each commit did to them."""
+
+from __future__ import annotations
+
+import json
+import posixpath
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from snstream.errors import DataError
+from snstream.io.sources.listing import natural_key
+from snstream.io.sources.stored import damage_named, listed, open_binary, require
+from snstream.io.storage.places import Place
+from snstream.io.storage.retry import retrying
+
+_FEATURES = {
+    *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"),
+    *("v2Checkpoint", "vacuumProtocolCheck", "variantType"),
+}
+_MODE = "delta.columnMapping.mode"
+_OVERWRITES = re.compile("WRITE|REPLACE|CREATE", re.IGNORECASE)
+"""The operations that put the caller's rows, in the caller's order, in place of others."""
+_SPARE_IDS = 1 << 30
+"""Writers count column ids up from 1, so those from here on are free."""
+
+
+class DataFile(NamedTuple):
+    path: str
+    place: Place
+    size: int
+    partition: dict[str, Any]
+    deleted: np.ndarray
+    """The rising numbers of the rows that a deletion vector removes."""
+
+
+class Commit(NamedTuple):
+    """The paths of the files that it touches."""
+
+    removed: set[str]
+    added: set[str]
+    reorders: bool
+    """The engine has rewritten rows in an order of its own, as it does to compact or merge."""
+
+
+def snapshot_of(place: Place) -> tuple[str, int, pa.Schema, str, list[DataFile]]:
+    """A table's id, last version, schema, mode of column mapping, and live files."""
+    with damage_named(place, "a Delta table", Exception), tempfile.TemporaryDirectory() as spare:
+        table = _load(place, spare)
+        schema = pa.schema(table.schema().to_arrow())
+        mapping = _mapping(table, place)
+        return table.metadata().id, table.version(), schema, mapping, _live_files(table, place)
+
+
+def commits_of(place: Place, versions: range) -> list[Commit]:
+    """The last of the `versions`, in order, as far back as the log still has them."""
+    commits = []
+    for version in reversed(versions):
+        if not retrying((file := place.extended(f"/_delta_log/{version:020}.json")).exists, file):
+            break
+        with damage_named(file, "a Delta commit", ValueError), open_binary(file) as lines:
+            commits.append(_commit(lines.read()))
+    return commits[::-1]
+
+
+def appended_by(commits: Iterable[Commit]) -> set[str]:
+    """The files that hold no row from before the commits."""
+    new: set[str] = set()
+    for commit in commits:
+        if commit.removed <= new:
+            new |= commit.added
+    return new
+
+
+def _commit(text: bytes) -> Commit:
+    actions = [json.loads(line) for line in text.splitlines() if line.strip()]
+    removed = {unquote(a["remove"]["path"]) for a in actions if a.get("remove")}
+    # Alone and without `dataChange`, an addition only restates a file's statistics.
+    adds = (a["add"] for a in actions if a.get("add"))
+    added = {unquote(add["path"]) for add in adds if removed or add.get("dataChange")}
+    about: dict = next((a["commitInfo"] for a in actions if a.get("commitInfo")), {})
+    overwrites = _OVERWRITES.search(str(about.get("operation")))
+    return Commit(removed, added, bool(removed) and not overwrites)
+
+
+def _load(place: Place, spare: str) -> Any:
+    """`deltalake` can use neither fsspec's file systems nor Spark's user-defined types. For those
+    it gets a copy of the log in the folder `spare`."""
+    deltalake = require("deltalake", "delta", place)
+    if place.local:
+        with suppress(deltalake.exceptions.DeltaError):  # Real damage shows again in the copy.
+            return deltalake.DeltaTable(place.path)
+    _copy(place, "_delta_log/**", spare)
+    try:
+        table = deltalake.DeltaTable(spare)
+    except deltalake.exceptions.DeltaError:
+        for file in Path(spare, "_delta_log").iterdir():
+            _spell_out_types(file)
+        table = deltalake.DeltaTable(spare)
+    if "deletionVectors" in (table.protocol().reader_features or ()):
+        _copy(place, "**/deletion_vector_*.bin", spare)
+    return table
+
+
+def _copy(table: Place, pattern: str, folder: str) -> None:
+    found = retrying(lambda: table.fs.glob(f"{table.path}/{pattern}", detail=True), table)
+    paths = [path for path, entry in found.items() if entry["type"] == "file"]
+    targets = [posixpath.join(folder, posixpath.relpath(path, table.path)) for path in paths]
+    for parent in set(map(posixpath.dirname, targets)):
+        Path(parent).mkdir(parents=True, exist_ok=True)
+    if paths:
+        retrying(partial(table.fs.get, paths, targets), table)
+
+
+def _spell_out_types(file: Path) -> None:
+    """In a file of the log, put the type that is stored in place of each user-defined one."""
+    if file.suffix == ".crc":  # It only repeats what the other files say.
+        file.unlink()
+    elif file.suffix == ".json":
+        actions = [json.loads(line) for line in file.read_bytes().splitlines() if line.strip()]
+        for action in actions:
+            _spell_out_schema(action.get("metaData"))
+        file.write_text("\n".join(map(json.dumps, actions)))
+    elif file.suffix == ".parquet" and "metaData" in pq.read_schema(file).names:
+        table = pq.read_table(file)
+        entries = list(map(_spell_out_schema, table["metaData"].to_pylist()))
+        column = pa.array(entries, table["metaData"].type)
+        pq.write_table(table.drop_columns("metaData").append_column("metaData", column), file)
+
+
+def _spell_out_schema(metadata: dict[str, Any] | None) -> dict[str, Any] | None:
+    ids = count(_SPARE_IDS)
+
+    def as_stored(node: dict[str, Any]) -> dict[str, Any]:
+        if mapped and "nullable" in node:  # `deltalake` wants the type's own fields mapped too.
+            own = {
+                "delta.columnMapping.physicalName": node["name"],
+                "delta.columnMapping.id": next(ids),
+            }
+            node["metadata"] = own | node.get("metadata", {})
+        return node.get("sqlType", node) if node.get("type") == "udt" else node
+
+    if metadata and metadata.get("schemaString"):
+        mapped = dict(metadata.get("configuration") or ()).get(_MODE, "none") != "none"
+        metadata["schemaString"] = json.dumps(
+            json.loads(metadata["schemaString"], object_hook=as_stored)
+        )
+    return metadata
+
+
+def _mapping(table: Any, place: Place) -> str:
+    """How the files' columns are found: "none", "name" or "id". Refuses what would be misread."""
+    protocol = table.protocol()
+    features = set(protocol.reader_features or ())
+    if unknown := sorted(features - _FEATURES):
+        raise DataError(
+            f"{place} uses {listed(unknown)}, which is not read. Export its rows as Parquet"
+        )
+    supported = protocol.min_reader_version == 2 or "columnMapping" in features
+    return table.metadata().configuration.get(_MODE, "none").lower() if supported else "none"
+
+
+def _live_files(table: Any, place: Place) -> list[DataFile]:
+    actions = pa.table(table.get_add_actions())
+    needed = "path", "size_bytes", "modification_time", "partition", "deletion_vector"
+    records = actions.select([name for name in needed if name in actions.schema.names]).to_pylist()
+    records.sort(key=lambda record: (record["modification_time"], natural_key(record["path"])))
+    deletions = dict(_deletions(table)) if "deletion_vector" in actions.schema.names else {}
+    files = []
+    for record in records:
+        path = unquote(record["path"])
+        if ":/" in path or path.startswith(("/", "../")):
+            raise DataError(
+                f"{place} is a shallow clone, whose files lie elsewhere; it is not read"
+            )
+        deleted = deletions.get(path, np.empty(0, np.int64))
+        if len(deleted) != (record.get("deletion_vector") or {}).get("cardinality", 0):
+            raise DataError(f"{place}: the deletion vector of {path} cannot be read")
+        partition = record.get("partition") or {}
+        files.append(
+            DataFile(path, place.extended(f"/{path}"), record["size_bytes"], partition, deleted)
+        )
+    return files
+
+
+def _deletions(table: Any) -> Iterator[tuple[str, np.ndarray]]:
+    root = unquote(table.table_uri).rstrip("/") + "/"
+    for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
+        for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
+            gone = np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
+            yield unquote(uri).removeprefix(root), gone
