@@ -257,7 +257,7 @@ def overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, in
     for index in range(int(edges.searchsorted(start, "right")) - 1, int(edges.searchsorted(stop))):
         first, end = edges[index : index + 2].tolist()
         if max(start, first) < min(stop, end):
-            yield index, max(start - first, 0), min(stop, end) - first
+            yield index, int(max(start - first, 0)), int(min(stop, end) - first)
 
 
 def _check_alike(first: Source, other: Source) -> None:

@@ -97,6 +97,7 @@ def _look_packed(values: np.ndarray) -> bool:
     """Packed, the low bits tell which rows are alike as well as the high ones do.
 
     In a number they are noise, unless it is rounded or mostly zero, which shows in the high bits.
+    The thresholds are safe guesses; a wrong verdict costs only a warning.
     """
     values = values[~np.isnan(values).any(axis=1)]
     signed = bool((values < 0).any())

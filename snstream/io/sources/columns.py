@@ -1,7 +1,5 @@
 """Which columns of a table hold the vectors, and which one names the rows."""
 
-from __future__ import annotations
-
 import fnmatch
 import warnings
 from collections.abc import Sequence

@@ -1,8 +1,5 @@
 """Opening paths, folders, globs and lists of them as one source."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,6 +7,8 @@ from snstream.errors import DataError
 from snstream.io.sources.base import Chain, Source
 from snstream.io.sources.formats import format_by_content
 from snstream.io.sources.listing import Found, list_files, with_tables
+from snstream.io.sources.shards import agreeing, warn_if_stacked
+from snstream.io.sources.sifting import sift
 from snstream.io.sources.stored import NoRowsError, abridged
 from snstream.io.sources.views import widened
 from snstream.io.storage.places import Place
@@ -24,15 +23,12 @@ def open_files(
     listings = [retrying(partial(list_files, place), place) for place in places]
     if len(places) == 1 and _is_single(places[0], listings[0]):
         return _open_file(listings[0][0], column, id_column)
-    return _open_shards(places, listings, partial(_open_file, column=column, id_column=id_column))
+    return _open_shards(places, listings, column, id_column)
 
 
 def _open_shards(
-    places: list[Place], listings: list[list[Found]], open_one: Callable[[Found], Source]
+    places: list[Place], listings: list[list[Found]], column: str | None, id_column: str | None
 ) -> Source:
-    from snstream.io.sources.shards import agreeing, warn_if_stacked
-    from snstream.io.sources.sifting import sift
-
     name = places[0].name if len(places) == 1 else f"{places[0]} and {len(places) - 1} more"
     data, rest, parts = [], [], []
     for place, found in zip(places, listings, strict=True):
@@ -41,7 +37,7 @@ def _open_shards(
         rest += others
     for item in retrying(partial(with_tables, data), name):
         try:
-            parts.append(open_one(item))
+            parts.append(_open_file(item, column, id_column))
         except NoRowsError:
             rest.append(item)
     if not parts:

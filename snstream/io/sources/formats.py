@@ -1,7 +1,5 @@
 """The file formats: how each is recognised, and the function that opens it."""
 
-from __future__ import annotations
-
 import pkgutil
 from collections.abc import Collection
 from contextlib import suppress

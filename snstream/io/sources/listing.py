@@ -1,7 +1,5 @@
 """Finding the files, stores and tables that a path, folder or glob stands for."""
 
-from __future__ import annotations
-
 import glob
 import posixpath
 import re

@@ -4,8 +4,6 @@ Predicting a single row passes through here, so nothing heavy is imported up fro
 that the caller has not imported cannot have made the input.
 """
 
-from __future__ import annotations
-
 import os
 import sys
 from typing import Any

@@ -34,7 +34,7 @@ class Aligned(View):
         self._renamed = {}
         if id_column and whole.id_column and id_column not in whole.side_columns:
             self._renamed[id_column] = whole.id_column
-        self.side_columns = tuple(dict.fromkeys((*self._renamed, *whole.side_columns)))
+        self.side_columns = (*self._renamed, *whole.side_columns)
 
     def convert(self, rows: Rows, first: int) -> Rows:
         return rows if self._order is None else rows.take(self._order, axis=1)

@@ -1,7 +1,5 @@
 """Which of the files in a folder or glob are its shards, and when to say so."""
 
-from __future__ import annotations
-
 import glob
 import posixpath
 import re

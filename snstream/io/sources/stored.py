@@ -1,7 +1,5 @@
 """What the sources that stand for one file have in common."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import posixpath

@@ -1,7 +1,5 @@
 """Sources that give another source's rows in another form, and stand for it in all else."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,16 +1,13 @@
 """What AnnData adds to HDF5 and Zarr: sparse matrices as groups, and the names of the rows."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import Chosen, Entry
+from snstream.io.sources.arrays.archives import ArchiveSource, Chosen, Entry, SideReader
 from snstream.io.sources.arrays.memory import SparseSource
 from snstream.io.sources.limits import check_matrix
 
@@ -34,7 +31,7 @@ def index_of(obs: Mapping[str, Any], arrays: Container[str]) -> str | None:
     return next((name for name in (path, f"{path}/values") if name in arrays), None)
 
 
-class SparseGroup(SparseSource):
+class SparseGroup(SparseSource, ArchiveSource):
     """It is loaded whole. The side columns stay in the archive."""
 
     def __init__(
@@ -43,7 +40,7 @@ class SparseGroup(SparseSource):
         attributes: Mapping[str, Any],
         arrays: list[np.ndarray],
         chosen: Chosen,
-        read_side: Callable[[str, int, int], Iterator[pa.Array]],
+        read_side: SideReader,
     ) -> None:
         layout = _LAYOUTS[_text(attributes["encoding-type"])]
         try:
@@ -53,14 +50,10 @@ class SparseGroup(SparseSource):
             raise DataError(f"{name}: the sparse {chosen.vectors!r} is damaged: {error}") from error
         check_matrix(name, matrix.shape, matrix.dtype)
         super().__init__(matrix, name)
-        self._chosen, self._side_reader = chosen, read_side
-        self.id_column, self.side_columns = chosen.id_column, chosen.side_columns
-
-    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        return self._side_reader(name, start, stop)
+        self.set_sides(chosen, read_side)
 
     def describe(self) -> dict[str, Any]:
-        return {**super().describe(), **self._chosen.describe()}
+        return {**super().describe(), **self.chosen.describe()}
 
 
 def _text(value: Any) -> str:

@@ -1,17 +1,17 @@
 """Choosing among the named arrays of an archive: the vectors, and the columns beside them."""
 
-from __future__ import annotations
-
 import posixpath
 import warnings
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.arrays import names
+from snstream.io.sources.arrays.npy import Layout
+from snstream.io.sources.base import PIECE_BYTES, Source
 from snstream.io.sources.columns import evident_id
 from snstream.io.sources.limits import check_matrix, is_bfloat16, is_real
 from snstream.io.sources.stored import listed
@@ -47,6 +47,21 @@ class Chosen(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         return {"column": self.vectors, **({"transposed": True} if self.transposed else {})}
+
+
+SideReader = Callable[[str, int, int], Iterator[pa.Array]]
+"""Yields a range of the 1-D array of that name."""
+
+
+class ArchiveSource(Source):
+    """A matrix among an archive's arrays, with the 1-D ones along it as its side columns."""
+
+    def set_sides(self, chosen: Chosen, reader: SideReader) -> None:
+        self.chosen, self._side_reader = chosen, reader
+        self.id_column, self.side_columns = chosen.id_column, chosen.side_columns
+
+    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+        return self._side_reader(name, start, stop)
 
 
 Entries = Mapping[str, Entry]
@@ -125,6 +140,15 @@ def candidates(archive: str, entries: Entries) -> list[str]:
     if len(choices) == 1:
         _check_not_lesser(archive, entries, choices[0])
     return choices
+
+
+def flat_column(file: IO[bytes], layout: Layout, start: int, stop: int) -> Iterator[pa.Array]:
+    """Yield a range of a 1-D array that lies in a file as it does in memory."""
+    size = layout.dtype.itemsize
+    step = max(1, PIECE_BYTES // max(size, 1))
+    file.seek(layout.offset + start * size)
+    for low in range(start, stop, step):
+        yield as_column(np.frombuffer(file.read(min(step, stop - low) * size), layout.dtype))
 
 
 def as_column(values: np.ndarray) -> pa.Array:

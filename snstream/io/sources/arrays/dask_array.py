@@ -1,7 +1,5 @@
 """Dask arrays, lazy or persisted on a cluster."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The .fbin, .u8bin and .i8bin files of DiskANN and the big-ann benchmarks."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The .fvecs, .ivecs and .bvecs files of nearest-neighbour benchmarks."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """HDF5 datasets, from a file's path or from the caller's open file."""
 
-from __future__ import annotations
-
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +10,13 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.arrays import anndata
-from snstream.io.sources.arrays.archives import Chosen, Entry, as_column, choose_arrays
+from snstream.io.sources.arrays.archives import (
+    ArchiveSource,
+    Chosen,
+    Entry,
+    as_column,
+    choose_arrays,
+)
 from snstream.io.sources.base import PIECE_BYTES, SIDE_ROWS, Rows, Source
 from snstream.io.sources.pieces import split_block
 from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary, require
@@ -20,7 +24,7 @@ from snstream.io.storage.places import Place
 from snstream.io.storage.raw import size_and_stamp
 
 _MAX_VISITS = 3
-"""How many names of one group are followed. Links may lead in a circle."""
+"""How many names of one group are followed. Links may lead in a circle. A safe guess."""
 
 
 def open_hdf5(target: Any, column: str | None, id_column: str | None) -> Source:
@@ -50,38 +54,6 @@ def open_hdf5(target: Any, column: str | None, id_column: str | None) -> Source:
     return source
 
 
-class Hdf5Source(Source):
-    def __init__(self, name: str, file: _File, dataset: Any, chosen: Chosen) -> None:
-        self.name, self._file, self._chosen = name, file, chosen
-        self.id_column, self.side_columns = chosen.id_column, chosen.side_columns
-        self.n_rows, self.n_columns = dataset.shape[:: -1 if chosen.transposed else 1]
-        self.dtype = dataset.dtype.newbyteorder("=")
-        # Whole chunks are read together, so that none is inflated twice.
-        chunk_rows = dataset.chunks[chosen.transposed] if dataset.chunks else 1
-        self._step = chunk_rows * max(1, self.piece_rows // chunk_rows)
-        self.read_bytes = int(2 * self._step * self.row_bytes) + 2 * PIECE_BYTES
-        if dataset.chunks:
-            self.cuts = np.append(np.arange(0, self.n_rows, self._step), self.n_rows)
-        self._facts = {"format": "HDF5", **chosen.describe(), "chunks": dataset.chunks}
-        if dataset.compression:
-            cause = f"HDF5 inflates its {dataset.compression} chunks on one thread only"
-            self._facts["advice"] = f"{cause}. {CONVERT}"
-
-    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        with self._file.open() as group:
-            dataset = group[self._chosen.vectors].astype(self.dtype)
-            for low in range(start - start % self._step, stop, self._step):
-                rows = slice(max(low, start), min(low + self._step, stop))
-                block = dataset[:, rows].T if self._chosen.transposed else dataset[rows]
-                yield from split_block(block, self.piece_rows)
-
-    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        return self._file.read_column(name, start, stop)
-
-    def describe(self) -> dict[str, Any]:
-        return self._facts
-
-
 class _File:
     """A file that is given by its path is open only during a read, so others can write to it."""
 
@@ -106,6 +78,35 @@ class _File:
             h5py.File(place.path if place.local else raw, "r") as file,
         ):
             yield file
+
+
+class Hdf5Source(ArchiveSource):
+    def __init__(self, name: str, file: _File, dataset: Any, chosen: Chosen) -> None:
+        self.name, self._file = name, file
+        self.set_sides(chosen, file.read_column)
+        self.n_rows, self.n_columns = dataset.shape[:: -1 if chosen.transposed else 1]
+        self.dtype = dataset.dtype.newbyteorder("=")
+        # Whole chunks are read together, so that none is inflated twice.
+        chunk_rows = dataset.chunks[chosen.transposed] if dataset.chunks else 1
+        self._step = chunk_rows * max(1, self.piece_rows // chunk_rows)
+        self.read_bytes = int(2 * self._step * self.row_bytes) + 2 * PIECE_BYTES
+        if dataset.chunks:
+            self.cuts = np.append(np.arange(0, self.n_rows, self._step), self.n_rows)
+        self._facts = {"format": "HDF5", **chosen.describe(), "chunks": dataset.chunks}
+        if dataset.compression:
+            cause = f"HDF5 inflates its {dataset.compression} chunks on one thread only"
+            self._facts["advice"] = f"{cause}. {CONVERT}"
+
+    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
+        with self._file.open() as group:
+            dataset = group[self.chosen.vectors].astype(self.dtype)
+            for low in range(start - start % self._step, stop, self._step):
+                rows = slice(max(low, start), min(low + self._step, stop))
+                block = dataset[:, rows].T if self.chosen.transposed else dataset[rows]
+                yield from split_block(block, self.piece_rows)
+
+    def describe(self) -> dict[str, Any]:
+        return self._facts
 
 
 def _entries(

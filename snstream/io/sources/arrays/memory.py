@@ -1,7 +1,5 @@
 """Matrices that already lie in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

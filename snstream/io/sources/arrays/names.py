@@ -1,7 +1,5 @@
 """What the names of arrays and of their axes say about them."""
 
-from __future__ import annotations
-
 import re
 
 _VECTORS = re.compile(

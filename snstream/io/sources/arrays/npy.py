@@ -1,7 +1,5 @@
 """NumPy's .npy files, and the files behind memory maps."""
 
-from __future__ import annotations
-
 import io
 import mmap
 import os

@@ -1,7 +1,5 @@
 """NumPy's .npz archives: a dense matrix with the columns beside it, or a SciPy sparse matrix."""
 
-from __future__ import annotations
-
 import math
 import shutil
 import struct
@@ -11,12 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import Entry, as_column, choose_arrays
+from snstream.io.sources.arrays.archives import Entry, choose_arrays, flat_column
 from snstream.io.sources.arrays.memory import SparseSource
 from snstream.io.sources.arrays.npy import HEADER_BYTES, FlatFileSource, Layout, parse_header
 from snstream.io.sources.base import PIECE_BYTES, Source
@@ -74,15 +71,8 @@ class NpzSource(FlatFileSource):
             self.portable = self.remote = False
 
     def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        layout = self._layouts[name]
-        size = layout.dtype.itemsize
-        step = max(1, PIECE_BYTES // max(size, 1))
         with _archive(self._archive) as archive, archive.open(f"{name}.npy") as member:
-            member.seek(layout.offset + start * size)
-            for low in range(start, stop, step):
-                yield as_column(
-                    np.frombuffer(member.read(min(step, stop - low) * size), layout.dtype)
-                )
+            yield from flat_column(member, self._layouts[name], start, stop)
 
     def describe(self) -> dict[str, Any]:
         facts = {**super().describe(), "format": "npz", "column": self._member}

@@ -4,8 +4,6 @@ The format's library maps a whole local file and tells no offsets. Reading the h
 memory flat and serves URLs too.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import operator
@@ -16,12 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import Entry, as_column, choose_arrays
+from snstream.io.sources.arrays.archives import Entry, choose_arrays, flat_column
 from snstream.io.sources.arrays.npy import FlatFileSource, Layout
-from snstream.io.sources.base import SIDE_ROWS
 from snstream.io.sources.stored import damage_named, identify, open_binary
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import RawFile
 
 _MAX_HEADER_BYTES = 100_000_000
 """The format's own limit."""
@@ -39,12 +35,8 @@ class SafetensorsSource(FlatFileSource):
         super().__init__(place, self._layouts[self._chosen.vectors])
 
     def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        layout = self._layouts[name]
-        with RawFile(self.place) as file:
-            for low in range(start, stop, SIDE_ROWS):
-                values = np.empty(min(SIDE_ROWS, stop - low), layout.dtype)
-                file.fill(values, layout.offset + int(low) * values.itemsize)
-                yield as_column(values)
+        with damage_named(self.place, "safetensors"), open_binary(self.place) as file:
+            yield from flat_column(file, self._layouts[name], start, stop)
 
     def describe(self) -> dict[str, Any]:
         return {"format": "safetensors", **self._chosen.describe()}

@@ -1,11 +1,9 @@
 """A source over Arrow record batches, whatever they are read from."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -144,7 +142,7 @@ class TableSource(Source):
 
     def _lists(self, start: int, stop: int, size: int) -> Iterator[tuple[pa.Array, numbers.Locate]]:
         for first, batch in self.pieces([self._leaf.column], start, stop, size):
-            locate = self._locate_from(first)
+            locate = partial(self._locate_from, first)
             yield self._leaf.vectors(batch[0], self._content, locate), locate
 
     def _measure_width(self) -> int:
@@ -153,8 +151,8 @@ class TableSource(Source):
                 return width
         raise NoRowsError(self.name)
 
-    def _locate_from(self, first: int) -> numbers.Locate:
-        return lambda index: self.locate(first + int(index))
+    def _locate_from(self, first: int, index: int) -> str:
+        return self.locate(first + int(index))
 
 
 def numbered(batches: Iterable[pa.RecordBatch], first: int) -> Batches:

@@ -1,7 +1,5 @@
 """Vectors within single cells: lists, text, base64, bytes, sparse records and nested answers."""
 
-from __future__ import annotations
-
 import ast
 import json
 import re
@@ -143,7 +141,10 @@ def _judge_readable(cells: Sequence[Any]) -> Profile:
 def _roughly(cell: Any, packing: str | None) -> np.ndarray:
     """A cell's numbers. Faults within a list are left for the reading, which knows the row."""
     if is_vector(cell):
-        return np.array([x if isinstance(x, float) else 0.5 * (type(x) is str) for x in cell])
+        # It only matters whether they are whole, which numbers in quotes are not.
+        return np.array(
+            [x if isinstance(x, float) else 0.5 if type(x) is str else 0.0 for x in cell]
+        )
     if not _is_printed_list(cell):
         return _numbers(_core(cell), Profile(Kind.ENCODED, packing=packing))
     found = np.array(_NUMBER.findall(cell), float)

@@ -3,8 +3,6 @@
 The scan of `deltalake` gives rows in no fixed order, and cannot start at a given one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """What a Delta table's log says: the schema, the live files, and what each commit did to them."""
 
-from __future__ import annotations
-
 import json
 import posixpath
 import re
@@ -69,7 +67,7 @@ def commits_of(place: Place, versions: range) -> list[Commit]:
         if not retrying((file := place.extended(f"/_delta_log/{version:020}.json")).exists, file):
             break
         with damage_named(file, "a Delta commit", ValueError), open_binary(file) as lines:
-            commits.append(_commit(lines.read()))
+            commits.append(_commit(_actions(lines.read())))
     return commits[::-1]
 
 
@@ -82,8 +80,11 @@ def appended_by(commits: Iterable[Commit]) -> set[str]:
     return new
 
 
-def _commit(text: bytes) -> Commit:
-    actions = [json.loads(line) for line in text.splitlines() if line.strip()]
+def _actions(text: bytes) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in text.splitlines() if line.strip()]
+
+
+def _commit(actions: list[dict[str, Any]]) -> Commit:
     removed = {unquote(a["remove"]["path"]) for a in actions if a.get("remove")}
     # Alone and without `dataChange`, an addition only restates a file's statistics.
     adds = (a["add"] for a in actions if a.get("add"))
@@ -104,7 +105,7 @@ def _load(place: Place, spare: str) -> Any:
     try:
         table = deltalake.DeltaTable(spare)
     except deltalake.exceptions.DeltaError:
-        for file in Path(spare, "_delta_log").iterdir():
+        for file in Path(spare).glob("_delta_log/*"):
             _spell_out_types(file)
         table = deltalake.DeltaTable(spare)
     if "deletionVectors" in (table.protocol().reader_features or ()):
@@ -127,7 +128,7 @@ def _spell_out_types(file: Path) -> None:
     if file.suffix == ".crc":  # It only repeats what the other files say.
         file.unlink()
     elif file.suffix == ".json":
-        actions = [json.loads(line) for line in file.read_bytes().splitlines() if line.strip()]
+        actions = _actions(file.read_bytes())
         for action in actions:
             _spell_out_schema(action.get("metaData"))
         file.write_text("\n".join(map(json.dumps, actions)))

@@ -1,7 +1,5 @@
 """Arrow tables, and pandas, polars and Dask frames and series."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -85,8 +83,7 @@ class PandasSource(FrameSource):
             yield piece.to_numpy(float, na_value=np.nan) if rows.dtype == object else rows
 
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        for low in range(start, stop, size):
-            yield low, _batch(self.frame.iloc[low : low + size], self._schema, names, low)
+        return _batches(self.frame.iloc[start:stop], self._schema, names, start, size)
 
 
 class DaskFrameSource(FrameSource):
@@ -109,9 +106,7 @@ class DaskFrameSource(FrameSource):
             first = int(self._starts[group])
             at_hand = first == 0 and self._first is not None
             part = self._first if at_hand else self._partition(group)[0]
-            for row in range(low, high, size):
-                rows = part.iloc[row : row + size]
-                yield first + row, _batch(rows, self._schema, names, first + row)
+            yield from _batches(part.iloc[low:high], self._schema, names, first + low, size)
 
     def _partition(self, group: int) -> tuple[Any, list[str]]:
         part = self.frame.partitions[group].compute()
@@ -176,9 +171,12 @@ def _without_batch_axes(values: np.ndarray) -> np.ndarray:
     return values.ravel() if values.ndim > 1 and values.size == values.shape[-1] else values
 
 
-def _batch(frame: Any, schema: pa.Schema, names: Sequence[str], first: int) -> pa.RecordBatch:
-    arrays = [_array(frame[name], schema.field(name).type, first) for name in names]
-    return pa.record_batch(arrays, names=list(names))
+def _batches(frame: Any, schema: pa.Schema, names: Sequence[str], first: int, size: int) -> Batches:
+    """The rows of a frame that begins at row `first`."""
+    for low in range(0, len(frame), size):
+        rows = frame.iloc[low : low + size]
+        arrays = [_array(rows[name], schema.field(name).type, first + low) for name in names]
+        yield first + low, pa.record_batch(arrays, names=list(names))
 
 
 def _array(series: Any, type_: pa.DataType, first: int) -> pa.Array:

@@ -1,7 +1,5 @@
 """Finding the vectors of a table when no column is named, without settling for something less."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 

@@ -1,7 +1,5 @@
 """Arrow IPC: the file form (Feather), and the stream form that Hugging Face datasets saves."""
 
-from __future__ import annotations
-
 import mmap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager

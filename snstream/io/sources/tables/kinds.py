@@ -1,7 +1,5 @@
 """What a reader knows of a table's columns before the vectors are chosen."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto

@@ -1,7 +1,5 @@
 """Lance tables, read through `pylance` a fragment at a time."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Collection, Sequence
 from functools import cached_property, partial

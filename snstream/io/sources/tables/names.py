@@ -1,7 +1,5 @@
 """What a column's name says of its content."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

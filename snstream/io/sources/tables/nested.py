@@ -1,7 +1,5 @@
 """Finding and reading vectors in Arrow columns of any type, also within structs and lists."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

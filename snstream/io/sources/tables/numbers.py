@@ -1,7 +1,5 @@
 """Turning Arrow arrays of numbers, of lists and of their printed forms into NumPy rows."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Callable, Sequence

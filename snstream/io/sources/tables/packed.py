@@ -1,7 +1,5 @@
 """Numbers as raw bytes or base64, which do not state their type."""
 
-from __future__ import annotations
-
 import base64
 import re
 from collections.abc import Sequence
@@ -40,7 +38,10 @@ def float_type(samples: Sequence[bytes]) -> str | None:
 
 
 def _are_plausible(values: np.ndarray) -> bool:
-    """Read as another type, or behind a header, numbers scatter over many orders of magnitude."""
+    """Read as another type, or behind a header, numbers scatter over many orders of magnitude.
+
+    The bounds are safe guesses at what embeddings hold.
+    """
     with np.errstate(invalid="ignore"):
         finite = values[np.isfinite(values)]
         octaves = np.log2(np.abs(finite[finite != 0]))

@@ -1,7 +1,5 @@
 """From a file's bytes to its text: compression, encoding and line ends."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

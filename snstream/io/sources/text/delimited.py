@@ -1,7 +1,5 @@
 """CSV and its kin: a column for each dimension, or one column of printed lists."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing

@@ -1,7 +1,5 @@
 """Reading the first records of delimited text: where the table starts, and what is in it."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Objects within objects in JSON: the fields of one row, and the envelope around all rows."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice

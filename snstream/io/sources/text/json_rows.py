@@ -1,7 +1,5 @@
 """JSON and JSON Lines: from records to vectors and side columns."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress

@@ -1,7 +1,5 @@
 """Walking through JSON of any size, with the standard decoder for each inner value."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Iterator

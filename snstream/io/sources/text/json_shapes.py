@@ -1,7 +1,5 @@
 """The ways in which JSON lays out a table, each turned into a stream of records."""
 
-from __future__ import annotations
-
 import json
 import re
 import tempfile

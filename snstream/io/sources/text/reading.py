@@ -1,7 +1,5 @@
 """Telling which text format a file holds, and parsing it into a source."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """Splitting delimited text into records, and finding its delimiter."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter
@@ -127,7 +125,7 @@ def usual_width(found: Sequence[Line]) -> int:
     """The number of cells in the records that hold most of the text."""
     weights: Counter[int] = Counter()
     for record in found:
-        weights[width_of(record)] += len(record.text) if _has_digit(record) else 1
+        weights[width_of(record)] += len(record.text) if re.search(r"\d", record.text) else 1
     return weights.most_common(1)[0][0]
 
 
@@ -141,10 +139,6 @@ def cells_of(record: Line) -> list[str]:
 
 def is_blank(record: Line) -> bool:
     return not record.text.strip(f"{SEPARATOR} \t")
-
-
-def _has_digit(record: Line) -> bool:
-    return re.search(r"\d", record.text) is not None
 
 
 def _has_header(found: Sequence[Line]) -> bool:

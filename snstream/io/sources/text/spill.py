@@ -1,7 +1,5 @@
 """The temporary binary copy from which a parsed text file is read on every pass."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple

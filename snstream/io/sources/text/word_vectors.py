@@ -1,7 +1,5 @@
 """word2vec, fastText and GloVe text: a word and its numbers on each line."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence

@@ -4,8 +4,6 @@ Zarr's append first grows the shape and then writes chunks, in no fixed order. U
 new chunks are absent, and the old last chunk holds fill values where the first new rows belong.
 """
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

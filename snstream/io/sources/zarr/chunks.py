@@ -1,7 +1,5 @@
 """A Zarr array's chunks: their grid and codecs, and reading that tells absent ones from data."""
 
-from __future__ import annotations
-
 import asyncio
 import dataclasses
 import itertools

@@ -1,7 +1,5 @@
 """What a Zarr group holds: the arrays that could be the vectors, and the columns beside them."""
 
-from __future__ import annotations
-
 import posixpath
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Opening and listing the arrays and groups of a Zarr store, without ever writing to it."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable
 from contextlib import suppress

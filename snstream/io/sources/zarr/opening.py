@@ -1,9 +1,8 @@
 """Finding the vectors in a Zarr store, and the columns beside them."""
 
-from __future__ import annotations
-
 import os
 import posixpath
+from functools import partial
 
 import numpy as np
 import zarr
@@ -12,7 +11,6 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 
 from snstream.errors import DataError, MissingFileError
 from snstream.io.sources.arrays.anndata import SPARSE_ARRAYS, SparseGroup
-from snstream.io.sources.arrays.archives import Chosen
 from snstream.io.sources.base import Source
 from snstream.io.sources.limits import check_matrix, is_bfloat16
 from snstream.io.sources.views import Widened
@@ -26,7 +24,7 @@ from snstream.io.sources.zarr.nodes import (
     refuse_pickled,
     store_at,
 )
-from snstream.io.sources.zarr.rows import ChunkFileSource, Sides, ZarrSource
+from snstream.io.sources.zarr.rows import ChunkFileSource, ZarrSource, read_side
 from snstream.io.storage.places import Place, without_credentials
 from snstream.io.storage.raw import in_this_process
 from snstream.io.storage.retry import retrying
@@ -49,13 +47,16 @@ def open_zarr(
     if isinstance(node, zarr.Array):
         check_matrix(name, node.shape, node.dtype)
     chosen, arrays = choose_sides(node, key, place, name, id_column, top)
-    sides = Sides(name, {k: _pinned(array) for k, array in arrays.items()}, chosen.id_column)
+    lines = {k: Chunks(_pinned(array), f"{name}, column {k!r}") for k, array in arrays.items()}
+    sides = partial(read_side, lines, chosen.id_column)
     if isinstance(node, zarr.Group):
         parts = [_whole(node, part, f"{name}/{part}") for part in SPARSE_ARRAYS]
-        return _located(SparseGroup(name, node.attrs, parts, chosen, sides.read), node, place)
+        return _located(SparseGroup(name, node.attrs, parts, chosen, sides), node, place)
     refuse_pickled(node, name)
     array = _pinned(node)
-    source = _located(_source_of(array, name, sides, chosen), array, place)
+    chunks = (TransposedChunks if chosen.transposed else Chunks)(array, name)
+    kind = ChunkFileSource if ChunkFileSource.suits(array) and not chosen.transposed else ZarrSource
+    source = _located(kind(chunks, chosen, sides), array, place)
     return Widened(source) if array.attrs.get(BFLOAT16) else source
 
 
@@ -84,14 +85,6 @@ def _pinned(array: zarr.Array) -> zarr.Array:
         )
         return as_words({**metadata.to_dict(), "fill_value": hex(word)}, path)
     return zarr.Array(zarr.AsyncArray(metadata, path))
-
-
-def _source_of(array: zarr.Array, name: str, sides: Sides, chosen: Chosen) -> Source:
-    facts = {key: value for key, value in chosen.describe().items() if value}
-    if chosen.transposed:
-        return ZarrSource(TransposedChunks(array, name), sides, facts)
-    kind = ChunkFileSource if ChunkFileSource.suits(array) else ZarrSource
-    return kind(Chunks(array, name), sides, facts)
 
 
 def _whole(group: zarr.Group, key: str, name: str) -> np.ndarray:

@@ -4,8 +4,6 @@ Left to itself, Zarr builds a copy from JSON, which loses options that are objec
 that nothing clears, and calls from many threads whether or not that is safe.
 """
 
-from __future__ import annotations
-
 import asyncio
 import posixpath
 from functools import partial

@@ -1,7 +1,5 @@
 """The rows of a Zarr array: through its store, or straight from its chunk files."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Iterator
@@ -14,8 +12,8 @@ import zarr
 from zarr.storage import LocalStore
 
 from snstream.errors import DataError, MissingFileError
-from snstream.io.sources.arrays.archives import as_column
-from snstream.io.sources.base import PIECE_BYTES, SIDE_ROWS, Rows, Source
+from snstream.io.sources.arrays.archives import ArchiveSource, Chosen, SideReader, as_column
+from snstream.io.sources.base import PIECE_BYTES, SIDE_ROWS, Rows, Source, overlaps
 from snstream.io.sources.pieces import empty_pieces, split_block
 from snstream.io.sources.zarr.appends import written_rows
 from snstream.io.sources.zarr.chunks import Chunks, missing_chunk
@@ -27,36 +25,32 @@ REQUEST_BYTES = 2 * PIECE_BYTES
 """The size that one request to Zarr aims at. It is never less than a chunk. A safe guess."""
 
 _MAPPED_PIECES = 4
-"""A mapping needs no room in the processor's cache, so it can be larger than a copied piece."""
+"""A mapping needs no room in the processor's cache, so it can be larger than a copied piece.
+The factor is a safe guess."""
 
 
-class Sides:
-    """The 1-D arrays beside the vectors."""
-
-    def __init__(self, name: str, arrays: dict[str, zarr.Array], id_column: str | None) -> None:
-        self.id_column = id_column
-        self.arrays = {key: Chunks(side, f"{name}, column {key!r}") for key, side in arrays.items()}
-
-    def read(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        side = self.arrays[name]
-        # Zarr omits a chunk of blank text or zeros. Among ids, only a lone 0 makes such a chunk.
-        strict = name == self.id_column and side.array.dtype.kind in "iufUT"
-        strict = strict and np.diff(side.edges[0][:2]).sum() > 1
-        for rows in side.spans(0, start, stop, SIDE_ROWS):
-            values = side.read((rows,)) if strict else side.read_filled((rows,))
-            for low in range(0, len(values), SIDE_ROWS):
-                yield as_column(values[low : low + SIDE_ROWS])
+def read_side(
+    sides: dict[str, Chunks], id_column: str | None, name: str, start: int, stop: int
+) -> Iterator[pa.Array]:
+    """Yield a range of one of the 1-D arrays beside the vectors."""
+    side = sides[name]
+    # Zarr omits a chunk of blank text or zeros. Among ids, only a lone 0 makes such a chunk.
+    strict = name == id_column and side.array.dtype.kind in "iufUT"
+    strict = strict and np.diff(side.edges[0][:2]).sum() > 1
+    for rows in side.spans(0, start, stop, SIDE_ROWS):
+        values = side.read((rows,)) if strict else side.read_filled((rows,))
+        for low in range(0, len(values), SIDE_ROWS):
+            yield as_column(values[low : low + SIDE_ROWS])
 
 
-class ZarrSource(Source):
+class ZarrSource(ArchiveSource):
     """Any 2-D array, decoded by Zarr one band of chunks at a time."""
 
-    def __init__(self, chunks: Chunks, sides: Sides, facts: dict[str, Any]) -> None:
-        self.chunks, self.name, self.sides, self._facts = chunks, chunks.name, sides, facts
+    def __init__(self, chunks: Chunks, chosen: Chosen, sides: SideReader) -> None:
+        self.chunks, self.name = chunks, chunks.name
         self.n_rows, self.n_columns = chunks.shape
         self.dtype = chunks.array.dtype.newbyteorder("=")
-        self.id_column = sides.id_column
-        self.side_columns = tuple(sides.arrays)
+        self.set_sides(chosen, sides)
         height, width = self._largest_chunk()
         band = int(height * self.row_bytes)
         request = max(REQUEST_BYTES, height * width * self.dtype.itemsize)
@@ -74,9 +68,6 @@ class ZarrSource(Source):
         for rows in self.chunks.spans(0, start, stop, step):
             yield from split_block(self._read_band(rows), self.piece_rows)
 
-    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        return self.sides.read(name, start, stop)
-
     def written_rows(self, start: int) -> int:
         return written_rows(self.chunks, start)
 
@@ -84,7 +75,7 @@ class ZarrSource(Source):
         array = self.chunks.array
         facts: dict[str, Any] = {
             "format": f"zarr v{array.metadata.zarr_format}",
-            **self._facts,
+            **{key: value for key, value in self.chosen.describe().items() if value},
             "chunks": list(self._largest_chunk()),
             "codecs": codec_names(array),
         }
@@ -127,8 +118,8 @@ class ChunkFileSource(ZarrSource):
 
     cuts = None
 
-    def __init__(self, chunks: Chunks, sides: Sides, facts: dict[str, Any]) -> None:
-        super().__init__(chunks, sides, facts)
+    def __init__(self, chunks: Chunks, chosen: Chosen, sides: SideReader) -> None:
+        super().__init__(chunks, chosen, sides)
         array = chunks.array
         assert isinstance(array.store, LocalStore)
         self.folder = Place.of(os.path.abspath(array.store.root / array.path))
@@ -161,27 +152,24 @@ class ChunkFileSource(ZarrSource):
 
     def _mapped(self, start: int, stop: int) -> Iterator[Rows]:
         step = _MAPPED_PIECES * self.piece_rows
-        for index, low, high in self._overlaps(start, stop):
+        for index, low, high in overlaps(self.chunks.edges[0], start, stop):
             for first in range(low, high, step):
                 with self._open(index) as file:
-                    raw = file.mapped(*self._bytes_of(first, min(first + step, high)))
+                    raw = file.mapped(first * self._stride, min(step, high - first) * self._stride)
                 if raw is None:
-                    yield from self._copied(first, stop, reuse=True)
+                    yield from self._copied(index * self.chunk_rows + first, stop, reuse=True)
                     return
                 yield raw.view(self.dtype).reshape(-1, self.n_columns)
 
     def _copied(self, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
-        for low, piece in empty_pieces(
+        for row, piece in empty_pieces(
             start, stop, self.piece_rows, self.n_columns, self.dtype, reuse
         ):
-            for index, first, last in self._overlaps(low, low + len(piece)):
+            for index, low, high in overlaps(self.chunks.edges[0], row, row + len(piece)):
+                shift = index * self.chunk_rows - row
                 with self._open(index) as file:
-                    file.fill(piece[first - low : last - low], self._bytes_of(first, last)[0])
+                    file.fill(piece[shift + low : shift + high], low * self._stride)
             yield piece
-
-    def _bytes_of(self, start: int, stop: int) -> tuple[int, int]:
-        """The offset and length of some rows in their chunk's file."""
-        return start % self.chunk_rows * self._stride, (stop - start) * self._stride
 
     def _open(self, index: int) -> RawFile:
         low = index * self.chunk_rows
@@ -199,17 +187,9 @@ class ChunkFileSource(ZarrSource):
         return RawFile(place)
 
     def expect(self, start: int, stop: int) -> None:
-        for index, first, last in self._overlaps(start, stop):
+        for index, low, high in overlaps(self.chunks.edges[0], start, stop):
             with suppress(MissingFileError), RawFile(self._chunk(index)) as file:
-                file.expect(*self._bytes_of(first, last))
+                file.expect(low * self._stride, (high - low) * self._stride)
 
     def _chunk(self, index: int) -> Place:
         return self.folder.extended("/" + self.chunks.array.metadata.encode_chunk_key((index, 0)))
-
-    def _overlaps(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-        """Each chunk's index, and the range of rows that it shares with the given one."""
-        while start < stop:
-            index = int(start // self.chunk_rows)
-            end = min(stop, (index + 1) * self.chunk_rows)
-            yield index, start, end
-            start = end
