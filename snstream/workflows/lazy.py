@@ -21,7 +21,7 @@ Finish = Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False)
-class _Labelling:
+class _WorkOnBlocks:
     job: Assign
     finish: Finish
     skip_invalid: bool
@@ -48,7 +48,7 @@ def assign_lazily(X: da.Array, job: Assign, finish: Finish, skip_invalid: bool) 
     X = in_row_blocks(X)
     meta = _of_no_rows(job, finish)
     firsts = np.cumsum([0, *X.chunks[0]])
-    work = dask.delayed(_Labelling(job, finish, skip_invalid, firsts), traverse=False)
+    work = dask.delayed(_WorkOnBlocks(job, finish, skip_invalid, firsts), traverse=False)
     shape = {"drop_axis": 1} if meta.ndim == 1 else {"chunks": (X.chunks[0], (meta.shape[1],))}
     result = da.map_blocks(_of_block, X, work, dtype=meta.dtype, meta=meta, **shape)
     if holder is None or holder.scheduler.address == client.scheduler.address:
@@ -74,7 +74,7 @@ def _of_no_rows(job: Assign, finish: Finish) -> Any:
     return finish(*job.pick(job.scorer.assign(no_rows, job.top)))
 
 
-def _of_block(rows: np.ndarray, work: _Labelling, block_id: tuple[int, ...] = (0,)) -> Any:
+def _of_block(rows: np.ndarray, work: _WorkOnBlocks, block_id: tuple[int, ...] = (0,)) -> Any:
     if not len(rows):
         return _of_no_rows(work.job, work.finish)
     block = _NumberedBlock(unmasked(rows), block_id[0], work.first_rows[block_id[0]])
