@@ -54,7 +54,7 @@ def kill(arguments, folder, delay, in_save):
     """Whether the kill found the command still running."""
     process = start(arguments)
     process.join(delay)
-    while in_save and process.is_alive() and not any(folder.glob(".*.npz.*.partial")):
+    while in_save and process.is_alive() and not any(folder.glob(".*.npz.partial")):
         os.sched_yield()
     process.kill()
     process.join()

@@ -7,3 +7,7 @@ class DataError(ValueError):
 
 class MissingFileError(DataError, FileNotFoundError):
     """A path or URL at which nothing is found."""
+
+
+class InvalidRowError(DataError):
+    """A row without a direction. Unlike a failing disk, it would stop the same job again."""

@@ -31,4 +31,4 @@ def searching_in_files(monkeypatch):
     monkeypatch.setattr("snstream.search.stored.start.STORED_FROM", 2)
     monkeypatch.setattr("snstream.search.stored.steps._MEANS_PER_REGION", 100)
     monkeypatch.setattr("snstream.search.stored.sample._FILE_ROWS", 3000)
-    monkeypatch.setattr("snstream.execution.shuffle.BUCKET_BYTES", 1_000_000)
+    monkeypatch.setattr("snstream.execution.shuffle.FILE_BYTES", 1_000_000)

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 
-from snstream.io.outputs.labels import count_rows
+from snstream.io.outputs.labels.formats import count_rows
 from snstream.io.sources.zarr.nodes import open_array
 from snstream.io.storage.retry import retrying
 
@@ -18,6 +18,8 @@ def read_labels(place):
 def _read(place):
     if place.path.lower().endswith(".zarr"):
         return open_array(place.extended("/label"))[: count_rows(place)]
+    if "." not in place.path.rpartition("/")[2]:
+        return pq.read_table(place.path, filesystem=place.fs)["label"].to_numpy()
     with place.fs.open(place.path, "rb") as file:
         if place.path.lower().endswith(".npy"):
             return np.load(file)

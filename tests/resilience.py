@@ -1,8 +1,11 @@
 """Data, stores and commands for the tests of clusters, checkpoints and updates."""
 
 import json
+import os
 import subprocess
 import sys
+from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import zarr
@@ -84,3 +87,11 @@ def signalled(number, target, count, *arguments):
     """Run a command that gets a signal just before its `count`th rename to a path with `target`."""
     command = [sys.executable, "-c", _SIGNALLED, "replace", target, count, int(number), *arguments]
     return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300)
+
+
+@contextmanager
+def watching_renames():
+    """Yield a list of the paths to which files are renamed, which is how each gets written."""
+    targets, replace = [], os.replace
+    with mock.patch("os.replace", lambda old, new: targets.append(str(new)) or replace(old, new)):
+        yield targets

@@ -35,10 +35,10 @@ def run(
     --append needs the same width and columns, and creates a store that is absent. --force replaces
     only a store that this command wrote.
     """
-    from snstream.execution.labelling import check_not_input
     from snstream.execution.progress import showing
     from snstream.io.outputs.convert import convert
-    from snstream.io.storage.folders import read_mark
+    from snstream.io.outputs.guarding import check_not_input
+    from snstream.io.storage.marks import read_mark
 
     job = Run(storage)
     place = job.place(output)

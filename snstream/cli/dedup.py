@@ -8,7 +8,7 @@ from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json, print_table
-from snstream.cli.running import GO_ON, Run, check_new, on_interrupt
+from snstream.cli.running import GO_ON, Run, check_free, on_interrupt
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
@@ -18,7 +18,7 @@ _SHOWN_CHARACTERS = 100
 
 def run(
     data: o.Data,
-    output: Annotated[str, o.flag("--output", "The marks to write (.parquet).", "OUT", "-o")],
+    output: Annotated[str, o.flag("--output", "The marks: .parquet, or a folder.", "OUT", "-o")],
     threshold: Annotated[
         float, Option("--threshold", metavar="COSINE", help="The least cosine of a duplicate.")
     ] = 0.95,
@@ -42,12 +42,15 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Mark near-duplicate rows, within a set or against another."""
+    from snstream.curation.verdicts import DUPLICATES
+    from snstream.io.outputs.row_tables import check_parquet
     from snstream.report.texts import text_column_of
     from snstream.workflows.dedup import find_duplicates
     from snstream.workflows.settings import Settings
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
-    check_new(place := job.place(output), force)
+    place = job.place(output)
+    check_free(place, check_parquet(place, DUPLICATES), force)
     with on_interrupt(GO_ON), job.cluster():
         source = job.open(data, column, bits, id_column)
         other = None if against is None else job.open([against], column, bits)
@@ -68,7 +71,8 @@ def _text(source: Source, column: str | None, row: int) -> str | None:
 
 
 def _print(facts: dict[str, Any]) -> None:
-    removed, n_rows, n_checked = facts["removed"].items(), facts["rows"], facts["recall_from"]
+    removed = facts["removed"].items()
+    n_rows, n_checked = facts["rows"], facts["recall_from"]
     print_table(
         [{"threshold": t, "rows_removed": n, "share": f"{n / n_rows:.2%}"} for t, n in removed]
     )

@@ -90,7 +90,7 @@ class Report(NamedTuple):
 
     def make(self, model: Model, source: Source) -> Any:
         """Write the output, if there is one, and return the summary."""
-        from snstream.io.storage.places import replacing
+        from snstream.io.storage.publishing import replacing
         from snstream.report.scatter import SampledRows
         from snstream.report.summary import summarize_clusters
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -107,9 +108,7 @@ class Run:
 
 def check_new(place: Place, force: bool, source: Source | None = None) -> None:
     """Refuse, before any work, a file that would be replaced unasked or cannot be written."""
-    import os
-
-    from snstream.execution.labelling import check_not_input
+    from snstream.io.outputs.guarding import check_not_input
     from snstream.io.storage.retry import retrying
 
     if source is not None:
@@ -117,7 +116,11 @@ def check_new(place: Place, force: bool, source: Source | None = None) -> None:
     exists = retrying(place.exists, place)
     if exists and place.fs.isdir(place.path):
         raise ValueError(f"{place} is a folder, so it is left as it is")
-    if exists and not force:
+    check_free(place, exists, force)
+
+
+def check_free(place: Place, taken: bool, force: bool) -> None:
+    if taken and not force:
         raise ValueError(f"{place} exists already; use --force to replace it")
     folder = os.path.dirname(place.location)
     while place.local and not os.path.exists(folder):
@@ -129,17 +132,12 @@ def check_new(place: Place, force: bool, source: Source | None = None) -> None:
 def check_new_labels(
     place: Place, force: bool, source: Source, top: int, outliers: float | None
 ) -> None:
-    from snstream.execution.labelling import Output
-    from snstream.io.outputs.labels import count_rows
+    from snstream.io.outputs.labels.spool import Output
     from snstream.workflows.validation import number
 
     if outliers is not None:
         number("--outliers", outliers, 0, 1)
-    Output(place, top, outliers).check(source)
-    if not place.path.lower().endswith(".zarr"):
-        check_new(place, force)
-    elif not force and count_rows(place) is not None:
-        raise ValueError(f"{place} exists already; use --force to replace it")
+    check_free(place, Output(place, top, outliers).check(source), force)
 
 
 @contextmanager

@@ -6,14 +6,14 @@ from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.output import print_sizes
-from snstream.cli.running import Run, check_new, on_interrupt
+from snstream.cli.running import Run, check_free, on_interrupt
 
 
 def run(
     model_file: o.ModelFile,
     data: o.Data,
     n: Annotated[int, Option("-n", "--rows", min=1, metavar="ROWS", help="How many rows.")],
-    output: Annotated[str, o.flag("--output", "The chosen rows (.parquet).", "OUT", "-o")],
+    output: Annotated[str, o.flag("--output", "The rows: .parquet, or a folder.", "OUT", "-o")],
     pick: Annotated[
         str, Option("--pick", metavar="WHICH", help="A cluster's random, central or far rows.")
     ] = "random",
@@ -33,11 +33,14 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Choose the same number of rows from each cluster."""
-    from snstream.workflows.subsets import balanced_sample
+    from snstream.io.outputs.row_tables import check_parquet
+    from snstream.workflows.subsets import SAMPLE, balanced_sample
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    check_new(place := job.place(output), force)
+    place = job.place(output)
+    check_free(place, check_parquet(place, SAMPLE), force)
     with on_interrupt("no sample was written"), job.cluster():
-        model, source = job.load(model_file, topics), job.open(data, column, bits, id_column)
+        model = job.load(model_file, topics)
+        source = job.open(data, column, bits, id_column)
         sizes = balanced_sample(model, source, n, pick, seed, place)[1]
     print_sizes({"rows": n, "output": str(place)}, sizes.tolist(), as_json)

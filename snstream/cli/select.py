@@ -32,7 +32,7 @@ def run(
     """Compare numbers of clusters, and recommend one."""
     from dataclasses import asdict
 
-    from snstream.io.storage.places import replacing
+    from snstream.io.storage.publishing import replacing
     from snstream.report.selection import new_figure, select_n_components
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from snstream.cli import options as o
 from snstream.cli.output import print_sizes
-from snstream.cli.running import GO_ON, Run, on_interrupt
+from snstream.cli.running import GO_ON, Run, check_free, on_interrupt
 
 
 def run(
@@ -26,13 +26,15 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Write each cluster's rows, with all their columns, as Parquet under label=N/."""
-    from snstream.curation.shards import is_taken
+    from snstream.curation.shards import SPLIT
+    from snstream.io.storage.marks import check_replaceable
     from snstream.workflows.subsets import split
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    if is_taken(place := job.place(output)) and not force:
-        raise ValueError(f"{place} exists already; use --force to replace it")
+    place = job.place(output)
+    check_free(place, check_replaceable(place, SPLIT), force)
     with on_interrupt(GO_ON), job.cluster():
-        model, source = job.load(model_file, topics), job.open(data, column, bits, id_column)
+        model = job.load(model_file, topics)
+        source = job.open(data, column, bits, id_column)
         n_skipped, *sizes = split(model, source, place).tolist()
     print_sizes({"rows": source.n_rows, "skipped": n_skipped, "output": str(place)}, sizes, as_json)

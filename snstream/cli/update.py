@@ -37,7 +37,7 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Take new rows into a model. Cluster ids keep their meaning."""
-    from snstream.io.storage.folders import sole_writer
+    from snstream.io.storage.files import sole_writer
     from snstream.io.storage.retry import retrying
     from snstream.workflows.limits import check_options
     from snstream.workflows.model import save

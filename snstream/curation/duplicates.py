@@ -1,26 +1,35 @@
-"""Near-duplicates: regroup the rows by cell, compare them, and check a sample by brute force."""
+"""Near-duplicates: regroup the rows by cell, compare them, and regroup the matches by row.
 
-from collections.abc import Iterator
+As the rows are first read, a few are also compared with all of them, to measure the recall.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from snstream.curation.cells import Cells
-from snstream.curation.pairs import BLOCK_BYTES, ENTRY, MATCH, Role, matches_in, unit_vectors
+from snstream.curation.entries import BYTES_BESIDE_VECTOR, Entries, Role, spilled_dtype
+from snstream.curation.pairs import matches_between, matches_in
+from snstream.execution.array_tables import as_table
 from snstream.execution.executor import Executor
-from snstream.execution.job import Collect, Job, Piece
-from snstream.execution.shuffle import Bucket, Shuffle
+from snstream.execution.job import Dataset, pieces_of
+from snstream.execution.plan import Span
+from snstream.execution.shuffle import Bucket, Placed, Shuffle, Spilled
 from snstream.execution.spot import numbered_spot
-from snstream.io.storage import folders
-from snstream.io.storage.places import Place
-from snstream.kernels.standalone.closest import closest
-from snstream.kernels.standalone.unit import unit_rows
-from snstream.kernels.tiles.layout import round_up
+from snstream.io.storage.staging import Stage
 
 _CHECKED_ROWS = 2048
-_BLOCKS_HELD = 5
-_WINDOW_ROW_BYTES = 64
+"""Comparing them with all rows costs about as much as the cells' own pairs."""
+_MATCH_BYTES = 28
+_BLOCKS_HELD = 3
+"""As read, as arrays, and a cell's unit vectors."""
+_ROUNDING = 1e-5
+"""Checked rows were normalised, which must not round one of them to a rank after itself."""
+_ENTRIES, _SKIPPED, _PARTNERS = 0, 1, slice(2, None)
+"""The places in a tally. The last are for the checked rows."""
 
 
 class Search(NamedTuple):
@@ -32,102 +41,87 @@ class Search(NamedTuple):
     threshold: float
     keep: str
 
-    @property
-    def roles(self) -> tuple[Role, Role]:
-        alone = self.among is self.own
-        return Role(self.cells, self.keep, offered=alone), Role(self.cells, self.keep, seeks=alone)
+
+class Compared(NamedTuple):
+    buckets: Iterator[list[Bucket]]
+    """Of `Matches`. Their groups are the parts of the table."""
+    n_skipped: int
+    expected: np.ndarray | None
+    """The checked rows that have a partner. None if all pairs were compared."""
 
 
-def compare_all(search: Search, folder: Place) -> list[Place]:
-    """Write each bucket's matches into the folder, unless they are there."""
+def compare_all(search: Search, stage: Stage, edges: np.ndarray) -> Compared:
+    """Part i of the table will hold the rows from `edges[i]` to `edges[i + 1]`."""
     own, among, cells = search[:3]
-    entry_bytes = 4 * round_up(own.source.n_columns) + ENTRY.itemsize
-    n_entries = cells.mean_visits * own.source.n_rows + (among is not own) * among.source.n_rows
-    shuffle = Shuffle.of(folder, cells.count, n_entries * entry_bytes, n_entries * MATCH.itemsize)
-    names = shuffle.spill(own, search.roles[0], "own", cells.mean_visits * entry_bytes)
-    if among is not own:
-        names += shuffle.spill(among, search.roles[1], "other", entry_bytes)
-    buckets, sizes = shuffle.buckets(names), folders.files_in(folder)
-    # A file of matches ends in a further byte, which tells it from one that a power cut left short.
-    waiting = [b for b in buckets if sizes.get(_name(b), 0) % MATCH.itemsize != 1]
-    work = partial(_compare, most=1 - search.threshold)
-    with own.showing("comparing", sum(b.n_bytes // entry_bytes for b in waiting)) as advance:
-        for n_bytes in own.map(work, waiting, _BLOCKS_HELD * BLOCK_BYTES):
-            advance(n_bytes // entry_bytes)
-    return [folder.extended(f"/{_name(bucket)}") for bucket in buckets]
+    alone, most = among is own, 1 - search.threshold
+    dtype = spilled_dtype(own.source.dtype, among.source.dtype)
+    entry_bytes = own.source.n_columns * dtype.itemsize + BYTES_BESIDE_VECTOR
+    own_bytes = cells.mean_visits * own.source.n_rows * entry_bytes
+    other_bytes = 0 if alone else among.source.n_rows * entry_bytes
+    by_cell = Shuffle(stage, "cells", cells.count, own_bytes + other_bytes)
+    by_part = Shuffle(stage, "matches", len(edges) - 1, own.source.n_rows * _MATCH_BYTES)
+    stage.check_room(by_cell.n_bytes + by_part.n_bytes)
+
+    seeking = Role(cells, search.keep, dtype, offered=alone)
+    checked = _rows_to_check(own, seeking)
+    entries = Spilled()
+    by_cell.spill_rows(own, _ByCell(own.data, seeking, checked, most), "own", own_bytes, entries)
+    n_skipped = int(entries.tally[_SKIPPED])
+    if not alone:
+        placing = _ByCell(among.data, Role(cells, search.keep, dtype, seeks=False), checked, most)
+        by_cell.spill_rows(among, placing, "other", other_bytes, entries)
+
+    matches = Spilled()
+    compare = partial(_compare, block_bytes=by_cell.most_bytes, most=most, edges=edges)
+    with own.showing("comparing", int(entries.tally[_ENTRIES])) as advance:
+        for buckets in by_cell.buckets(own, entries):
+            named = {f"cells-{bucket.groups.start}": bucket for bucket in buckets}
+            parts = by_part.spill(own, compare, named, _BLOCKS_HELD * by_cell.most_bytes)
+            for part, bucket in zip(parts, buckets, strict=True):
+                matches.add(part)
+                advance(bucket.n_bytes // entry_bytes)
+    expected = None if checked is None else checked.rows[entries.tally[_PARTNERS] > 0]
+    return Compared(by_part.buckets(own, matches), n_skipped, expected)
 
 
-def _name(bucket: Bucket) -> str:
-    return f"matches-{bucket.number}"
+def _rows_to_check(executor: Executor, role: Role) -> Entries | None:
+    if role.cells.count == 1:
+        return None
+    spot, numbers = numbered_spot(executor, _CHECKED_ROWS)
+    rising = np.argsort(numbers)
+    vectors = spot.rows[rising]
+    keys = role.keys(role.cells.scorer.assign(vectors).angle[:, 0])
+    if role.keep != "first":
+        keys -= _ROUNDING
+    yes = np.ones(len(keys), bool)
+    return Entries(vectors, numbers[rising], keys, yes, ~yes, np.zeros(len(keys), np.int32))
 
 
-def _compare(bucket: Bucket, most: float) -> int:
-    found = matches_in(bucket, most)
-    folders.put(bucket.folder.extended(f"/{_name(bucket)}"), [found.tobytes(), b"\n"])
-    return bucket.n_bytes
+@dataclass(frozen=True)
+class _ByCell:
+    data: Dataset
+    role: Role
+    checked: Entries | None
+    most: float
+
+    def __call__(self, spans: Sequence[Span]) -> Iterator[Placed]:
+        for piece in pieces_of(self.data, spans):
+            entries, at_home = self.role.entries(piece)
+            n_skipped = len(piece.rows) - np.count_nonzero(at_home)
+            tally = np.append([len(at_home), n_skipped], self._find_partners(entries, at_home))
+            yield Placed(entries.as_table(), tally)
+
+    def _find_partners(self, entries: Entries, at_home: np.ndarray) -> np.ndarray:
+        """Whether each checked row has one among these entries."""
+        if self.checked is None:
+            return np.empty(0)
+        seekers = np.arange(len(self.checked.rows))
+        offers = np.flatnonzero(at_home & entries.offered)
+        found = matches_between(self.checked, seekers, entries, offers, self.most)
+        return np.isin(self.checked.rows, found.rows)
 
 
-def best_matches(
-    files: list[Place], n_rows: int, memory: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each row's partner or -1, and their cosine; for as many rows at a time as memory holds."""
-    step = max(memory // _WINDOW_ROW_BYTES, 1 << 16)
-    for low in range(0, n_rows, step):
-        gaps = np.full(min(step, n_rows - low), np.inf)
-        partners = np.full(len(gaps), -1)
-        for place in files:
-            data = folders.get(place)
-            found = np.frombuffer(data, MATCH, len(data) // MATCH.itemsize)
-            found = found[(low <= found["row"]) & (found["row"] < low + step)]
-            rows = found["row"] - low
-            partners[rows[found["gap"] < gaps[rows]]] = np.iinfo(np.int64).max
-            np.minimum.at(gaps, rows, found["gap"])
-            best = found["gap"] == gaps[rows]
-            np.minimum.at(partners, rows[best], found["partner"][best])
-        yield partners, np.where(partners < 0, np.nan, 1 - gaps)
-
-
-def sampled_duplicates(search: Search) -> np.ndarray:
-    """Those of a sample of rows that have a partner, by comparing them with all rows."""
-    spot, numbers = numbered_spot(search.own, _CHECKED_ROWS)
-    if not len(spot):
-        return numbers
-    angles = search.cells.scorer.assign(spot.rows).angle[:, 0]
-    # These rows were normalised, which must not round one of them to a rank after itself.
-    ranks = search.roles[0].ranks(numbers, angles) - 1e-5 * (search.keep != "first")
-    order = np.argsort(ranks)
-    job = _BruteForce(
-        unit_vectors(spot.rows[order])[0], ranks[order], search.roles[1], 1 - search.threshold
-    )
-    return numbers[order][search.among.reduce(job, "checking")]
-
-
-class _BruteForce(Job[np.ndarray]):
-    def __init__(self, vectors: np.ndarray, ranks: np.ndarray, role: Role, most: float) -> None:
-        self.vectors, self.ranks, self.role, self.most = vectors, ranks, role, most
-
-    def begin(self) -> np.ndarray:
-        return np.zeros(len(self.ranks), bool)
-
-    def add(self, state: np.ndarray, piece: Piece) -> None:
-        vectors, valid = unit_vectors(piece.rows)
-        by_angle = self.role.seeks and self.role.keep != "first"
-        angles = self.role.cells.visits(piece, False).angles if by_angle else np.zeros(len(valid))
-        ranks = self.role.ranks(np.arange(piece.first, piece.stop), angles)
-        order = np.flatnonzero(valid)[np.argsort(ranks[valid], kind="stable")]
-        limits = np.searchsorted(ranks[order], self.ranks)
-        if (first := np.searchsorted(limits, 1)) < len(limits):
-            found = closest(self.vectors[first:], vectors[order], limits[first:], self.most)
-            state[first:] |= found[0] >= 0
-
-    def combine(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        return earlier | later
-
-
-def count_skipped(executor: Executor) -> int:
-    return sum(executor.reduce(_CountInvalid(), "counting")) if executor.data.skip_invalid else 0
-
-
-class _CountInvalid(Collect[int]):
-    def of(self, piece: Piece) -> int:
-        return int(np.count_nonzero(~unit_rows(piece.rows)[1]))
+def _compare(bucket: Bucket, block_bytes: int, most: float, edges: np.ndarray) -> Iterator[Placed]:
+    for found in matches_in(bucket, block_bytes, most):
+        parts = edges.searchsorted(found.rows, "right") - 1
+        yield Placed(as_table(*found, parts.astype(np.int32)))

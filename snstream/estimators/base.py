@@ -15,7 +15,7 @@ from sklearn.utils import estimator_html_repr
 
 from snstream.execution.assign import Pick, best_label
 from snstream.execution.executor import Executor
-from snstream.execution.labelling import Output
+from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place, without_credentials

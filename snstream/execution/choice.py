@@ -9,6 +9,7 @@ from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
 from snstream.io.sources.base import Source
+from snstream.io.storage.staging import Stage
 
 
 def executor_for(
@@ -39,6 +40,30 @@ def executor_for(
             stacklevel=2,
         )
     return LocalExecutor(data, resources, verbose, keep)
+
+
+def reaching(executor: Executor, stage: Stage, work: str) -> Executor:
+    """The executor for tasks that each read rows and write to the stage.
+
+    Where a cluster's workers cannot do both, it is this process, with a warning.
+    """
+    source = executor.source
+    if isinstance(executor, LocalExecutor) and not (source.resident and _client_for(source)):
+        return executor
+    if not source.portable:
+        cause = f"{source.name} is no path or URL that workers could read"
+    elif not executor.sees(stage.folder):
+        cause = f"its workers cannot see {stage.home}. Name an output that they all reach"
+    else:
+        return executor
+    warnings.warn(
+        f"{work} runs in this process and not on the cluster, since {cause}", stacklevel=2
+    )
+    return on_threads(executor)
+
+
+def on_threads(executor: Executor) -> Executor:
+    return LocalExecutor(executor.data, executor.resources, executor.verbose)
 
 
 def _client_for(source: Source) -> Any:

@@ -23,6 +23,7 @@ from snstream.io.sources.arrays.dask_array import DaskSource, checked_block
 from snstream.io.sources.base import RowRange, Rows, Source
 from snstream.io.sources.pieces import split_block
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import in_this_process
 
 T = TypeVar("T")
 
@@ -95,7 +96,13 @@ class ClusterExecutor(Executor):
                 yield future.result()
                 future.release()
 
+    @property
+    def n_threads(self) -> int:
+        return sum(self.client.nthreads().values()) or _THREADS_TO_COME
+
     def sees(self, place: Place) -> bool:
+        if not (place.local or in_this_process(place)):
+            return True
         # The task makes an adaptive cluster start a worker.
         return all(self.map(Place.exists, [place], 0)) and all(
             self.client.run(place.exists).values()
@@ -154,7 +161,7 @@ class ClusterExecutor(Executor):
 
     def _spans_per_task(self) -> int:
         """The largest subtree that still leaves several tasks for each thread."""
-        wanted = _TASKS_PER_THREAD * (sum(self.client.nthreads().values()) or _THREADS_TO_COME)
+        wanted = _TASKS_PER_THREAD * self.n_threads
         level = int(math.log(max(len(self.spans) / wanted, 1), FAN_IN))
         return min(FAN_IN**level, _MOST_SPANS_PER_TASK)
 

@@ -35,6 +35,11 @@ class Executor(ABC):
     def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
         """Yield `work(item)` in order. Each takes `footprint` bytes, and may be run twice."""
 
+    @property
+    def n_threads(self) -> int:
+        """How many tasks can run at once."""
+        return self.resources.n_threads
+
     def sees(self, place: Place) -> bool:
         """Whether all that run the work find something at a place which exists here."""
         return True

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from snstream.errors import DataError
+from snstream.errors import DataError, InvalidRowError
 from snstream.execution.plan import Span
 from snstream.io.sources.base import Rows, Source
 
@@ -61,7 +61,7 @@ class Piece(NamedTuple):
                 cause = "is null or holds NaN"
             elif np.isinf(values).any():
                 cause = "holds infinity"
-            raise DataError(
+            raise InvalidRowError(
                 f"{self.data.source.locate(self.first + int(invalid[0]))} {cause}. To label such "
                 "rows -1 and go on, use on_invalid='skip' (--skip-invalid)"
             )
@@ -145,6 +145,14 @@ def read_ahead(source: Source, spans: Sequence[Span], index: int, n_readers: int
     own = spans[index : index + 1] if index < n_readers else []  # nobody has asked for these
     for span in (*own, *spans[index + n_readers : index + n_readers + 1]):
         source.expect(span.start, span.stop)
+
+
+def pieces_of(data: Dataset, spans: Sequence[Span]) -> Iterator[Piece]:
+    """For a task that reads by itself. Each piece may be overwritten by the next."""
+    for index, span in enumerate(spans):
+        read_ahead(data.source, spans, index)
+        blocks = data.source.read(span.start, span.stop, reuse=True)
+        yield from (piece for _, piece in _numbered_pieces(data, span, blocks))
 
 
 def run_span(job: Job[T], data: Dataset, span: Span, blocks: Iterable[Rows]) -> T:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -14,116 +12,103 @@ import numpy as np
 from snstream.execution.assign import assign_piece
 from snstream.execution.executor import Executor
 from snstream.execution.job import Job, Piece
-from snstream.execution.plan import Span
-from snstream.io.outputs.labels import Labels, LabelSpool, check_output
-from snstream.io.sources.base import Source
-from snstream.io.storage.places import Place
+from snstream.execution.plan import Span, part_edges
+from snstream.io.outputs.labels.columns import Labels
+from snstream.io.outputs.labels.spool import LabelSpool, Output
+from snstream.io.sources.identity import identity_of
+from snstream.io.storage.staging import Receipt, staging
 from snstream.kernels.votes import Labeller
 
 
-@dataclass(frozen=True)
-class Output:
-    place: Place
-    top: int = 1
-    outlier_angle: float | None = None
-    keep_rows: int = 0
-    """The rows of the earlier output that the new ones follow."""
-    resume_token: str | None = None
-    """With one, what a killed run with the same token has written is kept."""
+class _Stretch(NamedTuple):
+    """Labels of consecutive rows within one chunk, not yet written."""
 
-    def check(self, source: Source) -> None:
-        check_not_input(self.place, source)
-        check_output(self.place, self.top, self.outlier_angle is not None)
+    chunk: int
+    pieces: list[Labels]
+    n_rows: int
 
 
-def check_not_input(place: Place, source: Source) -> None:
-    target = place.location
-    for location in filter(None, (part.location for part in source.parts)):
-        if f"{location}/".startswith(f"{target}/"):
-            raise ValueError(f"{place} holds the input, so it is not replaced: name another output")
+class _Written(NamedTuple):
+    chunks: dict[int, Receipt]
+    waiting: list[_Stretch]
 
 
-class _Run(NamedTuple):
-    """Labels of consecutive rows, not yet written."""
-
-    first: int
-    labels: Labels
-
-    @property
-    def stop(self) -> int:
-        return self.first + len(self.labels.angle)
-
-    def part(self, start: int, stop: int) -> _Run:
-        rows = slice(start - self.first, stop - self.first)
-        return _Run(start, Labels(*(column[rows].copy() for column in self.labels)))
-
-
-class WriteLabels(Job[list[_Run]]):
+class WriteLabels(Job[_Written]):
     """Each chunk of the output is written by the task in which its rows first come together.
 
     A result holds only the rows at its two ends that share a chunk with its neighbours. So every
     chunk has one writer, however the source is cut.
     """
 
-    def __init__(self, scorer: Labeller, spool: LabelSpool, top: int) -> None:
-        self.scorer, self.spool, self.top = scorer, spool, top
+    def __init__(self, scorer: Labeller, spool: LabelSpool) -> None:
+        self.scorer, self.spool = scorer, spool
 
-    def begin(self) -> list[_Run]:
-        return []
+    def begin(self) -> _Written:
+        return _Written({}, [])
 
-    def add(self, state: list[_Run], piece: Piece) -> None:
-        found = assign_piece(self.scorer, piece, self.top)
-        floats = found.probability.astype(np.float32), found.angle[:, 0].astype(np.float32)
-        self.combine(state, [_Run(piece.first, Labels(found.label, *floats))])
+    def add(self, state: _Written, piece: Piece) -> None:
+        found = assign_piece(self.scorer, piece, self.spool.output.top)
+        probability = found.probability.astype(np.float32)
+        angle = found.angle[:, 0].astype(np.float32)
+        for chunk, start, stop in _overlaps(self.spool.edges, piece.first, piece.stop):
+            rows = slice(start - piece.first, stop - piece.first)
+            labels = Labels(found.label[rows], probability[rows], angle[rows])
+            self._take(state, _Stretch(chunk, [labels], stop - start))
 
-    def combine(self, earlier: list[_Run], later: list[_Run]) -> list[_Run]:
-        for run in later:
-            if earlier and earlier[-1].stop == run.first:
-                first, labels = earlier.pop()
-                run = _Run(
-                    first, Labels(*map(np.concatenate, zip(labels, run.labels, strict=True)))
-                )
-            earlier.extend(self._write_whole_chunks(run))
+    def combine(self, earlier: _Written, later: _Written) -> _Written:
+        earlier.chunks.update(later.chunks)
+        for stretch in later.waiting:
+            self._take(earlier, stretch)
         return earlier
 
-    def _write_whole_chunks(self, run: _Run) -> list[_Run]:
-        size = self.spool.chunk_rows
-        low = -(-run.first // size) * size
-        high = run.stop if run.stop == self.spool.chunks.n_rows else run.stop // size * size
-        if low >= high:
-            return [run]
-        for start in range(low, high, size):
-            self.spool.write_chunk(start // size, run.part(start, min(start + size, high)).labels)
-        return [
-            run.part(*ends) for ends in ((run.first, low), (high, run.stop)) if ends[0] < ends[1]
-        ]
+    def _take(self, state: _Written, stretch: _Stretch) -> None:
+        chunk, pieces, n_rows = stretch
+        if state.waiting and state.waiting[-1].chunk == chunk:
+            before = state.waiting.pop()
+            pieces = before.pieces + pieces
+            n_rows += before.n_rows
+        if n_rows < self.spool.edges[chunk + 1] - self.spool.edges[chunk]:
+            state.waiting.append(_Stretch(chunk, pieces, n_rows))
+        else:
+            labels = Labels(*map(np.concatenate, zip(*pieces, strict=True)))
+            state.chunks[chunk] = self.spool.write_chunk(chunk, labels)
 
 
-def write_labels(executor: Executor, scorer: Labeller, output: Output) -> int:
-    """Label all the executor's rows, and return how many had to be read."""
-    source, token = executor.source, output.resume_token
-    output.check(source)
-    spool = LabelSpool.open(output.place, source.n_rows, output.top, token or "", bool(token))
-    # Chunks are finished in no fixed order, so a killed run leaves gaps, not just a tail.
-    rest = copy.copy(executor)
-    rest.spans = list(_within_chunks(executor.spans, set(spool.chunks.missing()), spool.chunk_rows))
-    with ExitStack() as on_failure:
-        if not token:
-            on_failure.callback(spool.discard)
+def write_labels(executor: Executor, scorer: Labeller, output: Output, token: object = None) -> int:
+    """Label all the executor's rows, and return how many had to be read.
+
+    With a `token` that tells the scorer from others, a rerun goes on from the finished chunks.
+    """
+    source, edges = executor.source, part_edges(executor.spans)
+    known = None if token is None else identity_of(source)
+    options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
+    with staging(output.place, known and ("labels", known, token, options)) as stage:
+        spool = LabelSpool.open(stage, output, source, edges)
+        chunks = {}
+        if stage.resumed:
+            found = executor.map(spool.finished_chunk, range(spool.n_chunks), 0)
+            chunks = {index: receipt for index, receipt in enumerate(found) if receipt}
+        # Chunks are finished in no fixed order, so a killed run leaves gaps, not just a tail.
+        rest = copy.copy(executor)
+        rest.spans = list(_outside(chunks, spool.edges, executor.spans))
         if rest.spans:
-            rest.reduce(WriteLabels(scorer, spool, output.top), "labelling")
-        spool.finish(source, outlier_angle=output.outlier_angle, keep_rows=output.keep_rows)
-        on_failure.pop_all()
+            chunks |= rest.reduce(WriteLabels(scorer, spool), "labelling").chunks
+        spool.finish(source, chunks)
     return sum(span.n_rows for span in rest.spans)
 
 
-def _within_chunks(spans: list[Span], wanted: set[int], chunk_rows: int) -> Iterator[Span]:
-    """The parts of the spans that lie in the wanted chunks."""
+def _overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    """Each chunk that these rows reach into, with their start and stop in it."""
+    for chunk in range(edges.searchsorted(start, "right") - 1, edges.searchsorted(stop)):
+        yield chunk, max(start, int(edges[chunk])), min(stop, int(edges[chunk + 1]))
+
+
+def _outside(finished: Container[int], edges: np.ndarray, spans: list[Span]) -> Iterator[Span]:
+    """The parts of the spans that lie in no finished chunk."""
     for span in spans:
-        touched = range(span.start // chunk_rows, -(-span.stop // chunk_rows))
-        for is_wanted, group in groupby(touched, wanted.__contains__):
-            if is_wanted:
-                indices = list(group)
-                start = max(span.start, indices[0] * chunk_rows)
-                stop = min(span.stop, (indices[-1] + 1) * chunk_rows)
-                yield Span(start, stop, max(span.n_segments * (stop - start) // span.n_rows, 1))
+        overlaps = _overlaps(edges, span.start, span.stop)
+        for is_finished, group in groupby(overlaps, lambda overlap: overlap[0] in finished):
+            if not is_finished:
+                _, starts, stops = zip(*group, strict=True)
+                n_segments = span.n_segments * (stops[-1] - starts[0]) // span.n_rows
+                yield Span(starts[0], stops[-1], max(n_segments, 1))

@@ -15,6 +15,10 @@ from snstream.io.sources.base import Source
 T = TypeVar("T")
 
 FAN_IN = 8
+"""Results that one task sums. With 8 the tree is shallow, and a task holds few K x d arrays."""
+PART_ROWS = (1 << 15, 1 << 18)
+"""The least and the most that a part of a table aims at: up to some MB, and seconds of work."""
+_LEAST_PARTS = 16
 
 
 class Span(NamedTuple):
@@ -55,6 +59,15 @@ def segment_rows(source: Source) -> int:
     if source.sparse:  # a row costs its non-zeros, but the sum is dense
         rows = max(rows, int(1500 * source.n_columns / source.row_bytes))
     return rows
+
+
+def part_edges(spans: list[Span]) -> np.ndarray:
+    """Where the parts of a table of rows begin and end. Only a very long span is cut."""
+    cuts = [0]
+    for span in spans:
+        cuts += span._replace(n_segments=math.ceil(span.n_rows / (2 * PART_ROWS[1]))).segment_stops
+    target = int(np.clip(cuts[-1] / _LEAST_PARTS, *PART_ROWS))
+    return np.array([0, *_joined(np.array(cuts), target)])
 
 
 def _joined(cuts: np.ndarray, target: int) -> list[int]:

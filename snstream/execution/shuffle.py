@@ -1,58 +1,55 @@
-"""Bringing together the rows of each group, through files beside an output.
+"""Bringing together the rows of each group, through the files of a stage.
 
-Each segment of a source becomes one file, in which its rows lie bucket after bucket. A bucket is a
-range of groups, and is read back from all files in the order of the rows. Every file appears in
-one step and always holds the same, so a rerun or a second worker needs only to look for it.
+A task *spills* some tens of MB of rows as one file, in which they lie bucket after bucket. A
+bucket is a range of groups, and is read back from all files in the order of the rows. A file is
+cut at most 64 ways, so that no request is small. Buckets that are then still too large are spilled
+again, in a further round. So the requests and the bytes of a round grow in step with the data.
+
+Every file always holds the same, whoever writes it. A rerun goes on from those that are whole.
 """
 
-import hashlib
-import shutil
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
-from snstream.errors import DataError
 from snstream.execution.executor import Executor
-from snstream.execution.job import Dataset, Piece, segments_of
-from snstream.execution.local import LocalExecutor
 from snstream.execution.plan import Span
-from snstream.io.storage import folders
+from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage.places import Place
-from snstream.io.storage.retry import retrying
-from snstream.io.storage.temporary import scratch_folder
+from snstream.io.storage.raw import read_ranges
+from snstream.io.storage.staging import Put, Receipt, Stage, tidy_away
 
-BUCKET_BYTES, _MOST_BUCKETS = 32 << 20, 2048
-_SPILL_COPIES = 3
-_RESUMABLE = "/resumable"
+FILE_BYTES = 64 << 20
+"""What a file and a bucket aim at. A task holds a few times that, and stays below 1 GB."""
+MOST_WAYS = 64
+"""So a request fetches 1 MiB or more, and two rounds serve 275 GB."""
+LEAST_FILE_BYTES, _LEAST_FILES = 4 << 20, 16
+"""Less data gets smaller files, so that there is still work for several threads."""
+_LEEWAY = 1.5
+"""How far a file or a bucket may exceed its aim, since groups and spans are uneven."""
+_COPIES_HELD = 3
+"""Of a file, as it is spilled: as placed, joined, and sorted."""
+_FILES_PER_THREAD = 8
+"""In a later round, so much is spilled at a time. It is soon removed, often unwritten."""
 
 
 class Placed(NamedTuple):
-    """A segment's rows for the shuffle. A row may stand there several times, or not at all."""
-
     table: pa.Table
-    groups: np.ndarray
-    """For each row of the table, rising."""
-
-
-Placing = Callable[[Dataset, Span], Iterator[Placed]]
-"""Gives one result for each segment of a span."""
-
-
-def pieces_by_segment(data: Dataset, span: Span) -> Iterator[Iterator[Piece]]:
-    return segments_of(data, span, data.source.read(span.start, span.stop, reuse=True))
+    """Its last column is each row's group. A row may stand there several times, or not at all."""
+    tally: Any = 0
+    """Numbers that are summed over all rows."""
 
 
 class Bucket(NamedTuple):
-    number: int
     groups: range
     folder: Place
-    names: list[str]
+    files: np.ndarray
     ranges: np.ndarray
     """(files, 2): its bytes in each."""
 
@@ -60,171 +57,183 @@ class Bucket(NamedTuple):
     def n_bytes(self) -> int:
         return int(np.diff(self.ranges).sum())
 
-    def blocks(self, n_bytes: int) -> Iterator[pa.Table]:
-        """Its rows, about `n_bytes` at a time. Within each group they keep the source's order."""
-        tables, held = [], 0
-        for name, (start, stop) in zip(self.names, self.ranges.tolist(), strict=True):
-            if start < stop:
-                data = _read(self.folder.extended(f"/{name}"), start, stop)
-                tables.append(pa.ipc.open_stream(data).read_all())
-                held += stop - start
-            if held >= n_bytes:
-                yield pa.concat_tables(tables)
-                tables, held = [], 0
-        if tables:
-            yield pa.concat_tables(tables)
+    def blocks(self, n_bytes: float) -> list[Self]:
+        """Even stretches of it, in order, each of up to about `n_bytes`."""
+        if not self.n_bytes:
+            return []
+        ends = np.cumsum(np.diff(self.ranges))
+        count = math.ceil(self.n_bytes / n_bytes)
+        stops = np.searchsorted(ends, np.arange(1, count) * self.n_bytes / count) + 1
+        cuts = np.unique([0, *stops, len(ends)])
+        return [
+            self._replace(files=self.files[a:b], ranges=self.ranges[a:b]) for a, b in pairwise(cuts)
+        ]
+
+    def read(self) -> pa.Table:
+        """Within each group, the rows keep the order in which they were placed."""
+        contents = read_ranges(self.folder, self.files.tolist(), self.ranges.tolist())
+        return pa.concat_tables(pa.ipc.open_stream(each).read_all() for each in contents)
+
+
+class Spilled:
+    """What the driver keeps of a round: the sum of the tallies, and up to 65 offsets of a file."""
+
+    def __init__(self, parts: Iterable[Receipt] = ()) -> None:
+        self.tally = np.zeros(1)
+        self._offsets: dict[tuple[int, ...], dict[str, np.ndarray]] = {}
+        for part in parts:
+            self.add(part)
+
+    def add(self, part: Receipt) -> None:
+        self.tally = self.tally + part.facts["tally"]
+        alike = self._offsets.setdefault(tuple(part.facts["cuts"]), {})
+        for file, offsets in part.facts["offsets"].items():
+            alike[file] = np.array(offsets)
+
+    def buckets(self, stage: Stage) -> list[Bucket]:
+        buckets = []
+        for cuts, alike in self._offsets.items():
+            files = np.array(list(alike), object)
+            offsets = np.reshape(list(alike.values()), (-1, len(cuts)))
+            for way, ends in enumerate(pairwise(cuts)):
+                filled = offsets[:, way] < offsets[:, way + 1]
+                ranges = offsets[filled, way : way + 2]
+                buckets.append(Bucket(range(*ends), stage.folder, files[filled], ranges))
+        return buckets
 
 
 @dataclass(frozen=True)
 class Shuffle:
-    folder: Place
+    stage: Stage
+    name: str
     n_groups: int
-    n_buckets: int
-
-    @classmethod
-    def of(cls, folder: Place, n_groups: int, n_bytes: float, also_needed: float = 0) -> "Shuffle":
-        """For about `n_bytes` of rows. A disk without room for them is refused at once."""
-        if lack := lack_of_room(folder, n_bytes + also_needed):
-            raise DataError(f"regrouping the rows {lack}. Name an output on a larger disk")
-        return cls(folder, n_groups, bucket_count(n_groups, n_bytes))
-
-    def spill(self, executor: Executor, placing: Placing, name: str, row_bytes: float) -> list[str]:
-        """Write the files of the executor's rows that are not yet there, and return all names."""
-        present = self.whole_files(name)
-        spans = [span for span in executor.spans if not present.issuperset(_names(name, span))]
-        longest = max((span.n_rows // span.n_segments for span in spans), default=0)
-        footprint = executor.source.read_bytes + int(_SPILL_COPIES * longest * row_bytes)
-        work = partial(self._spill_span, executor.data, placing, name)
-        with executor.showing("regrouping", sum(span.n_rows for span in spans)) as advance:
-            for n_rows in executor.map(work, spans, footprint):
-                advance(n_rows)
-        return [each for span in executor.spans for each in _names(name, span)]
-
-    def write(self, name: str, placed: Placed) -> None:
-        edges = np.searchsorted(placed.groups, self._first_groups).tolist()
-        parts = [_serialized(placed.table[a:b]) if a < b else b"" for a, b in pairwise(edges)]
-        offsets = np.cumsum([8 * len(edges), *map(len, parts)]).astype("<i8")
-        folders.put(self.folder.extended(f"/{name}"), [offsets.tobytes(), *parts])
-
-    def buckets(self, names: list[str]) -> list[Bucket]:
-        offsets = np.array([self._offsets(name) for name in names])
-        return [
-            Bucket(i, range(*ends), self.folder, names, offsets[:, i : i + 2])
-            for i, ends in enumerate(pairwise(self._first_groups))
-        ]
+    n_bytes: float
+    """An estimate of all that is spilled."""
 
     @property
-    def _first_groups(self) -> list[int]:
-        return [-(-i * self.n_groups // self.n_buckets) for i in range(self.n_buckets + 1)]
+    def file_bytes(self) -> int:
+        return int(min(max(self.n_bytes / _LEAST_FILES, LEAST_FILE_BYTES), FILE_BYTES))
 
-    def _offsets(self, name: str) -> np.ndarray:
-        head = _read(self.folder.extended(f"/{name}"), 0, 8 * (self.n_buckets + 1))
-        return np.frombuffer(head, "<i8")
+    @property
+    def most_bytes(self) -> int:
+        """Only the bucket of a single group is larger."""
+        return int(_LEEWAY * self.file_bytes)
 
-    def whole_files(self, prefix: str) -> set[str]:
-        """After a power cut a file may be there, yet short."""
-        sizes, least = folders.files_in(self.folder), 8 * (self.n_buckets + 1)
-        own = (
-            name for name, size in sizes.items() if name.startswith(f"{prefix}-") and size >= least
-        )
-        return {name for name in own if self._offsets(name)[-1] == sizes[name]}
+    def spill_rows(
+        self,
+        executor: Executor,
+        placing: Callable[[Sequence[Span]], Iterable[Placed]],
+        name: str,
+        n_bytes: float,
+        spilled: Spilled,
+    ) -> None:
+        """Spill the executor's rows, about `n_bytes` in all, in runs of spans that fill a file."""
+        spans = executor.spans
+        rows_per_file = executor.source.n_rows * self.file_bytes / max(n_bytes, 1)
+        files = [int((span.start + span.stop) / 2 / rows_per_file) for span in spans]
+        cuts = [*np.unique(files, return_index=True)[1], len(spans)]
+        runs = {f"{name}-{spans[low].start}": spans[low:high] for low, high in pairwise(cuts)}
+        parts = self.spill(executor, placing, runs, executor.source.read_bytes)
+        with executor.showing("regrouping") as advance:
+            for part, run in zip(parts, runs.values(), strict=True):
+                spilled.add(part)
+                advance(run[-1].stop - run[0].start)
 
-    def _spill_span(self, data: Dataset, placing: Placing, prefix: str, span: Span) -> int:
-        for name, placed in zip(_names(prefix, span), placing(data, span), strict=True):
-            self.write(name, placed)
-        return span.n_rows
+    def spill(
+        self,
+        executor: Executor,
+        placing: Callable[[Any], Iterable[Placed]],
+        items: Mapping[str, Any],
+        footprint: int,
+    ) -> Iterator[Receipt]:
+        """The first round: a part for each named item, with the rows that `placing` gives for it.
+
+        `footprint` is what `placing` itself holds.
+        """
+        cuts = self._cuts(range(self.n_groups), self.n_bytes)
+        tasks = [(f"{self.name}/{name}", item, cuts) for name, item in items.items()]
+        footprint += _COPIES_HELD * self.file_bytes
+        return executor.map(partial(self._spill, placing), tasks, footprint)
+
+    def buckets(self, executor: Executor, spilled: Spilled) -> Iterator[list[Bucket]]:
+        """All buckets, some at a time and in no order. They last until the next are asked for."""
+        buckets = spilled.buckets(self.stage)
+        if ready := [bucket for bucket in buckets if not self._is_crowded(bucket)]:
+            yield ready
+        crowded = [bucket for bucket in buckets if self._is_crowded(bucket)]
+        while crowded:
+            enough = _FILES_PER_THREAD * executor.n_threads * self.file_bytes
+            count = np.searchsorted(np.cumsum([each.n_bytes for each in crowded]), enough) + 1
+            wave, crowded = crowded[:count], crowded[count:]
+            yield from self.buckets(executor, self._spill_again(executor, wave))
+            for bucket in wave:
+                tidy_away(self.stage.place(self._folder_of(bucket)))
+
+    def _is_crowded(self, bucket: Bucket) -> bool:
+        return len(bucket.groups) > 1 and bucket.n_bytes > self.most_bytes
+
+    def _spill_again(self, executor: Executor, wave: list[Bucket]) -> Spilled:
+        tasks = [
+            (f"{self._folder_of(bucket)}/{index}", block, self._cuts(bucket.groups, bucket.n_bytes))
+            for bucket in wave
+            for index, block in enumerate(bucket.blocks(self.file_bytes))
+        ]
+        work = partial(self._spill, _as_it_lies)
+        return Spilled(executor.map(work, tasks, _COPIES_HELD * self.file_bytes))
+
+    def _folder_of(self, bucket: Bucket) -> str:
+        return f"{self.name}/groups-{bucket.groups.start}-{bucket.groups.stop}"
+
+    def _cuts(self, groups: range, n_bytes: float) -> list[int]:
+        """As few rounds as will do, each with as few ways."""
+        wanted = min(math.ceil(n_bytes / self.file_bytes), len(groups))
+        n_rounds = 1
+        while MOST_WAYS**n_rounds < wanted:
+            n_rounds += 1
+        ways = min(max(math.ceil(wanted ** (1 / n_rounds)), 1), MOST_WAYS)
+        return [groups.start + -(-way * len(groups) // ways) for way in range(ways + 1)]
+
+    def _spill(
+        self, placing: Callable[[Any], Iterable[Placed]], task: tuple[str, Any, list[int]]
+    ) -> Receipt:
+        name, item, cuts = task
+
+        def fill(put: Put) -> dict[str, Any]:
+            offsets: dict[str, list[int]] = {}
+            tally = np.zeros(1)
+            held: list[pa.Table] = []
+
+            def flush() -> None:
+                file = f"{name}-{len(offsets)}"
+                offsets[file] = _put_sorted(put, file, held, cuts)
+
+            n_held = 0
+            for placed in placing(item):
+                if n_held > self.most_bytes:
+                    flush()
+                    n_held = 0
+                held.append(placed.table)
+                n_held += placed.table.nbytes
+                tally = tally + placed.tally
+                del placed
+            if held:
+                flush()
+            return {"cuts": cuts, "offsets": offsets, "tally": tally.tolist()}
+
+        return self.stage.once(name, fill)
 
 
-def bucket_count(n_groups: int, n_bytes: float) -> int:
-    return int(np.clip(n_bytes / BUCKET_BYTES, 1, min(n_groups, _MOST_BUCKETS)))
+def _as_it_lies(block: Bucket) -> Iterator[Placed]:
+    yield Placed(block.read())
 
 
-def lack_of_room(folder: Place, n_bytes: float) -> str | None:
-    """What to say if a workspace cannot grow to that size."""
-    needed = 1.1 * n_bytes - sum(folders.files_in(folder).values())
-    if not folder.local or needed <= (free := shutil.disk_usage(folder.path).free):
-        return None
-    return (
-        f"needs about {needed / 1e9:,.1f} GB in {folder.parent.parent.path}, but "
-        f"{free / 1e9:,.1f} GB are free"
-    )
-
-
-def _names(prefix: str, span: Span) -> list[str]:
-    return [f"{prefix}-{stop}" for stop in span.segment_stops]
-
-
-def as_table(*arrays: np.ndarray) -> pa.Table:
-    """Vectors and matrices of numbers, without a copy."""
-    columns = [
-        pa.FixedSizeListArray.from_arrays(each.ravel(), each.shape[1]) if each.ndim > 1 else each
-        for each in arrays
-    ]
-    return pa.table(columns, list(map(str, range(len(arrays)))))
-
-
-def as_arrays(table: pa.Table) -> list[np.ndarray]:
-    return [
-        column.flatten().to_numpy().reshape(len(table), -1)
-        if pa.types.is_nested(column.type)
-        else column.to_numpy()
-        for column in (each.combine_chunks() for each in table.columns)
-    ]
-
-
-def _serialized(table: pa.Table) -> pa.Buffer:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue()
-
-
-def _read(place: Place, start: int, stop: int) -> bytes:
-    data = retrying(partial(place.fs.cat_file, place.path, start=start, end=stop), place)
-    if len(data) != stop - start:
-        raise DataError(f"{place} was cut short while it was in use")
-    return data
-
-
-def reaching(executors: list[Executor], shared_folder: bool = True) -> list[Executor]:
-    """The executors, if their workers can read all rows and the folder; and else this process."""
-    if shared_folder and all(each.source.portable for each in executors):
-        return executors
-    return list(map(on_threads, executors))
-
-
-def on_threads(executor: Executor) -> Executor:
-    return LocalExecutor(executor.data, executor.resources, executor.verbose)
-
-
-@contextmanager
-def workspace(output: Place | None, *identity: object) -> Iterator[Place]:
-    """A hidden folder beside the output, or else a temporary one. Only a run that is killed or
-    interrupted leaves it, and the next one with the same output and identity goes on in it."""
-    if output is None:
-        with scratch_folder() as scratch, workspace(scratch.extended("/work")) as folder:
-            yield folder
-        return
-    digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
-    folder = folders.staging_of(output).extended(f"/{digest}")
-    folders.restore(output)
-    if not folder.extended(_RESUMABLE).exists():
-        folders.clear_staging(output)
-        folders.make_folder(folder)
-        folders.put(folder.extended(_RESUMABLE), b"")
-    try:
-        yield folder
-    except Exception:
-        _discard(folder, output)
-        raise
-    _discard(folder, output)
-
-
-def close(folder: Place) -> None:
-    """Call it before anything leaves a workspace, so that no run goes on from what is left."""
-    folders.remove(folder.extended(_RESUMABLE))
-
-
-def _discard(folder: Place, output: Place) -> None:
-    close(folder)
-    folders.clear_staging(output)
+def _put_sorted(put: Put, file: str, tables: list[pa.Table], cuts: list[int]) -> list[int]:
+    """Write the rows bucket by bucket, and return the offsets. `tables` is emptied, for room."""
+    table = pa.concat_tables(tables).combine_chunks()
+    tables.clear()
+    ways = np.searchsorted(cuts, table.column(table.num_columns - 1).to_numpy(), "right") - 1
+    order = np.argsort(ways.astype(np.int16), kind="stable")
+    edges = np.searchsorted(ways[order], range(len(cuts)))
+    contents = [serialized(table.take(order[a:b])) if a < b else b"" for a, b in pairwise(edges)]
+    put(file, contents)
+    return np.cumsum([0, *map(len, contents)]).tolist()

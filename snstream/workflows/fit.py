@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 from snstream.execution.executor import Executor
-from snstream.execution.labelling import check_not_input
 from snstream.fitting.balance import Balancing
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.held_means import HeldMeans
 from snstream.fitting.refill import Refilling
 from snstream.fitting.restarts import Procedure, run_restarts
+from snstream.io.outputs.guarding import check_not_input
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.io.warning import warn

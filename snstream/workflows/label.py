@@ -9,9 +9,9 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all, best_label
 from snstream.execution.executor import Executor
-from snstream.execution.labelling import Output, write_labels
+from snstream.execution.labelling import write_labels
 from snstream.execution.recall import routes_for
-from snstream.fitting.checkpoint import data_digest
+from snstream.io.outputs.labels.spool import Output
 from snstream.io.outputs.model_file import revision_of
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
@@ -83,11 +83,11 @@ def label_to(
     """Stream the labels to `place`, after `keep_rows` of its own."""
     angle = None if outliers is None else outlier_angle(model, outliers)
     scorer, recall = scorer_for(model, executor)
-    token = revision_of(model.fitted) + data_digest(executor.data) if resume else None
-    if token and scorer.routes is not None:
-        token += f"{model.settings.recall}"
-    output = Output(place, checked_top(model, top), angle, keep_rows, token)
-    return Labelled(write_labels(executor, scorer, output), recall)
+    output = Output(place, checked_top(model, top), angle, keep_rows)
+    output.check(executor.source)
+    asked = 1.0 if scorer.routes is None else model.settings.recall
+    token = (revision_of(model.fitted), asked) if resume else None
+    return Labelled(write_labels(executor, scorer, output, token), recall)
 
 
 def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:

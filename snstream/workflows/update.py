@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from snstream.execution.executor import Executor
-from snstream.io.outputs.labels import check_extendable, count_rows
+from snstream.io.outputs.labels.formats import check_extendable, count_rows
 from snstream.io.sources.base import RowRange, Source
 from snstream.io.storage.places import Place
 from snstream.io.warning import warn

@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from snstream import find_duplicates
-from snstream.curation import cells, duplicates, pairs
+from snstream.curation import cells
 from snstream.execution import shuffle
 from tests import reference
 from tests.cli.shell import attempt, succeed
 from tests.planted import planted, shuffled
-from tests.resilience import signalled, write_store
+from tests.resilience import signalled, watching_renames, write_store
 
 
 def with_near_copies(n_rows, n_columns, seed=0):
@@ -43,7 +43,7 @@ def many_cells(monkeypatch):
     """Small rows take the way of large ones: 40 cells, and several buckets."""
     monkeypatch.setattr(cells, "ONE_CELL_UP_TO", 0)
     monkeypatch.setattr(cells, "_CELL_ROWS", 60)
-    monkeypatch.setattr(shuffle, "BUCKET_BYTES", 200_000)
+    monkeypatch.setattr(shuffle, "FILE_BYTES", 200_000)
 
 
 @pytest.mark.parametrize(("n_columns", "dtype"), [(3, "f8"), (50, "f2"), (128, "f4")])
@@ -89,7 +89,7 @@ def test_against_another_set():
 def test_buckets_beyond_memory_and_many_copies_change_nothing(monkeypatch):
     rows = shuffled(np.vstack([ROWS, ROWS[[7] * 3000]]), np.zeros(5400))[0]
     expected = find_duplicates(rows, 0.95)
-    monkeypatch.setattr(pairs, "BLOCK_BYTES", 20_000)
+    monkeypatch.setattr(shuffle, "FILE_BYTES", 20_000)
     assert_array_equal(columns(find_duplicates(rows, 0.95, n_jobs=1)), columns(expected))
     copies = np.flatnonzero((rows == ROWS[7]).all(axis=1))
     assert_array_equal(columns(find_duplicates(rows, 1))[0][copies[1:]], copies[0])
@@ -140,18 +140,16 @@ def test_the_command_shows_thresholds_and_example_pairs(tmp_path, monkeypatch):
     assert sorted(os.listdir()) == ["marks.parquet", "rows.parquet"]
 
 
-def test_a_killed_run_goes_on_and_redoes_a_file_that_is_short(tmp_path, monkeypatch):
-    store = write_store(tmp_path / "rows.zarr", with_near_copies(14_000, 32))
+def test_a_killed_run_goes_on_and_redoes_a_file_that_is_short(tmp_path):
+    store = write_store(tmp_path / "rows.zarr", with_near_copies(14_000, 256))
     out = tmp_path / "d.parquet"
-    killed = signalled(signal.SIGKILL, "own-", 3, "dedup", store, "-o", out, "--threads", 1)
+    command = "dedup", store, "-o", out, "--threads", 1
+    killed = signalled(signal.SIGKILL, "receipts/cells/own-", 3, *command)
     assert (killed.returncode, out.exists()) == (-signal.SIGKILL, False)
-    whole, short = sorted(tmp_path.glob(".d.parquet.partial/*/own-*"))
+    whole, short = sorted(tmp_path.glob(".d.parquet.partial/*/cells/own-*"))[:2]
     short.write_bytes(short.read_bytes()[:-9])
-    written, put = [], duplicates.folders.put
-    monkeypatch.setattr(
-        duplicates.folders, "put", lambda p, *a: written.append(p.path) or put(p, *a)
-    )
-    find_duplicates(store, out=out)
+    with watching_renames() as written:
+        find_duplicates(store, out=out)
     assert (str(whole) in written, str(short) in written) == (False, True)
     assert_array_equal(columns(pq.read_table(out)), columns(find_duplicates(store)))
     assert sorted(os.listdir(tmp_path)) == ["d.parquet", "rows.zarr"]

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from snstream import SphericalKMeans, balanced_sample, split
-from snstream.curation import quotas, shards
+from snstream.curation import quotas
+from snstream.execution import shuffle
 from tests.cli.shell import attempt, succeed
 from tests.planted import planted, shuffled
 
@@ -58,7 +59,7 @@ def test_picks_and_seeds(model):
 
 
 def test_a_split_has_every_row_once_with_the_columns_of_all_files(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(shards, "_BLOCK_BYTES", 50_000)
+    monkeypatch.setattr(shuffle, "FILE_BYTES", 50_000)
     (data := tmp_path / "data").mkdir()
     tags = pa.array([[{"tag": row}] for row in range(4000)])
     first = TABLE[:4000].append_column("label", pa.array(["a", "b"] * 2000).dictionary_encode())
@@ -94,18 +95,3 @@ def test_the_commands_replace_only_what_they_wrote(model, tmp_path, monkeypatch)
     assert "500 valid rows, too few for 501" in attempt(f"{line} 501").stderr
     succeed(f"{line} 500")
     assert pq.read_table("rows.parquet")["row"].to_pylist() == list(range(500))
-
-
-def test_a_split_that_is_stopped_as_it_is_moved_into_place_starts_afresh(
-    model, tmp_path, monkeypatch
-):
-    def interrupted(draft, place):
-        os.rename(draft.path, place.path)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(shards.folders, "publish", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            split(model, ROWS, tmp_path / "out")
-    split(model, ROWS, tmp_path / "out")
-    assert (len(pq.read_table(tmp_path / "out")), os.listdir(tmp_path)) == (len(ROWS), ["out"])

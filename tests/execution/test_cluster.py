@@ -18,9 +18,9 @@ import pytest
 
 import snstream
 from snstream.execution.gather import Gather
-from snstream.io.outputs.labels import LabelSpool
+from snstream.io.outputs.labels.spool import LabelSpool
 from snstream.io.sources.zarr.rows import ZarrSource
-from snstream.io.storage.folders import files_in
+from snstream.io.storage.files import sizes_in
 from snstream.io.storage.places import Place
 from tests import resilience as support
 from tests.resilience import (
@@ -327,7 +327,7 @@ def test_curation_on_workers_and_on_s3_gives_the_local_files(client, s3, model, 
         snstream.balanced_sample(model, data, 99, random_state=0, out=f"{out}/sample.parquet")
         snstream.split(model, data, f"{out}/split")
         place = Place.of(out)
-        return {name: place.fs.cat_file(f"{place.path}/{name}") for name in files_in(place)}
+        return {name: place.fs.cat_file(f"{place.path}/{name}") for name in sizes_in(place)}
 
     expected = curate(local, tmp_path / "out")
     assert len(expected) == 3 + support.K

@@ -12,8 +12,9 @@ import pytest
 
 from snstream import load, open_source
 from snstream.fitting.checkpoint import Checkpoint
-from snstream.io.outputs.labels import LabelSpool
-from snstream.io.storage.places import Place, replacing
+from snstream.io.outputs.labels.spool import LabelSpool
+from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import replacing
 from snstream.workflows.label import label_to
 from tests.resilience import (
     QUICK,
@@ -134,7 +135,7 @@ def test_a_command_that_is_stopped_again_and_again_ends_as_an_unbroken_one(store
 
 def test_an_abandoned_draft_is_removed_and_a_running_writers_is_not(tmp_path):
     place = Place.of(tmp_path / "model.npz")
-    (tmp_path / ".model.npz.0123abcd.partial").touch()
+    (tmp_path / ".model.npz.partial/0123abcd").mkdir(parents=True)
     with replacing(place) as slow:
         slow.write(b"slow")
         with replacing(place) as fast:

@@ -1,16 +1,15 @@
 """What the tests of array stores and outputs share."""
 
 import itertools
-import os
-from contextlib import contextmanager, suppress
 
 import numpy as np
 import pyarrow as pa
-from fsspec.implementations.memory import MemoryFile, MemoryFileSystem
 from zarr.storage import WrapperStore
 
-from snstream.io.outputs.labels import Labels, LabelSpool
+from snstream.io.outputs.labels.columns import Labels
+from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.sources.arrays.memory import ArraySource
+from snstream.io.storage.staging import staging
 
 
 def matrix(n_rows=100, n_columns=12, dtype="float32", seed=0):
@@ -67,40 +66,14 @@ def labels_for(start, stop, top=1):
 
 
 def write_labels(place, start, stop, top=1, ids=None, id_name="key", **options):
-    """Label rows `start` to `stop`, going on from where an earlier call stopped."""
-    spool = LabelSpool.open(place, stop - start, top, f"from {start}", resume=True)
-    for low in range(spool.first_missing_row(), stop - start, spool.chunk_rows):
-        high = min(start + low + spool.chunk_rows, stop)
-        spool.write_chunk(low // spool.chunk_rows, labels_for(start + low, high, top))
+    """Label rows `start` to `stop`, in chunks of 10."""
     columns = {} if ids is None else {id_name: ids, "id_column": id_name}
-    spool.finish(TableSource(matrix(stop - start), **columns), **options)
-
-
-class Killed(BaseException):
-    """Stands for SIGKILL."""
-
-
-@contextmanager
-def killed_at(step, monkeypatch):
-    """Stop all changes to files and stores from the `step`th on, those of clean-up code too."""
-    steps = itertools.count()
-
-    def deadly(change):
-        def guarded(*args, **kwargs):
-            if next(steps) >= step:
-                raise Killed
-            return change(*args, **kwargs)
-
-        return guarded
-
-    with monkeypatch.context() as patch, suppress(Killed):
-        for name in ("replace", "rename", "unlink", "remove", "rmdir"):
-            patch.setattr(os, name, deadly(getattr(os, name)))
-        for owner, name in [
-            (MemoryFileSystem, "pipe_file"),
-            (MemoryFileSystem, "cp_file"),
-            (MemoryFileSystem, "rm_file"),
-            (MemoryFile, "commit"),
-        ]:
-            patch.setattr(owner, name, deadly(getattr(owner, name)))
-        yield
+    source = TableSource(matrix(stop - start), **columns)
+    edges = np.append(np.arange(0, stop - start, 10), stop - start)
+    with staging(place) as stage:
+        spool = LabelSpool.open(stage, Output(place, top, **options), source, edges)
+        chunks = {
+            index: spool.write_chunk(index, labels_for(start + low, start + high, top))
+            for index, (low, high) in enumerate(itertools.pairwise(spool.edges))
+        }
+        spool.finish(source, chunks)

@@ -9,7 +9,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from snstream import SphericalKMeans, SphericalNormalMixture
-from snstream.io.storage.temporary import scratch_folder
+from snstream.io.storage.staging import staging
 from snstream.search.stored import reached, steps
 from tests.planted import planted
 from tests.resilience import assert_same_model, write_store
@@ -84,6 +84,7 @@ def test_without_room_on_disk_it_searches_in_memory_and_says_so(monkeypatch, tem
 
 def test_scratch_folders_that_nobody_holds_are_cleared(temporary):
     (temporary / "snstream-scratch-of-a-killed-run").mkdir()
-    with scratch_folder() as first, scratch_folder() as second:
-        assert sorted(map(str, temporary.glob("*/"))) == sorted([first.path, second.path])
+    with staging(None) as first, staging(None) as second:
+        held = sorted([first.folder.path, second.folder.path])
+        assert sorted(map(str, temporary.glob("*/"))) == held
     assert not os.listdir(temporary)

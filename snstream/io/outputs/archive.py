@@ -1,20 +1,20 @@
 """The container of models and checkpoints: one .npz with a version and a JSON header, no pickle."""
 
 import errno
-import io
 import json
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from typing import IO, Any
 
 import numpy as np
 
 from snstream.errors import DataError, MissingFileError
-from snstream.io.storage.folders import sole_writer
-from snstream.io.storage.places import Place, replacing
+from snstream.io.storage.files import sole_writer
+from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import replacing
 from snstream.io.storage.retry import retrying
 
 FORMAT_VERSION = 3
@@ -47,50 +47,28 @@ def write_archive(
     members = {name: array for name, array in arrays.items() if array is not None}
     text = json.dumps({"kind": kind, **header}).encode()
 
-    def fill(file: IO[bytes]) -> None:
-        version, described = np.int64(FORMAT_VERSION), np.frombuffer(text, np.uint8)
-        np.savez(file, format_version=version, header=described, **members)
+    allowed = {replaces}
 
-    if place.local:
-        _write_here(place, kind, fill, replaces)
-        return
-    fill(buffer := io.BytesIO())
-    if replaces is None:
-        retrying(lambda: place.fs.pipe_file(place.path, buffer.getvalue()), place, "write")
-    else:
-        _put_over(place, kind, buffer.getvalue(), replaces, header["revision"])
+    def guard() -> dict[str, Any]:
+        """Object stores have no locks, but S3 refuses a put whose object has changed since this
+        check. That put is tried again like any failure, and the check then names the cause."""
+        if replaces is None:
+            return {}
+        condition = _if_unchanged(place)
+        _check_revision(place, kind, allowed)
+        allowed.add(header["revision"])  # the put may arrive and its reply be lost
+        return condition
 
-
-def _write_here(
-    place: Place, kind: str, fill: Callable[[IO[bytes]], None], replaces: str | None
-) -> None:
     try:
-        with nullcontext() if replaces is None else sole_writer(place):
-            if replaces is not None:
-                _check_revision(place, kind, {replaces})
-            with replacing(place) as file:
-                fill(file)
+        lock = nullcontext() if replaces is None else sole_writer(place)
+        with lock, replacing(place, guard) as file:
+            described = np.frombuffer(text, np.uint8)
+            np.savez(file, format_version=np.int64(FORMAT_VERSION), header=described, **members)
     except DataError:
         raise
     except OSError as error:
         cause = f"{error.strerror or error}; the earlier file, if any, is unchanged"
         raise OSError(error.errno, f"cannot write {place}: {cause}") from None
-
-
-def _put_over(place: Place, kind: str, data: bytes, replaces: str, revision: str) -> None:
-    """Object stores have no locks, but S3 refuses a put whose object has changed since the check.
-
-    A refused put is tried again like any failure, and the check then names the cause.
-    """
-    allowed = {replaces}
-
-    def attempt() -> None:
-        condition = _if_unchanged(place)
-        _check_revision(place, kind, allowed)
-        allowed.add(revision)  # the put may arrive and its reply be lost
-        place.fs.pipe_file(place.path, data, **condition)
-
-    retrying(attempt, place, "write")
 
 
 def _if_unchanged(place: Place) -> dict[str, Any]:
@@ -104,7 +82,7 @@ def _if_unchanged(place: Place) -> dict[str, Any]:
         return {"mode": "create"}
 
 
-def _check_revision(place: Place, kind: str, allowed: set[str]) -> None:
+def _check_revision(place: Place, kind: str, allowed: set[str | None]) -> None:
     with suppress(MissingFileError):
         if read_archive(place, kind, False)[0].get("revision") not in allowed:
             raise DataError(

@@ -33,16 +33,25 @@ def first_piece(source: Source, name: str) -> pa.Array:
 
 def common_type(source: Source, name: str, *, nullable: bool = True) -> pa.DataType:
     """A type for the whole column, whose parts may differ. Where no other fits, it is text."""
-    kinds, gaps = set(), False
-    for piece in source.read_column(name, 0, source.n_rows):
-        gaps = gaps or piece.null_count > 0
-        if piece.null_count < len(piece):
-            kinds.add(plain(piece.type))
-    if gaps and not nullable:
+    kinds = {kind for part in source.parts for kind in _types_in(part, name)}
+    if not nullable and kinds != {pa.string()} and _has_gaps(source, name):
         return pa.string()
     if kinds and all(map(pa.types.is_integer, kinds)):
         return _integer_type(source, name, kinds)
     return kinds.pop() if len(kinds) == 1 else pa.string()
+
+
+def _has_gaps(source: Source, name: str) -> bool:
+    return any(piece.null_count for piece in source.read_column(name, 0, source.n_rows))
+
+
+def _types_in(part: Source, name: str) -> Iterator[pa.DataType]:
+    """Files that workers can read have one type for a column, so its first values tell it."""
+    for piece in part.read_column(name, 0, part.n_rows) if part.n_rows else ():
+        if piece.null_count < len(piece):
+            yield plain(piece.type)
+            if part.portable:
+                return
 
 
 def _integer_type(source: Source, name: str, kinds: set[pa.DataType]) -> pa.DataType:
@@ -80,10 +89,13 @@ def check_fits(source: Source, name: str, kind: pa.DataType, output: object) -> 
         )
 
 
-def read_as(source: Source, name: str, kind: pa.DataType) -> Iterator[pa.Array]:
-    for piece in source.read_column(name, 0, source.n_rows):
+def read_as(
+    source: Source, name: str, kind: pa.DataType, rows: range | None = None
+) -> Iterator[pa.Array]:
+    rows = range(source.n_rows) if rows is None else rows
+    for piece in source.read_column(name, rows.start, rows.stop):
         try:
-            yield _as_text(piece) if kind == pa.string() else piece.cast(kind)
+            yield as_text(piece) if kind == pa.string() else piece.cast(kind)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise DataError(
                 f"column {name!r} of {source.name} is not all {kind}: {error}"
@@ -100,7 +112,7 @@ def read_for_zarr(source: Source, name: str, dtype: np.dtype) -> Iterator[np.nda
             yield piece.to_numpy()
 
 
-def _as_text(values: pa.Array) -> pa.Array:
+def as_text(values: pa.Array) -> pa.Array:
     if pa.types.is_fixed_size_binary(values.type):  # Hashes and UUIDs.
         return pa.array([v if v is None else v.hex() for v in values.to_pylist()], pa.string())
     if not isinstance(values.type, pa.BaseExtensionType):

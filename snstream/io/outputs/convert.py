@@ -1,9 +1,10 @@
 """Writing any dense source as the Zarr layout that reads fastest: bare, full-width chunks."""
 
+import itertools
 import re
-import secrets
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,21 @@ import pyarrow as pa
 from snstream.errors import DataError
 from snstream.io.outputs import column_types
 from snstream.io.outputs.narrowing import narrow
-from snstream.io.outputs.zarr_writing import GrowingArray
+from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
 from snstream.io.sources.base import PIECE_BYTES, Source
+from snstream.io.sources.identity import identity_of
 from snstream.io.sources.whole_rows import free_name
-from snstream.io.storage import folders
+from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import publish_folder
+from snstream.io.storage.staging import DRAFT, Put, restore, staging
 
 VECTORS = "embeddings"
 DTYPES = ("float16", "float32", "float64", "int8")
 CHUNK_BYTES = (1 << 20, 16 << 20)
 """A chunk's least and greatest size. The last one is padded, and rewritten by each append."""
+_LEAST_CHUNKS = 32
+"""So that the padding stays within some 3% of the store."""
 SIDE_CHUNK_ROWS = 32_768
 
 Progress = Callable[[int], object] | None
@@ -41,51 +47,52 @@ def convert(
     if not place.path.lower().endswith(".zarr"):
         raise DataError(f"cannot convert to {place}: end its name in .zarr")
     asked = None if dtype is None else _checked(dtype)
-    with folders.sole_writer(place):
-        folders.clear_staging(place)
-        mark = folders.read_mark(place)
+    with files.sole_writer(place):
+        restore(place)
+        mark = marks.read_mark(place)
         if append and mark.get("kind") == VECTORS:
-            folders.check_version(mark, place)
+            marks.check_version(mark, place)
             return _append(source, place, mark["columns"], asked, on_rows)
-        folders.check_replaceable(place, VECTORS)
+        marks.check_replaceable(place, VECTORS)
         _replace(source, place, _own(source.dtype) if asked is None else asked, on_rows)
         return source.n_rows
 
 
 def _replace(source: Source, place: Place, dtype: np.dtype, on_rows: Progress) -> None:
-    if not place.local and not place.extended(folders.METADATA).exists():
-        # With no earlier store to protect, staging would only add a copy of every chunk.
-        folders.claim(place)
-        _create(source, place, dtype, on_rows)
-        folders.remove(place.extended(folders.CLAIM))
-        return
-    draft = folders.staging_of(place).extended(f"/{secrets.token_hex(8)}")
-    try:
-        _create(source, draft, dtype, on_rows)
-        folders.publish(draft, place)
-    finally:
-        folders.clear_staging(place)
-
-
-def _create(source: Source, place: Place, dtype: np.dtype, on_rows: Progress) -> None:
     sides = _side_columns(source)
-    arrays = {
-        key: _new_side(source, name, place.extended(f"/{key}")) for key, name in sides.items()
-    }
+    vectors = _new_vectors(source, dtype)
+    known = identity_of(source, all_columns=True)
+    with staging(place, known and (VECTORS, known, dtype.str, vectors.chunk_rows)) as stage:
+        parts = [
+            stage.once(f"column-{key}", partial(_put_side, source, name, key))
+            for key, name in sides.items()
+        ]
+        names = (f"chunk-{index}" for index in itertools.count())
+        chunks = list(itertools.takewhile(bool, map(stage.finished, names)))
+        start = min(len(chunks) * vectors.chunk_rows, source.n_rows)
+        if start < source.n_rows:
+            pieces = _vectors(source, start, dtype, on_rows)
+            for index, rows in vectors.chunks(start, source.n_rows, pieces):
+                fill = partial(vectors.put_chunk, index=index, values=rows)
+                parts.append(stage.write(f"chunk-{index}", fill))
+        parts.append(stage.write("shape", partial(vectors.put_shape, n_rows=source.n_rows)))
+        metadata = marks.group_metadata(VECTORS, [*sides, VECTORS])
+        publish_folder(stage, [*filter(None, chunks), *parts], {marks.METADATA: metadata}, place)
+
+
+def _new_vectors(source: Source, dtype: np.dtype) -> GrowingArray:
     row_bytes = source.n_columns * dtype.itemsize
-    chunk_rows = max(1, int(np.clip(source.n_rows * row_bytes / 32, *CHUNK_BYTES) // row_bytes))
+    chunk_bytes = np.clip(source.n_rows * row_bytes / _LEAST_CHUNKS, *CHUNK_BYTES)
+    grid = max(1, int(chunk_bytes // row_bytes)), source.n_columns
     # No real row equals this fill value, so that invalid ones are never taken for unwritten.
     fill = -np.inf if dtype.kind == "f" else np.iinfo(dtype).min or np.iinfo(dtype).max
-    grid = (chunk_rows, source.n_columns)
-    arrays[VECTORS] = GrowingArray.new(place.extended(f"/{VECTORS}"), dtype, grid, fill)
-    _write(source, arrays, sides, 0, on_rows)
-    folders.write_mark(place, VECTORS, list(arrays))
+    return GrowingArray.new(f"{DRAFT}/{VECTORS}", dtype, grid, fill)
 
 
 def _append(
     source: Source, place: Place, columns: list[str], dtype: np.dtype | None, on_rows: Progress
 ) -> int:
-    arrays = {key: GrowingArray.existing(place.extended(f"/{key}")) for key in columns}
+    arrays = {key: GrowingArray.existing(place, key) for key in columns}
     (start, width), stored = arrays[VECTORS].shape, arrays[VECTORS].dtype
     if width != source.n_columns:
         raise DataError(f"{source.name} has {source.n_columns} columns, but {place} has {width}")
@@ -103,28 +110,24 @@ def _append(
         )
     for key, name in sides.items():
         column_types.check_fits(source, name, column_types.arrow_type(arrays[key].dtype), place)
-    _write(source, arrays, sides, start, on_rows)
-    return start + source.n_rows
-
-
-def _write(
-    source: Source,
-    arrays: dict[str, GrowingArray],
-    sides: dict[str, str],
-    start: int,
-    on_rows: Progress,
-) -> None:
-    """Write all chunks, then the shapes. The rows count once the vectors' shape has grown."""
     stop = start + source.n_rows
-    for key, name in sides.items():
-        arrays[key].write(start, stop, column_types.read_for_zarr(source, name, arrays[key].dtype))
-    arrays[VECTORS].write(start, stop, _vectors(source, arrays[VECTORS].dtype, on_rows))
-    for key in (*sides, VECTORS):
-        arrays[key].commit(stop)
+    with staging(place) as stage:
+        put = put_in_place(place, stage)
+        for key, name in sides.items():
+            values = column_types.read_for_zarr(source, name, arrays[key].dtype)
+            arrays[key].put_rows(put, start, stop, values)
+        arrays[VECTORS].put_rows(put, start, stop, _vectors(source, 0, stored, on_rows))
+        for key in (*sides, VECTORS):  # The rows count once the vectors' shape has grown.
+            arrays[key].put_shape(put, stop)
+    return stop
 
 
-def _vectors(source: Source, dtype: np.dtype, on_rows: Progress) -> Iterator[np.ndarray]:
-    for piece in source.read(0, source.n_rows, reuse=True):
+def _vectors(
+    source: Source, start: int, dtype: np.dtype, on_rows: Progress
+) -> Iterator[np.ndarray]:
+    if start and on_rows is not None:
+        on_rows(start)
+    for piece in source.read(start, source.n_rows, reuse=True):
         yield narrow(piece, dtype)
         if on_rows is not None:
             on_rows(len(piece))
@@ -141,12 +144,14 @@ def _side_columns(source: Source) -> dict[str, str]:
     return sides
 
 
-def _new_side(source: Source, name: str, place: Place) -> GrowingArray:
+def _put_side(source: Source, name: str, key: str, put: Put) -> None:
     is_id = name == source.id_column
     dtype = column_types.zarr_dtype(source, name) if is_id else column_types.TEXT
     sample = column_types.first_piece(source, name)
     fitting = PIECE_BYTES * len(sample) // sample.nbytes if sample.nbytes else SIDE_CHUNK_ROWS
-    return GrowingArray.new(place, dtype, (int(np.clip(fitting, 16, SIDE_CHUNK_ROWS)),))
+    array = GrowingArray.new(f"{DRAFT}/{key}", dtype, (int(np.clip(fitting, 16, SIDE_CHUNK_ROWS)),))
+    array.put_rows(put, 0, source.n_rows, column_types.read_for_zarr(source, name, dtype))
+    array.put_shape(put, source.n_rows)
 
 
 def _checked(dtype: Any) -> np.dtype:

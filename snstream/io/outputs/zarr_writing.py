@@ -1,33 +1,45 @@
-"""Writing a Zarr array chunks first and shape last, so that no reader meets unwritten rows."""
+"""The files of a Zarr array. Its shape is written last, so that no reader meets unwritten rows."""
 
 import dataclasses
 import json
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
+from zarr.storage import MemoryStore, StorePath
 
 from snstream.errors import DataError
-from snstream.io.sources.zarr.nodes import open_array, store_at
-from snstream.io.storage.folders import METADATA, make_folder, put, remove
+from snstream.io.sources.zarr.nodes import open_array
+from snstream.io.storage import files
+from snstream.io.storage.marks import METADATA
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
+from snstream.io.storage.staging import Put, Stage
+
+
+def put_in_place(group: Place, stage: Stage) -> Put:
+    """For arrays that grow where they lie. Each file still appears in one step."""
+
+    def put(name: str, buffers: Sequence[Any]) -> None:
+        files.put(group.extended(f"/{name}"), buffers, stage.folder)
+
+    return put
 
 
 class GrowingArray:
-    """An array whose stored shape changes only in `commit`."""
+    """Zarr encodes its files in memory, and a `Put` stores them below `path`."""
 
-    def __init__(self, place: Place, template: zarr.Array) -> None:
-        self.place, self.metadata = place, template.metadata
-        self.shape, self.dtype, self.chunk_rows = template.shape, template.dtype, template.chunks[0]
+    def __init__(self, path: str, stored: zarr.Array) -> None:
+        self.path, self.stored = path, stored
+        self.shape, self.dtype = stored.shape, stored.dtype
+        self.chunk_rows = (stored.shards or stored.chunks)[0]
 
     @classmethod
-    def new(cls, place: Place, dtype: Any, chunks: tuple[int, ...], fill: Any = None) -> Self:
+    def new(cls, path: str, dtype: Any, chunks: tuple[int, ...], fill: Any = None) -> Self:
         """Numbers are stored bare and little-endian, and text is compressed."""
-        template = zarr.create_array(
+        empty = zarr.create_array(
             {},
             shape=(0, *chunks[1:]),
             dtype=dtype,
@@ -36,48 +48,60 @@ class GrowingArray:
             compressors=ZstdCodec() if np.dtype(dtype).kind == "T" else None,
             zarr_format=3,
         )
-        return cls(place, template)
+        return cls(path, empty)
 
     @classmethod
-    def existing(cls, place: Place) -> Self:
-        return cls(place, open_array(place))
+    def existing(cls, group: Place, path: str) -> Self:
+        return cls(path, open_array(group.extended(f"/{path}")))
 
-    def write(self, start: int, stop: int, pieces: Iterable[np.ndarray]) -> None:
-        """Store rows `start` to `stop`, each chunk in one step. The pieces may be reused."""
-        sized = zarr.AsyncArray(
-            self._with_rows(stop),
-            store_at(self.place, read_only=False),
-            {"write_empty_chunks": True},
-        )
-        array, step = zarr.Array(sized), self.chunk_rows
-        buffer = np.empty((min(step, stop - start), *self.shape[1:]), self.dtype)
-        low = row = start
+    def put_rows(self, put: Put, start: int, stop: int, pieces: Iterable[np.ndarray]) -> None:
+        for index, values in self.chunks(start, stop, pieces):
+            self.put_chunk(put, index, values)
+
+    def chunks(
+        self, start: int, stop: int, pieces: Iterable[np.ndarray]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """The number and the rows of each chunk from `start` to `stop`, in a reused buffer."""
+        step = self.chunk_rows
+        low = start - start % step
+        buffer = np.empty((min(step, stop - low), *self.shape[1:]), self.dtype)
+        if low < start:
+            buffer[: start - low] = retrying(lambda: self.stored[low:start], self.stored.store_path)
+        row = start
         for piece in pieces:
             if row + len(piece) > stop:
-                raise DataError(f"the input for {self.place} grew while it was read")
+                raise DataError("the input grew while it was read")
             while len(piece):
-                high = min(stop, low - low % step + step)
+                high = min(stop, low + step)
                 taken, piece = piece[: high - row], piece[high - row :]
                 buffer[row - low : row - low + len(taken)] = taken
                 row += len(taken)
                 if row == high:
-                    store = partial(
-                        array.set_basic_selection, slice(low, high), buffer[: high - low]
-                    )
-                    retrying(store, self.place, "write")
+                    yield low // step, buffer[: high - low]
                     low = high
         if row < stop:
-            raise DataError(f"the input for {self.place} ended {stop - row:,} rows early")
+            raise DataError(f"the input ended {stop - row:,} rows early")
 
-    def commit(self, n_rows: int) -> None:
-        """Store the shape, and drop the chunks that lie beyond it."""
-        make_folder(self.place)
+    def put_chunk(self, put: Put, index: int, values: np.ndarray) -> None:
+        low = index * self.chunk_rows
+        encoded: dict[str, Any] = {}
+        sized = self._with_rows(low + len(values))
+        array = zarr.AsyncArray(
+            sized, StorePath(MemoryStore(encoded)), {"write_empty_chunks": True}
+        )
+        zarr.Array(array)[low:] = values
+        for key, content in encoded.items():
+            put(f"{self.path}/{key}", [content.as_numpy_array()])
+
+    def put_shape(self, put: Put, n_rows: int) -> None:
         document = json.dumps(self._with_rows(n_rows).to_dict(), indent=2)
-        put(self.place.extended(METADATA), document.encode())
+        put(f"{self.path}/{METADATA}", [document.encode()])
+
+    def drop_chunks_from(self, n_rows: int, group: Place) -> None:
+        """Remove those that lay within the array as it was opened, and beyond these rows."""
         first, last = (-(-rows // self.chunk_rows) for rows in (n_rows, self.shape[0]))
         for index in range(first, last):
-            remove(self.place.extended(f"/c/{index}"))
-        self.shape = (n_rows, *self.shape[1:])
+            files.remove(group.extended(f"/{self.path}/c/{index}"))
 
     def _with_rows(self, n_rows: int) -> Any:
-        return dataclasses.replace(self.metadata, shape=(int(n_rows), *self.shape[1:]))
+        return dataclasses.replace(self.stored.metadata, shape=(int(n_rows), *self.shape[1:]))

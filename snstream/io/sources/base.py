@@ -14,6 +14,8 @@ from snstream.io.sources.whole_rows import Cutter, free_name
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from snstream.io.storage.places import Place
+
 Rows = Any
 """A block of raw rows: a 2-D NumPy array of any real dtype, or a SciPy CSR array."""
 
@@ -56,6 +58,10 @@ class Source(ABC):
     """The absolute path or URL, without credentials, under which `update` remembers the source."""
     stamp: str | None = None
     """Changes whenever the content does (size and time, or ETag). None when nothing tells."""
+    folders: Sequence[Place] = ()
+    """Where there is no stamp: folders whose listings change whenever the content does."""
+    searched: Sequence[str] = ()
+    """The locations of the folders and globs in which the parts were found."""
 
     dimension_names: tuple[str, ...] = ()
     """Where each dimension is a column with a name."""

@@ -67,7 +67,7 @@ def unpacked(source: Source) -> Source:
     if not isinstance(source, Chain):
         return Unpacked(source, signed)
     chain = Chain([Unpacked(p, signed) for p in source.parts], source.name, source.passed_over)
-    chain.location = source.location
+    chain.location, chain.searched = source.location, source.searched
     return chain
 
 

@@ -44,6 +44,11 @@ def _open_shards(
         raise NoRowsError(name)
     passed_over = [item.place.name for item in sorted(rest, key=lambda item: item.clutter)]
     chain = Chain(agreeing(parts), name, abridged(passed_over))
+    chain.searched = [
+        place.location
+        for place, found in zip(places, listings, strict=True)
+        if not _is_single(place, found)
+    ]
     if len(places) == 1:
         chain.location = places[0].location
         warn_if_stacked(name, parts)

@@ -15,6 +15,7 @@ class View(Derived):
     def __init__(self, whole: Source) -> None:
         super().__init__(whole)
         self.cuts, self.location, self.stamp = whole.cuts, whole.location, whole.stamp
+        self.folders = whole.folders
         self.read_bytes += 2 * PIECE_BYTES
 
     def convert(self, rows: Rows, first: int) -> Rows:

@@ -1,21 +1,14 @@
-"""Paths and URLs: naming them without credentials, and replacing a file in one step."""
+"""Paths and URLs: their file systems, and names for them without credentials."""
 
 from __future__ import annotations
 
-import glob
 import os
 import posixpath
 import re
-import secrets
-import stat
-import sys
-import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -134,60 +127,3 @@ class Place:
         return self.name
 
     __repr__ = __str__
-
-
-@contextmanager
-def replacing(place: Place) -> Iterator[IO[bytes]]:
-    """Open a file that takes the place of the old one only once it is written whole."""
-    if not place.local:
-        # An object appears only once its upload is complete.
-        with _draft(Path(tempfile.gettempdir(), "snstream-upload"), 0o600) as (draft, file):
-            yield file
-            file.flush()
-            place.fs.put_file(str(draft), place.path)
-        return
-    target = Path(place.location)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with _draft(target, 0o666) as (draft, file):
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-        with suppress(OSError):  # a file that was kept private stays so
-            draft.chmod(stat.S_IMODE(target.stat().st_mode))
-        if sys.platform == "win32":  # it renames no open file
-            file.close()
-        draft.replace(target)
-
-
-@contextmanager
-def _draft(target: Path, mode: int) -> Iterator[tuple[Path, IO[bytes]]]:
-    """A new file beside `target`, locked for as long as its writer lives."""
-    _remove_abandoned_drafts(target)
-    while True:
-        draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-        try:
-            with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
-                with suppress(OSError):  # where nothing can be locked, no draft is removed either
-                    _lock(file, wait=True)
-                if draft.exists():  # until it was locked, another writer could remove it
-                    yield draft, file
-                    return
-        finally:
-            draft.unlink(missing_ok=True)
-
-
-def _remove_abandoned_drafts(target: Path) -> None:
-    for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"):
-        with suppress(OSError), draft.open("r+b") as file:
-            _lock(file, wait=False)
-            if sys.platform == "win32":  # it has no such lock, but removes no open file
-                file.close()
-            draft.unlink()
-
-
-def _lock(file: IO[bytes], wait: bool) -> None:
-    """Without `wait`, raise OSError if another writer has the file."""
-    if sys.platform != "win32":
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))

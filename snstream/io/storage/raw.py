@@ -11,6 +11,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -86,19 +87,31 @@ class RawFile:
                     os.posix_fadvise(self._file.fileno(), low, size, os.POSIX_FADV_WILLNEED)
 
     def _fetch(self, targets: list[np.ndarray], offsets: Sequence[int]) -> None:
-        fs, path = self.place.fs, self.place.path
-        ends = [offset + len(target) for target, offset in zip(targets, offsets, strict=True)]
-        if len(layers(fs)) > 1:  # Caches of whole files have no working `cat_ranges`.
-            replies = [read_range(fs, path, *span) for span in zip(offsets, ends, strict=True)]
-        else:
-            with turn_at(fs):
-                replies = fs.cat_ranges([path] * len(ends), list(offsets), ends)
+        ranges = [(at, at + len(target)) for target, at in zip(targets, offsets, strict=True)]
+        replies = _fetch_ranges(self.place.fs, [self.place.path] * len(ranges), ranges)
         for target, reply in zip(targets, replies, strict=True):
-            if isinstance(reply, BaseException):
-                raise reply
-            if len(reply) != len(target):
-                raise OSError(f"asked for {len(target):,} bytes and got {len(reply):,}")
             target[:] = np.frombuffer(reply, np.uint8)
+
+
+def read_ranges(folder: Place, names: list[str], ranges: list[Any]) -> list[bytes]:
+    """One range of bytes from each of these files. Remote requests run side by side."""
+    paths = [f"{folder.path}/{name}" for name in names]
+    return retrying(lambda: _fetch_ranges(folder.fs, paths, ranges), folder)
+
+
+def _fetch_ranges(fs: Any, paths: list[str], ranges: list[Any]) -> list[bytes]:
+    starts, ends = ([span[side] for span in ranges] for side in (0, 1))
+    if len(layers(fs)) > 1:  # Caches of whole files have no working `cat_ranges`.
+        replies = list(map(partial(read_range, fs), paths, starts, ends))
+    else:
+        with turn_at(fs):
+            replies = fs.cat_ranges(paths, starts, ends)
+    for reply, (start, end) in zip(replies, ranges, strict=True):
+        if isinstance(reply, BaseException):
+            raise reply
+        if len(reply) != end - start:
+            raise OSError(f"asked for {end - start:,} bytes and got {len(reply):,}")
+    return replies
 
 
 def read_range(fs: Any, path: str, start: int | None = None, end: int | None = None) -> bytes:
@@ -114,8 +127,12 @@ def size_and_stamp(place: Place) -> tuple[int, str | None]:
     info = retrying(place.info, place)
     if info.get("size") is None:
         raise DataError(f"the server does not tell the size of {place}; download it first")
+    return int(info["size"]), stamp_in(info)
+
+
+def stamp_in(info: dict[str, Any]) -> str | None:
     mark = next((info[key] for key in _STAMPS if info.get(key)), None)
-    return int(info["size"]), None if mark is None else f"{info['size']}:{mark}"
+    return None if mark is None else f"{info['size']}:{mark}"
 
 
 def in_this_process(place: Place) -> bool:

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import io
 import threading
-from contextlib import suppress
 from typing import NamedTuple
-from zipfile import BadZipFile
 
 import numpy as np
 
 from snstream.execution.sample import nearest_scorer
-from snstream.io.storage import folders
+from snstream.io.storage import files
 from snstream.io.storage.places import Place
+from snstream.io.storage.staging import Stage, tidy_away
 from snstream.kernels.scorer import Scorer
 from snstream.model.routes import Routes
 
-_PREFIX = "reached-"
+_PART = "reached"
 _loading = threading.Lock()
 
 
@@ -27,25 +26,24 @@ class Reached(NamedTuple):
     n_rounds: int = 0
     goes_on: bool = True
 
-    def place(self, folder: Place) -> Place:
-        return folder.extended(f"/{_PREFIX}{self.n_rounds:02}")
+    def place(self, stage: Stage) -> Place:
+        return stage.place(f"{_PART}-{self.n_rounds}")
 
-    def save(self, folder: Place) -> None:
+    def save(self, stage: Stage) -> None:
         np.savez(buffer := io.BytesIO(), *self)
-        folders.put(self.place(folder), [buffer.getbuffer()])
-        folders.remove(self._replace(n_rounds=self.n_rounds - 1).place(folder))
+        stage.write(_PART, lambda put: put(f"{_PART}-{self.n_rounds}", [buffer.getbuffer()]))
+        tidy_away(self._replace(n_rounds=self.n_rounds - 1).place(stage))
 
     @classmethod
     def load(cls, place: Place) -> Reached:
-        means, group_of, n_rounds, goes_on = np.load(io.BytesIO(folders.get(place))).values()
+        means, group_of, n_rounds, goes_on = np.load(io.BytesIO(files.get(place))).values()
         return cls(means, group_of, int(n_rounds), bool(goes_on))
 
     @classmethod
-    def latest(cls, folder: Place) -> Reached | None:
-        if names := [name for name in folders.files_in(folder) if name.startswith(_PREFIX)]:
-            with suppress(BadZipFile, EOFError, ValueError):  # a power cut may leave it short
-                return cls.load(folder.extended(f"/{max(names)}"))
-        return None
+    def latest(cls, stage: Stage) -> Reached | None:
+        if (receipt := stage.finished(_PART)) is None:
+            return None
+        return cls.load(stage.place(*receipt.files))
 
 
 class SavedScorer:

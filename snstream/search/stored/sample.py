@@ -1,62 +1,63 @@
-"""A sample in the files of a workspace, and its rows as tables."""
+"""A sample in the files of a stage, and its rows as tables."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from snstream.errors import DataError
+from snstream.execution.array_tables import as_arrays, as_table
 from snstream.execution.draw import Draw, Drawn
 from snstream.execution.executor import Executor
 from snstream.execution.resources import Resources
 from snstream.execution.sample import Sample
-from snstream.execution.shuffle import BUCKET_BYTES, Bucket, Placed, Shuffle, as_arrays, as_table
-from snstream.io.storage import folders
+from snstream.execution.shuffle import FILE_BYTES
+from snstream.io.sources.whole_rows import serialized
+from snstream.io.storage import files
 from snstream.io.storage.places import Place
+from snstream.io.storage.staging import Put, Stage
 from snstream.search.sampling import merged, rows_to_draw
 
 # Safe guesses: a file is some tens of MB, and the pilot is as large as a small search's core.
 _FILE_ROWS, _PILOT_ROWS = 32_768, 32_768
-ONE_THREAD = Resources(4 * BUCKET_BYTES, 1)
+_PILOT = "pilot"
+ONE_THREAD = Resources(2 * FILE_BYTES, 1)
 """What a task has."""
 Weighted = tuple[np.ndarray, np.ndarray]
 """Rows, and their weights."""
 
 
 class StoredSample(NamedTuple):
-    folder: Place
-    files: list[Bucket]
+    stage: Stage
+    files: list[Place]
     n_rows: int
-    pilot_file: Bucket
+    n_bytes: int
 
     def pilot(self, resources: Resources = ONE_THREAD) -> Sample:
         """A few of its rows, in memory."""
-        return Sample(*read_whole(self.pilot_file), resources)
-
-    @property
-    def n_bytes(self) -> int:
-        return sum(file.n_bytes for file in self.files)
+        return Sample(*read_file(self.stage.place(_PILOT)), resources)
 
 
 def stored_sample(
-    executor: Executor, folder: Place, size: int, compact: bool, rng: np.random.Generator
+    executor: Executor, stage: Stage, size: int, compact: bool, rng: np.random.Generator
 ) -> StoredSample:
     """Draw it, unless it is there. The rows pass through this process a file at a time."""
-    shelf = Shuffle(folder, 1, 1)
-    note = folder.extended("/sample")
-    if not (sizes := folders.read_json(note)) or not shelf.whole_files("rows") >= sizes.keys():
-        sizes = {}
+
+    def fill(put: Put) -> int:
+        n_rows = 0
         for name, (rows, weights) in _files(executor, size, compact, rng):
-            shelf.write(name, Placed(as_table(rows, weights), np.zeros(len(rows))))
-            sizes[name] = len(rows)
-        folders.put_json(note, sizes)
-    *files, pilot = (shelf.buckets([name])[0] for name in sizes)
-    n_rows = sum(list(sizes.values())[:-1])
-    return StoredSample(folder, files, n_rows, pilot)
+            put(name, [serialized(as_table(rows, weights))])
+            n_rows += 0 if name == _PILOT else len(rows)
+        return n_rows
+
+    written, n_rows = stage.once("sample", fill)
+    sizes = {name: n_bytes for name, (n_bytes, _) in written.items() if name != _PILOT}
+    return StoredSample(stage, list(map(stage.place, sizes)), n_rows, sum(sizes.values()))
 
 
-def read_whole(bucket: Bucket) -> Weighted:
-    rows, weights = as_arrays(next(bucket.blocks(bucket.n_bytes)))
+def read_file(place: Place) -> Weighted:
+    rows, weights = as_arrays(pa.ipc.open_stream(files.get(place)).read_all())
     return rows, weights
 
 
@@ -83,7 +84,7 @@ def _files(
     if not pilots:
         name = executor.source.name
         raise DataError(f"{name}: all sampled rows are invalid or have a weight of zero")
-    yield "rows-pilot", merged(*joined(pilots), rng)
+    yield _PILOT, merged(*joined(pilots), rng)
 
 
 def _batches(drawn: Iterable[Drawn], weights: np.ndarray) -> Iterator[Weighted]:

@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 
+from snstream.execution.choice import on_threads
 from snstream.execution.executor import Executor
-from snstream.execution.shuffle import lack_of_room, on_threads, workspace
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
-from snstream.io.storage.places import Place
+from snstream.io.sources.identity import identity_of
+from snstream.io.storage import staging
 from snstream.model.fitted import Stage, stage
 from snstream.model.geometry import normalize
 from snstream.model.mstep import estimate_at
@@ -23,9 +24,11 @@ from snstream.search.stored.sample import stored_sample
 from snstream.search.stored.steps import Clusters, Steps
 
 STORED_FROM = 32_768
-_ROWS_PER_MEAN, _ROW_EXTRA = 32, 24
-_LAYOUT = 1
-"""Raise it when a release can no longer go on from another's workspace."""
+"""From here on the search outweighs the passes of a cluster, and its sample a driver's memory."""
+_ROWS_PER_MEAN = 32
+"""Twice as many took twice as long on 10M rows, for a mean cosine 0.0003 higher."""
+_ROW_EXTRA = 36
+"""Bytes beside a regrouped row: its weight, its two nearest means and their chords, its group."""
 
 
 def stored_search(
@@ -40,17 +43,23 @@ def stored_search(
     if count < STORED_FROM or source.sparse or options.n_init > 1:
         return None
     executor.keep = False  # the means and the buckets need the room, and reading is the least cost
-    key, size = int(rng.integers(2**63)), min(_ROWS_PER_MEAN * count, source.n_rows)
-    home = checkpoint.place.extended(".search") if checkpoint else None
+    key = int(rng.integers(2**63))
+    size = min(_ROWS_PER_MEAN * count, source.n_rows)
+    home = None
+    known: object = None
+    if checkpoint is not None:
+        home = checkpoint.place.extended(".search")
+        known = identity_of(source)
+        known = known and (known, checkpoint.identity, key)
     for compact in (True, False) if worth_rounding(size, source.n_columns) else (False,):
-        with workspace(home, _LAYOUT, checkpoint and checkpoint.identity, key, compact) as folder:
+        with staging.staging(home, known and (known, compact)) as work:
             row_bytes = source.n_columns * (1 if compact else 4) + _ROW_EXTRA
-            if lack := lack_of_room(folder, 2 * size * row_bytes):
+            if lack := work.lack_of_room(2 * size * row_bytes):
                 _warn(f"regrouping its sample {lack}")
                 return None
-            sample = stored_sample(executor, folder, size, compact, np.random.default_rng(key))
+            sample = stored_sample(executor, work, size, compact, np.random.default_rng(key))
             history.append(stage("sampling", sample.n_rows, rows_read=source.n_rows))
-            steps = Steps(_reaching(executor, folder), sample, options.variant.family, key)
+            steps = Steps(_reaching(executor, work), sample, options.variant.family, key)
             clusters, routes = _search(steps, count, history)
             pilot = sample.pilot(executor.resources)
         flaw = find_flaw(pilot, clusters.means, routes)
@@ -61,10 +70,10 @@ def stored_search(
     return None
 
 
-def _reaching(executor: Executor, folder: Place) -> Executor:
-    if executor.sees(folder):
+def _reaching(executor: Executor, work: staging.Stage) -> Executor:
+    if executor.sees(work.folder):
         return executor
-    _warn(f"the workers cannot see {folder.parent.parent}")
+    _warn(f"the workers cannot see {work.home}")
     return on_threads(executor)
 
 
@@ -78,15 +87,15 @@ def _warn(cause: str) -> None:
 
 
 def _search(steps: Steps, count: int, history: list[Stage]) -> tuple[Clusters, Routes | None]:
-    folder = steps.sample.folder
-    if (reached := Reached.latest(folder)) is None:
-        (reached := Reached(steps.grow(count), np.empty(0, np.int32))).save(folder)
+    work = steps.sample.stage
+    if (reached := Reached.latest(work)) is None:
+        (reached := Reached(steps.grow(count), np.empty(0, np.int32))).save(work)
     routes = steps.routes(reached)
     while reached.goes_on and reached.n_rounds < MOST_ROUNDS:
         moved = steps.move(reached, routes)
         group_of = reached.group_of if routes is None else routes.group_of
         reached = Reached(moved.means, group_of, reached.n_rounds + 1, worth_another_round(moved))
-        reached.save(folder)
+        reached.save(work)
         routes = steps.routes(reached)
     history.append(stage("search", steps.sample.n_rows))
     history.append(stage("moves", reached.n_rounds * steps.sample.n_rows))

@@ -1,4 +1,3 @@
-import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,7 +12,7 @@ from snstream.io.sources.arrays.memory import ArraySource, SparseSource
 from snstream.io.sources.base import Chain
 from snstream.io.sources.zarr.opening import open_zarr
 from snstream.io.storage.places import Place
-from tests.io.stores import TableSource, column_of, killed_at, matrix, rows_of
+from tests.io.stores import TableSource, column_of, matrix, rows_of
 
 X = matrix()
 
@@ -141,35 +140,6 @@ def test_a_store_can_replace_itself(place):
     convert(documents(0, 100), place)
     convert(open_zarr(place), place, "float16")
     np.testing.assert_array_equal(rows_of(open_zarr(place)), X.astype("float16"), strict=True)
-
-
-@pytest.mark.parametrize("root", ["", "memory:/"], ids=["local", "object store"])
-@pytest.mark.parametrize("start", [0, 10], ids=["new", "appending"])
-def test_a_killed_run_leaves_no_unfinished_rows(tmp_path, monkeypatch, root, start):
-    def run(low, high):
-        convert(TableSource(X[low:high], "id", id=list(range(low, high))), place, append=True)
-
-    def whole_rows():
-        if not place.extended("/zarr.json").exists():
-            return 0
-        source = open_zarr(place)
-        np.testing.assert_array_equal(rows_of(source), X[: source.n_rows])
-        assert column_of(source, "id") == list(range(source.n_rows))
-        return source.n_rows
-
-    for step in itertools.count():
-        place, finished = Place.of(f"{root}{tmp_path}/{step}/out.zarr"), False
-        if start:
-            run(0, start)
-        with killed_at(step, monkeypatch):
-            run(start, 20)
-            finished = True
-        if whole_rows() == start:
-            run(start, 20)
-        assert whole_rows() == 20
-        if finished:
-            break
-    assert step > 3
 
 
 def test_a_store_at_a_url_is_written_replaced_and_appended_to(s3):

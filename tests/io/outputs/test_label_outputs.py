@@ -14,15 +14,11 @@ import pytest
 import zarr
 
 from snstream.errors import DataError
-from snstream.io.outputs.labels import (
-    LabelSpool,
-    as_csv,
-    check_extendable,
-    check_output,
-    count_rows,
-    spool,
-)
+from snstream.io.outputs.labels import as_csv, as_zarr, spool
+from snstream.io.outputs.labels.formats import check_extendable, check_output, count_rows
+from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.storage.places import Place
+from snstream.io.storage.staging import staging
 from tests.io.stores import TableSource, labels_for, matrix, write_labels
 from tests.labels import read_labels
 
@@ -35,6 +31,7 @@ every_table = pytest.mark.parametrize("suffix", TABLES)
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(spool, "CHUNK_ROWS", 10)
+    monkeypatch.setattr(as_zarr, "CHUNK_ROWS", 10)
     monkeypatch.setattr(as_csv, "BLOCK_BYTES", 37)
 
 
@@ -139,10 +136,13 @@ def test_extending_keeps_the_first_rows(tmp_path, suffix, keep, stop):
 
 def test_zarr_keeps_the_workers_files_and_extends_without_touching_old_chunks(tmp_path):
     place = Place.of(tmp_path / "out.zarr")
-    spooled = LabelSpool.open(place, 25, 1, "from 0", resume=False)
-    spooled.write_chunk(0, labels_for(0, 10))
-    (written,) = (path.stat() for path in tmp_path.rglob("label/c/0"))
-    write_labels(place, 0, 25)
+    source = TableSource(matrix(10))
+    with staging(place) as stage:
+        spooled = LabelSpool.open(stage, Output(place), source, np.array([0, 10]))
+        chunks = {0: spooled.write_chunk(0, labels_for(0, 10))}
+        (written,) = (path.stat() for path in tmp_path.rglob("label/c/0"))
+        spooled.finish(source, chunks)
+    write_labels(place, 10, 25, keep_rows=10)
     write_labels(place, 25, 40, keep_rows=25)
     final = (tmp_path / "out.zarr/label/c/0").stat()
     assert (final.st_ino, final.st_mtime_ns) == (written.st_ino, written.st_mtime_ns)
@@ -164,24 +164,19 @@ def test_an_output_that_does_not_match_is_not_extended(tmp_path, suffix):
     assert_labels(place, 5)
 
 
-def test_chunks_are_written_in_any_order_and_count_only_for_their_own_run(tmp_path):
-    place = Place.of(tmp_path / "out.npy")
-
-    def reopened(token="a", resume=True, n_rows=35):
-        first = pickle.loads(pickle.dumps(LabelSpool.open(place, 35, 1, "a", resume=False)))
+def test_chunks_are_written_in_any_order_and_all_are_needed(tmp_path):
+    place, source = Place.of(tmp_path / "out.npy"), TableSource(matrix(35))
+    with staging(place) as stage:
+        spooled = LabelSpool.open(stage, Output(place), source, np.array([0, 10, 20, 30, 35]))
+        spooled = pickle.loads(pickle.dumps(spooled))
         with ThreadPoolExecutor(4) as pool:
             order = [2, 0, 0, 0]
-            list(pool.map(first.write_chunk, order, [labels_for(0, 10)] * 4))
-        return LabelSpool.open(place, n_rows, 1, token, resume)
-
-    others = [{"token": "b"}, {"resume": False}, {"n_rows": 36}]
-    assert [reopened(**other).first_missing_row() for other in others] == [0, 0, 0]
-    resumed = reopened()
-    with pytest.raises(DataError, match="from row 10"):
-        resumed.finish(TableSource(matrix(35)))
-    with pytest.raises(ValueError, match="takes 5 x 1"):
-        resumed.write_chunk(3, labels_for(30, 40))
-    resumed.discard()
+            written = pool.map(spooled.write_chunk, order, [labels_for(0, 10)] * 4)
+            chunks = dict(zip(order, written, strict=True))
+        with pytest.raises(DataError, match="from row 10"):
+            spooled.finish(source, chunks)
+        with pytest.raises(ValueError, match="takes 5 labels"):
+            spooled.write_chunk(3, labels_for(30, 40))
     assert not list(tmp_path.iterdir())
 
 

@@ -4,7 +4,6 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -12,19 +11,23 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from snstream.errors import DataError
-from snstream.io.outputs.column_types import is_number
-from snstream.io.outputs.labels.content import Content, Earlier
-from snstream.io.outputs.labels.single_file import BLOCK_BYTES, copy_bytes, write_file
-from snstream.io.outputs.labels.tables import new_rows, schema_of, table_columns
+from snstream.io.outputs.column_types import as_text, is_number
+from snstream.io.outputs.labels.columns import Earlier
+from snstream.io.outputs.row_tables import RowTable, column_names
+from snstream.io.sources.base import Source
+from snstream.io.storage.files import BLOCK_BYTES, copy_bytes
 from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import replacing
+from snstream.io.storage.staging import Receipt
 
 FORMULA = r"^([=+\-@\t\r])"
 """A spreadsheet runs a cell that starts so, unless an apostrophe comes first."""
 ESCAPED = r"'\1"
 
 
-def stored_columns(columns: list[str], id_column: str | None) -> list[str]:
-    return [re.sub(FORMULA, ESCAPED, name) for name in table_columns(columns, id_column)]
+def stored_columns(results: list[str], id_column: str | None) -> list[str]:
+    names = column_names(results, id_column, numbered=False)
+    return [re.sub(FORMULA, ESCAPED, name) for name in names]
 
 
 def inspect(place: Place) -> Earlier:
@@ -37,25 +40,22 @@ def count_rows(place: Place) -> int:
     return max(0, sum(map(len, _record_ends(place))) - 1)
 
 
-def write(place: Place, content: Content) -> None:
-    schema = schema_of(content)
-    text_ids = not (is_number(schema[0].type) or pa.types.is_decimal(schema[0].type))
-    if text_ids:
-        schema = schema.set(0, schema[0].with_type(pa.string()))
-
-    def fill(file: IO[bytes]) -> None:
-        if content.keep_rows:
+def write(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+    first = table.schema[0]
+    text_ids = not (is_number(first.type) or pa.types.is_decimal(first.type))
+    with replacing(place, stage=table.stage) as file:
+        if table.offset:
             # Copied as bytes, the old ids are neither retyped nor escaped again.
-            copy_bytes(place, 0, _end_of_row(place, content.keep_rows), file)
+            copy_bytes(place, 0, _end_of_row(place, table.offset), file)
         else:
-            file.write(_header(stored_columns(content.columns, content.source.id_column)))
-        for table in new_rows(content, schema):
+            file.write(_header(stored_columns(table.schema.names, None)))
+        for part in table.tables(parts):
             if text_ids:
-                ids = pc.replace_substring_regex(table[0], FORMULA, ESCAPED)
-                table = table.set_column(0, schema[0], ids)
-            arrow_csv.write_csv(table, file, arrow_csv.WriteOptions(include_header=False))
-
-    write_file(place, content, fill)
+                ids = pc.replace_substring_regex(
+                    as_text(part[0].combine_chunks()), FORMULA, ESCAPED
+                )
+                part = part.set_column(0, first.name, ids)
+            arrow_csv.write_csv(part, file, arrow_csv.WriteOptions(include_header=False))
 
 
 def _header(names: list[str]) -> bytes:

@@ -3,25 +3,33 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
+from itertools import chain
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from snstream.errors import DataError
-from snstream.io.outputs.labels.content import Content, Earlier
-from snstream.io.outputs.labels.single_file import write_file
-from snstream.io.outputs.labels.tables import new_rows, schema_of, table_columns
-from snstream.io.storage.folders import MARK, VERSION, check_version
+from snstream.io.outputs.labels.columns import Earlier
+from snstream.io.outputs.row_tables import RowTable, column_names, write_parquet
+from snstream.io.sources.base import Source
+from snstream.io.storage.marks import MARK, check_version
 from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import replacing
+from snstream.io.storage.staging import Receipt
 
-stored_columns = table_columns
+
+def stored_columns(results: list[str], id_column: str | None) -> list[str]:
+    return column_names(results, id_column, numbered=False)
 
 
 def inspect(place: Place) -> Earlier:
-    with _opened(place) as earlier:
-        schema = earlier.schema_arrow
+    schema = schema_of(place)
     return Earlier(schema.names, None if schema.names[0] == "label" else schema[0].type)
+
+
+def schema_of(place: Place) -> pa.Schema:
+    with _opened(place) as earlier:
+        return earlier.schema_arrow
 
 
 def count_rows(place: Place) -> int:
@@ -29,21 +37,15 @@ def count_rows(place: Place) -> int:
         return earlier.metadata.num_rows
 
 
-def write(place: Place, content: Content) -> None:
-    mark = json.dumps({"kind": "labels", "version": VERSION})
-    schema = schema_of(content).with_metadata({MARK: mark})
-    if content.keep_rows and (id_type := inspect(place).id_type) is not None:
-        schema = schema.set(0, schema[0].with_type(id_type))
-    repeating = [name for name in content.columns if name.startswith("label")]
+def whole_table(place: Place) -> pa.Table:
+    with _opened(place) as earlier:
+        return earlier.read()
 
-    def fill(file: IO[bytes]) -> None:
-        with pq.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
-            for table in _kept_rows(place, content.keep_rows) if content.keep_rows else ():
-                writer.write_table(table.cast(schema))
-            for table in new_rows(content, schema):
-                writer.write_table(table)
 
-    write_file(place, content, fill)
+def write(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+    kept = _kept_rows(place, table.offset) if table.offset else ()
+    with replacing(place, stage=table.stage) as file:
+        write_parquet(file, table.schema, chain(kept, table.tables(parts)))
 
 
 def _kept_rows(place: Place, n_rows: int) -> Iterator[pa.Table]:

@@ -7,16 +7,19 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.outputs.column_types import arrow_type, read_for_zarr, zarr_dtype
-from snstream.io.outputs.labels.chunks import dtype_of, fill_of, label_columns
-from snstream.io.outputs.labels.content import Content, Earlier
-from snstream.io.outputs.zarr_writing import GrowingArray
+from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, fill_of
+from snstream.io.outputs.row_tables import RowTable
+from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
+from snstream.io.sources.base import Source
 from snstream.io.sources.zarr.nodes import open_array
-from snstream.io.storage import folders
+from snstream.io.storage import marks
 from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import publish_folder
+from snstream.io.storage.staging import DRAFT, Put, Receipt
 
 
-def stored_columns(columns: list[str], id_column: str | None) -> list[str]:
-    return columns if id_column is None else ["id", *columns]
+def stored_columns(results: list[str], id_column: str | None) -> list[str]:
+    return results if id_column is None else ["id", *results]
 
 
 def inspect(place: Place) -> Earlier:
@@ -25,55 +28,63 @@ def inspect(place: Place) -> Earlier:
     return Earlier(columns, None if ids is None else arrow_type(ids.dtype))
 
 
-def count_rows(place: Place) -> int:
-    return _mark(place)["rows"]
+def count_rows(place: Place) -> int | None:
+    return _mark(place)["rows"] if place.extended(f"/{marks.METADATA}").exists() else None
 
 
-def write(place: Place, content: Content) -> None:
-    columns = stored_columns(content.columns, content.source.id_column)
-    (_extend if content.keep_rows else _create)(place, content, columns)
+def write(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+    (_extend if table.offset else _create)(place, table, parts, source)
 
 
-def _create(place: Place, content: Content, columns: list[str]) -> None:
-    draft, grid = content.chunks.group, (content.chunks.chunk_rows,)
-    for column in ("id", "outlier"):  # A killed run may have left them.
-        folders.remove(draft.extended(f"/{column}"))
-    for column in columns:
-        if column == "id":
-            dtype, fill = zarr_dtype(content.source, str(content.source.id_column)), None
-        else:
-            dtype, fill = dtype_of(column), fill_of(column)
-        array = GrowingArray.new(draft.extended(f"/{column}"), dtype, grid, fill)
-        if column not in label_columns(content.chunks.top):
-            array.write(0, content.n_rows, _values(content, column, dtype))
-        array.commit(content.n_rows)
-    folders.write_mark(draft, "labels", columns, rows=content.n_rows)
-    folders.publish(draft, place)
+def _create(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+    """The parts are the chunks of all arrays but the ids'."""
+
+    def put_the_rest(put: Put) -> None:
+        for field in table.schema:
+            dtype = np.dtype(field.type.to_pandas_dtype())
+            array = GrowingArray.new(f"{DRAFT}/{field.name}", dtype, (CHUNK_ROWS,), fill_of(dtype))
+            array.put_shape(put, source.n_rows)
+        if (name := source.id_column) is not None:
+            ids = GrowingArray.new(f"{DRAFT}/id", zarr_dtype(source, name), (CHUNK_ROWS,))
+            ids.put_rows(put, 0, source.n_rows, read_for_zarr(source, name, ids.dtype))
+            ids.put_shape(put, source.n_rows)
+
+    rest = table.stage.write("rest", put_the_rest)
+    columns = stored_columns(table.schema.names, source.id_column)
+    metadata = marks.group_metadata("labels", columns, rows=source.n_rows)
+    publish_folder(table.stage, [*parts, rest], {marks.METADATA: metadata}, place)
 
 
-def _extend(place: Place, content: Content, columns: list[str]) -> None:
+def _extend(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
     """Grow the arrays where they lie. At each moment, each holds only rows that are right."""
-    arrays = {column: GrowingArray.existing(place.extended(f"/{column}")) for column in columns}
-    if any(array.shape[0] > content.keep_rows for array in arrays.values()):
-        folders.write_mark(place, "labels", columns, rows=content.keep_rows)
+    columns = stored_columns(table.schema.names, source.id_column)
+    arrays = {column: GrowingArray.existing(place, column) for column in columns}
+    put = put_in_place(place, table.stage)
+    start, stop = table.offset, table.offset + source.n_rows
+
+    def values(column: str) -> Iterator[np.ndarray]:
+        if column == "id":
+            return read_for_zarr(source, str(source.id_column), arrays[column].dtype)
+        return (part[column].to_numpy() for part in table.tables(parts))
+
+    def count(n_rows: int) -> None:
+        put(marks.METADATA, [marks.group_metadata("labels", columns, place, rows=n_rows)])
+
+    if any(array.shape[0] > start for array in arrays.values()):
+        count(start)
         for array in arrays.values():
-            array.commit(content.keep_rows)
+            array.put_shape(put, start)
     for column, array in arrays.items():
-        array.write(content.keep_rows, content.n_rows, _values(content, column, array.dtype))
+        array.drop_chunks_from(start, place)
+        array.put_rows(put, start, stop, values(column))
     for column in sorted(columns, key="label".__eq__):
-        arrays[column].commit(content.n_rows)
-    folders.write_mark(place, "labels", columns, rows=content.n_rows)
-
-
-def _values(content: Content, column: str, dtype: np.dtype) -> Iterator[np.ndarray]:
-    if column == "id":
-        return read_for_zarr(content.source, str(content.source.id_column), dtype)
-    return content.read(column)
+        arrays[column].put_shape(put, stop)
+    count(stop)
 
 
 def _mark(place: Place) -> dict[str, Any]:
-    mark = folders.read_mark(place)
+    mark = marks.read_mark(place)
     if mark.get("kind") != "labels":
         raise DataError(f"{place} is not a finished label output")
-    folders.check_version(mark, place)
+    marks.check_version(mark, place)
     return mark

@@ -1,82 +1,100 @@
 """Collecting the labels of a run, from any thread or process, and finishing the output."""
 
-from __future__ import annotations
-
-import hashlib
-import json
-import secrets
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.outputs.labels.chunks import LabelChunks, Labels
-from snstream.io.outputs.labels.content import Content
+from snstream.io.outputs.guarding import check_not_input
+from snstream.io.outputs.labels.columns import CHUNK_ROWS, Labels, fill_of, result_types
 from snstream.io.outputs.labels.formats import check_extendable, check_output, count_rows, format_of
+from snstream.io.outputs.row_tables import Columns, RowTable, suffix_of
 from snstream.io.sources.base import Source
-from snstream.io.storage import folders
 from snstream.io.storage.places import Place
-
-CHUNK_ROWS = 32_768
+from snstream.io.storage.staging import DRAFT, Put, Receipt, Stage
 
 
 @dataclass(frozen=True)
-class LabelSpool:
-    """The labels for the output at `place`. It is untouched until `finish`."""
-
+class Output:
     place: Place
-    chunks: LabelChunks
+    top: int = 1
+    outlier_angle: float | None = None
+    keep_rows: int = 0
+    """The rows of the earlier output that the new ones follow."""
 
-    @classmethod
-    def open(cls, place: Place, n_rows: int, top: int, token: str, resume: bool) -> LabelSpool:
-        """With `resume`, keep the chunks of an earlier run that had the same `token` and shape."""
-        check_output(place, top)
-        n_rows, top, staging = int(n_rows), int(top), folders.staging_of(place)
-        job = hashlib.sha256(repr((token, n_rows, top, CHUNK_ROWS)).encode()).hexdigest()
-        record = staging.extended("/run.json")
-        run = folders.read_json(record).get(job) if resume else None
-        if not (isinstance(run, str) and run.isalnum()):
-            # A folder of its own keeps out what the workers of an abandoned run still write.
-            run = secrets.token_hex(8)
-            folders.clear_staging(place)
-            folders.make_folder(staging)
-            folders.put(record, json.dumps({job: run}).encode())
-        chunks = LabelChunks(staging.extended(f"/{run}"), n_rows, top, CHUNK_ROWS)
-        chunks.make_folders()
-        return cls(place, chunks)
+    def check(self, source: Source) -> bool:
+        """Refuse it before any work, if it cannot be written. Is a finished one there?"""
+        check_not_input(self.place, source)
+        return check_output(self.place, self.top, self.outlier_angle is not None)
 
     @property
-    def chunk_rows(self) -> int:
-        return self.chunks.chunk_rows
+    def is_new_zarr(self) -> bool:
+        return suffix_of(self.place) == ".zarr" and not self.keep_rows
 
-    def write_chunk(self, index: int, labels: Labels) -> None:
-        """Store the rows from `index * chunk_rows` on. Doing so twice does no harm."""
-        self.chunks.write(index, labels)
 
-    def first_missing_row(self) -> int:
-        """The start of the first chunk that is not stored, or the row count if all are."""
-        return next((i * self.chunk_rows for i in self.chunks.missing()), self.chunks.n_rows)
+@dataclass(frozen=True, eq=False)
+class LabelSpool:
+    """The labels for an output, which is untouched until `finish`."""
 
-    def discard(self) -> None:
-        folders.clear_staging(self.place)
+    output: Output
+    table: RowTable
+    edges: np.ndarray
+    """Chunk i holds the source's rows from `edges[i]` to `edges[i + 1]`."""
 
-    def finish(
-        self, source: Source, *, outlier_angle: float | None = None, keep_rows: int = 0
-    ) -> None:
-        """Write the output: `keep_rows` rows of the earlier one, then the labels of `source`."""
-        n_rows, top, outliers = self.chunks.n_rows, self.chunks.top, outlier_angle is not None
-        if source.n_rows != n_rows:
-            raise ValueError(f"{source.name} has {source.n_rows:,} rows for {n_rows:,} labels")
-        if (row := self.first_missing_row()) < n_rows:
-            raise DataError(
-                f"{self.place} cannot be finished: the labels from row {row} are missing"
-            )
-        check_output(self.place, top, outliers)
+    @classmethod
+    def open(cls, stage: Stage, output: Output, source: Source, edges: np.ndarray) -> Self:
+        """The `edges` suit the source, but a new Zarr output has a grid of its own."""
+        place, keep_rows = output.place, output.keep_rows
+        outliers = output.outlier_angle is not None
+        check_output(place, output.top, outliers)
+        id_type = None
         if keep_rows:
-            if (found := count_rows(self.place) or 0) < keep_rows:
+            if (found := count_rows(place) or 0) < keep_rows:
                 raise DataError(
-                    f"{self.place} cannot be extended: it has {found:,} rows, "
+                    f"{place} cannot be extended: it has {found:,} rows, "
                     f"but the new ones follow {keep_rows:,}"
                 )
-            check_extendable(self.place, source, top, outliers)
-        content = Content(self.chunks, source, outlier_angle, int(keep_rows))
-        format_of(self.place).write(self.place, content)
-        self.discard()
+            id_type = check_extendable(place, source, output.top, outliers)
+        if output.is_new_zarr:
+            edges = np.append(np.arange(0, source.n_rows, CHUNK_ROWS), source.n_rows)
+        with_ids = None if suffix_of(place) in (".npy", ".zarr") else source
+        results = result_types(output.top, outliers)
+        table = RowTable.of(stage, place, "labels", with_ids, results, id_type, offset=keep_rows)
+        return cls(output, table, edges)
+
+    @property
+    def n_chunks(self) -> int:
+        return len(self.edges) - 1
+
+    def write_chunk(self, index: int, labels: Labels) -> Receipt:
+        rows = range(*self.edges[index : index + 2])
+        if len(labels.angle) != len(rows):
+            raise ValueError(f"chunk {index} takes {len(rows)} labels, not {len(labels.angle)}")
+        columns = labels.columns(self.output.outlier_angle)
+        if self.output.is_new_zarr:
+            fill = partial(_put_zarr_chunks, index=index, columns=columns)
+        else:
+            fill = partial(self.table.put_part, rows=rows, columns=columns)
+        return self.table.stage.write(f"chunk-{index}", fill)
+
+    def finished_chunk(self, index: int) -> Receipt | None:
+        return self.table.stage.finished(f"chunk-{index}")
+
+    def finish(self, source: Source, chunks: dict[int, Receipt]) -> None:
+        place = self.output.place
+        if missing := set(range(self.n_chunks)) - chunks.keys():
+            row = self.edges[min(missing)]
+            raise DataError(f"{place} cannot be finished: the labels from row {row} are missing")
+        check_output(place, self.output.top)
+        parts = [chunks[index] for index in range(self.n_chunks)]
+        format_of(place).write(place, self.table, parts, source)
+
+
+def _put_zarr_chunks(put: Put, index: int, columns: Columns) -> None:
+    """The chunks of uncompressed arrays are bare values, so they need only metadata more."""
+    for name, values in columns.items():
+        padded = np.full(CHUNK_ROWS, fill_of(values.dtype), values.dtype)
+        padded[: len(values)] = values
+        put(f"{DRAFT}/{name}/c/{index}", [padded])

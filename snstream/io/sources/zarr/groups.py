@@ -20,7 +20,7 @@ from snstream.io.sources.zarr.nodes import (
     open_node,
     store_at,
 )
-from snstream.io.storage.folders import check_version
+from snstream.io.storage.marks import check_version
 from snstream.io.storage.places import Place
 
 

@@ -12,7 +12,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from snstream.errors import DataError
 from snstream.io.sources.zarr.remote import AwaitableFileSystem
-from snstream.io.storage.folders import MARK
+from snstream.io.storage.marks import MARK
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 

@@ -57,6 +57,9 @@ def open_zarr(
     chunks = (TransposedChunks if chosen.transposed else Chunks)(array, name)
     kind = ChunkFileSource if ChunkFileSource.suits(array) and not chosen.transposed else ZarrSource
     source = _located(kind(chunks, chosen, sides), array, place)
+    folders = [_place_of(each.store_path) for each in (array, *arrays.values())]
+    if None not in folders:
+        source.folders = [folder for folder in folders if folder is not None]
     return Widened(source) if array.attrs.get(BFLOAT16) else source
 
 

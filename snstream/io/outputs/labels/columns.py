@@ -1,0 +1,49 @@
+"""The columns of a label output, whatever its format."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+CHUNK_ROWS = 32_768
+"""Of a Zarr output. Each update writes the last chunk again, so they are kept small."""
+
+
+class Labels(NamedTuple):
+    """The best clusters of n rows. An invalid row has label -1, and NaN elsewhere."""
+
+    label: np.ndarray
+    """int32 (n, top), the most probable first."""
+    probability: np.ndarray
+    """float32 (n, top)"""
+    angle: np.ndarray
+    """float32 (n,), in radians to the first cluster's mean."""
+
+    def columns(self, outlier_angle: float | None) -> dict[str, np.ndarray]:
+        columns = {"label": self.label[:, 0], "probability": self.probability[:, 0]}
+        columns["angle"] = self.angle
+        for rank in range(1, self.label.shape[1]):
+            columns[f"label_{rank + 1}"] = self.label[:, rank]
+            columns[f"probability_{rank + 1}"] = self.probability[:, rank]
+        if outlier_angle is not None:
+            columns["outlier"] = self.angle > outlier_angle
+        return columns
+
+
+def result_types(top: int, outliers: bool) -> dict[str, np.dtype]:
+    """All columns but the row's number and id."""
+    none = Labels(np.empty((0, top), "<i4"), np.empty((0, top), "<f4"), np.empty(0, "<f4"))
+    return {name: array.dtype for name, array in none.columns(0.0 if outliers else None).items()}
+
+
+def fill_of(dtype: np.dtype) -> float:
+    """What a lost chunk would read as: invalid rows, never a cluster."""
+    return {"b": False, "i": -1, "f": np.nan}[dtype.kind]
+
+
+class Earlier(NamedTuple):
+    """An output that is there already."""
+
+    columns: list[str]
+    id_type: pa.DataType | None = None
+    """None where there are no ids, or where the format has no types."""
