@@ -9,18 +9,20 @@ from snstream.errors import DataError
 from snstream.execution.assign import assign_piece
 from snstream.execution.executor import Executor
 from snstream.execution.job import Piece
-from snstream.execution.routing import margins_needed, steering_routes
+from snstream.execution.margins import margin_for, routes_reaching
+from snstream.execution.routing import steering_routes
 from snstream.execution.sample import Sample, as_rows, nearest_scorer
 from snstream.kernels.scorer import Scorer
 from snstream.model.geometry import dots, lengths, normalize
-from snstream.model.routes import Routes
 from snstream.search.growing import grow_means
-from snstream.search.sampling import distinct_rows, draw_within_budget
+from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, distinct_rows, draw_within_budget
 from snstream.search.seeding import lloyd
 
-ONE_CELL_UP_TO = 16_384
-MOST_VISITS = 8
-_CELL_ROWS, _SAMPLED_PER_CELL, _PAIRED_ROWS = 750, 24, 8192
+ONE_CELL_UP_TO = 16_384  # a safe guess at where comparing all pairs is as quick as finding cells
+MOST_VISITS = 8  # each visit is one more copy of the row to regroup
+_CELL_ROWS = 750  # smaller cells mean fewer comparisons, but more means and more visits
+# Safe guesses: enough rows to place a cell's mean, and to leave 40 misses at the highest share.
+_SAMPLED_PER_CELL, _PAIRED_ROWS = 24, 8192
 _FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.96, 0.99, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
 _CARE_UP_TO = 250_000
@@ -60,18 +62,19 @@ def find_cells(executor: Executor, n_rows: int, threshold: float, both_roam: boo
 
     Where both rows of a pair visit other cells, each need come only half of the way.
     """
-    rng, source = np.random.default_rng(0), executor.source
-    affordable = max(executor.resources.memory // (128 * source.n_columns), 1)
+    rng = np.random.default_rng(0)
+    affordable = max(executor.resources.memory // (128 * executor.source.n_columns), 1)
     count = 1 if n_rows <= ONE_CELL_UP_TO else min(n_rows // _CELL_ROWS, affordable)
     sample = draw_within_budget(
         executor, _SAMPLED_PER_CELL * count + 2 * _PAIRED_ROWS, count, rng, True
     )
     if not len(sample):
-        raise DataError(f"{source.name}: all sampled rows are invalid")
+        raise DataError(f"{executor.source.name}: all sampled rows are invalid")
     sample = sample[distinct_rows(sample.rows)]
     # Rows lie unduly near the means that were fitted to them, so others set the margins.
     n_paired = min(_PAIRED_ROWS, len(sample) // 2)
-    count, fitted = max(min(count, (len(sample) - n_paired) // 8), 1), sample[n_paired:]
+    fitted = sample[n_paired:]
+    count = max(min(count, len(fitted) // MIN_ROWS_PER_COMPONENT), 1)
     means = grow_means(fitted, count, rng)
     means = normalize(lloyd(fitted, means, 1, steering_routes(fitted, means)))
     if count == 1:
@@ -92,7 +95,7 @@ def _calibrated(
     needed = np.maximum(lags[:, :, None], their_lags[:, None, :])
     needed[own[:, :, None] != theirs[:, None, :]] = np.inf
     least = np.minimum(needed.min(axis=(1, 2)), lags.max())
-    margin = float(np.quantile(least, share)) + 1e-6
+    margin = margin_for(least, (1 - share) * len(least)) + 1e-6  # and a little for rounding
 
     def n_meeting(depth: int) -> int:
         return int(np.sum(needed[:, :depth, :depth].min(axis=(1, 2)) <= margin))
@@ -100,8 +103,7 @@ def _calibrated(
     depth = next(d for d in range(1, depth + 1) if n_meeting(d) >= _DEEP_ENOUGH * n_meeting(depth))
     if (routes := steering_routes(sample, means)) is not None:
         meeting = own[np.arange(len(own)), needed.min(axis=2).argmin(axis=1)]
-        wanted = margins_needed(sample, nearest_scorer(means).parameters, routes.group_of, meeting)
-        routes = Routes(routes.group_of, float(np.quantile(wanted, _ROUTED)))
+        routes = routes_reaching(sample, means, routes.group_of, meeting, _ROUTED)
     n_visits = float(np.sum(lags[:, :depth] <= margin, axis=1).mean())
     return Cells(nearest_scorer(means, routes), margin, depth, n_visits)
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from snstream.execution.executor import Executor
-from snstream.execution.routing import ROUTED_FROM, group_means, margins_needed
+from snstream.execution.margins import margin_for, margins_needed
+from snstream.execution.routing import ROUTED_FROM, group_means
 from snstream.execution.sample import as_rows
 from snstream.execution.spot import spot_sample
 from snstream.kernels.scorer import Scorer
@@ -16,12 +17,12 @@ from snstream.model.routes import Routes
 
 _EXPECTED_MISSES = 40
 """Among the rows that set the margin. As many rows again measure it."""
-_LEAST_ROWS = 1024
+_LEAST_ROWS = 1024  # a safe guess, for a low recall: so few cost next to nothing
 _MOST_CHECKED = 0.25
 """The share of a source's rows that may be searched exactly, for routing to pay."""
 _MOST_PROBED = 0.35
 """The share of the groups beyond which an exact pass is as quick."""
-_SLACK = 1e-5
+_SLACK = 1e-5  # for float32 rounding, which must not shut out the row that set the margin
 
 
 class Routed(NamedTuple):
@@ -37,7 +38,7 @@ def routes_for(
 
     The recall is that of the `labeller`'s labels, which are by default the components.
     """
-    source, resources = executor.source, executor.resources
+    source = executor.source
     if recall == 1 or parameters.n_components < ROUTED_FROM or source.sparse:
         return Routed()
     size = max(round(_EXPECTED_MISSES / (1 - recall)), _LEAST_ROWS)
@@ -45,21 +46,19 @@ def routes_for(
         return Routed()
     if len(spot := spot_sample(executor, 2 * size)) < size:
         return Routed()
-    group_of = group_means(as_rows(parameters.means, resources), None, 8)
-    best, half = spot.labels(parameters, None), len(spot) // 2
+    group_of = group_means(as_rows(parameters.means, executor.resources), None, n_steps=8)
+    best = spot.labels(parameters, None)
+    half = len(spot) // 2
     needed = margins_needed(spot, parameters, group_of, best)
     # Two standard errors on the safe side; and wider still, if the measuring rows ask for it.
     misses = half * (1 - recall)
-    margin = _margin_for(needed[:half], misses - 2 * math.sqrt(misses))
-    routes = Routes(group_of, max(margin, _margin_for(needed[half:], misses)))
+    margin = margin_for(needed[:half], misses - 2 * math.sqrt(misses))
+    routes = Routes(group_of, max(margin, margin_for(needed[half:], misses)) + _SLACK)
     probed = Scorer(parameters, routes=routes).shortfalls(spot.rows[:256]) <= routes.margin
     if probed.mean() > _MOST_PROBED:
         return Routed()
-    labeller, measuring = labeller or Scorer(parameters), spot[half:]
+    labeller = labeller or Scorer(parameters)
+    measuring = spot[half:]
     wanted = best[half:] if isinstance(labeller, Scorer) else measuring.labelled_by(labeller)
     measured = float(np.mean(measuring.labelled_by(labeller.routed(routes)) == wanted))
     return Routed(routes, measured) if measured >= recall else Routed()
-
-
-def _margin_for(needed: np.ndarray, misses: float) -> float:
-    return float(np.sort(needed)[-1 - int(misses)]) + _SLACK

@@ -25,7 +25,8 @@ def anneal(sample: Sample, means: np.ndarray, n_steps: int, rng: np.random.Gener
         concentration = (_START * melting) ** (1 - cooled) * natural**cooled
         warm = Parameters.even(VON_MISES_FISHER, means, concentration)
         statistics = sample.gather(Scorer(warm, dense, _WINDOW))
-        means, dense = step_means(warm, statistics).means, statistics.dense
+        means = step_means(warm, statistics).means
+        dense = statistics.dense
     return means
 
 
@@ -37,10 +38,10 @@ def _concentration_range(
     A cluster holds together while concentration * top eigenvalue of its scatter is below its
     mean cosine.
     """
-    labels, losses = sample.nearest(means)
-    partition = Partition(sample, labels[:, 0], len(means))
+    labels, losses = sample.closest(means)
+    partition = Partition(sample, labels, len(means))
     along = partition.main_axes(means, rng.random(len(sample))).along
-    loss = max(float(np.average(losses[:, 0], weights=sample.weights)), 1e-12)
+    loss = max(float(np.average(losses, weights=sample.weights)), 1e-12)
     top_eigenvalue = max(float(np.average(along**2, weights=sample.weights)), 1e-12)
     cosine = max(1 - loss / 2, 1e-3)
     return cosine / top_eigenvalue, cosine * (sample.n_columns - 1) / (loss * (1 + cosine) / 2)

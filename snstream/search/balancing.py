@@ -12,9 +12,12 @@ from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.search.partition import Partition
 
+# Safe guesses. Means settle in quick rounds on a subset, which go over about this many rows in all;
+# the whole sample then moves them twice, and its last rounds mend only the biases.
 _QUICK_WORK, _MOVING_ROUNDS, _LAST_ROUNDS = 1 << 20, 2, 6
+# Safe guesses. A round's steps only trade each row among its few nearest clusters, which is cheap.
 _CHOICES, _STEPS = 6, 40
-_EVEN = 0.02
+_EVEN = 0.02  # well inside the tenth at which a fit warns, since all rows are less even
 _QUICK_ROWS = 64
 """For each cluster, in the first rounds."""
 
@@ -26,17 +29,21 @@ def balanced(
     count = start.n_components
     current = replace(start, biases=np.zeros(count))
     few = sample.subset(max(_QUICK_ROWS * count, 1 << 14), rng)
-    moving = [few] * int(np.clip(_QUICK_WORK // len(few), 6, 40)) + [sample] * _MOVING_ROUNDS
-    for number, rows in enumerate([*moving, *[sample] * _LAST_ROUNDS] if count > 1 else []):
+    if count == 1:
+        return current
+    n_quick = int(np.clip(_QUICK_WORK // len(few), 6, 40))
+    n_moving = n_quick + _MOVING_ROUNDS
+    for number in range(n_moving + _LAST_ROUNDS):
+        rows = few if number < n_quick else sample
         job = Assign(Scorer(current), min(_CHOICES, count), labels_and_angles)
         choices, angles = assign_all(rows.executor, job)
         advance(len(rows))
-        if number >= len(moving) and _is_even(np.bincount(choices[:, 0], rows.weights, count)):
+        if number >= n_moving and _is_even(np.bincount(choices[:, 0], rows.weights, count)):
             break
-        losses, biases = start.family.loss(angles), np.asarray(current.biases)
-        biases, labels = _fitted_biases(choices, losses, rows.weights, biases)
+        losses = start.family.loss(angles)
+        biases, labels = _fitted_biases(choices, losses, rows.weights, np.asarray(current.biases))
         current = replace(current, biases=biases)
-        if number < len(moving):
+        if number < n_moving:
             means = Partition(rows, labels, count).centres(current.means)
             current = replace(current, means=normalize(means))
     return current
@@ -51,15 +58,18 @@ def _fitted_biases(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Raise a bias while its cluster is under its share, and lower it while it is over.
 
-    Each has a stride of its own, which grows until it overshoots. Returns the labels too.
+    Each has a stride of its own, which grows until it overshoots, by the factors of Rprop.
+    Returns the labels too.
     """
-    count, each = len(biases), np.arange(len(choices))
+    count = len(biases)
     costs = losses - biases[choices]
     reach = max(float(np.median(costs[:, -1] - costs[:, 0])), 1e-12)
-    strides, before, moved = np.full(count, reach / 8), np.zeros(count), np.zeros(count, np.float32)
+    strides = np.full(count, reach / 8)
+    before = np.zeros(count)
+    moved = np.zeros(count, np.float32)
     costs = (costs - costs[:, :1]).astype(np.float32)
     for _ in range(_STEPS):
-        labels = choices[each, (costs - moved[choices]).argmin(axis=1)]
+        labels = choices[np.arange(len(choices)), (costs - moved[choices]).argmin(axis=1)]
         sizes = np.bincount(labels, weights, count)
         lacking = np.clip(1 - sizes / sizes.mean(), -1, 1)
         if np.abs(lacking).max() < _EVEN / 2:

@@ -29,6 +29,7 @@ class Budget:
         n_rows = source.n_rows
         least = 1 << 16 if source.sparse else 1 << 18  # a sparse row cannot be held as int8
         sample_rows = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * n_components, least))
+        # A safe guess: 48 rows a mean show where clusters lie, and mini-batches refine them.
         core_rows = min(n_rows, max(48 * n_components, 1 << 15))
         # The more rows follow the core, the less it needs.
         work = _ALWAYS_AFFORDABLE * max(core_rows / sample_rows, 1 / 3)
@@ -40,6 +41,7 @@ class Budget:
 
     @property
     def annealing_steps(self) -> int:
+        """A sixth of the passes. Like the bounds here and below, that is a safe guess."""
         return min(max(self.core_passes // 6, 4), 16) if self.anneals else 0
 
     @property
@@ -48,6 +50,7 @@ class Budget:
 
 
 def _row_cost(source: Source, n_components: int) -> float:
+    """Rough nanoseconds for a row in a pass: a fixed part, reading it, and its products."""
     if source.sparse:
         return 100 + source.row_bytes * (2 + n_components / 20)
     return 100 + source.n_columns * (1.2 + n_components / 200)

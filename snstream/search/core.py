@@ -20,8 +20,8 @@ from snstream.search.growing import grow_means, repair
 from snstream.search.partition import Partition
 from snstream.search.split_merge import move_means
 
-_RELAX = Stopping(max_iter=4, tol=0)
-_BOLDNESS = 2.0
+_RELAX = Stopping(max_iter=4, tol=0)  # a safe guess at the steps in which neighbours close a gap
+_BOLDNESS = 2.0  # see `move_means`; a safe guess, since a move that fails is taken back
 
 
 def search(
@@ -55,7 +55,7 @@ def repaired(
     """Rounds of moves and a step of k-means, with the weights and concentration that suit them."""
     family = variant.family
     means, routes = repair(sample, family, means, rng, advance)
-    labels, chords = (column[:, 0] for column in sample.nearest(means, 1, routes))
+    labels, chords = sample.closest(means, routes)
     partition = Partition(sample, labels, len(means))
     losses = partition.total(family.loss(SPHERICAL_KMEANS.angle(chords)))
     means = normalize(partition.centres(means))
@@ -83,6 +83,7 @@ def spread_around(
 ) -> EMState:
     """The same means and weights, with the one concentration that suits the sample."""
     nearest = Scorer(Parameters.even(variant.family, rough.means), routes=routes)
+    # One number needs few rows.
     spread = sample.subset(1 << 14, np.random.default_rng(0)).gather(nearest, "hard")
     shared = estimate_at(searching_variant(variant), rough.means, spread.counts, spread.losses)
     return EMState.starting_at(replace(shared.parameters, weights=rough.weights), routes=routes)
@@ -103,13 +104,14 @@ def improve(
     """
     executor, count = sample.executor, start.parameters.n_components
     best = run_em(executor, variant, start.restarted(), _RELAX)
-    most, failures = max(count // 8, 1), 0
+    most = max(count // 8, 1)  # moves are judged together, so a bad one must not hide among many
+    failures = 0
     for _ in range(n_rounds if count > 1 else 0):
         found = move_means(
             sample, variant.family, best.parameters.means, rng, _BOLDNESS, most, best.routes
         )
-        trial, n_moves = best, len(found.moved) // 2
-        if n_moves:
+        trial = best
+        if n_moves := len(found.moved) // 2:
             opening = found.applied_to(best.parameters)
             routes = steering_routes(sample, opening.means, best.routes)
             trial = run_em(

@@ -12,7 +12,7 @@ from snstream.execution.job import Piece
 from snstream.execution.sample import Sample, nearest_scorer
 from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.routes import Routes
-from snstream.search.sampling import ByImportance, sample_of
+from snstream.search.sampling import ByImportance, highest_of, sample_of
 
 _JUDGED_ROWS = 8192  # a safe guess: both flaws are gross where they occur
 _MOST_ROUNDING = 0.05
@@ -69,6 +69,10 @@ class _ByLoss(ByImportance):
 
 def draw_by_loss(executor: Executor, flaw: Flaw, size: int, rng: np.random.Generator) -> Sample:
     """It reads the source twice: to choose the rows, and to draw them."""
-    job = _ByLoss(flaw, size, rng)
-    sample = sample_of(executor, job.chosen(executor.reduce(job, "weighing")), False, rng)
+    found = executor.reduce(_ByLoss(flaw, size, rng), "weighing")
+    # Each half of the importance sums to the rows' weight. Where few rows bear the loss, the share
+    # that they cannot use is not spent on more copies.
+    total = 2 * found.sizes[0] * executor.data.row_weight / executor.data.weight_unit
+    n_worthy = int(np.sum(-found.parts[0]["key"] > total / size))
+    sample = sample_of(executor, highest_of(found, min(size, n_worthy)), False, rng)
     return replace(sample, weights=sample.weights / sample.weights.mean())

@@ -13,10 +13,10 @@ from snstream.search.split_merge import Moved, move_means, splits
 
 _MOST_SEEDS = 256
 """The cost of greedy k-means++ grows as K², so further means come from splitting."""
-_GROWTH = 1.5
-_ROWS_PER_MEAN = 24
+_GROWTH = 1.5  # at 2 every cluster would be split, whatever it gains; less takes more sweeps
+_ROWS_PER_MEAN = 24  # a safe guess at what shows a cluster's main axis
 
-MOST_ROUNDS = 12
+MOST_ROUNDS = 12  # a safe guess, which bounds the cost where moves keep paying
 _LARGE_GAIN, _LEAST_GAIN = 1e-2, 5e-4
 """Shares of the loss. Between them, rounds go on only if they find clusters that lacked a mean."""
 _FINDS_A_CLUSTER = 0.125
@@ -34,8 +34,8 @@ def grow_means(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarr
     )
     n_steps = int(np.ceil(np.log(count / n_seeds) / np.log(_GROWTH)))
     for size in np.geomspace(n_seeds, count, n_steps + 1).round().astype(int)[1:]:
-        rows, routes = sample.subset(_ROWS_PER_MEAN * size, rng), steering_routes(sample, means)
-        labels, losses = (column[:, 0] for column in rows.nearest(means, 1, routes))
+        rows = sample.subset(_ROWS_PER_MEAN * size, rng)
+        labels, losses = rows.closest(means, steering_routes(sample, means))
         partition = Partition(rows, labels, len(means))
         means = partition.centres(means)
         proposals = splits(partition, means, losses, 0.0, rng)
@@ -49,10 +49,11 @@ def repair(
     sample: Sample, family: Family, means: np.ndarray, rng: np.random.Generator, advance: Advance
 ) -> tuple[np.ndarray, Routes | None]:
     """Rounds of moves across all clusters, for as long as they pay."""
-    count, routes = len(means), steering_routes(sample, means)
-    for _ in range(MOST_ROUNDS if count > 1 else 0):
-        found = move_means(sample, family, means, rng, 1.0, max(count // 4, 1), routes)
-        means, routes = found.means, steering_routes(sample, found.means, routes)
+    routes = steering_routes(sample, means)
+    for _ in range(MOST_ROUNDS if len(means) > 1 else 0):
+        found = move_means(sample, family, means, rng, 1.0, max(len(means) // 4, 1), routes)
+        means = found.means
+        routes = steering_routes(sample, means, routes)
         advance(len(sample))
         if not worth_another_round(found):
             break

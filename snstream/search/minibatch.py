@@ -13,9 +13,9 @@ from snstream.model.family import SPHERICAL_KMEANS, VON_MISES_FISHER
 from snstream.model.parameters import Parameters
 from snstream.search.partition import Partition, directions_of
 
-_ROWS_PER_COMPONENT = 32
-_MIN_BATCH = 16384
-_STEPS_BETWEEN_GROUPINGS = 6
+_ROWS_PER_COMPONENT = 32  # in a batch; a safe guess between noisy steps and too few of them
+_MIN_BATCH = 16384  # a safe guess at the rows that dwarf a step's fixed cost
+_STEPS_BETWEEN_GROUPINGS = 6  # a safe guess: means move little in a step
 
 
 class Minibatches:
@@ -24,9 +24,11 @@ class Minibatches:
     def __init__(self, state: EMState) -> None:
         start = state.parameters
         self.family = VON_MISES_FISHER if start.family.mixture else SPHERICAL_KMEANS
-        self.means, self.routes = start.means.astype(np.float32), state.routes
+        self.means = start.means.astype(np.float32)
+        self.routes = state.routes
         self.weights, self.concentrations = start.weights, start.concentrations
-        self.sizes, self.averages = np.zeros(len(self.means)), np.zeros_like(self.means)
+        self.sizes = np.zeros(len(self.means))
+        self.averages = np.zeros_like(self.means)
 
     def run(self, sample: Sample, forget: bool, rng: np.random.Generator, advance: Advance) -> None:
         """Steps once over the sample. If they `forget`, they do so less and less."""

@@ -17,7 +17,7 @@ from snstream.kernels.sweeps.packing import padded
 from snstream.kernels.tiles.layout import aligned_zeros, nothing, round_up
 from snstream.model.geometry import dots, lengths
 
-_ROWS_FOR_A_THREAD = 2048
+_ROWS_FOR_A_THREAD = 2048  # a safe guess at where a thread saves more than its start costs
 
 
 class Axes(NamedTuple):
@@ -29,7 +29,8 @@ class Axes(NamedTuple):
 
 class Partition:
     def __init__(self, sample: Sample, labels: np.ndarray, count: int) -> None:
-        self.sample, self.labels, self.count = sample, labels.astype(np.int64), count
+        self.sample, self.count = sample, count
+        self.labels = labels.astype(np.int64)
         self.sizes = self.total(1.0)
         # Weights that sum to 1 in each cluster keep float32 in range.
         shares = sample.weights / np.maximum(self.sizes, 1e-300)[self.labels]
@@ -45,9 +46,10 @@ class Partition:
 
     def highest(self, values: np.ndarray) -> np.ndarray:
         """Each cluster's row with the highest value; row 0 for one without rows."""
-        peaks, rows = np.full(self.count, -np.inf), np.zeros(self.count, np.int64)
+        peaks = np.full(self.count, -np.inf)
         np.maximum.at(peaks, self.labels, values)
         on_top = np.flatnonzero(values == peaks[self.labels])
+        rows = np.zeros(self.count, np.int64)
         rows[self.labels[on_top]] = on_top
         return rows
 

@@ -1,4 +1,4 @@
-"""What it costs to do without a mean."""
+"""What it costs to do without a mean, if its rows go to their second choices."""
 
 from __future__ import annotations
 
@@ -34,8 +34,9 @@ class Removals(NamedTuple):
 def removal_costs(links: Links, count: int, price: float) -> Removals:
     """`price` is that of a nat of the labels' entropy."""
     giver, taker, mass, loss = links
-    heirs, by_mass = np.arange(count), np.argsort(mass, kind="stable")
-    heirs[giver[by_mass]] = taker[by_mass]
+    by_mass = np.argsort(mass, kind="stable")
+    heirs = np.arange(count)
+    heirs[giver[by_mass]] = taker[by_mass]  # the last one stays
     # The taker's mean shifts toward the rows that it gets, which wins back their share (Ward).
     sizes = np.bincount(giver, mass, count)
     loss = loss * (sizes[taker] / (sizes[taker] + mass))

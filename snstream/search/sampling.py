@@ -32,7 +32,7 @@ _CANDIDATE = np.dtype(
 )
 
 
-class Chosen(NamedTuple):
+class ChosenRows(NamedTuple):
     numbers: np.ndarray
     """Of the rows, rising."""
     weights: np.ndarray
@@ -41,11 +41,11 @@ class Chosen(NamedTuple):
 
 
 class ByImportance(Lowest):
-    """The rows of highest priority. A row's draw depends on the key and its number alone."""
+    """Keys are negated priorities, whose draws depend on a seed and the row's number alone."""
 
     def __init__(self, size: int, rng: np.random.Generator) -> None:
         super().__init__(size + 1)  # the first that is left out tells the chances of the others
-        self.key = int(rng.integers(2**63))
+        self.seed = int(rng.integers(2**63))
 
     def importance(self, piece: Piece) -> np.ndarray:
         """Zero or NaN for a row that must not be chosen."""
@@ -56,14 +56,16 @@ class ByImportance(Lowest):
         rows["row"] = np.arange(piece.first, piece.stop)
         rows["weight"] = weights_of(piece)
         rows["importance"] = self.importance(piece)
-        rows["key"] = -rows["importance"] / (1 - piece.draws(self.key))
+        rows["key"] = -rows["importance"] / (1 - piece.draws(self.seed))
         return rows.compress(rows["importance"] > 0)
 
-    def chosen(self, found: Shortlist) -> Chosen:
-        (rows,) = found.parts
-        kept, factors = by_priority(rows["importance"], -rows["key"], self.n - 1)
-        rows = rows[kept]
-        return Chosen(rows["row"], rows["weight"] * factors, rows["importance"] * factors)
+
+def highest_of(found: Shortlist, size: int) -> ChosenRows:
+    """Up to `size` of the rows that `ByImportance` has found."""
+    (rows,) = found.parts
+    kept, factors = by_priority(rows["importance"], -rows["key"], size)
+    rows = rows[kept]
+    return ChosenRows(rows["row"], rows["weight"] * factors, rows["importance"] * factors)
 
 
 def draw_within_budget(
@@ -117,7 +119,7 @@ def worth_rounding(n_rows: int, n_columns: int, memory: int = _FLOAT_BYTES) -> b
     return n_columns >= _MIN_COMPACT_COLUMNS and float_bytes > min(memory, _FLOAT_BYTES)
 
 
-def rows_to_draw(executor: Executor, size: int, rng: np.random.Generator) -> Chosen:
+def rows_to_draw(executor: Executor, size: int, rng: np.random.Generator) -> ChosenRows:
     """Up to `size` rows. Heavy ones are likelier, and weightless ones are left out."""
     data, n_rows = executor.data, executor.source.n_rows
     if data.weights is not None:
@@ -126,9 +128,9 @@ def rows_to_draw(executor: Executor, size: int, rng: np.random.Generator) -> Cho
         found = _weights_alone(executor).reduce(job, "weighing")
         relative = found.parts[0]["weight"] / (data.row_weight / data.weight_unit)
         if found.sizes[0] < n_rows or not np.allclose(relative, 1, rtol=1e-12, atol=0):
-            return job.chosen(found)
+            return highest_of(found, size)
     ones = np.ones(min(size, n_rows))
-    return Chosen(stratified(n_rows, size, rng), ones, ones)
+    return ChosenRows(stratified(n_rows, size, rng), ones, ones)
 
 
 def _weights_alone(executor: Executor) -> Executor:
@@ -147,7 +149,7 @@ def stratified(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def sample_of(
-    executor: Executor, chosen: Chosen, compact: bool, rng: np.random.Generator
+    executor: Executor, chosen: ChosenRows, compact: bool, rng: np.random.Generator
 ) -> Sample:
     """The valid ones of the chosen rows, in random order."""
     places = rng.permutation(len(chosen.numbers))

@@ -1,6 +1,9 @@
 """First means, chosen among a sample's rows."""
 
+import math
+
 import numpy as np
+from scipy import sparse
 
 from snstream.execution.sample import Sample
 from snstream.kernels.compiling.threads import one_thread
@@ -8,8 +11,8 @@ from snstream.model.geometry import normalize
 from snstream.model.routes import Routes
 from snstream.search.partition import Partition
 
-_ROUNDS = 24
-_TRIALS = 4
+_ROUNDS = 24  # each reads the sample twice; fewer would take more seeds blind to each other
+_TRIALS = 4  # for each seed that is taken; scikit-learn tries 2 + ln K
 
 
 def weighted_choice(chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -27,16 +30,16 @@ def random_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.nda
 def spread_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
     """Greedy k-means++, which takes several seeds a round once there are many to find."""
     chosen = weighted_choice(sample.weights, 1, rng)
-    losses = sample.nearest(sample.directions(chosen))[1][:, 0]
+    losses = sample.closest(sample.directions(chosen))[1]
     while len(chosen) < min(count, len(sample)):
-        wanted = min(-(-count // _ROUNDS), len(chosen), min(count, len(sample)) - len(chosen))
+        wanted = min(math.ceil(count / _ROUNDS), len(chosen), min(count, len(sample)) - len(chosen))
         chances = sample.weights * losses
         chances[chosen] = 0
         trials = np.setdiff1d(weighted_choice(chances, _TRIALS * wanted + 2, rng), chosen)
-        labels, reached = sample.nearest(sample.directions(trials))
-        saved = sample.weights * np.maximum(losses - reached[:, 0], 0)
-        best = trials[np.argsort(-np.bincount(labels[:, 0], saved, len(trials)))[:wanted]]
-        losses = np.minimum(losses, sample.nearest(sample.directions(best))[1][:, 0])
+        labels, reached = sample.closest(sample.directions(trials))
+        saved = sample.weights * np.maximum(losses - reached, 0)
+        best = trials[np.argsort(-np.bincount(labels, saved, len(trials)))[:wanted]]
+        losses = np.minimum(losses, sample.closest(sample.directions(best))[1])
         chosen = np.concatenate([chosen, best])
     return _filled_up(sample.directions(chosen), count, rng)
 
@@ -49,8 +52,8 @@ def kmeans_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.nda
     if isinstance(rows, np.ndarray):
         rows = sample.directions(slice(None)).astype(np.float32) if rows.dtype == np.int8 else rows
     else:
-        rows = rows.copy()
-        rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+        narrow = rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+        rows = sparse.csr_array(narrow, rows.shape)  # scikit-learn takes no wider indices
     kmeans = KMeans(min(count, len(sample)), random_state=int(rng.integers(2**31)))
     # One thread, because the order of its sums follows their number.
     with one_thread("openmp"):
@@ -63,16 +66,8 @@ def lloyd(
 ) -> np.ndarray:
     """Steps of spherical k-means, which give float32 means."""
     for _ in range(n_steps):
-        labels = sample.nearest(means, 1, routes)[0][:, 0]
+        labels = sample.closest(means, routes)[0]
         means = Partition(sample, labels, len(means)).centres(means)
-    return means
-
-
-def compete(sample: Sample, means: np.ndarray, to_beat: np.ndarray, n_steps: int) -> np.ndarray:
-    """Steps of k-means on the rows that `means` serve better than their losses `to_beat`."""
-    for _ in range(n_steps):
-        won = sample.nearest(means)[1][:, 0] < to_beat
-        means = lloyd(sample[won], means, 1) if won.any() else means
     return means
 
 

@@ -23,10 +23,10 @@ from snstream.search.flaws import find_flaw
 from snstream.search.seeding import spread_seeds
 from snstream.search.stages import StartStages
 
-HELD_OUT_SHARE = 0.2
+HELD_OUT_SHARE = 0.2  # the customary fifth
 _MODEL_HOLDS_UP_TO = 1.5
 """The spread of the angles, as a multiple of the model's, up to which criteria are believed."""
-_BIC_UP_TO_COLUMNS = 32
+_BIC_UP_TO_COLUMNS = 32  # see `recommend`; the border itself is a safe guess
 _PER_DOUBLING = 1.04
 """Separation creeps up with K on any data, so twice the clusters must raise it by this factor."""
 
@@ -55,7 +55,7 @@ class _Trial(NamedTuple):
 
 def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> list[Candidate]:
     """Search for each K on one sample, then refine all on the same passes over the store."""
-    seed, variant = seed_or_random(options.seed), options.variant
+    seed = seed_or_random(options.seed)
     searches = [
         StartStages(executor, replace(options, n_components=k), np.random.default_rng([seed, k]))
         for k in counts
@@ -65,12 +65,13 @@ def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> l
         raise DataError(f"{executor.source.name} has too few distinct rows to hold any out")
     trials = [_try(stages, sample) for stages in searches]
     del sample
-    stopping, states = options.stopping(*executor.source.shape), [t.state for t in trials]
+    stopping = options.stopping(*executor.source.shape)
+    states = [trial.state for trial in trials]
     while running := [i for i, state in enumerate(states) if not state.is_last(stopping)]:
-        job = Together([pass_job(variant, states[i]) for i in running])
+        job = Together([pass_job(options.variant, states[i]) for i in running])
         stage = f"pass {states[running[0]].n_iter + 1}"
         for i, results in zip(running, executor.reduce(job, stage), strict=True):
-            states[i] = advance(variant, states[i], results, stopping)
+            states[i] = advance(options.variant, states[i], results, stopping)
     return [_candidate(options, *both) for both in zip(trials, states, strict=True)]
 
 
@@ -120,13 +121,13 @@ def _angle_spread(sample: Sample, parameters: Parameters) -> float:
 def _candidate(options: FitOptions, trial: _Trial, state: EMState) -> Candidate:
     count, p = state.parameters.n_components, state.parameters.p
     assert state.objective is not None
-    weight, mean = float(state.estimate.counts.sum()), state.objective
+    weight = float(state.estimate.counts.sum())
     criteria = information_criteria(
-        mean * weight, options.variant.count_parameters(count, p), weight
+        state.objective * weight, options.variant.count_parameters(count, p), weight
     )
     return Candidate(
         n_components=count,
-        log_likelihood=mean,
+        log_likelihood=state.objective,
         held_out=trial.held_out,
         separation=trial.separation,
         angle_spread=trial.angle_spread,

@@ -1,5 +1,6 @@
 """Split-and-merge moves: take the means that are missed least to where they gain most."""
 
+import math
 from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,10 +15,10 @@ from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 from snstream.search.partition import Partition
 from snstream.search.removal import Links, Removals, entropy_of_split, removal_costs
-from snstream.search.seeding import compete, spread_seeds
+from snstream.search.strays import competing_means, worst_rows
 
-_STRAY_SHARE = 0.02
-_MOST_BIRTHS, _MOST_STRAYS = 32, 4096
+# Safe guesses that keep the births of a round far cheaper than its sweep over the sample.
+_MOST_BIRTHS, _MOST_STRAYS, _STRAYS_PER_BIRTH = 32, 4096, 8
 _CUTS = (3, 1, 0, -1, -3)
 """In standard deviations. A small far group skews a cluster, so not only the middle is tried."""
 _SAME = 1e-5
@@ -73,7 +74,8 @@ def move_means(
     """
     labels, losses = sample.nearest(means, 2, routes)
     partition = Partition(sample, labels[:, 0], len(means))
-    means, loss = partition.centres(means), max(partition.total(losses[:, 0]).sum(), 1e-300)
+    means = partition.centres(means)
+    loss = max(partition.total(losses[:, 0]).sum(), 1e-300)
     price = price_of_entropy(family, sample.n_columns - 1, loss / partition.sizes.sum())
     removals = removal_costs(
         Links.of(sample.weights, len(means), labels, losses), len(means), price
@@ -89,7 +91,10 @@ def proposals(
     price: float,
     rng: np.random.Generator,
 ) -> list[Proposals]:
-    return [offer(partition, means, losses, price, rng) for offer in (splits, _births)]
+    return [
+        splits(partition, means, losses, price, rng),
+        _births(partition, means, losses, price, rng),
+    ]
 
 
 def best_moves(
@@ -101,7 +106,8 @@ def best_moves(
     most: int,
 ) -> Moved:
     """Move the means in place."""
-    gains, parents = (np.concatenate([offer[field] for offer in offers]) for field in (0, 1))
+    gains = np.concatenate([offer.gains for offer in offers])
+    parents = np.concatenate([offer.parents for offer in offers])
     chosen, dropped = _match(np.maximum(gains, boldness * gains), parents, *removals, most)
     firsts = np.cumsum([0, *(len(offer.gains) for offer in offers)])
     for offer, (first, stop) in zip(offers, pairwise(firsts), strict=True):
@@ -125,7 +131,8 @@ def _match(
     gains: np.ndarray, parents: np.ndarray, costs: np.ndarray, heirs: np.ndarray, most: int
 ) -> np.ndarray:
     """(2, moves): the best proposals, and the cheapest means. No cluster takes part in two."""
-    cheapest, busy = deque(np.argsort(costs, kind="stable").tolist()), set[int]()
+    cheapest = deque(np.argsort(costs, kind="stable").tolist())
+    busy: set[int] = set()
     moves: list[tuple[int, int]] = []
 
     def is_free(mean: int) -> bool:
@@ -152,19 +159,23 @@ def splits(
     rng: np.random.Generator,
 ) -> Proposals:
     """Cut each cluster in two across its main axis."""
-    count, weights, labels = len(means), partition.sample.weights, partition.labels
+    count, weights, labels = partition.count, partition.sample.weights, partition.labels
     axes = partition.main_axes(means, losses * weights / rng.exponential(size=len(losses)))
-    sizes, total = np.maximum(partition.sizes, 1e-300), partition.total(axes.along)
+    sizes = np.maximum(partition.sizes, 1e-300)
+    total = partition.total(axes.along)
     spread = np.sqrt(partition.total(axes.along**2) / sizes)
     # A mean is the normalised centroid, whose length is the mean cosine.
     cosine = np.maximum(1 - partition.total(losses) / sizes / 2, 0.05)
-    gains, centres = np.full(count, -np.inf), np.zeros((2, count))
-    scaled, n_cuts = axes.along / np.maximum(spread, 1e-300)[labels], len(_CUTS)
-    cells = labels * (n_cuts + 1) + sum((scaled <= cut).view(np.int8) for cut in _CUTS)
+    # The cuts part each cluster into slices, whose running sums are what lies beyond each cut.
+    scaled = axes.along / np.maximum(spread, 1e-300)[labels]
+    n_slices = len(_CUTS) + 1
+    slices = labels * n_slices + sum((scaled <= cut).view(np.int8) for cut in _CUTS)
     masses, moments = (
-        np.bincount(cells, values, count * (n_cuts + 1)).reshape(count, -1).cumsum(axis=1).T[:-1]
+        np.bincount(slices, values, count * n_slices).reshape(count, -1).cumsum(axis=1).T[:-1]
         for values in (weights, weights * axes.along)
     )
+    gains = np.full(count, -np.inf)
+    centres = np.zeros((2, count))
     for mass, moment in zip(masses, moments, strict=True):
         halves = np.array([moment, total - moment]) / np.maximum(
             [mass, sizes - mass], 1e-12 * sizes
@@ -172,7 +183,7 @@ def splits(
         gain = mass * (sizes - mass) / sizes * (halves[0] - halves[1]) ** 2 / cosine
         gain -= price * entropy_of_split(mass, sizes)
         better = (gain > gains) & (mass > 0) & (mass < sizes * (1 - 1e-9)) & (spread > _SAME)
-        centres, gains = np.where(better, halves, centres), np.where(better, gain, gains)
+        centres[:, better], gains[better] = halves[:, better], gain[better]
     return Proposals(gains, np.arange(count), axes.directions, centres / cosine)
 
 
@@ -184,18 +195,17 @@ def _births(
     rng: np.random.Generator,
 ) -> Proposals:
     """Group the rows that fit worst. A rare topic lies among them, spread over many clusters."""
-    sample, labels = partition.sample, partition.labels
-    n_worst = min(max(int(_STRAY_SHARE * len(losses)), 16), len(losses), _MOST_STRAYS)
-    worst = np.sort(np.argpartition(-losses, n_worst - 1)[:n_worst])
-    strays = sample[worst]
-    born = spread_seeds(strays, min(len(means), _MOST_BIRTHS, -(-len(worst) // 8)), rng)
-    born = compete(strays, born, losses[worst], 2)
-    nearest, reached = strays.nearest(born)
-    saved = strays.weights * np.maximum(losses[worst] - reached[:, 0], 0)
-    parents, by_saving = np.zeros(len(born), np.int64), np.argsort(saved, kind="stable")
-    parents[nearest[by_saving, 0]] = labels[worst][by_saving]
-    mass = np.bincount(nearest[:, 0], strays.weights * (saved > _SAME**2), len(born))
+    worst = worst_rows(losses, 2 * _STRAYS_PER_BIRTH, _MOST_STRAYS)
+    strays = partition.sample[worst]
+    count = min(len(means), _MOST_BIRTHS, math.ceil(len(worst) / _STRAYS_PER_BIRTH))
+    born = competing_means(strays, count, losses[worst], 2, rng)
+    nearest, reached = strays.closest(born)
+    saved = strays.weights * np.maximum(losses[worst] - reached, 0)
+    by_saving = np.argsort(saved, kind="stable")
+    parents = np.zeros(count, np.int64)
+    parents[nearest[by_saving]] = partition.labels[worst][by_saving]  # the last one stays
+    mass = np.bincount(nearest, strays.weights * (saved > _SAME**2), count)
     sizes = np.maximum(partition.sizes[parents], mass)
-    gains = np.bincount(nearest[:, 0], saved, len(born)) - price * entropy_of_split(mass, sizes)
-    reaches = np.array([np.ones(len(born)), np.zeros(len(born))])
+    gains = np.bincount(nearest, saved, count) - price * entropy_of_split(mass, sizes)
+    reaches = np.array([np.ones(count), np.zeros(count)])
     return Proposals(np.where(mass > 0, gains, -np.inf), parents, born - means[parents], reaches)

@@ -24,7 +24,7 @@ from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, affordable, draw_wi
 from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
 
 _SEEDERS = {"kmeans": kmeans_seeds, "k-means++": spread_seeds, "random": random_seeds}
-_ONE_SAMPLE_FROM = 8192
+_ONE_SAMPLE_FROM = 8192  # a safe guess at the K from which steps on a second cost too much
 _SETTLED = 1e-6
 """The share of the mean loss below which EM on the sample stops."""
 
@@ -120,6 +120,7 @@ class StartStages:
     def settle(self, sample: Sample, found: EMState) -> EMState:
         """EM on the sample for the variant asked for, where that is cheap or changes the model."""
         variant, budget = self.options.variant, self.budget
+        # Half the work of the search. Under 4 steps would only repeat what the passes do.
         n_steps = min(budget.core_passes * budget.core_rows // len(sample) // 2, 300)
         if variant.concentration == "shared" and n_steps < 4:
             return found

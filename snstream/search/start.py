@@ -58,7 +58,8 @@ def _with_given_values(options: FitOptions, start: Parameters) -> Parameters:
 def _searched(stages: StartStages) -> tuple[Sample, EMState, set[str]]:
     """A sample and the search's result on it; and the flaws for which others were given up."""
     sample = stages.draw(stages.budget.sample_rows)
-    found, causes = stages.search(sample), set[str]()
+    found = stages.search(sample)
+    causes: set[str] = set()
     while (flaw := stages.flaw_of(sample, found)) and flaw.cause not in causes:
         causes.add(flaw.cause)
         del sample, found  # a second one takes its place
@@ -68,7 +69,8 @@ def _searched(stages: StartStages) -> tuple[Sample, EMState, set[str]]:
 
 
 def _after_search(stages: StartStages) -> EMState:
-    budget, (sample, found, causes) = stages.budget, _searched(stages)
+    budget = stages.budget
+    sample, found, causes = _searched(stages)
     draws_again = stages.short_of_memory and "copies" not in causes
     if len(sample) <= budget.core_rows and not draws_again:
         return stages.finish(sample, found)
@@ -80,7 +82,7 @@ def _after_search(stages: StartStages) -> EMState:
     strays = []
     if draws_again:
         if stages.seeks_rare_topics:
-            strays.append(Strays.of(sample, sample.nearest(steps.means)[1][:, 0]))
+            strays.append(Strays.of(sample, sample.closest(steps.means)[1]))
         del sample
         sample = stages.draw(budget.sample_rows)
         stages.minibatches(sample, steps, forget=False)

@@ -10,12 +10,14 @@ from snstream.execution.sample import Sample, nearest_scorer
 from snstream.kernels.votes import VOTERS
 from snstream.search.partition import Partition
 
-ROWS_PER_COMPONENT = 16
+ROWS_PER_COMPONENT = 16  # about a neighbourhood; fewer follow borders better, but slow each pass
+# Safe guesses. Halving leaves rows near their best component, so a few choices and steps suffice.
 _CHOICES, _STEPS = 4, 2
+# One number needs few rows. A membership is to be the share of this many neighbours in its topic.
 _CALIBRATING_ROWS, _JUDGES = 2048, 10
 
 
-class Components(NamedTuple):
+class TopicParts(NamedTuple):
     means: np.ndarray
     topic_of: np.ndarray
     of_row: np.ndarray
@@ -23,9 +25,10 @@ class Components(NamedTuple):
 
 def components_of(
     sample: Sample, topics: np.ndarray, rows_each: float, rng: np.random.Generator
-) -> Components:
+) -> TopicParts:
     """Halve the topics until their parts have about `rows_each` rows. Then k-means within each."""
-    topic_of, labels = np.arange(topics.max() + 1), topics
+    topic_of = np.arange(topics.max() + 1)
+    labels = topics
     while True:
         partition = Partition(sample, labels, len(topic_of))
         means = partition.centres(sample.directions(partition.highest(labels), np.float32))
@@ -47,17 +50,18 @@ def components_of(
         labels = np.where(allowed.any(axis=1), first, labels)
         means = Partition(sample, labels, len(means)).centres(means)
     used, labels = np.unique(labels, return_inverse=True)
-    return Components(means[used], topic_of[used], labels)
+    return TopicParts(means[used], topic_of[used], labels)
 
 
-def vote_concentration(sample: Sample, found: Components, neighbours: np.ndarray) -> float:
+def vote_concentration(sample: Sample, found: TopicParts, neighbours: np.ndarray) -> float:
     """The one at which a row's memberships best predict the topics of its neighbours."""
     few = sample[:_CALIBRATING_ROWS]
     job = Assign(nearest_scorer(found.means), min(VOTERS, len(found.means)), labels_and_angles)
     voters, angles = assign_all(few.executor, job)
-    topics, judges = found.topic_of[voters], neighbours[: len(few), :_JUDGES]
+    topics = found.topic_of[voters]
+    judges = found.topic_of[found.of_row[neighbours[: len(few), :_JUDGES]]]
     alike = topics[:, :, None] == topics[:, None, :]
-    agreeing = (topics[:, :, None] == found.topic_of[found.of_row[judges]][:, None, :]).mean(axis=2)
+    agreeing = (topics[:, :, None] == judges[:, None, :]).mean(axis=2)
     farther = angles**2 - angles[:, :1] ** 2
 
     def error(concentration: float) -> float:

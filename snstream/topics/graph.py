@@ -8,17 +8,16 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from snstream.execution.local import in_order
-from snstream.execution.routing import group_means, margins_needed
+from snstream.execution.margins import routes_reaching
+from snstream.execution.routing import group_means
 from snstream.execution.sample import Sample
 from snstream.kernels.simd.vectors import LANES
 from snstream.kernels.standalone.walks import add_walks
-from snstream.model.family import SPHERICAL_KMEANS
-from snstream.model.parameters import Parameters
-from snstream.model.routes import Routes
 
-N_NEIGHBOURS = 15
+N_NEIGHBOURS = 15  # UMAP's default
+# Safe guesses. Fewer rows are quick to search exactly, and 256 rows have some 80 misses to count.
 _ROUTED_FROM, _CHECKED_ROWS = 6000, 256
-_RECALL = 0.98
+_RECALL = 0.98  # a safe guess: a missed neighbour gives way to the next, which serves a walk too
 _NEAR_COPY = 0.01
 """As a share of the usual squared chord to a row's last neighbour."""
 
@@ -34,16 +33,13 @@ class Neighbours(NamedTuple):
 def find_neighbours(points: Sample) -> Neighbours:
     """The dense points serve as means too."""
     top = min(N_NEIGHBOURS + 1, len(points))
-    routes = _routes(points, top) if len(points) >= _ROUTED_FROM else None
-    return Neighbours(*(found[:, 1:] for found in points.nearest(points.rows, top, routes)))
-
-
-def _routes(points: Sample, top: int) -> Routes:
-    group_of, few = group_means(points, None, 2), points[:_CHECKED_ROWS]
-    wanted = few.nearest(points.rows, top)[0]
-    as_means = Parameters.even(SPHERICAL_KMEANS, points.rows)
-    needed = margins_needed(few, as_means, group_of, wanted)
-    return Routes(group_of, float(np.quantile(needed, _RECALL)))
+    routes = None
+    if len(points) >= _ROUTED_FROM:
+        few = points[:_CHECKED_ROWS]
+        wanted = few.nearest(points.rows, top)[0]
+        routes = routes_reaching(few, points.rows, group_means(points, None, 2), wanted, _RECALL)
+    rows, chords = points.nearest(points.rows, top, routes)
+    return Neighbours(rows[:, 1:], chords[:, 1:])
 
 
 def without_near_copies(neighbours: Neighbours) -> np.ndarray:
@@ -57,8 +53,9 @@ def without_near_copies(neighbours: Neighbours) -> np.ndarray:
 def graph_of(neighbours: Neighbours) -> sparse.csr_array:
     """Symmetric weights, as in UMAP: 1 for a row's nearest, and log₂ k for all of its own."""
     beyond = (neighbours.chords - neighbours.chords[:, :1]).astype(np.float32)
-    log_scale, wanted = np.full((len(beyond), 1), -8, np.float32), np.log2(beyond.shape[1])
-    for step in 8 * 0.5 ** np.arange(12, dtype=np.float32):  # bisection
+    log_scale = np.full((len(beyond), 1), -8, np.float32)
+    wanted = np.log2(beyond.shape[1])
+    for step in 8 * 0.5 ** np.arange(12, dtype=np.float32):  # bisection, from e^-24 to e^8
         weights = np.exp(-beyond * np.exp(-log_scale))
         log_scale += np.where(weights.sum(axis=1, keepdims=True) > wanted, -step, step)
     directed = _as_matrix(neighbours, weights)

@@ -1,4 +1,7 @@
-"""New topics for a tree: each gets components of its own, and a place beside its nearest topic."""
+"""Grafting the clusters that refit/growth.py finds onto a tree.
+
+Each new topic gets components of its own, and a place beside its nearest old topic.
+"""
 
 import numpy as np
 
@@ -7,11 +10,11 @@ from snstream.model.fitted import Fitted
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.model.tree import Tree
-from snstream.refit.growth import extended, find_new_means
+from snstream.refit.growth import extended, find_new_means, usual_spacing
 from snstream.search.partition import Partition
 from snstream.topics.components import ROWS_PER_COMPONENT, components_of
 
-_JOINED_WITHIN = 0.8
+_JOINED_WITHIN = 0.8  # of the old topics' spacing; a safe guess, a little on the side of parting
 _MOST_PARTS = 2
 """A new topic gets up to this many times the components of an average old one."""
 
@@ -22,8 +25,8 @@ def with_new_topics(
     old, tree = fitted.parameters, fitted.tree
     if tree is None or not len(born := find_new_means(sample, fitted, rng)):
         return old, tree
-    owners, losses = (column[:, 0] for column in sample.nearest(born))
-    won = np.flatnonzero(losses < sample.nearest(old.means)[1][:, 0])
+    owners, losses = sample.closest(born)
+    won = np.flatnonzero(losses < sample.closest(old.means)[1])
     if not len(won):
         return old, tree
     topics = np.unique(_joined(born, fitted.centres, sample)[owners[won]], return_inverse=True)[1]
@@ -32,7 +35,7 @@ def with_new_topics(
     rows = Sample(sample.rows[won], np.ones(len(won)), sample.resources)
     found = components_of(rows, topics, max(ROWS_PER_COMPONENT, len(won) / most), rng)
     centres = Partition(rows, topics, count).centres(born[:count])
-    parents = as_rows(centres, sample.resources).nearest(fitted.centres)[0][:, 0]
+    parents = as_rows(centres, sample.resources).closest(fitted.centres)[0]
     return extended(old, normalize(found.means)), tree.with_topics(parents, found.topic_of)
 
 
@@ -42,5 +45,5 @@ def _joined(born: np.ndarray, centres: np.ndarray, sample: Sample) -> np.ndarray
 
     if len(born) == 1 or len(centres) == 1:
         return np.arange(len(born))
-    usual = np.median(as_rows(centres, sample.resources).nearest(centres, 2)[1][:, 1])
+    usual = usual_spacing(centres, sample.resources)
     return fcluster(linkage(born, "average", "sqeuclidean"), _JOINED_WITHIN * usual, "distance")

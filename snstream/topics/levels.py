@@ -13,8 +13,9 @@ from snstream.topics.graph import links_between
 from snstream.topics.merging import ward_tree
 from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, Smoothed, cells_of, unit
 
-_SMALL_CELLS = 2048
-_LADDER_STEP = 1.15
+_SMALL_CELLS = 2048  # Ward's tree costs their square
+_LADDER_STEP = 1.15  # between the numbers that are tried first; a safe guess, as `best` refines it
+# Safe guesses at what a reader wants: a few levels, which differ plainly.
 _LEVELS_APART, _MOST_LEVELS = 2.5, 5
 
 
@@ -43,10 +44,12 @@ class Cuts:
         topics: np.ndarray | None = None,
     ) -> None:
         links = links_between(graph, partition.labels)
-        self.averages, self.sizes = partition.averages(), partition.sizes
+        self.averages = partition.averages()
+        self.sizes = partition.sizes
         self.tree = ward_tree(self.averages, self.sizes, topic_of, topics)
         self.directions = as_rows(unit(self.averages.copy()), partition.sample.resources)
-        self.ends, self.shares = np.array(links.coords), links.data / links.data.sum()
+        self.ends = np.array(links.coords)
+        self.shares = links.data / links.data.sum()
         self.merit = cache(self._merit)
         n_rungs = int(np.log(partition.count) / np.log(_LADDER_STEP)) + 1
         rungs = np.geomspace(min(2, partition.count), partition.count, n_rungs)

@@ -16,11 +16,14 @@ def ward_tree(
     within = [merge for own in members for merge in _merges(points, weights, own)]
     left = np.flatnonzero(weights)
     places = points[left] if topics is None else topics[topic_of[left]].astype(np.float32)
-    across = [
-        (c, left[a], left[b]) for c, a, b in _merges(places, weights[left], np.arange(len(left)))
-    ]
-    ordered = [m[1:] for part in (within, across) for m in sorted(part, key=lambda m: m[0])]
-    return Tree.from_merges(np.array(ordered, np.int64).reshape(-1, 2), len(members))
+    across = _merges(places, weights[left], np.arange(len(left)))
+    return Tree.from_merges(np.vstack([_by_cost(within), left[_by_cost(across)]]), len(members))
+
+
+def _by_cost(merges: list[tuple[float, int, int]]) -> np.ndarray:
+    """(merges, 2): their points, the cheapest first."""
+    pairs = [(kept, gone) for _, kept, gone in sorted(merges, key=lambda merge: merge[0])]
+    return np.array(pairs, np.int64).reshape(-1, 2)
 
 
 def _merges(
@@ -28,7 +31,8 @@ def _merges(
 ) -> list[tuple[float, int, int]]:
     """Each merge's cost, its heavier point and its other one. Only the last is left with weight."""
     points, weights = all_points[own], all_weights[own]
-    squares, heights = dots(points, points), np.zeros(len(own))
+    squares = dots(points, points)
+    heights = np.zeros(len(own))
     merges: list[tuple[float, int, int]] = []
     chain: list[int] = []
     while len(merges) < len(own) - 1:
@@ -45,7 +49,8 @@ def _merges(
         kept, gone = sorted([chain.pop(), chain.pop()], key=lambda point: -weights[point])
         weights[kept] += weights[gone]
         points[kept] += (points[gone] - points[kept]) * (weights[gone] / weights[kept])
-        squares[kept], weights[gone] = dots(points[kept], points[kept]), 0
+        squares[kept] = dots(points[kept], points[kept])
+        weights[gone] = 0
         heights[kept] = max(cost, heights[kept], heights[gone])  # in spite of rounding
         merges.append((heights[kept], own[kept], own[gone]))
     all_points[own], all_weights[own] = points, weights

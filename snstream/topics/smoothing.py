@@ -17,13 +17,15 @@ from snstream.search.growing import grow_means
 from snstream.search.seeding import lloyd
 from snstream.topics.graph import links_between, spread
 
-MOST_TOPICS_IN_CELLS = 200
-_WIDTH = 96
+MOST_TOPICS_IN_CELLS = 200  # a little under `_CELLS`, since shares cannot part topics within a cell
+_WIDTH = 96  # main axes that are kept; the walks' cost follows it
 _WHITENING = 0.2
 """Each axis is divided by this power of its variance, so that the first few decide less."""
+# Longer walks make topics rounder, but blur small ones. Each cell is one more column to walk with.
 _STEPS, _CELLS, _ROWS_PER_CELL = 8, 256, 12
+# Safe guesses. 2^10 steps are to cross a joined graph, and an island outweighs the other parts.
 _DOUBLINGS, _ISLAND_WIDTH, _ISLAND_WEIGHT = 10, 32, 2.0
-_ROWS_FOR_AXES = 4096
+_ROWS_FOR_AXES = 4096  # a safe guess: some dozens for each axis
 
 
 class Smoothed(NamedTuple):
@@ -63,7 +65,7 @@ def _islands(graph: sparse.csr_array, cells: np.ndarray) -> np.ndarray:
 def cells_of(points: Sample, most: int, rng: np.random.Generator) -> np.ndarray:
     """Each point's cell, of a quick k-means. None is empty."""
     count = min(most, max(len(points) // _ROWS_PER_CELL, min(len(points), 8)))
-    labels = points.nearest(lloyd(points, grow_means(points, count, rng), 1))[0][:, 0]
+    labels = points.closest(lloyd(points, grow_means(points, count, rng), 1))[0]
     return np.unique(labels, return_inverse=True)[1]
 
 
@@ -81,9 +83,8 @@ def principal(rows: Rows, width: int, whitening: float = 0.0, centred: bool = Tr
             along = some @ axes - centre @ axes
             axes = np.linalg.qr(some.T @ along - np.outer(centre, along.sum(axis=0)))[0]
         along = (some @ axes - centre @ axes).astype(np.float64)
-        variances, turn = (
-            found[..., ::-1][..., :width] for found in np.linalg.eigh(along.T @ along)
-        )
+        variances, turn = np.linalg.eigh(along.T @ along)
+        variances, turn = variances[::-1][:width], turn[:, ::-1][:, :width]  # the largest first
         scales = np.maximum(variances / max(variances[0], 1e-300), 1e-4) ** -whitening
         axes = (axes @ (turn * scales)).astype(np.float32)
         return unit(rows @ axes - centre @ axes)

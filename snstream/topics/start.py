@@ -24,7 +24,7 @@ from snstream.search.partition import Partition
 from snstream.search.sampling import distinct_rows, draw_within_budget
 from snstream.topics.components import (
     ROWS_PER_COMPONENT,
-    Components,
+    TopicParts,
     components_of,
     vote_concentration,
 )
@@ -33,14 +33,15 @@ from snstream.topics.levels import Cuts, choose_number
 from snstream.topics.merging import ward_tree
 from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, principal, smoothed, unit
 
+# The neighbours cost more than in step with the rows, but a topic needs some dozens of them.
 _SAMPLE_ROWS, _ROWS_PER_TOPIC, _LEAST_ROWS = 1 << 15, 100, 2048
 _WORKING_BYTES = 8000
 """For each sampled row, beside three copies of it."""
 _MOST_ENTRIES = 1 << 24
 """Very wide means are dense however sparse their rows are, so there are fewer."""
-_SPARSE_WIDTH = 128
-_HARMLESS_COPIES = 0.02
-_SEARCH_PASSES = 20
+_SPARSE_WIDTH = 128  # main axes on which sparse rows find their neighbours; a safe guess
+_HARMLESS_COPIES = 0.02  # a safe guess at the share that is not worth finding all neighbours again
+_SEARCH_PASSES = 20  # too few for checked moves, as the smoothed topics are round
 
 
 def find_topics(executor: Executor, options: FitOptions, rng: np.random.Generator) -> Start:
@@ -63,8 +64,8 @@ def find_topics(executor: Executor, options: FitOptions, rng: np.random.Generato
         )
     with executor.showing("finding topics", 4 * len(sample)) as advance:
         if len(sample) < 3:  # too few for a graph
-            means, ones = sample.directions(slice(None)), sample.weights
-            tree = ward_tree(means, ones, np.arange(len(sample)) % (wanted or len(sample)))
+            means = sample.directions(slice(None))
+            tree = ward_tree(means, sample.weights, np.arange(len(means)) % (wanted or len(means)))
         else:
             means, tree = _in_sample(sample, options, rng, advance)
     start = spread_around(sample, options.variant, Parameters.even(options.variant.family, means))
@@ -76,7 +77,8 @@ def find_topics(executor: Executor, options: FitOptions, rng: np.random.Generato
 def _in_sample(
     sample: Sample, options: FitOptions, rng: np.random.Generator, advance: Advance
 ) -> tuple[np.ndarray, Tree]:
-    neighbours, step = _neighbours(sample), len(sample)
+    step = len(sample)
+    neighbours = _neighbours(sample)
     kept = without_near_copies(neighbours)
     if max(options.n_components, 3) <= len(kept) < (1 - _HARMLESS_COPIES) * len(sample):
         sample = sample[kept]
@@ -97,7 +99,7 @@ def _in_sample(
     return normalize(found.means), tree
 
 
-def _directions(found: Components, sizes: np.ndarray) -> np.ndarray:
+def _directions(found: TopicParts, sizes: np.ndarray) -> np.ndarray:
     """Where each topic lies among the others. Smoothed points would put all about equally far."""
     centred = unit(found.means - found.means.mean(axis=0))
     each = sizes / np.bincount(found.topic_of, sizes)[found.topic_of]
