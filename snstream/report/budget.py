@@ -14,20 +14,26 @@ _CLUSTER_BYTES, _EXAMPLE_BYTES, _COUNT_BYTES = 3000, 300, 150
 _TERMS_PER_TEXT = 300
 
 
-def summary_bytes(model: Model, n_rows: int, n_examples: int, with_texts: bool) -> int:
-    means, count = model.fitted.parameters.means, model.fitted.n_clusters
+def tally_bytes(model: Model, n_rows: int, n_examples: int, with_texts: bool) -> int:
+    """What one thread needs for its tally."""
+    count = model.fitted.n_clusters
     examples = min(n_examples * count, n_rows)
-    needed = _FIXED_BYTES + _MEAN_COPIES * means.nbytes
-    needed += _CLUSTER_BYTES * count + _EXAMPLE_BYTES * examples
+    needed = _EXAMPLE_BYTES * examples
     if with_texts:
         needed += 2 * SHOWN_CHARACTERS * examples
         needed += _COUNT_BYTES * min(most_counts(count), _TERMS_PER_TEXT * n_rows)
-    return int(needed)
+    return needed
+
+
+def summary_bytes(model: Model, of_tally: int) -> int:
+    of_means = int(_MEAN_COPIES * model.fitted.parameters.means.nbytes)
+    return _FIXED_BYTES + of_means + _CLUSTER_BYTES * model.fitted.n_clusters + of_tally
 
 
 def check_fits(model: Model, needed: int, own_process: bool) -> None:
     """In a caller's process, a small summary is allowed under any limit."""
-    limit, total = limit_in_bytes(model.settings.memory_limit), PROCESS_BYTES + needed
+    limit = limit_in_bytes(model.settings.memory_limit)
+    total = PROCESS_BYTES + needed
     if total > limit and (own_process or needed > SMALL_LIMIT):
         raise ValueError(
             f"a summary of {model.fitted.n_clusters:,} clusters needs "

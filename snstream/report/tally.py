@@ -1,85 +1,157 @@
-"""What a pass keeps about each cluster: its size, its angles and its most central rows."""
+"""What a summary's pass keeps about each cluster: its angles, its most central rows and its terms.
 
-from bisect import insort
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+All of it is bounded by the number of clusters, and adds up like any statistic. The tally of a few
+rows holds only what they touched, so that very many clusters cost a segment little.
+"""
+
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
 
+from snstream.execution.assign import assign_piece
+from snstream.execution.draw import Draw, Drawn
+from snstream.execution.job import Job, Piece
+from snstream.kernels.votes import Labeller
 from snstream.model.angles import ANGLE_EDGES
+from snstream.report.terms import TermCounts, first_of_each, joined, reading_chances
+from snstream.report.texts import Column
 
-SHOWN_CHARACTERS = 400
-_EDGES = ANGLE_EDGES[::4]
-_MOST_BINS = 40
-
-
-class Example(NamedTuple):
-    angle: float
-    row: int
-    id: Any
-    text: bytes | None
-    """In UTF-8: one emoji would make every character of a `str` take four bytes."""
+SHOWN_CHARACTERS = 400  # a paragraph, which keeps the page of 10,000 clusters to some tens of MB
+EDGES = ANGLE_EDGES[::4]  # still several times as fine as the histograms that are shown
+_BATCH_ROWS = 8192  # their texts take some MB
 
 
-class Batch(NamedTuple):
-    """Consecutive rows, from row `first` on. A skipped row has the label -1."""
+@dataclass
+class Segment:
+    """Consecutive rows, assigned piece by piece. A skipped row has the label -1."""
 
-    first: int
-    labels: np.ndarray
-    angles: np.ndarray
-    ids: Sequence[Any]
-    texts: Sequence[str | None]
-
-
-class AngleTally:
-    def __init__(self, n_clusters: int) -> None:
-        self._counts = np.zeros((n_clusters, len(_EDGES) - 1), np.int64)
-        self.sums = np.zeros(n_clusters)
-
-    def add(self, batch: Batch) -> None:
-        valid = batch.labels >= 0
-        labels, angles = batch.labels[valid], batch.angles[valid]
-        np.add.at(self._counts, (labels, np.searchsorted(_EDGES[1:-1], angles, "right")), 1)
-        np.add.at(self.sums, labels, angles)
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return self._counts.sum(axis=1)
-
-    def histograms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Counts for each cluster, and their common edges, over the range that holds rows."""
-        filled = np.flatnonzero(self._counts.any(axis=0))
-        low, high = filled[0], filled[-1] + 1
-        starts = np.arange(low, high, -(-(high - low) // _MOST_BINS))
-        return np.add.reduceat(self._counts, starts, axis=1), _EDGES[[*starts, high]]
+    first: int = 0
+    columns: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+    """The labels, the angles and a uniform draw for each row."""
+    drawn: list[Drawn] = field(default_factory=list)
 
 
-class CentralRows:
-    """The rows nearest to each mean. Copies of one text count once, since they tell no more."""
-
-    def __init__(self, n_clusters: int, count: int) -> None:
-        self.count = count
-        self.examples: list[list[Example]] = [[] for _ in range(n_clusters)]
-        self._bars = np.full(n_clusters, np.inf)
-
-    def add(self, batch: Batch) -> None:
-        hopeful = np.flatnonzero((batch.labels >= 0) & (batch.angles < self._bars[batch.labels]))
-        for index in hopeful.tolist():
-            angle, text = float(batch.angles[index]), _shortened(batch.texts[index])
-            example = Example(angle, batch.first + index, batch.ids[index], text)
-            self._offer(batch.labels[index], example)
-
-    def _offer(self, cluster: int, example: Example) -> None:
-        kept = self.examples[cluster]
-        insort(kept, example)
-        if example.text and len(copies := [e for e in kept if e.text == example.text]) > 1:
-            kept.remove(copies[1])
-        del kept[self.count :]
-        if len(kept) == self.count:
-            self._bars[cluster] = kept[-1].angle
+class Tally(NamedTuple):
+    angle_counts: sparse.csr_array
+    """(K, bins)"""
+    angle_sums: np.ndarray
+    central: pa.Table
+    """The row, id, angle, text and cluster of the most central rows, and of some others."""
+    terms: TermCounts
+    sampled: pa.Table
+    """The same columns for the valid rows that were drawn."""
+    drawn: list[Drawn]
 
 
-def _shortened(text: str | None) -> bytes | None:
-    if text is None:
-        return None
-    return (f"{text:.{SHOWN_CHARACTERS - 1}}…" if len(text) > SHOWN_CHARACTERS else text).encode()
+@dataclass(eq=False)
+class Summarize(Job[Tally]):
+    scorer: Labeller
+    ids: Column
+    texts: Column
+    n_examples: int
+    n_rows: int
+    shares: np.ndarray
+    """Each cluster's share of the rows that the model was fitted to."""
+    draw: Draw | None
+    footprint: int
+
+    def begin(self) -> Segment:
+        return Segment()
+
+    def add(self, state: Segment, piece: Piece) -> None:
+        found = assign_piece(self.scorer, piece, 1)
+        state.first = state.first if state.columns else piece.first
+        state.columns.append((found.label[:, 0], found.angle[:, 0].copy(), piece.draws(0)))
+        if self.draw is not None and (drawn := self.draw.of(piece)).valid.any():
+            state.drawn.append(drawn)
+
+    def end(self, state: Segment) -> Tally:
+        labels, angles, draws = map(np.concatenate, zip(*state.columns, strict=True))
+        edges = np.linspace(0, len(labels), -(-len(labels) // _BATCH_ROWS) + 1).astype(int)
+        batches = (
+            self._tally(state.first + low, labels[low:high], angles[low:high], draws[low:high])
+            for low, high in pairwise(edges.tolist())
+        )
+        return reduce(self.combine, batches)._replace(drawn=state.drawn)
+
+    def combine(self, earlier: Tally, later: Tally) -> Tally:
+        central = joined(earlier.central, later.central)
+        # Waiting until half of them can go keeps the cost in step with the rows, whatever K is.
+        if len(central) > 2 * self.n_examples * self.scorer.n_labels:
+            central = most_central(central, self.n_examples)
+        return Tally(
+            earlier.angle_counts + later.angle_counts,
+            earlier.angle_sums + later.angle_sums,
+            central,
+            earlier.terms.merge(later.terms),
+            joined(earlier.sampled, later.sampled),
+            earlier.drawn + later.drawn,
+        )
+
+    def _tally(
+        self, first: int, labels: np.ndarray, angles: np.ndarray, draws: np.ndarray
+    ) -> Tally:
+        count, valid = self.scorer.n_labels, labels >= 0
+        numbers = first + np.arange(len(labels))
+        texts = self.texts.read(first, first + len(labels))
+        columns = {
+            "row": numbers,
+            "id": self.ids.read(first, first + len(labels)),
+            "angle": angles,
+            "text": _shortened(texts),
+            "cluster": labels,
+        }
+        rows = pa.table(columns).filter(valid)
+        places = labels[valid], np.searchsorted(EDGES[1:-1], angles[valid], "right")
+        chosen = () if self.draw is None else self.draw.chosen
+        return Tally(
+            sparse.csr_array((np.ones(len(rows), np.int64), places), (count, len(EDGES) - 1)),
+            np.bincount(labels[valid], angles[valid], count),
+            most_central(rows, self.n_examples),
+            self._terms(labels, texts, draws),
+            rows.filter(np.isin(numbers[valid], chosen)),
+            [],
+        )
+
+    def _terms(self, labels: np.ndarray, texts: pa.Array, draws: np.ndarray) -> TermCounts:
+        filled = np.flatnonzero((labels >= 0) & _is_filled(texts))
+        chances = reading_chances(labels[filled], len(labels), self.shares, self.n_rows)
+        read = draws[filled] < chances
+        terms = TermCounts(self.scorer.n_labels)
+        terms.add(labels[filled[read]], texts.take(filled[read]), 1 / chances[read])
+        return terms
+
+
+def most_central(rows: pa.Table, count: int) -> pa.Table:
+    """Each cluster's `count` rows nearest to its mean, in order. Copies of a text count once.
+
+    Of rows at the same angle, the one that stands first wins.
+    """
+    clusters = rows["cluster"].to_numpy()
+    order = np.argsort(rows["angle"].to_numpy(), kind="stable")
+    texts = rows["text"].combine_chunks()
+    codes = texts.dictionary_encode(null_encoding="encode").indices.to_numpy()
+    # A row without a text is a copy of none.
+    codes = np.where(_is_filled(texts), codes, -1 - np.arange(len(rows)))
+    firsts = np.unique((codes << 32 | clusters)[order], return_index=True)[1]
+    order = order[np.sort(firsts)]
+    return rows.take(order[first_of_each(clusters[order], [], count)])
+
+
+def _is_filled(texts: pa.Array) -> np.ndarray:
+    return pc.binary_length(texts).fill_null(0).to_numpy() > 0
+
+
+def _shortened(texts: pa.Array) -> pa.Array:
+    """As large strings, since the examples of all clusters may take more than 2 GB."""
+    long = pc.greater(pc.utf8_length(texts), SHOWN_CHARACTERS)
+    if long.true_count:
+        cut = pc.utf8_replace_slice(texts, SHOWN_CHARACTERS - 1, 2**31, "…")
+        texts = pc.if_else(long, cut, texts)
+    return texts.cast(pa.large_string())

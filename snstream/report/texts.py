@@ -1,54 +1,103 @@
-"""The ids and texts that go with the rows, each as one stream in the order of the rows."""
+"""The ids and texts that go with the rows, read range by range wherever the rows are."""
 
 import os
 import re
+import threading
 import warnings
-from collections.abc import Iterator, Mapping, Set
-from itertools import islice, repeat
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from functools import partial
+from itertools import islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.errors import DataError
 from snstream.io.outputs.column_types import common_type, first_piece, plain, read_as
-from snstream.io.sources.base import Source
+from snstream.io.sources.base import RowRange, Source
 from snstream.io.sources.stored import listed
-from snstream.io.sources.text.decoding import open_text
+from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, open_text
 from snstream.io.storage.places import Place
-
-Texts = Iterator[str | None]
-NO_TEXTS: Texts = repeat(None)
+from snstream.io.storage.temporary import temporary_folder
 
 READ_CHARACTERS = 1000
 """How much of each text is used. It bounds a batch's memory and the time spent on a row."""
 
+_TEXTS_AT_ONCE = 2048  # of a sequence: a few MB at most
+_COPY_SCHEMA = pa.schema({"text": pa.string()})
 _TEXT_NAMES = (
     "text texts content pagecontent chunktext chunk passage sentence document documents body "
     "abstract summary description question query title"
 )
 
 
-def ids_of(source: Source) -> tuple[pa.DataType, Iterator[Any]]:
+class Column:
+    """A value for each row, from `pieces_from(row)`. Without that, all are null.
+
+    The rows between two `cuts` are decoded from their beginning, and may be many segments. So each
+    thread keeps its reader open, and goes on with it where that is quicker than a new one.
+    """
+
+    copy: Place | None = None
+    """The temporary file that it is read from, if any."""
+
+    def __init__(
+        self,
+        pieces_from: Callable[[int], Iterator[pa.Array]] | None = None,
+        cuts: np.ndarray | None = None,
+    ) -> None:
+        self.pieces_from, self.cuts = pieces_from, cuts
+        self._readers: dict[int, tuple[int, pa.Array, Iterator[pa.Array]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Column, (self.pieces_from, self.cuts)
+
+    def read(self, start: int, stop: int) -> pa.Array:
+        if self.pieces_from is None:
+            return pa.nulls(stop - start, pa.string())
+        reader = self._readers.pop(threading.get_ident(), None)
+        if reader is None or not self._leads_to(reader[0], len(reader[1]), start):
+            reader = start, pa.nulls(0), self.pieces_from(start)
+        first, piece, rest = reader
+        parts = []
+        while piece is not None:
+            if len(part := piece[max(start - first, 0) : stop - first]):
+                parts.append(part)
+            if first + len(piece) >= stop:
+                self._readers[threading.get_ident()] = first, piece, rest
+                return pa.concat_arrays(parts)
+            first += len(piece)
+            piece = next(rest, None)
+        raise DataError(
+            f"the ids or texts end before row {stop}: they changed while they were read"
+        )
+
+    def _leads_to(self, first: int, n_held: int, row: int) -> bool:
+        if self.cuts is None or row <= first + n_held:
+            return first <= row <= first + n_held
+        return self.cuts[self.cuts.searchsorted(row, "right") - 1] <= first + n_held
+
+
+def ids_of(source: Source) -> Column:
     """Whole numbers stay so. Any other id becomes text, which JSON can hold."""
     if source.id_column is None:
-        return pa.string(), repeat(None)
+        return Column()
     kind = common_type(source, source.id_column)
     kind = kind if pa.types.is_integer(kind) else pa.string()
-    pieces = read_as(source, source.id_column, kind)
-    return kind, (value for piece in pieces for value in piece.to_pylist())
+    return Column(partial(_values_from, source, source.id_column, kind), source.cuts)
 
 
-def texts_of(source: Source, text_column: str | None, texts: Any) -> Texts:
-    """A text or None for every row. What cannot match the rows is refused before the pass."""
+def texts_of(source: Source, text_column: str | None, texts: Any) -> Column:
+    """A text or null for every row. What cannot match the rows is refused before the pass."""
     if texts is None:
         name = text_column_of(source, text_column)
-        return NO_TEXTS if name is None else _from_column(source, name)
+        return Column() if name is None else Column(partial(_texts_from, source, name), source.cuts)
     if text_column is not None:
         raise ValueError("give either texts (--texts) or text_column (--text-column), not both")
     if isinstance(texts, str | os.PathLike | Place):
-        return _from_file(source, Place.of(texts))
-    return _from_sequence(source, texts)
+        return _copied(_from_file(source, Place.of(texts)), Place.of(texts))
+    return _copied(_from_sequence(source, texts), "texts")
 
 
 def text_column_of(source: Source, name: str | None) -> str | None:
@@ -90,39 +139,74 @@ def _holds_prose(piece: pa.Array) -> bool:
     return (pc.mean(spaced).as_py() or 0) > 0.5
 
 
-def _from_column(source: Source, name: str) -> Texts:
-    pieces = read_as(source, name, pa.string())
-    clipped = (pc.utf8_slice_codeunits(piece, 0, READ_CHARACTERS) for piece in pieces)
-    return (text for piece in clipped for text in piece.to_pylist())
+def _values_from(source: Source, name: str, kind: pa.DataType, start: int) -> Iterator[pa.Array]:
+    return read_as(RowRange(source, start, source.n_rows), name, kind)
 
 
-def _from_file(source: Source, place: Place) -> Texts:
+def _texts_from(source: Source, name: str, start: int) -> Iterator[pa.Array]:
+    return map(_clipped, _values_from(source, name, pa.string(), start))
+
+
+def _clipped(texts: pa.Array) -> pa.Array:
+    return pc.utf8_slice_codeunits(texts, 0, READ_CHARACTERS)
+
+
+def _copied(pieces: Iterable[pa.Array], origin: Any) -> Column:
+    """The texts in a temporary file, from which any thread or process can read any range."""
+    column, starts = Column(), [0]
+    with (
+        temporary_folder(column, origin) as folder,
+        pa.ipc.new_file(path := str(folder / "texts"), _COPY_SCHEMA) as file,
+    ):
+        for piece in pieces:
+            file.write(pa.record_batch([piece], _COPY_SCHEMA))
+            starts.append(starts[-1] + len(piece))
+    column.copy = Place.of(path)
+    column.pieces_from = partial(_copies_from, path, np.array(starts))
+    return column
+
+
+def _copies_from(path: str, starts: np.ndarray, start: int) -> Iterator[pa.Array]:
+    with pa.OSFile(path) as file:
+        batches = pa.ipc.open_file(file)
+        for index in range(int(starts.searchsorted(start, "right")) - 1, len(starts) - 1):
+            yield batches.get_batch(index)[0][max(start - starts[index], 0) :]
+
+
+def _from_file(source: Source, place: Place) -> Iterator[pa.Array]:
     if not place.exists() or place.fs.isdir(place.path):
         raise DataError(f"there is no file of texts at {place}")
-    n_lines = last_filled = 0
-    for n_lines, line in enumerate(_lines(place), 1):
-        last_filled = n_lines if line else last_filled
-    if not last_filled <= source.n_rows <= n_lines:  # blank lines at the end do no harm
+    n_lines, filled_beyond = 0, False
+    for lines in _lines(place):
+        beyond = lines[max(source.n_rows - n_lines, 0) :]
+        filled_beyond |= pc.not_equal(beyond, "").true_count > 0
+        n_lines += len(lines)
+        yield lines
+    if n_lines < source.n_rows or filled_beyond:  # blank lines at the end do no harm
         raise DataError(
             f"{place} has {n_lines:,} lines, but {source.name} has {source.n_rows:,} rows. It "
             "needs one line for each row: no header, no extra blank lines, no breaks within a text"
         )
-    return islice(_lines(place), source.n_rows)
 
 
-def _lines(place: Place) -> Iterator[str]:
+def _lines(place: Place) -> Iterator[pa.Array]:
+    unfinished = ""
     with open_text(place) as text:
-        for line in text.lines():
-            yield line.text.strip()[:READ_CHARACTERS]
+        while block := text.read(BLOCK_CHARACTERS) or ("\n" if unfinished else ""):
+            lines = pc.split_pattern(pa.array([unfinished + block]), "\n").values
+            unfinished = lines[-1].as_py()[:BLOCK_CHARACTERS]
+            yield _clipped(pc.utf8_trim_whitespace(lines[:-1]))
 
 
-def _from_sequence(source: Source, texts: Any) -> Texts:
+def _from_sequence(source: Source, texts: Any) -> Iterator[pa.Array]:
     if not hasattr(texts, "__len__") or isinstance(texts, Mapping | Set):
         raise ValueError(f"texts must be a sequence or a path, not a {type(texts).__name__}")
     if len(texts) != source.n_rows or len(getattr(texts, "shape", ())) > 1:
         shape = getattr(texts, "shape", (len(texts),))
         raise DataError(f"texts has shape {shape}, but {source.name} has {source.n_rows:,} rows")
-    return (_checked(value, row) for row, value in enumerate(texts))
+    values = (_checked(value, row) for row, value in enumerate(texts))
+    while some := list(islice(values, _TEXTS_AT_ONCE)):
+        yield pa.array(some, pa.string())
 
 
 def _checked(value: Any, row: int) -> str | None:

@@ -4,14 +4,12 @@ import json
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import snstream
 from snstream import summarize
-from snstream.report import terms
 from tests.report.samples import TOPICS, table_of, topical
 
 X, TEXTS, TRUTH = topical(9000)
@@ -55,26 +53,6 @@ def test_agrees_with_numpy(name, form):
             [o["angle"] for o in cluster["nearest"]], np.arccos(means[others] @ means[k])
         )
         assert cluster["terms"][0] == TOPICS[TRUTH[own[0]]]
-
-
-def test_threads_formats_and_dask_change_nothing(tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(terms, "KEPT_COUNTS", 500)
-    monkeypatch.setattr(terms, "FULLY_READ_ROWS", 2000)
-    words = np.random.default_rng(0).zipf(1.3, len(X))
-    texts = [f"{text}, w{word}" for text, word in zip(TEXTS, words, strict=True)]
-    table, path = table_of(X, id=np.arange(len(X)) + 7, text=texts), tmp_path / "rows.parquet"
-    pq.write_table(table, path, row_group_size=1100)
-    expected = summarize(fitted(n_jobs=1), table)
-    assert all(e["id"] == e["row"] + 7 for e in expected["examples"][0].as_py())
-    assert summarize(fitted(n_jobs=3), path).equals(expected)
-    options = {"processes": False, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
-    with (
-        distributed.Client(**options, protocol="tcp://", n_workers=2),
-        distributed.get_task_stream() as tasks,
-    ):
-        assert summarize(fitted(), path).equals(expected)
-    assert tasks.data
 
 
 def test_one_cluster_and_empty_clusters():

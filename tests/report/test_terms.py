@@ -1,6 +1,7 @@
 """Words, and the counts that rank them."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from snstream.report import terms
@@ -25,38 +26,42 @@ def test_terms_of_a_text(text, expected):
     assert sorted(terms_of(text)) == sorted(expected)
 
 
+def counted(n_clusters, labels, texts):
+    counts = TermCounts(n_clusters)
+    counts.add(np.asarray(labels), pa.array(texts), np.ones(len(texts)))
+    return counts
+
+
 def test_common_words_of_other_languages_need_no_list():
-    counts = TermCounts(2)
-    counts.add(np.repeat([0, 1], 5), ["das ist, Fahrrad"] * 5 + ["das ist, Gemüse"] * 5)
+    counts = counted(2, np.repeat([0, 1], 5), ["das ist, Fahrrad"] * 5 + ["das ist, Gemüse"] * 5)
     assert counts.distinctive(5) == [["fahrrad"], ["gemüse"]]
 
 
 def test_a_pair_replaces_only_a_word_that_it_mostly_holds():
-    counts = TermCounts(2)
     texts = ["exchange rate"] * 10 + ["refund"] * 8 + ["refund policy"] * 2
-    counts.add(np.repeat([0, 1], 10), texts)
+    counts = counted(2, np.repeat([0, 1], 10), texts)
     assert counts.distinctive(5) == [["exchange rate"], ["refund", "policy"]]
 
 
 def test_counts_stay_bounded_and_late_rows_weigh_in_full(monkeypatch):
     monkeypatch.setattr(terms, "KEPT_COUNTS", 300)
-    monkeypatch.setattr(terms, "FULLY_READ_ROWS", 600)
     counts, labels = TermCounts(2), np.arange(200) % 2
     for batch in range(100):
         words = ["early" if batch < 30 else "late", "steady"]
-        counts.add(labels, [f"{words[k]}, rare{batch}x{i}" for i, k in enumerate(labels)])
-        assert sum(map(len, [counts._counts, counts._overall, *counts._pending])) <= 900
+        texts = [f"{words[k]}, rare{batch}x{i}" for i, k in enumerate(labels)]
+        counts.merge(counted(2, labels, texts))
+        assert max(len(counts._counts), len(counts._overall)) <= 600
     assert counts.distinctive(2)[0] == ["late", "early"]
-    np.testing.assert_allclose(counts.rows, 10_000, rtol=0.15)
+    assert counts._counts["rows"].to_pylist()[:2] == [7000, 3000]
 
 
 def test_terms_do_not_depend_on_how_many_are_sorted_at_once(monkeypatch):
     def found(at_once):
         monkeypatch.setattr(terms, "_COUNTS_AT_ONCE", at_once)
-        counts, rng = TermCounts(12), np.random.default_rng(0)
-        for labels in rng.choice([1, 2, 3, 7, 10], (4, 300)):
-            counts.add(labels, [f"w{k + rng.zipf(1.3)} v{rng.zipf(1.3)}" for k in labels])
-        return counts.distinctive(5)
+        rng = np.random.default_rng(0)
+        labels = rng.choice([1, 2, 3, 7, 10], 1200)
+        texts = [f"w{k + rng.zipf(1.3)} v{rng.zipf(1.3)}" for k in labels]
+        return counted(12, labels, texts).distinctive(5)
 
     monkeypatch.setattr(terms, "KEPT_COUNTS", 300)
     assert found(50) == found(10**6)
@@ -64,9 +69,7 @@ def test_terms_do_not_depend_on_how_many_are_sorted_at_once(monkeypatch):
 
 
 def test_texts_without_terms():
-    counts = TermCounts(2)
-    counts.add(np.arange(2), ["?", "the"])
-    assert counts.distinctive(5) == [[], []]
+    assert counted(2, [0, 1], ["?", "the"]).distinctive(5) == [[], []]
 
 
 def test_a_title_sets_a_cluster_apart_from_its_siblings():

@@ -3,6 +3,8 @@
 from collections.abc import Container, Iterator
 from typing import Any
 
+import pyarrow as pa
+
 from snstream.errors import DataError
 
 
