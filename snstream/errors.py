@@ -1,4 +1,11 @@
-"""The errors that a user's data or options can cause. Every layer may import this module."""
+"""The errors and warnings that a user's data or options cause. Every layer may import this."""
+
+import os
+import sys
+import warnings
+from traceback import walk_stack
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class DataError(ValueError):
@@ -11,3 +18,10 @@ class MissingFileError(DataError, FileNotFoundError):
 
 class InvalidRowError(DataError):
     """A row without a direction. Unlike a failing disk, it would stop the same job again."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """It points at the user's own line, however deep in the package it arises."""
+    frames = walk_stack(sys._getframe())
+    ours = [frame.f_code.co_filename.startswith(_PACKAGE) for frame, _ in frames]
+    warnings.warn(message, category, stacklevel=1 + [*ours, False].index(False))

@@ -36,6 +36,7 @@ def run(
     column: o.Column = None,
     bits: o.Bits = False,
     id_column: o.IdColumn = None,
+    weight_column: o.WeightColumn = None,
     skip_invalid: o.SkipInvalid = False,
     recall: o.Recall = None,
     memory: o.Memory = None,
@@ -71,7 +72,16 @@ def run(
     )
     open_data = partial(job.open, data, column, bits, id_column)
     fit_and_write(
-        job, open_data, settings, output, labels, top, outliers, force=force, as_json=as_json
+        job,
+        open_data,
+        settings,
+        output,
+        labels,
+        top,
+        outliers,
+        weight_column=weight_column,
+        force=force,
+        as_json=as_json,
     )
 
 

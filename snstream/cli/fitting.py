@@ -27,6 +27,7 @@ def fit_and_write(
     top: int,
     outliers: float | None,
     *,
+    weight_column: str | None,
     force: bool,
     as_json: bool,
     report: Report | None = None,
@@ -55,7 +56,7 @@ def fit_and_write(
             check_new_labels(places[1], force, source, top, outliers)
         if report is not None:
             report.check(places, force, source, texts_too=True)
-        result, executor = fit(source, settings, None, job.storage_options)
+        result, executor = fit(source, settings, weight_column, job.storage_options)
         stages = list(save(result, places[0]).fitted.record.history)
         facts = {**choices_of(source), "model_file": str(places[0])}
         if labels is not None:

@@ -32,6 +32,9 @@ Column = Annotated[
     str | None, flag("--column", "The vector column; or a,b,c or dim_* or first:last.", "NAME")
 ]
 IdColumn = Annotated[str | None, flag("--id-column", "The column of ids for the labels.", "NAME")]
+WeightColumn = Annotated[
+    str | None, flag("--weight-column", "The column with each row's weight.", "NAME")
+]
 Bits = Annotated[bool, flag("--bits", "Each byte packs 8 signs, as in binary embeddings.")]
 SkipInvalid = Annotated[
     bool, flag("--skip-invalid", "Label zero, null and non-finite rows -1 instead of stopping.")
@@ -55,7 +58,7 @@ Threads = Annotated[int | None, flag("--threads", "Default: all cores.", "N")]
 Scheduler = Annotated[str | None, flag("--scheduler", "Run on this Dask cluster.", "ADDRESS")]
 
 Labels = Annotated[
-    str | None, flag("--labels", "Write labels to .zarr, .parquet, .csv or .npy.", "OUT")
+    str | None, flag("--labels", "Write labels to a folder/, .zarr, .parquet, .csv or .npy.", "OUT")
 ]
 Top = Annotated[int, Option("--top", min=1, metavar="N", help="Clusters to list for each row.")]
 Outliers = Annotated[

@@ -27,6 +27,7 @@ def run(
     column: o.Column = None,
     bits: o.Bits = False,
     id_column: o.IdColumn = None,
+    weight_column: o.WeightColumn = None,
     skip_invalid: o.SkipInvalid = False,
     recall: o.Recall = None,
     memory: o.Memory = None,
@@ -56,10 +57,12 @@ def run(
             model = replace(model, settings=replace(model.settings, half_life=half_life))
         source = model.checked(job.open(data, column, bits, id_column))
         if out is None:
-            model, changes = update(model, source, grow)
+            model, changes = update(model, source, grow, weight_column)
         else:
             check_new_labels(out, True, source, top, outliers)
-            model, changes = update_and_label(model, place, source, grow, out, top, outliers)
+            model, changes = update_and_label(
+                model, place, source, grow, weight_column, out, top, outliers
+            )
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
             save(model, place)
     (print_json if as_json else _print_changes)(changes)

@@ -49,7 +49,8 @@ def matches_in(bucket: Bucket, block_bytes: int, most: float) -> Iterator[Matche
     for offering in _distinct_offers(blocks, block_bytes):
         for block in blocks:
             seeking = Entries.of(block.read())
-            seekers, offers = np.flatnonzero(seeking.seeks), np.arange(len(offering.rows))
+            seekers = np.flatnonzero(seeking.seeks)
+            offers = np.arange(len(offering.rows))
             yield matches_between(seeking, seekers, offering, offers, most)
 
 
@@ -82,7 +83,8 @@ def matches_between(
     seekers = seekers[order[~is_offer]][limits > 0]
     if not len(seekers):
         return Matches.joined([])
-    own, others = unit_vectors(seeking.vectors[seekers]), unit_vectors(offering.vectors[offers])
+    own = unit_vectors(seeking.vectors[seekers])
+    others = unit_vectors(offering.vectors[offers])
     partners, gaps = closest(own, others, limits[limits > 0], most)
     hit = partners >= 0
     return Matches(seeking.rows[seekers[hit]], offering.rows[offers[partners[hit]]], gaps[hit])

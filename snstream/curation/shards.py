@@ -1,6 +1,5 @@
 """A folder of Parquet files for each cluster, with all the input's columns."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.execution.assign import assign_piece
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, pieces_of
@@ -41,7 +40,8 @@ def write_shards(executor: Executor, scorer: Labeller, stage: Stage, place: Plac
     spilled = Spilled()
     placing = _ByLabel(executor.data, scorer, schema)
     shuffle.spill_rows(executor, placing, "rows", shuffle.n_bytes, spilled)
-    sizes, parts = np.zeros(shuffle.n_groups, np.int64), []
+    sizes = np.zeros(shuffle.n_groups, np.int64)
+    parts = []
     with executor.showing("writing") as advance:
         for buckets in shuffle.buckets(executor, spilled):
             blocks = [each for b in buckets for each in enumerate(b.blocks(shuffle.most_bytes))]
@@ -72,10 +72,9 @@ def _common_schema(source: Source) -> tuple[pa.Schema, float]:
         ) from None
     if "label" in schema.names:
         free = free_name(_INPUT_LABEL, schema.names)
-        warnings.warn(
+        warn(
             f"the column 'label' of {source.name} is written as {free!r}, "
-            "since the folders' names give one of that name",
-            stacklevel=5,
+            "since the folders' names give one of that name"
         )
     return pa.schema(field.with_nullable(True) for field in schema), n_bytes / source.n_rows
 

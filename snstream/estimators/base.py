@@ -21,7 +21,7 @@ from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place, without_credentials
 from snstream.kernels.tiles.layout import Assignments
 from snstream.model.family import Family
-from snstream.model.fitted import Stage
+from snstream.model.fitted import HistoryEntry
 from snstream.report.facts import summary_html
 from snstream.workflows import label
 from snstream.workflows.fit import fit
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from dask.array import Array as DaskArray
 
 StorageOptions = dict[str, Any] | None
-Weights = ArrayLike | None
+SampleWeight = ArrayLike | str | None
 Floats = NDArray[np.float64]
 Labels = NDArray[np.int32]
 
@@ -55,7 +55,7 @@ class Estimator(BaseEstimator):
     n_samples_seen_: int
     n_skipped_: int
     recall_: float
-    history_: list[Stage]
+    history_: list[HistoryEntry]
     last_update_: Changes
 
     _family: ClassVar[Family]
@@ -70,11 +70,14 @@ class Estimator(BaseEstimator):
         self,
         X: object,
         y: object = None,
-        sample_weight: Weights = None,
+        sample_weight: SampleWeight = None,
         *,
         storage_options: StorageOptions = None,
     ) -> Self:
         """Fit the model to all rows of `X`, in bounded memory. `y` is ignored.
+
+        `sample_weight` is the name of a column of `X`, or an array with a weight for each row. A
+        column, a Zarr array and a Dask array are read span by span, where the rows are read.
 
         `storage_options` go to fsspec, for `X` and the checkpoint where those are URLs. If the
         fit fails, the estimator stays as it was.
@@ -84,14 +87,14 @@ class Estimator(BaseEstimator):
 
     @overload
     def fit_predict(
-        self, X: DaskArray, y: object = None, sample_weight: Weights = None
+        self, X: DaskArray, y: object = None, sample_weight: SampleWeight = None
     ) -> DaskArray: ...
     @overload
     def fit_predict(
         self,
         X: object,
         y: object = None,
-        sample_weight: Weights = None,
+        sample_weight: SampleWeight = None,
         *,
         storage_options: StorageOptions = None,
     ) -> Labels: ...
@@ -100,7 +103,7 @@ class Estimator(BaseEstimator):
         self,
         X: object,
         y: object = None,
-        sample_weight: Weights = None,
+        sample_weight: SampleWeight = None,
         *,
         out: PathLike,
         storage_options: StorageOptions = None,
@@ -109,7 +112,7 @@ class Estimator(BaseEstimator):
         self,
         X: object,
         y: object = None,
-        sample_weight: Weights = None,
+        sample_weight: SampleWeight = None,
         *,
         out: PathLike | None = None,
         storage_options: StorageOptions = None,
@@ -129,13 +132,21 @@ class Estimator(BaseEstimator):
         return self.labels_ if hasattr(self, "labels_") else label.labels_of(model, executor)
 
     def update(
-        self, X: object, grow: bool = False, *, storage_options: StorageOptions = None
+        self,
+        X: object,
+        grow: bool = False,
+        *,
+        sample_weight: SampleWeight = None,
+        storage_options: StorageOptions = None,
     ) -> Self:
         """Take in new rows, while every cluster id keeps its meaning.
 
         Of a path or a Zarr array, only the rows and files that the model has not yet taken are
         read; rows in memory are all new. With `grow`, new topics get fresh ids: in one update up
         to half as many as there are clusters, or 16 if that is more.
+
+        `sample_weight` is as in `fit`, so an array has one for each row of `X`, old ones too.
+        Without it, a new row weighs as much as the average old one.
 
         `last_update_`, like `snstream update --json`, says what changed:
 
@@ -149,7 +160,7 @@ class Estimator(BaseEstimator):
         """
         model = self._model_to_refit()
         source = open_source(X, storage_options=storage_options)
-        model, self.last_update_ = update(model, source, grow)
+        model, self.last_update_ = update(model, source, grow, sample_weight)
         return self._adopt(model)
 
     def save(self, path: PathLike, *, storage_options: StorageOptions = None) -> None:
@@ -185,9 +196,10 @@ class Estimator(BaseEstimator):
     ) -> Any:
         """Each row's likeliest cluster, or -1 for a skipped row.
 
-        With `out` (.zarr, .parquet, .csv or .npy) the labels are streamed there, replacing what
-        it held, and nothing is returned. The file can also hold the `top` likeliest clusters,
-        and a flag for the rows that `flag_outliers(X, outliers)` would mark.
+        With `out` (.zarr, .parquet, .csv, .npy, or no suffix for a folder of Parquet parts) the
+        labels are streamed there, replacing what it held, and nothing is returned. It can also
+        hold the `top` likeliest clusters, and a flag for the rows that
+        `flag_outliers(X, outliers)` would mark.
         """
         check_options({"out": out, "top": top, "outliers": outliers}, "predict")
         model = self._model

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import DensityMixin
 
-from snstream.estimators.base import Estimator, Floats, Weights
+from snstream.estimators.base import Estimator, Floats, SampleWeight
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows.label import checked_top, likelihood, log_density
@@ -44,7 +44,7 @@ class Density(DensityMixin, Estimator):
         """Each row's log-density, on the sphere's surface measure."""
         return self._for_each_row(X, 1, log_density, exactly_by=self._model.components)
 
-    def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:
+    def score(self, X: object, y: object = None, sample_weight: SampleWeight = None) -> float:
         """The mean log-density of the rows."""
         fit = likelihood(self._model, open_source(X), sample_weight)
         return fit.log_likelihood / fit.weight

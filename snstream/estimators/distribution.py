@@ -5,11 +5,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.execution.assign import Assign, assign_all
 from snstream.fitting.frechet import STEP_RULES, Visit, find_mean
 from snstream.io.sources.opening import open_source
-from snstream.io.warning import warn
 from snstream.kernels.scorer import Scorer
 from snstream.model.concentration import (
     MAX_CONCENTRATION,
@@ -24,6 +23,7 @@ from snstream.model.sampling import draw_points
 from snstream.workflows import validation
 from snstream.workflows.label import is_dask_array, log_density
 from snstream.workflows.settings import Settings
+from snstream.workflows.validation import row_weights
 
 
 def frechet_mean(
@@ -159,7 +159,8 @@ class SphericalNormal:
 def _descend(
     X: Any, sample_weight: Any, settings: Settings, step: str, tol: float | None, max_iter: int
 ) -> Visit:
-    executor = settings.executor(open_source(X), sample_weight, keep=True)
+    source = open_source(X)
+    executor = settings.executor(source, row_weights(sample_weight, source), keep=True)
     validation.one_of("step", step, STEP_RULES)
     tol = None if tol is None else validation.number("tol", tol, 0)
     validation.whole_number("max_iter", max_iter)

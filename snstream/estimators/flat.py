@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, overload
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from snstream.estimators.base import Estimator, Floats, Labels, Weights
+from snstream.estimators.base import Estimator, Floats, Labels, SampleWeight
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows import validation
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class FlatEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     id_maps_: list[Labels]
 
-    def partial_fit(self, X: object, y: object = None, sample_weight: Weights = None) -> Self:
+    def partial_fit(self, X: object, y: object = None, sample_weight: SampleWeight = None) -> Self:
         """Learn from one more batch of a stream, in any order and of any size. K stays fixed.
 
         The first batch starts from `means_init`, if it is given, and otherwise from a search.

@@ -5,7 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 
-from snstream.estimators.base import Estimator, Floats, Labels, StorageOptions, Weights
+from snstream.estimators.base import Estimator, Floats, Labels, SampleWeight, StorageOptions
 from snstream.estimators.flat import FlatEstimator
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
@@ -52,7 +52,7 @@ class KMeans(ClusterMixin, FlatEstimator):
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
         self.balanced, self.checkpoint, self.verbose = balanced, checkpoint, verbose
 
-    def score(self, X: object, y: object = None, sample_weight: Weights = None) -> float:
+    def score(self, X: object, y: object = None, sample_weight: SampleWeight = None) -> float:
         """Minus the rows' summed loss, as in scikit-learn's KMeans."""
         return likelihood(self._model, open_source(X), sample_weight).log_likelihood
 

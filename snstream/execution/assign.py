@@ -32,8 +32,7 @@ class Assign(Collect[list[tuple[np.ndarray, ...]]]):
         step = max(_ENTRIES_AT_ONCE // (self.top or self.scorer.n_labels), 1)
         if piece.rows.shape[0] <= step:
             return [self.pick(assign_piece(self.scorer, piece, self.top))]
-        lows = range(0, piece.rows.shape[0], step)
-        parts = (Piece(piece.data, piece.first + low, piece.rows[low : low + step]) for low in lows)
+        parts = (piece.part(low, low + step) for low in range(0, piece.rows.shape[0], step))
         return [self.pick(assign_piece(self.scorer, part, self.top)) for part in parts]
 
 

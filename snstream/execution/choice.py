@@ -1,9 +1,9 @@
 """Choose where a dataset's passes run."""
 
 import sys
-import warnings
 from typing import Any
 
+from snstream.errors import warn
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
@@ -28,16 +28,14 @@ def executor_for(
 
         if source.portable or dask_source_of(source)[0] is not None:
             return ClusterExecutor(data, resources, verbose, client=client)
-        warnings.warn(
+        warn(
             f"the cluster's workers cannot read {source.name}, so it is processed here. "
-            "`snstream convert` makes a store that they can read",
-            stacklevel=2,
+            "`snstream convert` makes a store that they can read"
         )
     if not source.resident and source.read_bytes > max(resources.memory, 64 << 20):
-        warnings.warn(
+        warn(
             f"{source.name} is stored in chunks that take {source.read_bytes / 1e6:,.0f} MB to "
-            "read, more than the memory limit leaves. `snstream convert` makes smaller ones",
-            stacklevel=2,
+            "read, more than the memory limit leaves. `snstream convert` makes smaller ones"
         )
     return LocalExecutor(data, resources, verbose, keep)
 
@@ -56,9 +54,7 @@ def reaching(executor: Executor, stage: Stage, work: str) -> Executor:
         cause = f"its workers cannot see {stage.home}. Name an output that they all reach"
     else:
         return executor
-    warnings.warn(
-        f"{work} runs in this process and not on the cluster, since {cause}", stacklevel=2
-    )
+    warn(f"{work} runs in this process and not on the cluster, since {cause}")
     return on_threads(executor)
 
 

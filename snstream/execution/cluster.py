@@ -22,6 +22,7 @@ from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.dask_array import DaskSource, checked_block
 from snstream.io.sources.base import RowRange, Rows, Source
 from snstream.io.sources.pieces import split_block
+from snstream.io.sources.weights import DaskWeights
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import in_this_process
 
@@ -114,39 +115,48 @@ class ClusterExecutor(Executor):
         The job is a task's result, not scattered data: so each worker fetches it once, and the
         scheduler can make it again when the worker that holds it dies.
         """
-        token, (blocks, offset) = uuid.uuid4().hex, dask_source_of(self.source)
+        token = uuid.uuid4().hex
+        blocks, offset = dask_source_of(self.source)
         data = self.data if blocks is None else replace(self.data, source=_Absent(self.source))
+        weights = data.weights if isinstance(data.weights, DaskWeights) else None
+        data = data if weights is None else replace(data, weights=weights.holding({}))
         work = f"snstream-job-{token}"
         reads = (
             self._store_tasks(work) if blocks is None else self._block_tasks(work, blocks, offset)
         )
         layer: dict[Any, Any] = {work: (_unpacked, cloudpickle.dumps((job, data)))}
         tasks = []
-        for index, (task, n_rows) in enumerate(reads):
+        for index, ((run, *arguments), spans) in enumerate(reads):
             key = f"snstream-read-{token}", index
-            layer[key], layer[_marker(key)] = task, (bool, [key])
-            tasks.append((key, n_rows))
+            if weights is not None:
+                arguments[0] = _weighted_task(work, weights, spans)
+            layer[key] = run, *arguments
+            layer[_marker(key)] = bool, [key]
+            tasks.append((key, sum(span.n_rows for span in spans)))
         keys = [key for key, _ in tasks]
         root = _add_sums(layer, keys, work, f"snstream-sum-{token}")
         placed = self._placement(layer, keys, blocks) if blocks and blocks.persisted else None
-        inputs: list[Any] = [] if blocks is None else [blocks.array]
+        inputs: list[Any] = [each.array for each in (blocks, weights and weights.blocks) if each]
         graph = HighLevelGraph.from_collections(token, MaterializedLayer(layer, placed), inputs)
         return PassGraph(graph, tasks, root)
 
-    def _store_tasks(self, work: str) -> Iterator[tuple[Any, int]]:
+    def _store_tasks(self, work: str) -> Iterator[tuple[Any, list[Span]]]:
         size = self._spans_per_task()
         for low in range(0, len(self.spans), size):
             spans = self.spans[low : low + size]
-            yield (partial(_read_and_run, spans=spans), work), sum(span.n_rows for span in spans)
+            yield (partial(_read_and_run, spans=spans), work), spans
 
-    def _block_tasks(self, work: str, blocks: DaskSource, offset: int) -> Iterator[tuple[Any, int]]:
+    def _block_tasks(
+        self, work: str, blocks: DaskSource, offset: int
+    ) -> Iterator[tuple[Any, list[Span]]]:
         """One task for each span, since a task holds all its blocks at once."""
-        name, edges = blocks.array.name, np.cumsum([0, *blocks.array.chunks[0]]) - offset
+        name = blocks.array.name
+        edges = np.cumsum([0, *blocks.array.chunks[0]]) - offset
         for span in self.spans:
             first = int(edges.searchsorted(span.start, side="right")) - 1
             stop = int(edges.searchsorted(span.stop))
             run = partial(_run_on_blocks, span=span, edges=edges[first : stop + 1].tolist())
-            yield (run, work, [(name, index, 0) for index in range(first, stop)]), span.n_rows
+            yield (run, work, [(name, index, 0) for index in range(first, stop)]), [span]
 
     def _placement(self, layer: dict[Any, Any], keys: list[Any], blocks: DaskSource) -> Any:
         """Annotations that send each task to its persisted block.
@@ -220,7 +230,8 @@ class _Absent(Source):
     """Stands for a Dask array on the workers, which get its blocks but not its graph."""
 
     def __init__(self, source: Source) -> None:
-        self.name, self.dtype, self.offset = source.name, source.dtype, dask_source_of(source)[1]
+        self.name, self.dtype = source.name, source.dtype
+        self.offset = dask_source_of(source)[1]
         self.n_rows, self.n_columns = source.shape
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
@@ -252,6 +263,20 @@ def _add_sums(layer: dict[Any, Any], keys: list[Any], work: str, name: str) -> A
         layer.update({key: (_sum, work, group) for key, group in zip(keys, groups, strict=True)})
         level += 1
     return keys[0]
+
+
+def _weighted_task(work: str, weights: DaskWeights, spans: list[Span]) -> tuple[Any, ...]:
+    """It gives the work, with the blocks of weights that these spans need."""
+    assert weights.blocks is not None
+    indices = sorted({i for span in spans for i in weights.blocks_of(span.start, span.stop)})
+    keys = [(weights.blocks.array.name, index, 0) for index in indices]
+    return partial(_with_weights, indices=indices), work, keys
+
+
+def _with_weights(work: _Work[T], blocks: list[Any], indices: list[int]) -> _Work[T]:
+    assert isinstance(work.data.weights, DaskWeights)
+    weights = work.data.weights.holding(dict(zip(indices, blocks, strict=True)))
+    return replace(work, data=replace(work.data, weights=weights))
 
 
 def _unpacked(pickled: bytes) -> _Work[Any]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import groupby
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -12,23 +12,35 @@ import numpy as np
 from snstream.errors import DataError, InvalidRowError
 from snstream.execution.plan import Span
 from snstream.io.sources.base import Rows, Source
+from snstream.io.sources.weights import Weights
 
 T = TypeVar("T")
+
+
+class WeightTotals(NamedTuple):
+    """Of the weights as the user gave them. The defaults stand for rows without any."""
+
+    n_positive: int = 1
+    least: float = 1.0
+    """Among those above zero."""
+    largest: float = 1.0
+    total: float = 1.0
+    checksum: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
     source: Source
-    weights: np.ndarray | None = None
+    weights: Weights | None = None
     skip_invalid: bool = False
     weight_unit: float = 1.0
-    """What a weight of 1 stands for. Extreme weights are scaled, since their sums get squared."""
+    """What a piece's weight of 1 stands for. Extreme ones are scaled, as their sums get squared."""
+    totals: WeightTotals = field(default_factory=WeightTotals)
 
     @property
     def row_weight(self) -> float:
         """The average weight of the rows that have any, as the user gave it."""
-        weights = self.weights
-        return self.weight_unit * (1.0 if weights is None else float(weights[weights > 0].mean()))
+        return self.totals.total / self.totals.n_positive
 
 
 class Piece(NamedTuple):
@@ -37,14 +49,15 @@ class Piece(NamedTuple):
     data: Dataset
     first: int
     rows: Rows
+    weights: np.ndarray | None = None
 
     @property
     def stop(self) -> int:
         return self.first + self.rows.shape[0]
 
-    @property
-    def weights(self) -> np.ndarray | None:
-        return None if self.data.weights is None else self.data.weights[self.first : self.stop]
+    def part(self, low: int, high: int) -> "Piece":
+        weights = None if self.weights is None else self.weights[low:high]
+        return Piece(self.data, self.first + low, self.rows[low:high], weights)
 
     def draws(self, key: int) -> np.ndarray:
         """A uniform number for each row, which depends on the key and the row's number alone."""
@@ -118,7 +131,8 @@ class Together(Job[list[Any]]):
     """Several jobs on one reading of the rows."""
 
     def __init__(self, jobs: Sequence[Job[Any]]) -> None:
-        self.jobs, self.footprint = jobs, sum(job.footprint for job in jobs)
+        self.jobs = jobs
+        self.footprint = sum(job.footprint for job in jobs)
 
     def begin(self) -> list[Any]:
         return [job.begin() for job in self.jobs]
@@ -178,13 +192,17 @@ def _numbered_pieces(
     data: Dataset, span: Span, blocks: Iterable[Rows]
 ) -> Iterator[tuple[int, Piece]]:
     stops, segment, row = span.segment_stops, 0, span.start
+    weights = None
+    if data.weights is not None:
+        weights = data.weights.read(span.start, span.stop) / data.weight_unit
     for block in blocks:
         block_start, block_stop = row, row + block.shape[0]
         while row < min(block_stop, span.stop):
             stop = min(stops[segment], block_stop)
             whole = stop - row == block.shape[0]
             rows = block if whole else block[row - block_start : stop - block_start]
-            yield segment, Piece(data, row, rows)
+            own = None if weights is None else weights[row - span.start : stop - span.start]
+            yield segment, Piece(data, row, rows, own)
             segment += stop == stops[segment]
             row = stop
     if row != span.stop:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Container, Iterator
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -15,12 +16,13 @@ from snstream.execution.job import Job, Piece
 from snstream.execution.plan import Span, part_edges
 from snstream.io.outputs.labels.columns import Labels
 from snstream.io.outputs.labels.spool import LabelSpool, Output
+from snstream.io.sources.base import overlaps
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage.staging import Receipt, staging
 from snstream.kernels.votes import Labeller
 
 
-class _Stretch(NamedTuple):
+class _Waiting(NamedTuple):
     """Labels of consecutive rows within one chunk, not yet written."""
 
     chunk: int
@@ -30,7 +32,7 @@ class _Stretch(NamedTuple):
 
 class _Written(NamedTuple):
     chunks: dict[int, Receipt]
-    waiting: list[_Stretch]
+    waiting: list[_Waiting]
 
 
 class WriteLabels(Job[_Written]):
@@ -50,25 +52,26 @@ class WriteLabels(Job[_Written]):
         found = assign_piece(self.scorer, piece, self.spool.output.top)
         probability = found.probability.astype(np.float32)
         angle = found.angle[:, 0].astype(np.float32)
-        for chunk, start, stop in _overlaps(self.spool.edges, piece.first, piece.stop):
-            rows = slice(start - piece.first, stop - piece.first)
+        taken = 0
+        for chunk, low, high in overlaps(self.spool.edges, piece.first, piece.stop):
+            rows = slice(taken, taken := taken + high - low)
             labels = Labels(found.label[rows], probability[rows], angle[rows])
-            self._take(state, _Stretch(chunk, [labels], stop - start))
+            self._take(state, _Waiting(chunk, [labels], high - low))
 
     def combine(self, earlier: _Written, later: _Written) -> _Written:
         earlier.chunks.update(later.chunks)
-        for stretch in later.waiting:
-            self._take(earlier, stretch)
+        for waiting in later.waiting:
+            self._take(earlier, waiting)
         return earlier
 
-    def _take(self, state: _Written, stretch: _Stretch) -> None:
-        chunk, pieces, n_rows = stretch
+    def _take(self, state: _Written, waiting: _Waiting) -> None:
+        chunk, pieces, n_rows = waiting
         if state.waiting and state.waiting[-1].chunk == chunk:
             before = state.waiting.pop()
             pieces = before.pieces + pieces
             n_rows += before.n_rows
         if n_rows < self.spool.edges[chunk + 1] - self.spool.edges[chunk]:
-            state.waiting.append(_Stretch(chunk, pieces, n_rows))
+            state.waiting.append(_Waiting(chunk, pieces, n_rows))
         else:
             labels = Labels(*map(np.concatenate, zip(*pieces, strict=True)))
             state.chunks[chunk] = self.spool.write_chunk(chunk, labels)
@@ -79,7 +82,8 @@ def write_labels(executor: Executor, scorer: Labeller, output: Output, token: ob
 
     With a `token` that tells the scorer from others, a rerun goes on from the finished chunks.
     """
-    source, edges = executor.source, part_edges(executor.spans)
+    source = executor.source
+    edges = part_edges(executor.spans)
     known = None if token is None else identity_of(source)
     options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
     with staging(output.place, known and ("labels", known, token, options)) as stage:
@@ -90,6 +94,7 @@ def write_labels(executor: Executor, scorer: Labeller, output: Output, token: ob
             chunks = {index: receipt for index, receipt in enumerate(found) if receipt}
         # Chunks are finished in no fixed order, so a killed run leaves gaps, not just a tail.
         rest = copy.copy(executor)
+        rest.data = replace(executor.data, weights=None)
         rest.spans = list(_outside(chunks, spool.edges, executor.spans))
         if rest.spans:
             chunks |= rest.reduce(WriteLabels(scorer, spool), "labelling").chunks
@@ -97,18 +102,13 @@ def write_labels(executor: Executor, scorer: Labeller, output: Output, token: ob
     return sum(span.n_rows for span in rest.spans)
 
 
-def _overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-    """Each chunk that these rows reach into, with their start and stop in it."""
-    for chunk in range(edges.searchsorted(start, "right") - 1, edges.searchsorted(stop)):
-        yield chunk, max(start, int(edges[chunk])), min(stop, int(edges[chunk + 1]))
-
-
 def _outside(finished: Container[int], edges: np.ndarray, spans: list[Span]) -> Iterator[Span]:
     """The parts of the spans that lie in no finished chunk."""
     for span in spans:
-        overlaps = _overlaps(edges, span.start, span.stop)
-        for is_finished, group in groupby(overlaps, lambda overlap: overlap[0] in finished):
+        chunks = overlaps(edges, span.start, span.stop)
+        start = span.start
+        for is_finished, group in groupby(chunks, lambda chunk: chunk[0] in finished):
+            n_rows = sum(high - low for _, low, high in group)
             if not is_finished:
-                _, starts, stops = zip(*group, strict=True)
-                n_segments = span.n_segments * (stops[-1] - starts[0]) // span.n_rows
-                yield Span(starts[0], stops[-1], max(n_segments, 1))
+                yield Span(start, start + n_rows, max(span.n_segments * n_rows // span.n_rows, 1))
+            start += n_rows

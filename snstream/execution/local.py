@@ -48,7 +48,8 @@ class LocalExecutor(Executor):
             run = partial(self._run, job, n_threads, keep_until)
             tasks = (partial(run, index) for index in range(len(self.spans)))
             # A thread that is held up stalls the others unless they may run ahead of it.
-            far, room = _FAR_AHEAD * n_threads, min(self.resources.memory // 16, 1 << 27)
+            far = _FAR_AHEAD * n_threads
+            room = min(self.resources.memory // 16, 1 << 27)
             ahead = far if 0 < far * job.footprint <= room else 1
             results = in_order(tasks, n_threads if len(self.spans) > 1 else 1, ahead)
         with self.showing(stage) as advance:
@@ -112,7 +113,8 @@ def in_order(tasks: Iterable[Callable[[], T]], n_threads: int, ahead: int = 1) -
     if n_threads == 1:
         yield from (task() for task in tasks)
         return
-    pool, waiting = _pool(n_threads), iter(tasks)
+    pool = _pool(n_threads)
+    waiting = iter(tasks)
     flying: deque[Future[T]] = deque(map(pool.submit, islice(waiting, n_threads + ahead)))
     try:
         while flying:

@@ -21,6 +21,7 @@ from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.memory import ArraySource, SparseSource
 from snstream.io.sources.base import Rows
+from snstream.io.sources.weights import ArrayWeights
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.votes import Labeller
 from snstream.model.family import SPHERICAL_KMEANS
@@ -66,7 +67,8 @@ class Sample:
     @property
     def executor(self) -> Executor:
         source = ArraySource if isinstance(self.rows, np.ndarray) else SparseSource
-        return LocalExecutor(Dataset(source(self.rows, "the sample"), self.weights), self.resources)
+        data = Dataset(source(self.rows, "the sample"), ArrayWeights(self.weights))
+        return LocalExecutor(data, self.resources)
 
     def directions(self, which: slice | np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Some rows as means: dense, and of unit length."""

@@ -22,10 +22,11 @@ from snstream.io.outputs.model_file import (
     tree_parts,
 )
 from snstream.io.sources.base import Source
+from snstream.io.sources.weights import ArrayWeights
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 from snstream.model.family import Family
-from snstream.model.fitted import Consumed, Stage
+from snstream.model.fitted import Consumed, HistoryEntry
 from snstream.model.tree import Tree
 
 _PLAIN_FIELDS = "objective n_iter n_rows n_skipped dense fell_back converged recall"
@@ -39,9 +40,9 @@ class Progress:
     run: int = 0
     """The number of restarts that are finished."""
     state: EMState | None = None
-    history: list[Stage] = field(default_factory=list)
+    history: list[HistoryEntry] = field(default_factory=list)
     best: EMState | None = None
-    best_history: list[Stage] = field(default_factory=list)
+    best_history: list[HistoryEntry] = field(default_factory=list)
     consumed: list[Consumed] | None = None
     tree: Tree | None = None
 
@@ -109,12 +110,15 @@ def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> 
 def data_digest(data: Dataset) -> str:
     """Tells data sets apart without a pass: by files' stamps, and by a few rows of a store."""
     source = data.source
+    weights: object = data.weights and data.totals
+    if isinstance(data.weights, ArrayWeights):
+        weights = data.weights.values / data.weight_unit
     if source.resident:
-        return _digest(source.shape, _checksum(source), data.weights)
+        return _digest(source.shape, _checksum(source), weights)
     parts = [(part.shape, part.stamp or _probe(part)) for part in source.parts]
     # A stamp is the same for all the columns of a file, so some rows are read in any case.
     stamped = any(part.stamp for part in source.parts)
-    return _digest(parts, _probe(source) if stamped else None, data.weights)
+    return _digest(parts, _probe(source) if stamped else None, weights)
 
 
 def _checksum(source: Source) -> int:

@@ -24,8 +24,7 @@ class Refilling(Procedure):
 
 def _refilled(executor: Executor, estimate: Estimate) -> Estimate:
     parameters, counts, losses = estimate
-    given = executor.data.weights
-    empty = np.flatnonzero(counts < (1 if given is None else given[given > 0].min()) / 2)
+    empty = np.flatnonzero(counts < executor.data.totals.least / executor.data.weight_unit / 2)
     # The sample's size is a safe guess: several rows to choose from for each empty cluster.
     if not len(empty) or not len(spot := spot_sample(executor, max(2048, 8 * len(empty)))):
         return estimate

@@ -18,13 +18,13 @@ from snstream.fitting.checkpoint import Checkpoint, Progress
 from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.em import EMState, Stopping, advance, pass_job
 from snstream.fitting.options import FitOptions
-from snstream.model.fitted import Fitted, Record, Stage, stage
+from snstream.model.fitted import Fitted, HistoryEntry, Record, stage
 from snstream.model.tree import Tree
 
 
 class Start(NamedTuple):
     state: EMState
-    history: list[Stage]
+    history: list[HistoryEntry]
     tree: Tree | None = None
 
 

@@ -13,7 +13,7 @@ from snstream.model.rings import Rings
 from snstream.model.tree import Tree
 
 
-class Stage(TypedDict):
+class HistoryEntry(TypedDict):
     """An entry of `history_`."""
 
     stage: str
@@ -25,8 +25,10 @@ class Stage(TypedDict):
     """The mean over all rows, for a full pass. For k-means, minus the mean loss."""
 
 
-def stage(name: str, rows: int, rows_read: int = 0, log_likelihood: float | None = None) -> Stage:
-    return Stage(
+def stage(
+    name: str, rows: int, rows_read: int = 0, log_likelihood: float | None = None
+) -> HistoryEntry:
+    return HistoryEntry(
         stage=name, rows=int(rows), rows_read=int(rows_read), log_likelihood=log_likelihood
     )
 
@@ -58,7 +60,7 @@ class Record:
     n_skipped: int = 0
     n_iter: int = 0
     converged: bool = False
-    history: list[Stage] = field(default_factory=list)
+    history: list[HistoryEntry] = field(default_factory=list)
     consumed: list[Consumed] = field(default_factory=list)
     unlabelled: dict[str, int] = field(default_factory=dict)
     """For a label output that was begun after the fit, how many earlier rows it leaves out."""

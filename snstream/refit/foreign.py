@@ -6,8 +6,8 @@ while another's meet the span of the means only by chance.
 
 import numpy as np
 
+from snstream.errors import warn
 from snstream.io.sources.base import Source
-from snstream.io.warning import warn
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.angles import mean_angle

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from snstream.errors import warn
 from snstream.execution.resources import Resources
 from snstream.fitting.consumed import latest
-from snstream.io.warning import warn
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Consumed, Fitted, Record, stage
 from snstream.model.geometry import dots

@@ -22,6 +22,8 @@ from snstream.refit.repeats import Arrival, Intake
 class NewRows(NamedTuple):
     source: Source
     """The rows that the model has not seen; perhaps none."""
+    ranges: list[range]
+    """Where they lie in the input."""
     whole: Source
     """Old and new rows in the order of the input, without those that wait."""
     at_end: bool
@@ -38,7 +40,8 @@ def find_new_rows(source: Source, consumed: list[Consumed]) -> NewRows:
     for entry in consumed:
         if entry["location"] not in here:
             elsewhere.setdefault(entry["marks"][0], []).append(entry)
-    fresh, written, arrivals, offset = [], [], [], 0
+    fresh, ranges, written, arrivals = [], [], [], []
+    offset = first_row = 0
     for part in source.parts:
         start, stop = 0, part.n_rows
         if part.location:
@@ -58,12 +61,15 @@ def find_new_rows(source: Source, consumed: list[Consumed]) -> NewRows:
                 arrivals.append(Arrival(Stretch(part, start, stop, offset), earlier, exempt))
         offset += stop - start
         fresh.append(RowRange(part, start, stop))
+        ranges.append(range(first_row + start, first_row + stop))
+        first_row += part.n_rows
         written.append(RowRange(part, 0, stop))
     first = next((index for index, rows in enumerate(fresh) if rows.n_rows), len(fresh))
     at_end = not any(rows.start for rows in fresh[first + 1 :])
     whole = _joined(written, source)
     n_waiting = source.n_rows - whole.n_rows
-    return NewRows(_joined(fresh, source), whole, at_end, Intake(arrivals, consumed), n_waiting)
+    intake = Intake(arrivals, consumed)
+    return NewRows(_joined(fresh, source), ranges, whole, at_end, intake, n_waiting)
 
 
 def _joined(ranges: list[RowRange], source: Source) -> Source:

@@ -61,7 +61,8 @@ def take_in(
     if growth and len(sample := draw_within_budget(executor, _GROWTH_SAMPLE, past.size, rng)):
         current, tree = growth(sample, before, rng)
         del sample
-    slight = n_new < _SLIGHT * factor * record.n_rows and current is before.parameters
+    new_weight = n_new * executor.data.row_weight / executor.data.weight_unit
+    slight = new_weight < _SLIGHT * factor * record.n_rows and current is before.parameters
     balanced = current.biases is not None
     assignment = "hard" if balanced else variant.assignment
     # Components know no topics, so further passes would only carry them across the borders.

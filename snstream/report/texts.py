@@ -3,7 +3,6 @@
 import os
 import re
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from functools import partial
 from itertools import islice
@@ -13,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.outputs.column_types import common_type, first_piece, plain, read_as
 from snstream.io.sources.base import RowRange, Source
 from snstream.io.sources.stored import listed
@@ -118,10 +117,9 @@ def _evident_column(source: Source) -> str | None:
         return next((name for name in texts if _is_filled(named[name])), texts[0])
     prose = [name for name in source.side_columns if _holds_prose(first_piece(source, name))]
     if len(prose) > 1:
-        warnings.warn(
+        warn(
             f"several columns of {source.name} hold text, so none is used: {listed(prose)}. "
-            "Choose one with text_column (--text-column)",
-            stacklevel=6,
+            "Choose one with text_column (--text-column)"
         )
     return prose[0] if len(prose) == 1 else None
 

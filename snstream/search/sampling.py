@@ -4,8 +4,6 @@ Rows of equal weight are chosen evenly, by their numbers alone. Others are chose
 in a pass of its own. Either way `sample_of` then draws them.
 """
 
-import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.job import Piece
 from snstream.execution.lowest import Lowest, Shortlist
 from snstream.execution.sample import Sample, by_priority
-from snstream.io.sources.arrays.memory import ArraySource
+from snstream.execution.weighing import weights_alone
 from snstream.io.sources.base import Rows, Source
 
 _FLOAT_BYTES = 128 << 20
@@ -121,25 +119,13 @@ def worth_rounding(n_rows: int, n_columns: int, memory: int = _FLOAT_BYTES) -> b
 
 def rows_to_draw(executor: Executor, size: int, rng: np.random.Generator) -> ChosenRows:
     """Up to `size` rows. Heavy ones are likelier, and weightless ones are left out."""
-    data, n_rows = executor.data, executor.source.n_rows
-    if data.weights is not None:
-        # Spawning leaves `rng` as it is, so that equal weights give the sample that none give.
+    totals, n_rows = executor.data.totals, executor.source.n_rows
+    even = totals.n_positive == n_rows and totals.largest <= (1 + 1e-12) * totals.least
+    if executor.data.weights is not None and not even:
         job = ByImportance(size, rng.spawn(1)[0])
-        found = _weights_alone(executor).reduce(job, "weighing")
-        relative = found.parts[0]["weight"] / (data.row_weight / data.weight_unit)
-        if found.sizes[0] < n_rows or not np.allclose(relative, 1, rtol=1e-12, atol=0):
-            return highest_of(found, size)
+        return highest_of(weights_alone(executor).reduce(job, "weighing"), size)
     ones = np.ones(min(size, n_rows))
     return ChosenRows(stratified(n_rows, size, rng), ones, ones)
-
-
-def _weights_alone(executor: Executor) -> Executor:
-    """One whose rows have no columns, so that a pass reads nothing but their weights."""
-    blank = copy.copy(executor)
-    blank.source = ArraySource(np.empty((executor.source.n_rows, 0)), executor.source.name)
-    blank.data = replace(executor.data, source=blank.source)
-    blank.keep = False
-    return blank
 
 
 def stratified(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:

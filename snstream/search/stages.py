@@ -12,7 +12,7 @@ from snstream.execution.routing import ROUTED_FROM
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
 from snstream.fitting.options import FitOptions
-from snstream.model.fitted import Stage, stage
+from snstream.model.fitted import HistoryEntry, stage
 from snstream.model.parameters import Parameters
 from snstream.search.balancing import balanced
 from snstream.search.budget import Budget
@@ -33,7 +33,7 @@ class StartStages:
     def __init__(self, executor: Executor, options: FitOptions, rng: np.random.Generator) -> None:
         self.executor, self.options, self.rng = executor, options, rng
         self.budget = Budget.of(executor.source, options.n_components)
-        self.history: list[Stage] = []
+        self.history: list[HistoryEntry] = []
         self.may_round = options.searches
 
     @property

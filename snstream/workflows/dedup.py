@@ -1,7 +1,6 @@
 """Finding near-duplicates, and what to tell of them."""
 
 import hashlib
-import warnings
 from typing import Any
 
 import pyarrow as pa
@@ -10,7 +9,7 @@ from snstream.curation.cells import find_cells
 from snstream.curation.duplicates import Search, compare_all
 from snstream.curation.entries import ORDERS
 from snstream.curation.verdicts import DUPLICATES, Facts, write_verdicts
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.execution.choice import reaching
 from snstream.execution.plan import part_edges
 from snstream.io.outputs.guarding import check_not_input
@@ -83,8 +82,7 @@ def _warn_if_many_are_missed(facts: Facts) -> None:
     n_found = round(n_checked * (facts["recall"] or 0))
     allowed = (1 - _WANTED_RECALL) * n_checked
     if n_checked - n_found > max(allowed + 2 * allowed**0.5, 1):  # two standard errors beyond
-        warnings.warn(
+        warn(
             f"of {n_checked:,} sampled rows that have a duplicate, only {n_found:,} are "
-            "marked. A run at a lower threshold looks farther, and can be filtered by cosine",
-            stacklevel=4,
+            "marked. A run at a lower threshold looks farther, and can be filtered by cosine"
         )

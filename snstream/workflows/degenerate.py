@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snstream.io.warning import warn
+from snstream.errors import warn
 from snstream.model.concentration import MAX_CONCENTRATION
 from snstream.model.fitted import Fitted
 

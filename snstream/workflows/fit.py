@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from snstream.errors import warn
 from snstream.execution.executor import Executor
 from snstream.fitting.balance import Balancing
 from snstream.fitting.checkpoint import Checkpoint
@@ -14,7 +15,6 @@ from snstream.fitting.restarts import Procedure, run_restarts
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
-from snstream.io.warning import warn
 from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
 from snstream.topics.start import find_topics
@@ -31,7 +31,7 @@ def fit(
     storage_options: dict[str, Any] | None = None,
 ) -> tuple[Model, Executor]:
     """The model, and the executor, which may still hold the rows for their labelling."""
-    executor = settings.executor(source, sample_weight, keep=True)
+    executor = settings.executor(source, check.row_weights(sample_weight, source), keep=True)
     check.has_rows(source)
     options = settings.fit_options(source.n_columns)
     check.has_rows(source, options.n_components)
@@ -60,7 +60,7 @@ def fit(
 
         message = f"the fit did not reach tol={options.tol:g} in {fitted.record.n_iter} passes"
         warn(message, ConvergenceWarning)
-    return Model.of(settings, fitted, getattr(source, "feature_names", ())), executor
+    return Model.of(settings, fitted, source.feature_names), executor
 
 
 def select(

@@ -56,7 +56,8 @@ def for_each_row(
 
 def scorer_for(model: Model, executor: Executor) -> tuple[Labeller, float]:
     """What labels the executor's rows, and the recall that was measured on them."""
-    scorer, wanted = model.scorer, model.settings.checked_recall()
+    scorer = model.scorer
+    wanted = model.settings.checked_recall()
     routes, recall = routes_for(executor, scorer.parameters, wanted, scorer)
     return scorer if routes is None else scorer.routed(routes), recall
 
@@ -91,7 +92,8 @@ def label_to(
 
 
 def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:
-    executor = model.settings.executor(model.checked(source), sample_weight)
+    source = model.checked(source)
+    executor = model.settings.executor(source, check.row_weights(sample_weight, source))
     check.has_rows(source)
     found = executor.reduce(Evaluate(model.components), "scoring")
     if not found.weight:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.io.warning import warn
+from snstream.errors import warn
 
 
 class Limit(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from snstream.io.warning import warn
+from snstream.io.sources.dimensions import check_order
 from snstream.refit.merge import merge_fitted
 from snstream.workflows import validation as check
 from snstream.workflows.degenerate import warn_if_degenerate
@@ -24,6 +24,7 @@ def merge(
     if any(model.fitted.tree for model in models):
         raise ValueError("models of topics cannot be merged: update one with the other's rows")
     first = models[0]
+    names = next((model.feature_names for model in models if model.feature_names), ())
     for index, model in enumerate(models):
         model.check_unbalanced("merging")
         for trait, own in _traits(model).items():
@@ -31,10 +32,9 @@ def merge(
                 raise ValueError(
                     f"the models differ in {trait}: model 0 has {wanted}, model {index} has {own}"
                 )
+        check_order(model.feature_names, f"model {index}", names, "the first model with names")
         unlike = differing(vars(model.settings), vars(first.settings))
         check_options(unlike, "unlike the first model")
-    if len({model.feature_names for model in models if model.feature_names}) > 1:
-        warn("the models' feature names differ, but their columns are matched by position")
     n_rows = sum(model.fitted.record.n_rows for model in models)
     unit = math.fsum(model.row_weight * model.fitted.record.n_rows for model in models) / n_rows
     fits = [model.fitted.scaled(1 / unit) for model in models]
@@ -46,7 +46,7 @@ def merge(
     warn_if_degenerate(fitted)
     unset: dict = dict.fromkeys(["means_init", "weights_init", "concentrations_init", "checkpoint"])
     settings = replace(first.settings, n_components=count, **unset)
-    return Model.of(settings, fitted, first.feature_names), id_maps
+    return Model.of(settings, fitted, names), id_maps
 
 
 def _traits(model: Model) -> dict[str, object]:

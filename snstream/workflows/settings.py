@@ -13,8 +13,10 @@ from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
+from snstream.execution.weighing import weighed
 from snstream.fitting.options import FitOptions
 from snstream.io.sources.base import Source
+from snstream.io.sources.weights import Weights
 from snstream.io.storage.places import PathLike
 from snstream.model.family import SPHERICAL_NORMAL, Family
 from snstream.model.parameters import Variant
@@ -87,15 +89,18 @@ class Settings:
     def checked_recall(self) -> float:
         return check.number("recall", self.recall, 0.5, 1)
 
-    def executor(self, source: Source, sample_weight: Any = None, keep: bool = False) -> Executor:
+    def executor(
+        self, source: Source, weights: Weights | None = None, keep: bool = False
+    ) -> Executor:
         """Where the passes over `source` run. With `keep`, there will be several."""
-        weights, unit = check.row_weights(sample_weight, source.n_rows)
-        data = Dataset(source, weights, self.skips_invalid, unit)
+        data = Dataset(source, weights, self.skips_invalid)
         executor = executor_for(data, self.resources, bool(self.verbose), keep)
         self.check_for(
             "sparse rows" if source.sparse else "dense rows",
             "threads" if isinstance(executor, LocalExecutor) else "cluster",
         )
+        if weights is not None and source.n_rows:
+            executor.data = weighed(executor)
         return executor
 
     def fit_options(self, n_columns: int) -> FitOptions:

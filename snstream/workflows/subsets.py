@@ -57,7 +57,8 @@ def balanced_sample(
 
 
 def _write_sample(executor: Executor, chosen: np.ndarray, place: Place | None) -> pa.Table | None:
-    source, edges = executor.source, part_edges(executor.spans)
+    source = executor.source
+    edges = part_edges(executor.spans)
     cuts = np.searchsorted(chosen["row"], edges)
     parts = [
         (range(*rows), chosen[low:high])

@@ -6,11 +6,12 @@ The layer below works in a unit of weight in which the average row weighs 1.
 from dataclasses import replace
 from typing import Any
 
+from snstream.errors import warn
 from snstream.execution.executor import Executor
 from snstream.io.outputs.labels.formats import check_extendable, count_rows
 from snstream.io.sources.base import RowRange, Source
+from snstream.io.sources.weights import Weights
 from snstream.io.storage.places import Place
-from snstream.io.warning import warn
 from snstream.model.fitted import Record
 from snstream.refit.foreign import warn_if_foreign
 from snstream.refit.growth import with_new_clusters
@@ -22,6 +23,7 @@ from snstream.workflows.degenerate import warn_if_degenerate, warn_if_uneven
 from snstream.workflows.label import checked_top, label_to
 from snstream.workflows.model import Model, save
 from snstream.workflows.settings import Settings
+from snstream.workflows.validation import row_weights
 
 Changes = dict[str, Any]
 
@@ -29,47 +31,53 @@ Changes = dict[str, Any]
 def partial_fit(
     model: Model | None, source: Source, settings: Settings, sample_weight: Any = None
 ) -> tuple[Model, Changes]:
-    executor = settings.executor(source, sample_weight, keep=True)
+    executor = settings.executor(source, row_weights(sample_weight, source), keep=True)
     options = settings.fit_options(source.n_columns)
     settings.check_for("partial_fit", "first batch" if model is None else "later batch")
-    data = executor.data
-    before, unit = None, data.row_weight
+    unit = _share_a_unit(model, executor)
+    before = None
     if model is not None:
         model.check_unbalanced("partial_fit")
         warn_if_foreign(model.fitted, model.components, source)
-        n_rows = source.n_rows + model.fitted.record.n_rows
-        share = 0 if data.weights is None else source.n_rows / n_rows
-        unit = model.row_weight + share * (unit - model.row_weight)
         before = model.fitted.scaled(1 / unit)
-    if data.weights is not None:
-        weights = data.weights * (data.weight_unit / unit)
-        executor.data = replace(data, weights=weights, weight_unit=1.0)
     fitted, changes = learn_batch(before, executor, options, settings.checked_half_life())
     fitted = fitted.scaled(unit).noting(row_weight=unit)
     warn_if_degenerate(fitted, before)
-    model = model or Model.of(settings, fitted, getattr(source, "feature_names", ()))
+    model = model or Model.of(settings, fitted, source.feature_names)
     return model.refitted_to(fitted), changes
 
 
-def update(model: Model, source: Source, grow: bool) -> tuple[Model, Changes]:
-    new = find_new_rows(model.checked(source), model.fitted.record.consumed)
-    return _take(model, new, grow)[:2]
+def update(
+    model: Model, source: Source, grow: bool, sample_weight: Any = None
+) -> tuple[Model, Changes]:
+    source = model.checked(source)
+    weights = row_weights(sample_weight, source)
+    return _take(model, find_new_rows(source, model.fitted.record.consumed), weights, grow)[:2]
 
 
 def update_and_label(
-    model: Model, home: Place, source: Source, grow: bool, out: Place, top: int, outliers: Any
+    model: Model,
+    home: Place,
+    source: Source,
+    grow: bool,
+    weight_column: str | None,
+    out: Place,
+    top: int,
+    outliers: Any,
 ) -> tuple[Model, Changes]:
     """Also extend the labels at `out`. If the model is then not saved to its `home`, a rerun
     writes the same rows again."""
     record = model.fitted.record
-    new = find_new_rows(model.checked(source), record.consumed)
+    source = model.checked(source)
+    weights = row_weights(weight_column, source)
+    new = find_new_rows(source, record.consumed)
     check_extendable(out, new.whole, checked_top(model, top), outliers is not None)
     n_old = new.whole.n_rows - new.source.n_rows
     if n_old != record.n_labelled(out.location) and new.whole.n_rows and count_rows(out) is None:
         # Where a new output starts is saved before it is written, so that a rerun knows it again.
         model = save(_noting_labelled(model, out, n_old), home)
     keep_rows, unlabelled = _rows_to_label(out, new, model.fitted.record)
-    model, changes, executor = _take(model, new, grow)
+    model, changes, executor = _take(model, new, weights, grow)
     if unlabelled.n_rows:
         executor = executor if unlabelled is new.source else model.settings.executor(unlabelled)
         label_to(model, executor, out, top, outliers, keep_rows=keep_rows)
@@ -77,12 +85,15 @@ def update_and_label(
     return model, changes
 
 
-def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Executor]:
+def _take(
+    model: Model, new: NewRows, weights: Weights | None, grow: bool
+) -> tuple[Model, Changes, Executor]:
     if grow:
         model.check_unbalanced("growth")
-    settings, unit = model.settings, model.row_weight
+    settings = model.settings
     settings.check_for("update")
-    executor = settings.executor(new.source, keep=True)
+    executor = settings.executor(new.source, weights and weights.within(new.ranges), keep=True)
+    unit = _share_a_unit(model, executor)
     warn_if_foreign(model.fitted, model.components, new.source, grow)
     growth = with_new_topics if model.fitted.tree else with_new_clusters
     fitted, changes = take_in(
@@ -97,6 +108,22 @@ def _take(model: Model, new: NewRows, grow: bool) -> tuple[Model, Changes, Execu
         return model.refitted_to(model.fitted), changes, executor
     warn_if_uneven(fitted, "An update cannot move the rows that it took earlier: fit again")
     return model.refitted_to(fitted.scaled(unit).noting(row_weight=unit)), changes, executor
+
+
+def _share_a_unit(model: Model | None, executor: Executor) -> float:
+    """Return the average weight of old and new rows, and make it the unit of the executor's.
+
+    A new row without a weight counts as the average old one.
+    """
+    data = executor.data
+    if data.weights is None:
+        return 1.0 if model is None else model.row_weight
+    unit = data.row_weight
+    if model is not None:
+        share = data.source.n_rows / (data.source.n_rows + model.fitted.record.n_rows)
+        unit = model.row_weight + share * (unit - model.row_weight)
+    executor.data = replace(data, weight_unit=unit)
+    return unit
 
 
 def _noting_labelled(model: Model, place: Place, n_rows: int) -> Model:

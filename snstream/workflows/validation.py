@@ -9,6 +9,7 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.execution.resources import Resources
 from snstream.io.sources.base import Source
+from snstream.io.sources.weights import ArrayWeights, Weights, stored_weights
 from snstream.model.concentration import MAX_CONCENTRATION, MIN_CONCENTRATION
 from snstream.model.geometry import normalize
 
@@ -88,17 +89,12 @@ def weights(name: str, values: Any, count: int) -> np.ndarray:
     return array
 
 
-def row_weights(values: Any, count: int) -> tuple[np.ndarray | None, float]:
-    """The weights on a scale at which no sum overflows, and the power of two that undoes it."""
+def row_weights(values: Any, source: Source) -> Weights | None:
+    """Those that are not in memory are checked as they are read."""
     if values is None:
-        return None, 1.0
-    array = weights("sample_weight", values, count)
-    if not 1e-290 <= (largest := float(array.max())) <= 1e305 / count:
-        raise ValueError(
-            f"sample_weight reaches {largest:g}, which float64 cannot sum: divide it by that"
-        )
-    unit = 1.0 if 1e-20 < largest < 1e20 else 2.0 ** round(np.log2(largest))
-    return array if unit == 1 else array / unit, unit
+        return None
+    stored = stored_weights(values, source)
+    return stored or ArrayWeights(weights("sample_weight", values, source.n_rows))
 
 
 def concentrations(values: Any, count: int) -> np.ndarray:

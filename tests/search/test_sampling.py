@@ -6,18 +6,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from snstream import open_source
 from snstream.curation.quotas import CANDIDATE
-from snstream.execution.job import Dataset
-from snstream.execution.local import LocalExecutor
 from snstream.execution.lowest import Lowest
-from snstream.execution.resources import Resources
 from snstream.search.sampling import draw_within_budget, rows_to_draw
+from snstream.workflows.settings import Settings
+from snstream.workflows.validation import row_weights
 
 N_ROWS = 150_000
 ROWS = np.random.default_rng(0).standard_normal((N_ROWS, 3), np.float32)
 
 
 def executor(weights=None, n_jobs=1):
-    return LocalExecutor(Dataset(open_source(ROWS), weights), Resources.of(n_jobs=n_jobs))
+    return Settings(n_jobs=n_jobs).executor(
+        source := open_source(ROWS), row_weights(weights, source)
+    )
 
 
 class Given(Lowest):

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.base import Chain, Rows, Source
 from snstream.io.sources.views import View
 
@@ -76,10 +75,9 @@ def warn_if_packed(source: Source) -> None:
         return
     with suppress(DataError):  # The pass that needs a damaged row reports it.
         if _look_packed(_head(source)[:, :512]):
-            warnings.warn(
+            warn(
                 f"the bytes of {source.name} look like packed bits, but are read as numbers. "
-                "If they are binary embeddings, pass --bits (bits=True)",
-                stacklevel=3,
+                "If they are binary embeddings, pass --bits (bits=True)"
             )
 
 

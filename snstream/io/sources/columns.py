@@ -1,12 +1,11 @@
 """Which columns of a table hold the vectors, and which one names the rows."""
 
 import fnmatch
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.limits import check_width
 from snstream.io.sources.stored import listed
 from snstream.io.sources.tables.guessing import guess_vectors, unreadable
@@ -70,7 +69,7 @@ def _guess_id(columns: Columns, side: Sequence[str], counter: str | None) -> str
     elif chosen is None and side and side[0] == next(iter(columns.kinds)) and is_id_name(side[0]):
         doubt = f"No ids are written beside the labels, though {side[0]!r} may hold them"
     if doubt:
-        warnings.warn(f"{doubt}. Settle it with --id-column (id_column=)", stacklevel=1)
+        warn(f"{doubt}. Settle it with --id-column (id_column=)")
     return chosen
 
 

@@ -1,10 +1,9 @@
 """Whether a table's named dimensions are those of a model."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 
 _NUMBERED = re.compile(r"(.*?)(\d{1,18})(\D*)")
 
@@ -26,10 +25,9 @@ def check_order(names: Sequence[str], holder: str, known: Sequence[str], model: 
         )
     renamed = [at for at, name in enumerate(own) if name != wanted[at]]
     if renamed and not any("".join(side).isdecimal() for side in (own, wanted)):
-        warnings.warn(
+        warn(
             f"{holder} has the dimension {names[renamed[0]]!r} where {model} has "
-            f"{known[renamed[0]]!r}. They are matched by position",
-            stacklevel=3,
+            f"{known[renamed[0]]!r}. They are matched by position"
         )
 
 

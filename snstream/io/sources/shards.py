@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.base import Rows, Source
 from snstream.io.sources.dimensions import bare
 from snstream.io.sources.sifting import family_of
@@ -68,11 +67,10 @@ def warn_if_stacked(name: str, parts: list[Source]) -> None:
             twin = first
         elif twin == family or not _run_in_parallel(families[twin][0], own[0]):
             continue
-        warnings.warn(
+        warn(
             f"{name} seems to hold separate sets, such as {families[twin][0].name} and "
             f"{own[0].name}, whose rows are stacked. To read one, give its folder or a glob; "
-            "to read all without this warning, list them",
-            stacklevel=2,
+            "to read all without this warning, list them"
         )
         return
 
@@ -131,7 +129,7 @@ def _check_same_column(parts: list[Source]) -> None:
     message = f"the vectors are {column!r} in {part.name}, but {other!r} in {other_part.name}"
     if any(name in part.side_columns for name, _ in chosen.values() for part in parts):
         raise DataError(f"{message}. Choose one with --column (column=)")
-    warnings.warn(f"{message}. They are read as one set; --column insists on one", stacklevel=2)
+    warn(f"{message}. They are read as one set; --column insists on one")
 
 
 def _common_id(parts: list[Source]) -> str | None:
@@ -144,11 +142,11 @@ def _common_id(parts: list[Source]) -> str | None:
         return None
     if lacking := next((part for part in parts if not part.id_column), None):
         message = f"{lacking.name} has no ids, so the {names[0]!r} of other shards is left out"
-        warnings.warn(f"{message}. Name a column that all have with --id-column", stacklevel=2)
+        warn(f"{message}. Name a column that all have with --id-column")
         return None
     if len(set(map(bare, names))) > 1:
         message = f"the shards call their ids {listed(names)}; all are written as {names[0]!r}"
-        warnings.warn(f"{message}. --id-column insists on one", stacklevel=2)
+        warn(f"{message}. --id-column insists on one")
     return names[0]
 
 

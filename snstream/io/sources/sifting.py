@@ -3,9 +3,8 @@
 import glob
 import posixpath
 import re
-import warnings
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.formats import FORMATS, suffix_of
 from snstream.io.sources.listing import Found
 from snstream.io.sources.stored import listed
@@ -34,10 +33,9 @@ def sift(place: Place, found: list[Found]) -> tuple[list[Found], list[Found]]:
     taken = {item.place.path for item in data}
     rest = [item for item in found if item.place.path not in taken]
     if doubtful := _like_shards([item for item in rest if not item.clutter], data):
-        warnings.warn(
+        warn(
             f"{place} also holds {listed(doubtful, 6)}, which could be data but are not read. "
-            "Settle it with a glob or a list of the files to read",
-            stacklevel=2,
+            "Settle it with a glob or a list of the files to read"
         )
     return data, rest
 

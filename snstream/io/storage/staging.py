@@ -15,7 +15,6 @@ import secrets
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ from typing import IO, Any, NamedTuple
 import google_crc32c
 import numpy as np
 
-from snstream.errors import DataError, InvalidRowError, MissingFileError
+from snstream.errors import DataError, InvalidRowError, MissingFileError, warn
 from snstream.io.storage import files
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
@@ -180,7 +179,7 @@ def tidy_away(folder: Place) -> None:
     try:
         files.remove(folder)
     except DataError as error:
-        warnings.warn(f"{error}. It is no longer needed", stacklevel=2)
+        warn(f"{error}. It is no longer needed")
 
 
 def set_aside(output: Place) -> Place:

@@ -1,9 +1,8 @@
 """That search from its sample to its result, or the reason to search in memory."""
 
-import warnings
-
 import numpy as np
 
+from snstream.errors import warn
 from snstream.execution.choice import on_threads
 from snstream.execution.executor import Executor
 from snstream.fitting.checkpoint import Checkpoint
@@ -11,7 +10,7 @@ from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage import staging
-from snstream.model.fitted import Stage, stage
+from snstream.model.fitted import HistoryEntry, stage
 from snstream.model.geometry import normalize
 from snstream.model.mstep import estimate_at
 from snstream.model.routes import Routes
@@ -36,7 +35,7 @@ def stored_search(
     options: FitOptions,
     rng: np.random.Generator,
     checkpoint: Checkpoint | None,
-    history: list[Stage],
+    history: list[HistoryEntry],
 ) -> EMState | None:
     """None where the search in memory must serve."""
     source, count = executor.source, options.n_components
@@ -78,15 +77,16 @@ def _reaching(executor: Executor, work: staging.Stage) -> Executor:
 
 
 def _warn(cause: str) -> None:
-    warnings.warn(
+    warn(
         f"the search runs in this process, since {cause}. It works beside the checkpoint, or else "
         "in the temporary folder: name a checkpoint (--checkpoint) in a place that has room, and "
-        "that all workers reach",
-        stacklevel=9,
+        "that all workers reach"
     )
 
 
-def _search(steps: Steps, count: int, history: list[Stage]) -> tuple[Clusters, Routes | None]:
+def _search(
+    steps: Steps, count: int, history: list[HistoryEntry]
+) -> tuple[Clusters, Routes | None]:
     work = steps.sample.stage
     if (reached := Reached.latest(work)) is None:
         (reached := Reached(steps.grow(count), np.empty(0, np.int32))).save(work)

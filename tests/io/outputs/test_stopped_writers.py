@@ -124,7 +124,8 @@ def test_a_reader_finds_old_or_new_and_a_rerun_gives_the_unbroken_bytes(
         write_input(data, 1)
         with stopped_at(step, stop != "error", place) as reached:
             writer.write(data, place)
-        assert (found := as_read(place)) in allowed, step
+        found = as_read(place)
+        assert found in allowed, step
         if not reached:
             break
         if changes:
@@ -147,7 +148,7 @@ def test_a_disk_that_cannot_swap_two_folders_gets_the_old_one_back(stop, tmp_pat
     writer.write(data, place)
     before, old = all_bytes(folder), as_read(place)
     write_input(data, 1)
-    with mock.patch.object(publishing, "_exchanged", lambda *_: False):
+    with mock.patch.object(publishing, "_exchanged", return_value=False):
         writer.write(data, place)
         expected, new = all_bytes(folder), as_read(place)
         for step in itertools.count():

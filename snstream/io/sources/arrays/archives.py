@@ -1,14 +1,13 @@
 """Choosing among the named arrays of an archive: the vectors, and the columns beside them."""
 
 import posixpath
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.arrays import names
 from snstream.io.sources.arrays.npy import Layout
 from snstream.io.sources.base import PIECE_BYTES, Source
@@ -94,7 +93,7 @@ def choose_arrays(
     if chosen.id_column is None and (
         lost := evident_id([n for n in entries if entries[n].problem])
     ):
-        warnings.warn(f"{archive} gives no ids: {lost!r} {entries[lost].problem}", stacklevel=2)
+        warn(f"{archive} gives no ids: {lost!r} {entries[lost].problem}")
     return chosen
 
 
@@ -214,8 +213,7 @@ def _why_not_vectors(entry: Entry) -> str | None:
 
 
 def _warn_of_choice(archive: str, choice: str, others: str) -> None:
-    warnings.warn(
+    warn(
         f"{archive}: the vectors are taken from {choice!r}, not from {others}. "
-        "Settle it with --column (column=)",
-        stacklevel=2,
+        "Settle it with --column (column=)"
     )

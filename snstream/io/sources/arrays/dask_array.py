@@ -45,12 +45,12 @@ class DaskSource(Source):
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         for index, low, high in overlaps(self._offsets, start, stop):
-            yield from split_block(self._compute(index)[low:high], self.piece_rows)
+            yield from split_block(self.block(index)[low:high], self.piece_rows)
 
     def describe(self) -> dict[str, Any]:
         return {"format": "dask", "blocks": self.array.numblocks[0], "persisted": self.persisted}
 
-    def _compute(self, index: int) -> np.ndarray:
+    def block(self, index: int) -> np.ndarray:
         key = (self.array.name, index, 0)
         tasks, _ = cull(self._all_tasks(), [key])
         low, high = self._offsets[index : index + 2].tolist()

@@ -1,11 +1,10 @@
 """Finding the vectors of a table when no column is named, without settling for something less."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.stored import listed
 from snstream.io.sources.tables.kinds import LISTS, NUMBERS, Columns, Kind, Profile
 from snstream.io.sources.tables.names import (
@@ -191,10 +190,9 @@ def _doubt_of_dimensions(columns: Columns, chosen: list[str], numeric: set[str])
 def _warn(chosen: list[str], doubt: str) -> None:
     # Without the file's name, the warnings of many shards fold into one.
     if doubt:
-        warnings.warn(
+        warn(
             f"The vectors are taken from {listed(chosen, 6)}, {doubt}. "
-            "Settle it with --column (column=)",
-            stacklevel=1,
+            "Settle it with --column (column=)"
         )
 
 

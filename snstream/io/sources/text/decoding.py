@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.base import PIECE_BYTES
 from snstream.io.sources.limits import MAX_LINE
 from snstream.io.sources.stored import damage_named, open_binary
@@ -69,10 +68,9 @@ class Text:
             return text
         if _UNDECODED.search(text) and not self._warned:
             self._warned = True
-            warnings.warn(
+            warn(
                 f"{self.place} is not UTF-8, so its text is read as Windows-1252. The vectors are "
-                "not affected; if ids or text come out garbled, save the file as UTF-8",
-                stacklevel=1,
+                "not affected; if ids or text come out garbled, save the file as UTF-8"
             )
         # Files that were joined end to end keep their byte-order marks.
         return _UNDECODED.sub(_from_code_page, text).replace("\ufeff", "") or "\n"

@@ -3,13 +3,12 @@
 import json
 import re
 import tempfile
-import warnings
 from collections import deque
 from collections.abc import Generator, Iterator
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.io.sources.formats import suffix_of
 from snstream.io.sources.tables.cells import is_vector
 from snstream.io.sources.tables.names import is_id_name
@@ -203,11 +202,10 @@ def _columns(
 
 def _warn_of_grid(place: Place, members: dict[str, _Member], length: int) -> None:
     if not any(map(is_id_name, members)):
-        warnings.warn(
+        warn(
             f"{place} is an object of objects of numbers, which does not tell rows from columns. "
             f"It is read as pandas reads it, as {length} rows of {len(members)} columns. "
-            "Saving it with orient='records' or 'split' leaves no doubt",
-            stacklevel=1,
+            "Saving it with orient='records' or 'split' leaves no doubt"
         )
 
 

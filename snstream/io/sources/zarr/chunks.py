@@ -4,7 +4,7 @@ import asyncio
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,13 @@ class Chunks:
             if self.is_fill(values[inner]).all():
                 values[inner] = self._read_again(region, inner)
         return values
+
+    def read_line(self, rows: slice, strict: bool) -> np.ndarray:
+        """Of a 1-D array, whose chunks often have far more rows than those of the vectors."""
+        edges = _around(self.edges[0], rows).tolist()
+        if len(edges) > 2 or edges == [rows.start, rows.stop]:
+            return self.read((rows,)) if strict else self.read_filled((rows,))
+        return _whole_chunk(self, *edges, strict)[rows.start - edges[0] : rows.stop - edges[0]]
 
     def first_absent_row(self, start: int) -> int | None:
         """The first row, from `start` on, whose chunk or shard is not in the store."""
@@ -182,6 +189,11 @@ class TransposedChunks(Chunks):
 
 
 _ZARRS_CODECS = {"bytes", "sharding_indexed", "crc32c", "zstd", "blosc", "gzip"}
+
+
+@lru_cache(maxsize=4)  # a pass reads up to two columns, and its threads may be in two chunks
+def _whole_chunk(line: Chunks, start: int, stop: int, strict: bool) -> np.ndarray:
+    return line.read_line(slice(start, stop), strict)
 
 
 def _around(edges: np.ndarray, part: slice) -> np.ndarray:

@@ -47,13 +47,13 @@ def open_zarr(
     if isinstance(node, zarr.Array):
         check_matrix(name, node.shape, node.dtype)
     chosen, arrays = choose_sides(node, key, place, name, id_column, top)
-    lines = {k: Chunks(_pinned(array), f"{name}, column {k!r}") for k, array in arrays.items()}
+    lines = {k: Chunks(pinned(array), f"{name}, column {k!r}") for k, array in arrays.items()}
     sides = partial(read_side, lines, chosen.id_column)
     if isinstance(node, zarr.Group):
         parts = [_whole(node, part, f"{name}/{part}") for part in SPARSE_ARRAYS]
         return _located(SparseGroup(name, node.attrs, parts, chosen, sides), node, place)
     refuse_pickled(node, name)
-    array = _pinned(node)
+    array = pinned(node)
     chunks = (TransposedChunks if chosen.transposed else Chunks)(array, name)
     kind = ChunkFileSource if ChunkFileSource.suits(array) and not chosen.transposed else ZarrSource
     source = _located(kind(chunks, chosen, sides), array, place)
@@ -75,7 +75,7 @@ def _located(source: Source, node: Node, place: Place | None) -> Source:
     return source
 
 
-def _pinned(array: zarr.Array) -> zarr.Array:
+def pinned(array: zarr.Array) -> zarr.Array:
     """A copy, which keeps its shape when the caller appends through the original."""
     path, metadata = array.store_path, array.metadata
     if type(path.store) is LocalStore:  # A relative path would mean another folder on a worker.

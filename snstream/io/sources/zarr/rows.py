@@ -38,7 +38,7 @@ def read_side(
     strict = name == id_column and side.array.dtype.kind in "iufUT"
     strict = strict and np.diff(side.edges[0][:2]).sum() > 1
     for rows in side.spans(0, start, stop, SIDE_ROWS):
-        values = side.read((rows,)) if strict else side.read_filled((rows,))
+        values = side.read_line(rows, strict)
         for low in range(0, len(values), SIDE_ROWS):
             yield as_column(values[low : low + SIDE_ROWS])
 

@@ -1,0 +1,187 @@
+"""A weight for each row, read range by range wherever the rows are: from a column or an array."""
+
+import copy
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from snstream.errors import DataError
+from snstream.io.sources.base import Source, overlaps
+from snstream.io.sources.stored import listed
+
+_NAME = "sample_weight"
+
+
+class Weights(ABC):
+    _ranges: tuple[Sequence[range], np.ndarray] | None = None
+    """Where only some rows count: their ranges, and the offsets of those when laid end to end."""
+
+    @abstractmethod
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        """As float64, with NaN for a gap."""
+
+    def _locate(self, row: int) -> str:
+        return f"{_NAME}, row {row}"
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return np.concatenate([self._checked(*rows) for rows in self._stretches(start, stop)])
+
+    def within(self, ranges: Sequence[range]) -> Self:
+        """The weights of these rows alone, one range after the other."""
+        some = copy.copy(self)
+        some._ranges = ranges, np.cumsum([0, *map(len, ranges)])
+        return some
+
+    def _stretches(self, start: int, stop: int) -> list[tuple[int, int]]:
+        if self._ranges is None:
+            return [(start, stop)]
+        ranges, offsets = self._ranges
+        found = overlaps(offsets, start, stop)
+        return [(ranges[i].start + low, ranges[i].start + high) for i, low, high in found]
+
+    def _checked(self, start: int, stop: int) -> np.ndarray:
+        values = self._read(start, stop)
+        if not (usable := (values >= 0) & (values < np.inf)).all():
+            value = values[at := int(usable.argmin())]
+            fault = "missing" if np.isnan(value) else "negative" if value < 0 else "not finite"
+            self._refuse(start + at, fault)
+        return values
+
+    def _refuse(self, row: int, fault: str) -> NoReturn:
+        raise DataError(f"{self._locate(row)} is {fault}. A weight is a number of 0 or more")
+
+
+class ArrayWeights(Weights):
+    """In this process's memory, and checked already."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return self.values[start:stop]
+
+    _checked = _read
+
+
+class ColumnWeights(Weights):
+    def __init__(self, source: Source, name: str) -> None:
+        for part in (part for part in source.parts if part.n_rows):
+            if name in part.dimension_names:
+                raise DataError(
+                    f"the column {name!r} of {part.name} is read as a dimension, so it cannot "
+                    "hold the weights. Name the vectors' columns with --column (column=)"
+                )
+            if name not in part.side_columns:
+                others = listed(part.side_columns) or "nothing"
+                raise DataError(
+                    f"{part.name} has no column {name!r} for the weights. "
+                    f"Beside the vectors it has {others}"
+                )
+        self.source, self.name = source, name
+
+    def _locate(self, row: int) -> str:
+        return f"{self.source.locate(row)}: the weight in {self.name!r}"
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        parts, row = [], start
+        for piece in self.source.read_column(self.name, start, stop):
+            parts.append(self._as_numbers(piece, row))
+            row += len(piece)
+        if row != stop:
+            self._refuse(row, "missing")
+        return np.concatenate(parts)
+
+    def _as_numbers(self, piece: Any, first: int) -> np.ndarray:
+        """Files of text hold their numbers as text, so a text that spells one counts."""
+        import pyarrow as pa
+
+        try:
+            return piece.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            values = piece.to_pylist()
+        numbers = np.full(len(values), np.nan)
+        for at, value in enumerate(values):
+            try:
+                numbers[at] = np.nan if value in (None, "") else float(value)
+            except (TypeError, ValueError):
+                self._refuse(first + at, f"no number, but {value!r:.40}")
+        return numbers
+
+
+class ZarrWeights(Weights):
+    def __init__(self, array: Any) -> None:
+        from snstream.io.sources.zarr.chunks import Chunks
+        from snstream.io.sources.zarr.opening import pinned
+
+        self.chunks = Chunks(pinned(array), _NAME)
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return self.chunks.read_line(slice(start, stop), strict=False).astype(np.float64)
+
+
+class DaskWeights(Weights):
+    """A thread computes the blocks that it needs. A cluster's task gets them as its arguments."""
+
+    def __init__(self, array: Any) -> None:
+        from snstream.io.sources.arrays.dask_array import DaskSource
+
+        blocks = DaskSource(array.astype(np.float64)[:, None], _NAME)
+        self.blocks: DaskSource | None = blocks
+        self.edges = np.cumsum([0, *blocks.array.chunks[0]])
+        self._held: dict[int, np.ndarray] = {}
+
+    def blocks_of(self, start: int, stop: int) -> Iterator[int]:
+        for rows in self._stretches(start, stop):
+            yield from (index for index, _, _ in overlaps(self.edges, *rows))
+
+    def holding(self, blocks: dict[int, Any]) -> Self:
+        """A copy with these blocks, and without the graph."""
+        from snstream.io.sources.arrays.dask_array import checked_block
+
+        held = copy.copy(self)
+        held.blocks = None
+        held._held = {
+            index: checked_block(block, _NAME, range(*self.edges[index : index + 2]), 1)
+            for index, block in blocks.items()
+        }
+        return held
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        parts = [self._block(i)[low:high, 0] for i, low, high in overlaps(self.edges, start, stop)]
+        return np.concatenate(parts)
+
+    def _block(self, index: int) -> np.ndarray:
+        """A block may serve many spans. Two are kept, since threads reach its end at odd times."""
+        held = self._held
+        if index not in held and self.blocks is not None:
+            before = {index - 1: held[index - 1]} if index - 1 in held else {}
+            held = self._held = {**before, index: self.blocks.block(index)}
+        return held[index]
+
+
+def stored_weights(values: Any, source: Source) -> Weights | None:
+    """For a column's name, a Zarr array or a Dask array. None for whatever else."""
+    if isinstance(values, str):
+        return ColumnWeights(source, values)
+    if _is_array_of("zarr", values):
+        return ZarrWeights(_one_for_each_row(values, source))
+    if _is_array_of("dask.array", values):
+        sized = values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
+        return DaskWeights(_one_for_each_row(sized, source))
+    return None
+
+
+def _is_array_of(module: str, values: Any) -> bool:
+    """A library that the caller has not imported cannot have made it."""
+    return isinstance(values, getattr(sys.modules.get(module), "Array", ()))
+
+
+def _one_for_each_row(array: Any, source: Source) -> Any:
+    if array.shape != (source.n_rows,):
+        raise ValueError(f"{_NAME} must have shape {(source.n_rows,)}, not {array.shape}")
+    if array.dtype.kind in "USTcMm":
+        raise ValueError(f"{_NAME} must hold numbers, not {array.dtype}")
+    return array
