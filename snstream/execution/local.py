@@ -90,7 +90,7 @@ class LocalExecutor(Executor):
         largest = max((span.n_segments for span in self.spans), default=1)
         if largest >= 2 and (readers < cores or len(self.spans) < min(4 * cores, 2 * largest)):
             segment = self.spans[0].n_rows // self.spans[0].n_segments * source.row_bytes
-            return max(min(cores, int(room // (segment + job.footprint)) - 1), 1), True
+            return max(min(cores, int(room // max(segment + job.footprint, 1)) - 1), 1), True
         return readers, False
 
     def _make_room(self, job: Job[T], n_threads: int) -> int:

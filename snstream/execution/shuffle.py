@@ -33,6 +33,8 @@ LEAST_FILE_BYTES, _LEAST_FILES = 4 << 20, 16
 """Less data gets smaller files, so that there is still work for several threads."""
 _LEEWAY = 1.5
 """How far a file or a bucket may exceed its aim, since groups and spans are uneven."""
+_BEFORE_ANOTHER_ROUND = 1.2
+"""How much of that leeway is planned for. The rest is left for chance."""
 _COPIES_HELD = 3
 """Of a file, as it is spilled: as placed, joined, and sorted."""
 _FILES_PER_THREAD = 8
@@ -186,9 +188,9 @@ class Shuffle:
 
     def _cuts(self, groups: range, n_bytes: float) -> list[int]:
         """As few rounds as will do, each with as few ways."""
-        wanted = min(math.ceil(n_bytes / self.file_bytes), len(groups))
+        wanted = min(n_bytes / self.file_bytes, len(groups))
         n_rounds = 1
-        while MOST_WAYS**n_rounds < wanted:
+        while _BEFORE_ANOTHER_ROUND * MOST_WAYS**n_rounds < wanted:
             n_rounds += 1
         ways = min(max(math.ceil(wanted ** (1 / n_rounds)), 1), MOST_WAYS)
         return [groups.start + -(-way * len(groups) // ways) for way in range(ways + 1)]

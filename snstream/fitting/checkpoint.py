@@ -25,6 +25,7 @@ from snstream.io.sources.base import Source
 from snstream.io.sources.weights import ArrayWeights
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
+from snstream.io.storage.staging import clear_stages
 from snstream.model.family import Family
 from snstream.model.fitted import Consumed, HistoryEntry
 from snstream.model.tree import Tree
@@ -56,6 +57,8 @@ class Progress:
 class Checkpoint:
     def __init__(self, place: Place, data: Dataset, options: FitOptions) -> None:
         self.place, self.family = place, options.variant.family
+        self.search = place.extended(".search")
+        """The search in files has its stage beside this, and writes nothing here."""
         self.identity = {"data": data_digest(data), "options": _options_digest(options, data)}
 
     def load(self) -> Progress | None:
@@ -72,7 +75,11 @@ class Checkpoint:
             state, best = (_iterate_from(self.family, header, arrays, n) for n in ("state", "best"))
             reached = state or best
             tree = tree_from(header, arrays, reached.parameters.n_components) if reached else None
-            return Progress(**header["progress"], state=state, best=best, tree=tree)
+            progress = Progress(**header["progress"], state=state, best=best, tree=tree)
+        clear_stages(self.place)
+        if reached:
+            clear_stages(self.search)
+        return progress
 
     def save(self, progress: Progress) -> None:
         plain = {item.name: getattr(progress, item.name) for item in fields(progress)}

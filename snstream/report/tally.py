@@ -24,6 +24,8 @@ from snstream.report.texts import Column
 
 SHOWN_CHARACTERS = 400  # a paragraph, which keeps the page of 10,000 clusters to some tens of MB
 EDGES = ANGLE_EDGES[::4]  # still several times as fine as the histograms that are shown
+_DRAWS_KEY = 0x5EED_7E275
+"""Any but a usual seed: rows that were made or shuffled with that would lean with the draws."""
 _BATCH_ROWS = 8192  # their texts take some MB
 
 
@@ -67,7 +69,7 @@ class Summarize(Job[Tally]):
     def add(self, state: Segment, piece: Piece) -> None:
         found = assign_piece(self.scorer, piece, 1)
         state.first = state.first if state.columns else piece.first
-        state.columns.append((found.label[:, 0], found.angle[:, 0].copy(), piece.draws(0)))
+        state.columns.append((found.label[:, 0], found.angle[:, 0].copy(), piece.draws(_DRAWS_KEY)))
         if self.draw is not None and (drawn := self.draw.of(piece)).valid.any():
             state.drawn.append(drawn)
 

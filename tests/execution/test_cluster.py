@@ -9,20 +9,26 @@ import signal
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
+import zarr
 
 import snstream
 from snstream.execution.gather import Gather
 from snstream.io.outputs.labels.spool import LabelSpool
+from snstream.io.outputs.row_tables import RowTable
+from snstream.io.sources.weights import Weights
 from snstream.io.sources.zarr.rows import ZarrSource
 from snstream.io.storage.files import sizes_in
 from snstream.io.storage.places import Place
 from tests import resilience as support
+from tests.report.samples import table_of
 from tests.resilience import (
     QUICK,
     append,
@@ -330,8 +336,47 @@ def test_curation_on_workers_and_on_s3_gives_the_local_files(client, s3, model, 
         return {name: place.fs.cat_file(f"{place.path}/{name}") for name in sizes_in(place)}
 
     expected = curate(local, tmp_path / "out")
-    assert len(expected) == 3 + support.K
+    assert len(expected) == 4 + support.K
     assert on(client, lambda: curate(remote, f"{bucket}/curated")) == expected
+
+
+def test_threads_and_workers_write_the_same_parts(client, model, tmp_path):
+    data = tmp_path / "rows.parquet"
+    pq.write_table(table_of(ROWS, id=np.arange(len(ROWS)) * 3), data, row_group_size=7000)
+
+    def write(out):
+        model.predict(data, out / "labels")
+        snstream.find_duplicates(data, 0.97, out=out / "marks")
+        snstream.balanced_sample(model, data, 99, random_state=0, out=out / "sample")
+        return {name: (out / name).read_bytes() for name in sizes_in(Place.of(out))}
+
+    expected = write(tmp_path / "threads")
+    assert sum(name.endswith(".parquet") for name in expected) > 6
+    with mock.patch.object(RowTable, "_ids", side_effect=AssertionError("the driver reads ids")):
+        assert on(client, lambda: write(tmp_path / "workers")) == expected
+
+
+@pytest.mark.parametrize("form", ["column", "zarr", "dask", "persisted", "beside dask rows"])
+def test_workers_read_the_weights_themselves(client, form, tmp_path):
+    weights = np.random.default_rng(5).exponential(size=len(ROWS))
+    data = tmp_path / "rows.parquet"
+    pq.write_table(table_of(ROWS, w=weights), data, row_group_size=7000)
+    lazy = da.from_array(weights, 11_000)
+    given = {"column": "w", "zarr": zarr.create_array(tmp_path / "w.zarr", data=weights)}
+    given = client.persist(lazy) if form == "persisted" else given.get(form, lazy)
+    data = da.from_array(ROWS, (7000, -1)) if form == "beside dask rows" else data
+    expected = mixture().fit(data, sample_weight=weights).update(data, sample_weight=weights)
+
+    def fit():
+        return mixture().fit(data, sample_weight=given).update(data, sample_weight=given)
+
+    with mock.patch.object(Weights, "_checked", side_effect=AssertionError("the driver reads them")):
+        assert_same_model(on(client, fit), expected)
+
+
+def test_a_cluster_that_cannot_find_the_duplicates_is_warned_of(client):
+    with client.as_current(), pytest.warns(UserWarning, match="not on the cluster, since X is no"):
+        snstream.find_duplicates(ROWS[:500])
 
 
 @pytest.mark.usefixtures("searching_in_files")
@@ -344,7 +389,7 @@ def test_workers_search_as_threads_do(client, store, s3, monkeypatch):
     expected = fit()
     with client.as_current():
         with monkeypatch.context() as patch:  # nothing of the sample is regrouped here
-            patch.delattr("snstream.search.stored.steps.read_whole")
+            patch.delattr("snstream.search.stored.steps.read_file")
             assert_same_model(fit(), expected)
             assert_same_model(fit(checkpoint=f"{s3[0]}/search.npz"), expected)
         with pytest.warns(UserWarning, match="the workers cannot see"):

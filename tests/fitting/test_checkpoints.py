@@ -123,7 +123,7 @@ def test_a_command_that_is_stopped_again_and_again_ends_as_an_unbroken_one(store
     assert stopped.returncode == 130
     assert "go on from the checkpoint" in stopped.stderr
     assert "Traceback" not in stopped.stderr
-    for target, count in (("at.npz", 2), ("label/c/2", 1)):
+    for target, count in (("at.npz", 2), ("receipts/chunk-1", 1)):
         assert signalled(signal.SIGKILL, target, count, *command).returncode == -signal.SIGKILL
         assert not out.exists()
     snstream(*command)

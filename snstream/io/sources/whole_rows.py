@@ -3,8 +3,6 @@
 from collections.abc import Container, Iterator
 from typing import Any
 
-import pyarrow as pa
-
 from snstream.errors import DataError
 
 
@@ -31,8 +29,10 @@ def free_name(name: str, taken: Container[str]) -> str:
     return name
 
 
-def serialized(table: pa.Table) -> pa.Buffer:
-    """As `pyarrow.ipc.open_stream` reads it."""
+def serialized(table: Any) -> Any:
+    """An Arrow table as the buffer that `pyarrow.ipc.open_stream` reads."""
+    import pyarrow as pa
+
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)

@@ -182,6 +182,16 @@ def tidy_away(folder: Place) -> None:
         warn(f"{error}. It is no longer needed")
 
 
+def clear_stages(output: Place) -> None:
+    """Remove what stopped runs have left, for a caller that finds its work done."""
+    root = files.beside(output, ".partial")
+    with suppress(DataError):
+        for name in files.names_in(root):
+            _clear_if_abandoned(root.extended(f"/{name}"))
+    if output.local:
+        _remove_if_empty(root)
+
+
 def set_aside(output: Place) -> Place:
     """Where an earlier folder waits while it is replaced, on a disk that cannot swap two."""
     return _root_of(output).extended(f"/{_SET_ASIDE}")

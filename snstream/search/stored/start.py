@@ -47,7 +47,7 @@ def stored_search(
     home = None
     known: object = None
     if checkpoint is not None:
-        home = checkpoint.place.extended(".search")
+        home = checkpoint.search
         known = identity_of(source)
         known = known and (known, checkpoint.identity, key)
     for compact in (True, False) if worth_rounding(size, source.n_columns) else (False,):

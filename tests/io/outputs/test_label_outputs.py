@@ -221,9 +221,9 @@ def test_a_remote_name_that_could_match_other_objects_is_refused():
         check_output(Place.of("memory://runs/*.zarr"))
 
 
-@every_format
+@pytest.mark.parametrize("suffix", ["", ".zarr", ".parquet", ".csv", ".npy"])
 def test_version_1_outputs_still_open_and_extend(tmp_path, suffix):
-    path = shutil.copytree(FIXTURES, tmp_path / "copy") / f"labels.{suffix}"
+    path = shutil.copytree(FIXTURES, tmp_path / "copy") / f"labels{suffix}"
     assert_labels(Place.of(path), 5)
     write_labels(Place.of(path), 5, 7, ids=["f", "g"], keep_rows=5)
     assert_labels(Place.of(path), 7)
