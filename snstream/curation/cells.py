@@ -1,18 +1,24 @@
-"""The cells within which rows are compared, and how far across their borders a row must look."""
+"""The cells within which rows are compared, and how far across their borders a row must look.
 
+Up to 1.5 million rows, the driver finds small cells for all of them. Beyond, it finds only as
+many as it takes for each to fit in a task, which cuts its cell into small *inner* ones. A row then
+crosses the borders of both, so it makes more visits; but those to inner cells need no files.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.execution.assign import assign_piece
 from snstream.execution.executor import Executor
-from snstream.execution.job import Piece
 from snstream.execution.margins import margin_for, routes_reaching
 from snstream.execution.routing import steering_routes
 from snstream.execution.sample import Sample, as_rows, nearest_scorer
+from snstream.execution.shuffle import ONE_THREAD, file_bytes_for
 from snstream.kernels.scorer import Scorer
+from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.geometry import dots, lengths, normalize
 from snstream.search.growing import grow_means
 from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, distinct_rows, draw_within_budget
@@ -21,21 +27,34 @@ from snstream.search.seeding import lloyd
 ONE_CELL_UP_TO = 16_384  # a safe guess at where comparing all pairs is as quick as finding cells
 MOST_VISITS = 8  # each visit is one more copy of the row to regroup
 _CELL_ROWS = 750  # smaller cells mean fewer comparisons, but more means and more visits
+_MOST_SMALL_CELLS = (
+    2048  # at 1,333 both ways took the same time; at 13,333 inner cells were quicker
+)
+_BYTES_BESIDE_VECTOR = 21  # the other columns of `Entries`
+_CELLS_PER_FILE = (
+    8  # with its visitors, a cell of several times the mean size then fits in a bucket
+)
+_INNER_ROWS = 1000  # with half or twice as many, the long set took 18% and 7% longer
+_LEAST_INNER_CELLS = 6  # rows visit so many of fewer cells that they save little
+_INNER_STEPS = 4  # of k-means; a safe guess
 # Safe guesses: enough rows to place a cell's mean, and to leave 40 misses at the highest share.
 _SAMPLED_PER_CELL, _PAIRED_ROWS = 24, 8192
+_INNER_PAIRED_ROWS = 512  # the chance errors of the many inner margins even out
 _FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.96, 0.99, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
+_FOUND_IN_HALF = _FOUND**0.5
+"""Where a pair must meet twice: in a cell, and then in an inner one."""
 _CARE_UP_TO = 250_000
 """Further visits cost little up to this many rows, and wherever only one set's rows roam."""
 
 
 class Visits(NamedTuple):
     rows: np.ndarray
-    """Places in the piece. A row's first visit is to its own cell."""
+    """Places among the rows. A row's first visit is to its own cell."""
     cells: np.ndarray
     at_home: np.ndarray
     angles: np.ndarray
-    """For each row of the piece: to the mean of its own cell."""
+    """For each row: to the mean of its own cell, or NaN if it is invalid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +69,8 @@ class Cells:
     def count(self) -> int:
         return self.scorer.n_labels
 
-    def visits(self, piece: Piece, roaming: bool) -> Visits:
-        found = assign_piece(self.scorer, piece, self.most_visits if roaming else 1)
+    def visits(self, vectors: np.ndarray, roaming: bool = True) -> Visits:
+        found = self.scorer.assign(vectors, self.most_visits if roaming else 1)
         cosines = np.cos(found.angle)
         rows, ranks = np.nonzero(cosines >= cosines[:, :1] - self.margin)  # never an invalid row
         return Visits(rows, found.label[rows, ranks], ranks == 0, found.angle[:, 0])
@@ -63,8 +82,7 @@ def find_cells(executor: Executor, n_rows: int, threshold: float, both_roam: boo
     Where both rows of a pair visit other cells, each need come only half of the way.
     """
     rng = np.random.default_rng(0)
-    affordable = max(executor.resources.memory // (128 * executor.source.n_columns), 1)
-    count = 1 if n_rows <= ONE_CELL_UP_TO else min(n_rows // _CELL_ROWS, affordable)
+    count = _cell_count(executor, n_rows)
     sample = draw_within_budget(
         executor, _SAMPLED_PER_CELL * count + 2 * _PAIRED_ROWS, count, rng, True
     )
@@ -80,8 +98,51 @@ def find_cells(executor: Executor, n_rows: int, threshold: float, both_roam: boo
     if count == 1:
         return Cells(nearest_scorer(means))
     paired = as_rows(sample.directions(slice(n_paired), np.float32), sample.resources)
-    share = _FOUND if both_roam and n_rows > _CARE_UP_TO else _FOUND_WITH_CARE
+    share = _FOUND_WITH_CARE
+    if both_roam and n_rows > _CARE_UP_TO:
+        share = _FOUND_IN_HALF if n_rows > 2 * _INNER_ROWS * count else _FOUND
     return _calibrated(paired, means, float(np.arccos(threshold)), both_roam, share)
+
+
+def spilled_dtype(*dtypes: np.dtype) -> np.dtype:
+    """The rows' own type, unless unit rows in float32 are narrower."""
+    common = np.result_type(*dtypes).newbyteorder("=")
+    return common if common.itemsize < 4 else np.dtype(np.float32)
+
+
+def entry_bytes(n_columns: int, dtype: np.dtype) -> int:
+    """What a visit takes in the files."""
+    return n_columns * dtype.itemsize + _BYTES_BESIDE_VECTOR
+
+
+def _cell_count(executor: Executor, n_rows: int) -> int:
+    if n_rows <= ONE_CELL_UP_TO:
+        return 1
+    source = executor.source
+    affordable = max(executor.resources.memory // (128 * source.n_columns), 1)
+    if (small := n_rows // _CELL_ROWS) <= _MOST_SMALL_CELLS:
+        return min(small, affordable)
+    n_bytes = n_rows * entry_bytes(source.n_columns, spilled_dtype(source.dtype))
+    return min(small, math.ceil(_CELLS_PER_FILE * n_bytes / file_bytes_for(n_bytes)), affordable)
+
+
+def inner_cells(
+    vectors: np.ndarray, places: np.ndarray, n_rows: int, threshold: float
+) -> Cells | None:
+    """For a search among `n_rows` that lie like those of `vectors[places]`, if cells would pay."""
+    if (count := n_rows // _INNER_ROWS) < _LEAST_INNER_CELLS:
+        return None
+    rng = np.random.default_rng(0)
+    size = min(_INNER_PAIRED_ROWS + 2 * _SAMPLED_PER_CELL * count, len(places))
+    rows = unit_rows(vectors[rng.choice(places, size, replace=False)])[0]
+    sample = as_rows(rows[distinct_rows(rows)], ONE_THREAD)
+    fitted = sample[_INNER_PAIRED_ROWS:]
+    if len(fitted) < count:
+        return None
+    # Seeds that lie as the rows do give cells of even size, which matters more than their fit.
+    means = normalize(lloyd(fitted, fitted.rows[:count], _INNER_STEPS))
+    paired = sample[:_INNER_PAIRED_ROWS]
+    return _calibrated(paired, means, float(np.arccos(threshold)), True, _FOUND_IN_HALF)
 
 
 def _calibrated(

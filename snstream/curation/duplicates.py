@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snstream.curation.cells import Cells
-from snstream.curation.entries import BYTES_BESIDE_VECTOR, Entries, Role, spilled_dtype
+from snstream.curation.cells import Cells, entry_bytes, spilled_dtype
+from snstream.curation.entries import Entries, Role
 from snstream.curation.pairs import matches_between, matches_in
 from snstream.execution.array_tables import as_table
 from snstream.execution.executor import Executor
@@ -28,7 +28,7 @@ _BLOCKS_HELD = 3
 """As read, as arrays, and a cell's unit vectors."""
 _ROUNDING = 1e-5
 """Checked rows were normalised, which must not round one of them to a rank after itself."""
-_ENTRIES, _SKIPPED, _PARTNERS = 0, 1, slice(2, None)
+_ENTRIES, _SKIPPED, _PARTNERS = 0, 1, np.s_[2:]
 """The places in a tally. The last are for the checked rows."""
 
 
@@ -55,9 +55,9 @@ def compare_all(search: Search, stage: Stage, edges: np.ndarray) -> Compared:
     own, among, cells = search[:3]
     alone, most = among is own, 1 - search.threshold
     dtype = spilled_dtype(own.source.dtype, among.source.dtype)
-    entry_bytes = own.source.n_columns * dtype.itemsize + BYTES_BESIDE_VECTOR
-    own_bytes = cells.mean_visits * own.source.n_rows * entry_bytes
-    other_bytes = 0 if alone else among.source.n_rows * entry_bytes
+    each = entry_bytes(own.source.n_columns, dtype)
+    own_bytes = cells.mean_visits * own.source.n_rows * each
+    other_bytes = 0 if alone else among.source.n_rows * each
     by_cell = Shuffle(stage, "cells", cells.count, own_bytes + other_bytes)
     by_part = Shuffle(stage, "matches", len(edges) - 1, own.source.n_rows * _MATCH_BYTES)
     stage.check_room(by_cell.n_bytes + by_part.n_bytes)
@@ -79,7 +79,7 @@ def compare_all(search: Search, stage: Stage, edges: np.ndarray) -> Compared:
             parts = by_part.spill(own, compare, named, _BLOCKS_HELD * by_cell.most_bytes)
             for part, bucket in zip(parts, buckets, strict=True):
                 matches.add(part)
-                advance(bucket.n_bytes // entry_bytes)
+                advance(bucket.n_bytes // each)
     expected = None if checked is None else checked.rows[entries.tally[_PARTNERS] > 0]
     return Compared(by_part.buckets(own, matches), n_skipped, expected)
 

@@ -18,7 +18,6 @@ from snstream.kernels.sweeps.packing import padded
 
 ORDERS = {"first": 0.0, "central": 1.0, "far": -1.0}
 """For each way to keep, what a row's angle to its cell's mean is multiplied by for its key."""
-BYTES_BESIDE_VECTOR = 21
 
 
 class Entries(NamedTuple):
@@ -63,7 +62,8 @@ class Role:
 
     def entries(self, piece: Piece) -> tuple[Entries, np.ndarray]:
         """Also which of them are at home. An invalid row has none."""
-        rows, cells, at_home, angles = self.cells.visits(piece, self.seeks)
+        rows, cells, at_home, angles = self.cells.visits(piece.rows, self.seeks)
+        piece.check(np.flatnonzero(np.isnan(angles)))
         as_stored = np.can_cast(piece.rows.dtype, self.dtype)
         vectors = piece.rows if as_stored else unit_rows(piece.rows)[0]
         copies = np.zeros(len(rows), bool)
@@ -73,7 +73,7 @@ class Role:
         kept = at_home | ~copies
         rows = rows[kept]
         entries = Entries(
-            vectors[rows].astype(self.dtype, copy=False),
+            vectors.take(rows, axis=0).astype(self.dtype, copy=False),
             piece.first + rows,
             self.keys(angles[rows]),
             np.full(len(rows), self.seeks),
@@ -81,12 +81,6 @@ class Role:
             cells[kept],
         )
         return entries, at_home[kept]
-
-
-def spilled_dtype(*dtypes: np.dtype) -> np.dtype:
-    """The rows' own type, unless unit rows in float32 are narrower."""
-    common = np.result_type(*dtypes).newbyteorder("=")
-    return common if common.itemsize < 4 else np.dtype(np.float32)
 
 
 def _repeats(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -97,7 +91,7 @@ def _repeats(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return later
 
 
-def unit_vectors(rows: np.ndarray) -> np.ndarray:
+def unit_vectors(entries: Entries, places: np.ndarray) -> np.ndarray:
     """As `closest` takes them."""
-    unit = unit_rows(rows)[0]
+    unit = unit_rows(entries.vectors.take(places, axis=0))[0]
     return padded(unit, np.float32) if unit.shape[1] % LANES else unit

@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snstream.curation.cells import Cells, inner_cells
 from snstream.curation.entries import Entries, unit_vectors
 from snstream.execution.shuffle import Bucket
 from snstream.kernels.standalone.closest import closest
 from snstream.search.sampling import row_keys
+
+_MOST_PAIRS_LEFT = 0.7
+"""Rows that all lie close visit most of the inner cells, which would then only add work."""
 
 
 class Matches(NamedTuple):
@@ -39,24 +43,45 @@ def matches_in(bucket: Bucket, block_bytes: int, most: float) -> Iterator[Matche
     blocks = bucket.blocks(block_bytes)
     if len(blocks) == 1:
         entries = Entries.of(bucket.read())
-        yield Matches.joined(
-            matches_between(
-                entries, own[entries.seeks[own]], entries, own[entries.offered[own]], most
-            )
-            for own in _by_cell(entries.cells)
-        ).best()
+        cells = _by_cell(np.arange(len(entries.rows)), entries.cells, bucket.groups)
+        sides = ((own[entries.seeks[own]], own[entries.offered[own]]) for own in cells)
+        yield Matches.joined(_in_cell(entries, s, entries, o, most) for s, o in sides).best()
         return
     for offering in _distinct_offers(blocks, block_bytes):
         for block in blocks:
             seeking = Entries.of(block.read())
             seekers = np.flatnonzero(seeking.seeks)
             offers = np.arange(len(offering.rows))
-            yield matches_between(seeking, seekers, offering, offers, most)
+            yield _in_cell(seeking, seekers, offering, offers, most).best()
 
 
-def _by_cell(cells: np.ndarray) -> list[np.ndarray]:
+def _in_cell(
+    seeking: Entries, seekers: np.ndarray, offering: Entries, offers: np.ndarray, most: float
+) -> Matches:
+    """`matches_between`, by way of inner cells where those save pairs. A row may match in each."""
+    n_pairs = len(seekers) * len(offers)
+    n_rows = 2 * n_pairs // max(len(seekers) + len(offers), 1)  # of a set that is as costly a row
+    if (cells := inner_cells(offering.vectors, offers, n_rows, 1 - most)) is not None:
+        offered = _visitors(cells, offering, offers)
+        same = seeking is offering and np.array_equal(seekers, offers)
+        sides = list(
+            zip(offered if same else _visitors(cells, seeking, seekers), offered, strict=True)
+        )
+        if sum(len(s) * len(o) for s, o in sides) < _MOST_PAIRS_LEFT * n_pairs:
+            return Matches.joined(matches_between(seeking, s, offering, o, most) for s, o in sides)
+    return matches_between(seeking, seekers, offering, offers, most)
+
+
+def _visitors(cells: Cells, entries: Entries, places: np.ndarray) -> list[np.ndarray]:
+    visits = cells.visits(entries.vectors.take(places, axis=0))
+    return _by_cell(places[visits.rows], visits.cells, range(cells.count))
+
+
+def _by_cell(places: np.ndarray, cells: np.ndarray, numbers: range) -> list[np.ndarray]:
+    """The places in each of the cells with these numbers."""
+    cells = (cells - numbers.start).astype(np.min_scalar_type(len(numbers)))  # sorts by radix
     order = np.argsort(cells, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(cells[order])) + 1)
+    return np.split(places[order], np.cumsum(np.bincount(cells, minlength=len(numbers)))[:-1])
 
 
 def _distinct_offers(blocks: list[Bucket], block_bytes: int) -> Iterator[Entries]:
@@ -80,11 +105,12 @@ def matches_between(
     is_offer = order >= len(seekers)
     limits = np.cumsum(is_offer)[~is_offer]
     offers = offers[order[is_offer] - len(seekers)]
-    seekers = seekers[order[~is_offer]][limits > 0]
-    if not len(seekers):
+    seekers = seekers[order[~is_offer]]
+    if not limits.any():
         return Matches.joined([])
-    own = unit_vectors(seeking.vectors[seekers])
-    others = unit_vectors(offering.vectors[offers])
-    partners, gaps = closest(own, others, limits[limits > 0], most)
+    own = others = unit_vectors(offering, offers)
+    if seeking is not offering or not np.array_equal(seekers, offers):
+        own = unit_vectors(seeking, seekers)
+    partners, gaps = closest(own, others, limits, most)
     hit = partners >= 0
     return Matches(seeking.rows[seekers[hit]], offering.rows[offers[partners[hit]]], gaps[hit])

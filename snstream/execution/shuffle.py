@@ -20,6 +20,7 @@ import pyarrow as pa
 
 from snstream.execution.executor import Executor
 from snstream.execution.plan import Span
+from snstream.execution.resources import Resources
 from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import read_ranges
@@ -27,6 +28,8 @@ from snstream.io.storage.staging import Put, Receipt, Stage, tidy_away
 
 FILE_BYTES = 64 << 20
 """What a file and a bucket aim at. A task holds a few times that, and stays below 1 GB."""
+ONE_THREAD = Resources(2 * FILE_BYTES, 1)
+"""What a task has for a search among its own rows."""
 MOST_WAYS = 64
 """So a request fetches 1 MiB or more, and two rounds serve 275 GB."""
 LEAST_FILE_BYTES, _LEAST_FILES = 4 << 20, 16
@@ -39,6 +42,10 @@ _COPIES_HELD = 3
 """Of a file, as it is spilled: as placed, joined, and sorted."""
 _FILES_PER_THREAD = 8
 """In a later round, so much is spilled at a time. It is soon removed, often unwritten."""
+
+
+def file_bytes_for(n_bytes: float) -> int:
+    return int(min(max(n_bytes / _LEAST_FILES, LEAST_FILE_BYTES), FILE_BYTES))
 
 
 class Placed(NamedTuple):
@@ -114,7 +121,7 @@ class Shuffle:
 
     @property
     def file_bytes(self) -> int:
-        return int(min(max(self.n_bytes / _LEAST_FILES, LEAST_FILE_BYTES), FILE_BYTES))
+        return file_bytes_for(self.n_bytes)
 
     @property
     def most_bytes(self) -> int:

@@ -370,7 +370,9 @@ def test_workers_read_the_weights_themselves(client, form, tmp_path):
     def fit():
         return mixture().fit(data, sample_weight=given).update(data, sample_weight=given)
 
-    with mock.patch.object(Weights, "_checked", side_effect=AssertionError("the driver reads them")):
+    with mock.patch.object(
+        Weights, "_checked", side_effect=AssertionError("the driver reads them")
+    ):
         assert_same_model(on(client, fit), expected)
 
 

@@ -12,7 +12,7 @@ from snstream.execution.draw import Draw, Drawn
 from snstream.execution.executor import Executor
 from snstream.execution.resources import Resources
 from snstream.execution.sample import Sample
-from snstream.execution.shuffle import FILE_BYTES
+from snstream.execution.shuffle import ONE_THREAD
 from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage import files
 from snstream.io.storage.places import Place
@@ -22,8 +22,6 @@ from snstream.search.sampling import merged, rows_to_draw
 # Safe guesses: a file is some tens of MB, and the pilot is as large as a small search's core.
 _FILE_ROWS, _PILOT_ROWS = 32_768, 32_768
 _PILOT = "pilot"
-ONE_THREAD = Resources(2 * FILE_BYTES, 1)
-"""What a task has."""
 Weighted = tuple[np.ndarray, np.ndarray]
 """Rows, and their weights."""
 

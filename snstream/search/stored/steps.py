@@ -10,7 +10,7 @@ from snstream.execution.array_tables import as_arrays, as_table
 from snstream.execution.executor import Executor
 from snstream.execution.routing import steering_routes
 from snstream.execution.sample import Sample
-from snstream.execution.shuffle import FILE_BYTES, Bucket, Placed, Shuffle, Spilled
+from snstream.execution.shuffle import FILE_BYTES, ONE_THREAD, Bucket, Placed, Shuffle, Spilled
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import tidy_away
 from snstream.model.family import SPHERICAL_KMEANS, Family
@@ -22,7 +22,6 @@ from snstream.search.seeding import lloyd
 from snstream.search.split_merge import Moved, Proposals, best_moves, price_of_entropy, proposals
 from snstream.search.stored.reached import Reached, SavedScorer
 from snstream.search.stored.sample import (
-    ONE_THREAD,
     StoredSample,
     Weighted,
     joined,
