@@ -138,7 +138,7 @@ class Cluster:
 
 
 def reruns(args):
-    (n_rows, n_kills), rng = args.pick((40_000, 10), (20_000, 1)), np.random.default_rng(0)
+    (n_rows, n_kills), rng = args.pick((100_000, 10), (20_000, 1)), np.random.default_rng(0)
     centres = rng.standard_normal((16, COLUMNS))
     rows = centres[rng.integers(16, size=n_rows)] + rng.standard_normal((n_rows, COLUMNS))
     title = (
@@ -152,19 +152,13 @@ def reruns(args):
         model, labels = folder / "model.npz", ["--labels", folder / "labels.zarr"]
         fit = [store, "-k", 16, "-o", model, *labels, "--checkpoint", folder / "at.npz"]
         fit += ["--init", "k-means++", "--max-iter", 4, "--tol", 0, "--assignment", "stochastic"]
+        known = fitted / model.name
         commands = {
             "fit": fit,
-            "dedup": [store, "-o", folder / "marks.parquet", "--threshold", 0.85, "--force"],
-            "sample": [
-                fitted / model.name,
-                store,
-                "-n",
-                1000,
-                "-o",
-                folder / "s.parquet",
-                "--force",
-            ],
-            "split": [fitted / model.name, store, "-o", folder / "shards", "--force"],
+            "predict": [known, store, "-o", folder / "labels", "--resume", "--force"],
+            "dedup": [store, "-o", folder / "marks", "--threshold", 0.85, "--force"],
+            "sample": [known, store, "-n", 1000, "-o", folder / "sample", "--force"],
+            "split": [known, store, "-o", folder / "shards", "--force"],
         }
         cluster, counts = Cluster(stack), []
         for name, words in commands.items():

@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import signal
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from snstream import find_duplicates
-from snstream.curation import cells
+from snstream.curation import cells, pairs
 from snstream.execution import shuffle
 from tests import reference
 from tests.cli.shell import attempt, succeed
@@ -68,6 +69,27 @@ def test_pairs_are_found_across_the_borders_of_cells(keep):
     assert np.sum(np.triu(staying @ staying.T, 1) >= 0.95) <= 0.01 * len(marked)
     assert facts_of(table)["recall"] >= 0.99
     assert (keep == "first") == np.all(partners[marked] < marked)
+
+
+@pytest.mark.parametrize(
+    ("against", "file_bytes"), [(False, 1 << 20), (True, 1 << 20), (False, 50_000)]
+)
+def test_large_cells_are_cut_into_inner_ones(monkeypatch, against, file_bytes):
+    monkeypatch.setattr(cells, "_cell_count", lambda *_: 2)
+    monkeypatch.setattr(cells, "_INNER_ROWS", 40)
+    monkeypatch.setattr(cells, "_INNER_PAIRED_ROWS", 128)
+    monkeypatch.setattr(shuffle, "FILE_BYTES", file_bytes)
+    monkeypatch.setattr("snstream.io.sources.base.PIECE_BYTES", 50_000)
+    rows, others = (ROWS[:1200], ROWS[1200:]) if against else (ROWS, ROWS)
+    with mock.patch.object(pairs, "closest", wraps=pairs.closest) as closest:
+        partners, cosines = columns(
+            find_duplicates(rows, 0.95, against=others if against else None)
+        )
+    assert closest.call_count > 20
+    best, highest = reference.best_partners(rows, others, against or EARLIER)
+    assert not np.any(partners[highest < 0.95] >= 0)
+    assert np.mean((partners == best)[highest >= 0.95]) > 0.98
+    assert_allclose(cosines[partners == best], highest[partners == best], atol=2e-6)
 
 
 def test_keep_central_and_far_are_opposites():
