@@ -21,11 +21,11 @@ Node = zarr.Array | zarr.Group
 BFLOAT16 = "snstream:bfloat16"
 
 
-def store_at(place: Place, read_only: bool = True) -> StorePath:
+def store_at(place: Place) -> StorePath:
     if place.local:
-        return StorePath(LocalStore(place.path, read_only=read_only))
+        return StorePath(LocalStore(place.path, read_only=True))
     fs = place.fs if getattr(place.fs, "asynchronous", False) else AwaitableFileSystem(place.fs)
-    return StorePath(FsspecStore(fs, read_only, place.path))
+    return StorePath(FsspecStore(fs, read_only=True, path=place.path))
 
 
 def open_node(path: StorePath, name: str) -> Node | None:
