@@ -19,6 +19,8 @@ NO_BOUND = 1 << 64
 NO_KEYS = np.empty(0, np.uint64)
 
 _COMPARED, _COMPARED_IF_PLAIN = 16, 64
+"""Leading columns hashed for the low half, and for the high half of rows that start with mere
+zeros or signs. Safe guesses, but saved fingerprints depend on them."""
 _LEAST_ROUNDED = 8
 """Rounded rows with fewer columns than this would often be equal by chance."""
 _LOW_HALF = np.uint64(0xFFFF_FFFF)

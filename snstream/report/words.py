@@ -4,7 +4,7 @@ import re
 import unicodedata
 from functools import cache
 
-_LONGEST_WORD = 30
+_LONGEST_WORD = 30  # a safe guess: longer tokens are mostly hashes and addresses
 
 # Only words that never name a topic. scikit-learn's list also drops "bill", "interest" and "top".
 # Those of other languages need no list: they are as common in one cluster as in the next.

@@ -24,6 +24,7 @@ _SIGNS_OF_DAMAGE = (
     *(SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
 )
 _LARGEST_PUT = 5 << 30
+"""The most that S3 takes in one request."""
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]

@@ -29,6 +29,7 @@ CHUNK_BYTES = (1 << 20, 16 << 20)
 _LEAST_CHUNKS = 32
 """So that the padding stays within some 3% of the store."""
 SIDE_CHUNK_ROWS = 32_768
+"""The most ids or texts in a chunk. A safe guess: few files, each still quick to decode whole."""
 
 Progress = Callable[[int], object] | None
 
