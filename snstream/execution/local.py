@@ -11,14 +11,13 @@ from typing import Any, TypeVar
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, Job, read_ahead, run_segment, run_span, segments_of
 from snstream.execution.plan import Span, fold_tree
-from snstream.execution.resources import Resources
+from snstream.execution.resources import MODEL_COPIES, Resources
 from snstream.io.sources.base import Rows
 
 T = TypeVar("T")
 
-_MODEL_COPIES = 4
-"""Arrays the size of a result that a fit holds: two models, their statistics, packed means."""
 _FAR_AHEAD = 2
+"""Spans for each thread that may run ahead of a slow one. A safe guess: each holds a result."""
 _READERS_PER_CORE = 4
 """On an object store, threads spend most of their time waiting."""
 
@@ -83,7 +82,7 @@ class LocalExecutor(Executor):
     def _choose_threads(self, job: Job[T]) -> tuple[int, bool]:
         """The number of threads, and whether they share each span rather than take one each."""
         source, cores = self.source, self.resources.n_threads
-        room = max(self.resources.memory - self.reserved - _MODEL_COPIES * job.footprint, 32 << 20)
+        room = max(self.resources.memory - self.reserved - MODEL_COPIES * job.footprint, 32 << 20)
         wanted = cores * _READERS_PER_CORE if source.remote else cores
         reading = 0 if source.resident else source.read_bytes
         readers = max(min(wanted, room // max(reading + job.footprint, 1)), 1)
@@ -98,7 +97,7 @@ class LocalExecutor(Executor):
         if not self.keep:
             return 0
         free = self.resources.memory - self.reserved
-        free -= (_MODEL_COPIES + n_threads + 2) * job.footprint
+        free -= (MODEL_COPIES + n_threads + 2) * job.footprint
         if free < self.source.n_rows * self.source.row_bytes:
             # Keeping a part saves only that part of the reading, so it is not worth a close call:
             # decoders and the allocator hold on to more than is being read.

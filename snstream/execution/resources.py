@@ -15,6 +15,8 @@ PROCESS_BYTES = 450_000_000
 """Set aside for Python, the libraries and Numba's compiler."""
 SMALL_LIMIT = 128_000_000
 """A limit that leaves no room for the process itself bounds the data alone, up to this size."""
+MODEL_COPIES = 4
+"""Arrays of K x d that a fit holds at once: two models, their statistics, and the packed means."""
 
 
 @dataclass(frozen=True)

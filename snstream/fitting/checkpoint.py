@@ -21,7 +21,7 @@ from snstream.io.outputs.model_file import (
     tree_from,
     tree_parts,
 )
-from snstream.io.sources.base import Source
+from snstream.io.sources.base import Source, row_buffers
 from snstream.io.sources.weights import ArrayWeights
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
@@ -130,9 +130,8 @@ def data_digest(data: Dataset) -> str:
 
 def _checksum(source: Source) -> int:
     checksum = 0
-    for rows in source.read(0, source.n_rows):
-        for array in (rows.indptr, rows.indices, rows.data) if source.sparse else (rows,):
-            checksum = zlib.crc32(np.ascontiguousarray(array).view(np.uint8).data, checksum)
+    for buffer in row_buffers(source):
+        checksum = zlib.crc32(buffer.data, checksum)
     return checksum
 
 

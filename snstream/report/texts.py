@@ -1,7 +1,6 @@
 """The ids and texts that go with the rows, read range by range wherever the rows are."""
 
 import os
-import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from functools import partial
@@ -14,7 +13,8 @@ import pyarrow.compute as pc
 
 from snstream.errors import DataError, warn
 from snstream.io.outputs.column_types import common_type, first_piece, plain, read_as
-from snstream.io.sources.base import RowRange, Source
+from snstream.io.sources.base import RowRange, Source, overlaps
+from snstream.io.sources.dimensions import bare
 from snstream.io.sources.stored import listed
 from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, open_text
 from snstream.io.storage.places import Place
@@ -111,7 +111,7 @@ def text_column_of(source: Source, name: str | None) -> str | None:
 
 
 def _evident_column(source: Source) -> str | None:
-    by_name = {re.sub(r"[\W_]", "", name.lower()): name for name in source.side_columns}
+    by_name = {bare(name): name for name in source.side_columns}
     named = {n: first_piece(source, n) for n in filter(None, map(by_name.get, _TEXT_NAMES.split()))}
     if texts := [name for name, piece in named.items() if plain(piece.type) == pa.string()]:
         return next((name for name in texts if _is_filled(named[name])), texts[0])
@@ -167,8 +167,8 @@ def _copied(pieces: Iterable[pa.Array], origin: Any) -> Column:
 def _copies_from(path: str, starts: np.ndarray, start: int) -> Iterator[pa.Array]:
     with pa.OSFile(path) as file:
         batches = pa.ipc.open_file(file)
-        for index in range(int(starts.searchsorted(start, "right")) - 1, len(starts) - 1):
-            yield batches.get_batch(index)[0][max(start - starts[index], 0) :]
+        for index, low, high in overlaps(starts, start, starts[-1]):
+            yield batches.get_batch(index)[0][low:high]
 
 
 def _from_file(source: Source, place: Place) -> Iterator[pa.Array]:

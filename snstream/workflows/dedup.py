@@ -9,19 +9,19 @@ from snstream.curation.cells import find_cells
 from snstream.curation.duplicates import Search, compare_all
 from snstream.curation.entries import ORDERS
 from snstream.curation.verdicts import DUPLICATES, Facts, write_verdicts
-from snstream.errors import DataError, warn
+from snstream.errors import warn
 from snstream.execution.choice import reaching
 from snstream.execution.plan import part_edges
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.row_tables import check_parquet
-from snstream.io.sources.base import Source
+from snstream.io.sources.base import Source, check_alike
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import staging
 from snstream.workflows import validation as check
 from snstream.workflows.settings import Settings
 
-_WANTED_RECALL = 0.99
+_WANTED_RECALL = 0.99  # a safe guess at what users expect; it only decides when to warn
 
 
 def find_duplicates(
@@ -62,17 +62,13 @@ def _identity(search: Search, sources: list[Source]) -> object:
 
 
 def _check_inputs(sources: list[Source], keep: str, place: Place | None) -> None:
-    first, last = sources[0], sources[-1]
     for source in sources:
         check.has_rows(source)
         check.is_dense(source, "finding duplicates")
         if place is not None:
             check_not_input(place, source)
             check_parquet(place, DUPLICATES)
-    if first.n_columns != last.n_columns:
-        raise DataError(
-            f"{first.name} has {first.n_columns} columns, but {last.name} has {last.n_columns}"
-        )
+    check_alike(sources[-1], sources[0])
     if len(sources) > 1 and keep != "first":
         raise ValueError("keep does not go with against, where all of the other set's rows stay")
 

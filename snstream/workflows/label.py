@@ -1,6 +1,5 @@
 """What a model says about rows: labels and other results for each, and their likelihood."""
 
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from snstream.execution.recall import routes_for
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.outputs.model_file import revision_of
 from snstream.io.sources.base import Source
-from snstream.io.sources.opening import open_source
+from snstream.io.sources.opening import is_a, open_source
 from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.tiles.layout import Assignments
@@ -111,8 +110,7 @@ def checked_top(model: Model, top: Any) -> int:
 
 
 def is_dask_array(X: Any) -> bool:
-    kind: Any = getattr(sys.modules.get("dask.array"), "Array", ())
-    return isinstance(X, kind) and X.ndim == 2
+    return is_a(X, "dask.array", "Array") and X.ndim == 2
 
 
 def log_density(found: Assignments) -> tuple[np.ndarray]:

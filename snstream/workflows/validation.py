@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.execution.resources import Resources
+from snstream.execution.resources import MODEL_COPIES, Resources
 from snstream.io.sources.base import Source
 from snstream.io.sources.weights import ArrayWeights, Weights, stored_weights
 from snstream.model.concentration import MAX_CONCENTRATION, MIN_CONCENTRATION
 from snstream.model.geometry import normalize
 
-_MODEL_COPIES = 4
-"""Arrays of K x d that a fit holds at once: two models, their statistics, and the packed means."""
 _ALWAYS_ALLOWED_BYTES = 64 << 20
 """A safe guess: little beside the process itself, so a tiny limit need not refuse such a model."""
 
@@ -122,7 +120,7 @@ def is_dense(source: Source, purpose: str) -> None:
 
 
 def model_fits(n_components: int, n_columns: int, resources: Resources) -> None:
-    needed = _MODEL_COPIES * 8 * n_components * n_columns
+    needed = MODEL_COPIES * 8 * n_components * n_columns
     if needed > max(resources.memory, _ALWAYS_ALLOWED_BYTES):
         raise ValueError(
             f"{n_components:,} clusters of {n_columns:,} columns need {needed / 1e6:,.0f} MB, but "

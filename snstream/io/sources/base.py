@@ -200,7 +200,7 @@ class Chain(Source):
         filled = [part for part in self._parts if part.n_rows] or self._parts[:1]
         first = filled[0]
         for part in filled:
-            _check_alike(first, part)
+            check_alike(first, part)
         self.offsets = np.cumsum([0, *(part.n_rows for part in self._parts)])
         self.n_rows = int(self.offsets[-1])
         self.name, self.n_columns, self.sparse = name, first.n_columns, first.sparse
@@ -266,7 +266,14 @@ def overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, in
             yield index, int(max(start - first, 0)), int(min(stop, end) - first)
 
 
-def _check_alike(first: Source, other: Source) -> None:
+def row_buffers(source: Source) -> Iterator[np.ndarray]:
+    """The bytes of all rows, for a checksum. Checkpoints depend on their order."""
+    for rows in source.read(0, source.n_rows):
+        for array in (rows.indptr, rows.indices, rows.data) if source.sparse else (rows,):
+            yield np.ascontiguousarray(array).view(np.uint8)
+
+
+def check_alike(first: Source, other: Source) -> None:
     if other.n_columns != first.n_columns:
         raise DataError(
             f"{other.name} has {other.n_columns} columns, but {first.name} has {first.n_columns}"

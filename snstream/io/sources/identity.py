@@ -5,11 +5,10 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import Source
+from snstream.io.sources.base import Source, row_buffers
 from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage import files
 from snstream.io.storage.raw import stamp_in
@@ -52,9 +51,7 @@ def _buffers(part: Source, all_columns: bool) -> Iterator[Any]:
         for table in part.read_table(0, part.n_rows):
             yield serialized(table)
         return
-    for rows in part.read(0, part.n_rows):
-        for array in (rows.indptr, rows.indices, rows.data) if part.sparse else (rows,):
-            yield np.ascontiguousarray(array).view(np.uint8)
+    yield from row_buffers(part)
     if part.id_column is not None:
         for ids in part.read_column(part.id_column, 0, part.n_rows):
             yield serialized(pa.table({"id": ids}))

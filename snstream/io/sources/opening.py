@@ -86,7 +86,7 @@ def _decoded(source: Source, bits: bool) -> Source:
     """The source with bfloat16 widened, and with its bits unpacked if that is asked."""
     if source.dtype.kind == "f" and not bits:
         return source
-    if _is_a(source, "snstream.io.sources.arrays.dask_array", "DaskSource"):
+    if is_a(source, "snstream.io.sources.arrays.dask_array", "DaskSource"):
         return _decoded_blocks(source, bits)
     if bits:
         return unpacked(widened(source))
@@ -115,16 +115,16 @@ def _open_named(
         from snstream.io.sources.files import open_files
 
         return open_files(X, column, id_column, storage_options)
-    if _is_a(X, "zarr", "Array", "Group"):
+    if is_a(X, "zarr", "Array", "Group"):
         from snstream.io.sources.zarr.opening import open_zarr
 
         return open_zarr(X, column, id_column)
-    if _is_a(X, "h5py", "Dataset", "Group"):
+    if is_a(X, "h5py", "Dataset", "Group"):
         from snstream.io.sources.arrays.hdf5 import open_hdf5
 
         return open_hdf5(X, column, id_column)
     for module, classes in _FRAMES.items():
-        if _is_a(X, module, *classes):
+        if is_a(X, module, *classes):
             from snstream.io.sources.tables.frames import open_frame
 
             return open_frame(X, module, column, id_column)
@@ -138,7 +138,7 @@ def _open_plain(X: Any) -> Source:
         from snstream.io.sources.arrays.npy import memmap_source
 
         return memmap_source(X)
-    if _is_a(X, "dask.array", "Array"):
+    if is_a(X, "dask.array", "Array"):
         from snstream.io.sources.arrays.dask_array import DaskSource
 
         return DaskSource(X)
@@ -150,7 +150,7 @@ def _open_plain(X: Any) -> Source:
 
 
 def _open_bfloat16(X: Any) -> Source:
-    if _is_a(X, "torch", "Tensor"):  # It gives NumPy no array of this type.
+    if is_a(X, "torch", "Tensor"):  # It gives NumPy no array of this type.
         X = X.detach().cpu().view(sys.modules["torch"].int16).numpy()
     array = np.asarray(X).view("V2")
     return ArraySource(array if _is_real_matrix(array) else _checked(from_bfloat16(array)))
@@ -190,9 +190,10 @@ def _is_real_matrix(array: np.ndarray) -> bool:
 
 
 def _is_path(X: Any) -> bool:
-    return isinstance(X, str | os.PathLike) or _is_a(X, "snstream.io.storage.places", "Place")
+    return isinstance(X, str | os.PathLike) or is_a(X, "snstream.io.storage.places", "Place")
 
 
-def _is_a(X: Any, module: str, *classes: str) -> bool:
+def is_a(X: Any, module: str, *classes: str) -> bool:
+    """`isinstance` for classes given by name, without importing their module."""
     loaded = sys.modules.get(module)
     return loaded is not None and any(isinstance(X, getattr(loaded, c, ())) for c in classes)
