@@ -66,7 +66,7 @@ class Cost(NamedTuple):
     worker_bytes: int
 
 
-def _peak_bytes():
+def peak_bytes():
     with open("/proc/self/status") as lines:  # `getrusage` also counts the parent
         return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024
 
@@ -87,7 +87,7 @@ def cost_of(line, warming):
 
         before = used()
         seconds, peak = common.run_command(*line, *flags)
-        return Cost(seconds, *(used() - before), peak, max(client.run(_peak_bytes).values()))
+        return Cost(seconds, *(used() - before), peak, max(client.run(peak_bytes).values()))
 
 
 def command_lines(data, out):

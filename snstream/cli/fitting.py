@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import permutations
 from typing import TYPE_CHECKING
 
 from snstream.cli.info import choices_of, describe_model, print_model
@@ -32,6 +33,7 @@ def fit_and_write(
     as_json: bool,
     report: Report | None = None,
 ) -> None:
+    from snstream.io.outputs.guarding import lies_within
     from snstream.model.fitted import stage
     from snstream.workflows.fit import fit
     from snstream.workflows.label import label_to
@@ -42,8 +44,10 @@ def fit_and_write(
     check_options({"--labels": labels, "--top": top, "--outliers": outliers}, "fit")
     checkpoint = settings.checkpoint
     places = [job.place(str(path)) for path in (model, labels, checkpoint) if path is not None]
-    if len({place.location for place in places}) < len(places):
-        raise ValueError("the model, the labels and the checkpoint need a path each")
+    if any(lies_within(one.location, other) for one, other in permutations(places, 2)):
+        raise ValueError(
+            "the model, the labels and the checkpoint need a path each, none within another"
+        )
     force = force or (checkpoint is not None and _is_rerun(places[0], places[-1]))
     check_new(places[0], force)
     advice = "no output is half written. With --checkpoint, a rerun would go on from here"

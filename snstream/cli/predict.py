@@ -11,7 +11,8 @@ def run(
     model_file: o.ModelFile,
     data: o.Data,
     output: Annotated[
-        str, o.flag("--output", "The labels: .zarr, .parquet, .csv or .npy.", "OUT", "-o")
+        str,
+        o.flag("--output", "The labels: a folder/, .zarr, .parquet, .csv or .npy.", "OUT", "-o"),
     ],
     topics: o.Topics = None,
     top: o.Top = 1,

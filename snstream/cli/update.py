@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json
 from snstream.cli.running import Run, check_new_labels, on_interrupt
-from snstream.errors import MissingFileError
+from snstream.errors import MissingFileError, warn
 
 
 def run(
@@ -56,6 +56,11 @@ def run(
         if half_life is not None:
             model = replace(model, settings=replace(model.settings, half_life=half_life))
         source = model.checked(job.open(data, column, bits, id_column))
+        if weight_column is None and model.row_weight != 1:
+            warn(
+                f"{model_file} was fitted with weights. Without --weight-column, each new row "
+                f"weighs as the average old one, {model.row_weight:.3g}"
+            )
         if out is None:
             model, changes = update(model, source, grow, weight_column)
         else:

@@ -27,13 +27,11 @@ from snstream.search.seeding import lloyd
 ONE_CELL_UP_TO = 16_384  # a safe guess at where comparing all pairs is as quick as finding cells
 MOST_VISITS = 8  # each visit is one more copy of the row to regroup
 _CELL_ROWS = 750  # smaller cells mean fewer comparisons, but more means and more visits
-_MOST_SMALL_CELLS = (
-    2048  # at 1,333 both ways took the same time; at 13,333 inner cells were quicker
-)
+_MOST_SMALL_CELLS = 2048
+"""At 1,333 both ways took the same time, and at 13,333 inner cells were quicker."""
 _BYTES_BESIDE_VECTOR = 21  # the other columns of `Entries`
-_CELLS_PER_FILE = (
-    8  # with its visitors, a cell of several times the mean size then fits in a bucket
-)
+_CELLS_PER_FILE = 8
+"""With its visitors, a cell of several times the mean size then fits in a bucket."""
 _INNER_ROWS = 1000  # with half or twice as many, the long set took 18% and 7% longer
 _LEAST_INNER_CELLS = 6  # rows visit so many of fewer cells that they save little
 _INNER_STEPS = 4  # of k-means; a safe guess

@@ -37,8 +37,9 @@ def find_duplicates(
         Which of two near-duplicates ranks before the other, and so stays unmarked: the "first",
         or the one that is more "central" or more "far" in its cluster.
     out
-        A .parquet file to write, in place of returning a table. The rows are regrouped beside it,
-        on the active Dask cluster if there is one. Without it that is done in the temporary folder.
+        A .parquet file, or without a suffix a folder of parts, to write in place of returning a
+        table. The rows are regrouped beside it, on the active Dask cluster if there is one.
+        Without it that is done in the temporary folder.
     on_invalid, memory_limit, n_jobs
         As for `SphericalNormalMixture`. A skipped row is never marked.
 
@@ -71,7 +72,8 @@ def balanced_sample(
 
     `pick` takes a cluster's rows at "random", or its most "central" or "far" ones. The table has
     ``row``, the id if there are ids, and ``label``, in the order of the rows. With `out`, it is
-    written to that .parquet file instead. The model's `on_invalid` and `memory_limit` apply.
+    written to that .parquet file or folder of parts instead. The model's `on_invalid` and
+    `memory_limit` apply.
     """
     source = open_source(X, storage_options=storage_options)
     place = None if out is None else Place.of(out, storage_options)

@@ -17,7 +17,9 @@ def facts_of(fitted: Fitted) -> dict[str, str]:
         f"{noun}s": f"{fitted.n_clusters:,}",
         "rows": f"{record.n_rows:,}{skipped}",
         "columns": f"{parameters.p + 1:,}",
-        f"{noun} sizes": _range_of(counts, ",.0f"),
+        f"{noun} {'sizes' if record.row_weight in (None, 1) else 'weights'}": _range_of(
+            counts, ",.0f"
+        ),
         "mean angle": f"{mean_angle(fitted.angles):.3f} rad",
     }
     if tree:

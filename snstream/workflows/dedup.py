@@ -13,7 +13,7 @@ from snstream.errors import warn
 from snstream.execution.choice import reaching
 from snstream.execution.plan import part_edges
 from snstream.io.outputs.guarding import check_not_input
-from snstream.io.outputs.row_tables import check_parquet
+from snstream.io.outputs.row_tables import check_parquet, is_folder
 from snstream.io.sources.base import Source, check_alike
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage.places import Place
@@ -66,7 +66,7 @@ def _check_inputs(sources: list[Source], keep: str, place: Place | None) -> None
         check.has_rows(source)
         check.is_dense(source, "finding duplicates")
         if place is not None:
-            check_not_input(place, source)
+            check_not_input(place, source, is_folder(place))
             check_parquet(place, DUPLICATES)
     check_alike(sources[-1], sources[0])
     if len(sources) > 1 and keep != "first":

@@ -16,7 +16,7 @@ from snstream.execution.plan import part_edges
 from snstream.fitting.restarts import seed_or_random
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.model_file import revision_of
-from snstream.io.outputs.row_tables import RowTable, check_parquet
+from snstream.io.outputs.row_tables import RowTable, check_parquet, is_folder
 from snstream.io.sources.base import Source
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage.marks import check_replaceable
@@ -48,7 +48,7 @@ def balanced_sample(
             f"{executor.resources.memory / 1e6:,.0f} MB: raise memory_limit (--memory)"
         )
     if place is not None:
-        check_not_input(place, source)
+        check_not_input(place, source, is_folder(place))
         check_parquet(place, SAMPLE)
     with executor.reserving(needed):
         chosen = choose_rows(executor, scorer_for(model, executor)[0], n, pick, seed)
@@ -87,7 +87,7 @@ def split(model: Model, source: Source, place: Place) -> np.ndarray:
     source = model.checked(source)
     check.has_rows(source)
     check.is_dense(source, "a split")
-    check_not_input(place, source)
+    check_not_input(place, source, of_parts=True)
     check_replaceable(place, SPLIT)
     executor = model.settings.executor(source)
     known = identity_of(source, all_columns=True)

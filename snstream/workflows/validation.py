@@ -62,6 +62,8 @@ def seed_of(random_state: Any) -> int | None:
 def shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
         array = np.array(np.asarray(values), np.float64, order="C")
+        if np.ma.is_masked(values):
+            array[np.ma.getmaskarray(values)] = np.nan
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}") from None
     if array.shape != shape:

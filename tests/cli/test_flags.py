@@ -11,7 +11,7 @@ OPTIONS = """--clusters --topics --model --concentration --assignment --init --m
     --balanced --seed --skip-invalid --recall --half-life --memory --threads --checkpoint --quiet"""
 # These apply wherever a command has them.
 ALWAYS = """--output --labels --report --plot --force --json --storage-options --scheduler --resume
-    --grow --rows"""
+    --grow --rows --weight-column"""
 FIT = "fit rows.npy -k 3 -o model.npz -q"
 NAMED = [
     ("--top", f"{FIT} --top 2", 1),

@@ -285,10 +285,10 @@ def test_a_merge_names_what_it_drops(option):
         merge([fitted("mixture"), other])
 
 
-def test_a_merge_names_columns_in_another_order():
+def test_a_merge_refuses_columns_in_another_order():
     frame = pd.DataFrame(ROWS, columns=list("abcdefgh"))
     models = [SphericalKMeans(3, **PLAIN).fit(each) for each in (frame, frame.iloc[:, ::-1])]
-    with pytest.raises(UserWarning, match="feature names differ"):
+    with pytest.raises(ValueError, match="model 1 has its dimensions in another order"):
         merge(models)
 
 

@@ -100,6 +100,9 @@ def test_the_commands_take_a_column(tmp_path, monkeypatch):
     succeed("update model.npz data --weight-column tokens --labels labels")
     total = load("model.npz")._fitted.estimate.counts.sum()
     np.testing.assert_allclose(total, WEIGHTS[:4000].sum())
+    again = succeed("update model.npz data")
+    assert "was fitted with weights" in again.stderr
+    assert "cluster weights" in succeed("info model.npz").stdout
     refused = attempt("update model.npz data --weight-column size")
     assert "part-00000.parquet has no column 'size'" in refused.stderr
 
@@ -125,6 +128,7 @@ def test_a_bad_weight_is_refused_with_its_file_and_row(usual, odd, fault, tmp_pa
 def test_arrays_and_columns_that_cannot_serve_are_refused():
     for weights, cause in [
         (da.from_array(np.where(np.arange(len(ROWS)) == 77, -1, 1), 50), "row 77 is negative"),
+        (np.ma.masked_equal(np.arange(len(ROWS)), 9), "row 9 is not finite"),
         (zarr.ones(5), r"must have shape \(12000,\)"),
         (da.zeros(len(ROWS)), "at least one weight that is not zero"),
         ("tokens", "has no column 'tokens'"),

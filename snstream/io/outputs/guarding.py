@@ -1,32 +1,46 @@
 """Keeping an output away from the input: it must neither replace it nor become part of it."""
 
-import posixpath
+import os
 import re
+from pathlib import Path
 
 from fsspec.utils import glob_translate
 
+from snstream.errors import warn
 from snstream.io.sources.base import Source
 from snstream.io.sources.formats import format_by_name
+from snstream.io.sources.sifting import SIDECARS
 from snstream.io.storage.places import Place
 
 
-def check_not_input(place: Place, source: Source) -> None:
-    target = place.location
-    locations = [part.location for part in source.parts if part.location]
-    if any(f"{location}/".startswith(f"{target}/") for location in locations):
+def check_not_input(place: Place, source: Source, of_parts: bool = False) -> None:
+    """`of_parts` says that the output is a folder of Parquet, whatever its name."""
+    shards = [part.location for part in source.parts if part.location]
+    if any(lies_within(shard, place) for shard in shards):
         raise ValueError(f"{place} holds the input, so it is not replaced: name another output")
-    for searched in source.searched:
-        if _is_found_in(searched, target) and _could_be_data(target):
-            raise ValueError(
-                f"{place} lies within the input {source.name}, where the next command would take "
-                "it for data. Name an output outside it, or one whose name starts with _"
-            )
+    names = {place.location}
+    if place.local:  # A link in the input's folder is read, wherever it leads.
+        names.add(Path(os.path.abspath(place.path)).as_posix())
+    written = [f"{name}/part-0.parquet" if of_parts else name for name in names]
+    found = [path for path in written if any(_is_found_in(s, path) for s in source.searched)]
+    if not found or format_by_name(found[0]) is None or found[0].endswith(SIDECARS):
+        return
+    complaint = (
+        f"{place} lies within the input {source.name}, where the next command would take "
+        "it for data. Name an output outside it, or one whose name starts with _"
+    )
+    if not found[0].endswith(".npz") or any(shard.endswith(".npz") for shard in shards):
+        raise ValueError(complaint)
+    warn(complaint)  # A model among other shards stops that command, and adds no rows to it.
+
+
+def lies_within(location: str, place: Place) -> bool:
+    return f"{location}/".startswith(f"{place.location}/")
 
 
 def _is_found_in(searched: str, target: str) -> bool:
-    """Whether the listing of that folder or glob reaches the target, or a part within it."""
-    steps = f"{target}/part-0.parquet" if not posixpath.splitext(target)[1] else target
-    names = steps.split("/")
+    """Whether the listing of that folder or glob reaches the target."""
+    names = target.split("/")
     fixed = re.split(r"[*?[]", searched)[0].count("/")
     for depth in range(1, len(names) + 1):
         path = "/".join(names[:depth])
@@ -34,9 +48,3 @@ def _is_found_in(searched: str, target: str) -> bool:
             below = names[depth if path == searched else fixed :]
             return not any(name.startswith((".", "_")) for name in below)
     return False
-
-
-def _could_be_data(target: str) -> bool:
-    """Pages, pictures and notes in JSON are passed over."""
-    suffix = posixpath.splitext(target)[1]
-    return not suffix or (suffix != ".json" and format_by_name(target) is not None)

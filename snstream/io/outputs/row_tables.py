@@ -96,7 +96,7 @@ class RowTable:
         offset: int = 0,
     ) -> Self:
         """`source` gives the ids, if any, and `results` the dtype of each further column."""
-        numbered = numbered or _is_folder(place)
+        numbered = numbered or is_folder(place)
         id_column = None if source is None else source.id_column
         types = [pa.from_numpy_dtype(dtype) for dtype in results.values()]
         if source is not None and id_column is not None:
@@ -122,7 +122,7 @@ class RowTable:
         self.put_table(put, self.offset + rows.start, pa.table(arrays, schema=self.schema))
 
     def put_table(self, put: Put, first_row: int, table: pa.Table) -> None:
-        if _is_folder(self.place):
+        if is_folder(self.place):
             write_parquet(sink := pa.BufferOutputStream(), table.schema, [table])
             put(f"{DRAFT}/{part_name(first_row)}", [sink.getvalue()])
         else:
@@ -132,7 +132,7 @@ class RowTable:
         for name, (size, _) in chain.from_iterable(each.files.items() for each in receipts):
             if len(content := files.get(place := self.stage.place(name))) != size:
                 raise DataError(f"{place} was cut short after it was written: run again")
-            if _is_folder(self.place):
+            if is_folder(self.place):
                 yield pq.ParquetFile(pa.BufferReader(content)).read().cast(self.schema)
             else:
                 yield pa.ipc.open_stream(content).read_all()
@@ -145,7 +145,7 @@ class RowTable:
         schema = self.schema.with_metadata(described(self.kind, **facts))
         if self.place is None:
             return pa.concat_tables(self.tables(receipts)).replace_schema_metadata(schema.metadata)
-        if not _is_folder(self.place):
+        if not is_folder(self.place):
             with replacing(self.place, stage=self.stage) as file:
                 write_parquet(file, schema, self.tables(receipts))
             return None
@@ -176,5 +176,5 @@ def write_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table]
             writer.write_table(table.cast(schema))
 
 
-def _is_folder(place: Place | None) -> bool:
+def is_folder(place: Place | None) -> bool:
     return place is not None and not suffix_of(place)

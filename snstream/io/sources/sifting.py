@@ -10,7 +10,7 @@ from snstream.io.sources.listing import Found
 from snstream.io.sources.stored import listed
 from snstream.io.storage.places import Place
 
-_SIDECARS = (".txt", ".json")
+SIDECARS = (".txt", ".json")
 """Notes, labels and metadata lie beside binary shards in these."""
 _BY_PRODUCTS = re.compile(r"(\w+_)?model\b.*\.safetensors|.*\.ibin")
 """A model's weights, and a benchmark's lists of neighbours."""
@@ -50,7 +50,7 @@ def _of_one_format(place: Place, data: list[Found]) -> list[Found]:
     data = [i for i in data if not _BY_PRODUCTS.fullmatch(posixpath.basename(i.place.path))] or data
     kinds = {item.format for item in data if item.format}
     if not all(kind.text for kind in kinds):
-        data = [item for item in data if not item.place.path.endswith(_SIDECARS)]
+        data = [item for item in data if not item.place.path.endswith(SIDECARS)]
     if not all(kind.text or kind.gives_way for kind in kinds):
         data = [item for item in data if item.format and not item.format.gives_way]
     examples = {item.format.title: item.place for item in reversed(data) if item.format}

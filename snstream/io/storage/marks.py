@@ -22,9 +22,13 @@ METADATA = "zarr.json"
 FINISHED = "_SUCCESS"
 CLAIM = ".snstream-unfinished"
 """Lies in a remote folder while it is replaced, so that a rerun knows it for its own."""
+EXTENDING = "_snstream-extending-from-"
+"""Stands for `_SUCCESS` while parts are added. Its name ends in the number of rows that stay."""
 
 _KIND_FILE = re.compile(r"_snstream-(\w+)-v(\d+)")
-_PARQUET_MEMBER = re.compile(r"label=-?\d+|part-\d+\.parquet|_.*")
+_PARQUET_MEMBER = re.compile(
+    rf"label=-?\d+/part-\d+\.parquet|part-\d{{12}}\.parquet|{FINISHED}|_snstream-.*"
+)
 
 
 def read_mark(place: Place) -> dict[str, Any]:
@@ -65,7 +69,7 @@ def check_version(mark: dict[str, Any], name: object) -> None:
 
 
 def check_replaceable(place: Place, kind: str) -> bool:
-    """Refuse all but an output of this kind or an empty folder. Is a finished one there?"""
+    """Refuse all but an empty folder or an output of this kind. Is one there that is wanted?"""
     restore(place)
     if not retrying(place.exists, place):
         return False
@@ -81,7 +85,7 @@ def check_replaceable(place: Place, kind: str) -> bool:
     if METADATA in names:
         added = names - {METADATA, *mark.get("columns", ())}
     else:
-        added = {name for name in names if not _PARQUET_MEMBER.fullmatch(name)}
-    if visible := sorted(name for name in added if not name.startswith(".")):
-        raise DataError(f"{place} also holds {', '.join(visible)}, so it is left as it is")
-    return finished
+        added = {name for name in files.listing(place) if not _PARQUET_MEMBER.fullmatch(name)}
+    if visible := sorted(name for name in added if "/." not in f"/{name}"):
+        raise DataError(f"{place} also holds {', '.join(visible[:6])}, so it is left as it is")
+    return finished or not any(name.startswith(EXTENDING) for name in names)

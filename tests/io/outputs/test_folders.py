@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from snstream import balanced_sample, find_duplicates, split
-from tests.cli.shell import succeed
+from tests.cli.shell import attempt, succeed
 from tests.report.samples import table_of
 from tests.resilience import mixture, topics
 
@@ -71,6 +71,26 @@ def test_an_update_adds_parts_and_leaves_the_others_untouched():
         found = read("labels")
         assert found["row"].tolist() == list(range(3500))
         assert found["id"].tolist() == TABLE["id"].to_pylist() + ["new"] * 500
+
+
+@pytest.mark.parametrize("lost", ["_SUCCESS", "part-000000000400.parquet"])
+def test_a_folder_that_has_lost_a_file_is_neither_extended_nor_replaced_unasked(lost):
+    succeed("fit data -k 6 -o model.npz --labels labels/")
+    os.remove(f"labels/{lost}")
+    before = sorted(os.listdir("labels"))
+    pq.write_table(table_of(topics(500, seed=1), id=["new"] * 500), "data/b.parquet")
+    assert lost in attempt("update model.npz data --labels labels/").stderr
+    assert "--force" in attempt("predict model.npz data -o labels/").stderr
+    assert sorted(os.listdir("labels")) == before
+
+
+def test_added_parts_are_as_private_as_the_others():
+    succeed("fit data -k 6 -o model.npz --labels labels/")
+    for part in os.scandir("labels"):
+        os.chmod(part, 0o600)
+    pq.write_table(table_of(topics(500, seed=1), id=["new"] * 500), "data/b.parquet")
+    succeed("update model.npz data --labels labels/")
+    assert os.stat("labels/part-000000003000.parquet").st_mode & 0o777 == 0o600
 
 
 def test_other_tools_open_a_split(model):

@@ -11,10 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 import zarr
 
-from snstream import SphericalKMeans, find_duplicates, split
+from snstream import SphericalKMeans, find_duplicates, open_source, split
 from snstream.errors import DataError
 from snstream.io.storage import files
 from snstream.io.storage.places import Place
+from tests.cli.shell import attempt, succeed
 from tests.io.outputs.writers import WRITERS, write_input
 from tests.resilience import labels_at, topics, watching_renames, write_store
 
@@ -105,6 +106,33 @@ def test_a_store_that_passes_over_deletes_keeps_the_old_rows_alone(s3, monkeypat
     with pytest.raises(DataError, match="cannot remove"):
         split(SphericalKMeans(1).fit(np.eye(8)[:2]), "rows.parquet", out)
     assert {k: v for k, v in files.sizes_in(place).items() if k[0] != "."} == before
+
+
+def test_a_dotted_name_or_a_link_does_not_hide_an_output_in_the_input():
+    os.renames("rows.parquet", "data/rows.parquet")
+    source = open_source("data/rows*")
+    with pytest.raises(ValueError, match="lies within the input"):
+        split(MODEL, source, "data/rows.v2")
+    source = open_source("data")
+    os.symlink("../elsewhere.parquet", "data/link.parquet")
+    for out in ("data/labels.v2/", "data/link.parquet"):
+        with pytest.raises(ValueError, match="lies within the input"):
+            MODEL.predict(source, out)
+
+
+def test_a_model_and_a_checkpoint_may_lie_in_the_input():
+    os.renames("rows.parquet", "data/rows.parquet")
+    assert "within" not in succeed("fit data -k 2 -o model.npz --checkpoint data/ck").stderr
+    assert "lies within the input" in succeed("fit data -k 2 -o data/model.npz").stderr
+    assert "none within another" in attempt("fit data -k 2 -o out/m.npz --labels out/").stderr
+
+
+@pytest.mark.parametrize("added", ["_notes.txt", "label=0/mine.parquet", "part-1.parquet"])
+def test_a_split_with_a_file_of_the_user_is_not_replaced(added):
+    split(MODEL, "rows.parquet", "out")
+    Path("out", added).write_text("mine")
+    with pytest.raises(DataError, match=f"also holds {added}"):
+        split(MODEL, "rows.parquet", "out")
 
 
 @pytest.mark.parametrize("named", ["data", "data/*.parquet", "data/**/*.parquet"])

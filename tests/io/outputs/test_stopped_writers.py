@@ -76,7 +76,7 @@ def stopped_at(step, kill, place):
             yield reached
 
 
-@pytest.fixture(params=["disk", "memory", pytest.param("s3", marks=pytest.mark.slow)])
+@pytest.fixture
 def folder(request, tmp_path):
     """The store in memory takes the way of S3 in a small part of the time."""
     if request.param == "s3":
@@ -93,7 +93,15 @@ def lay_out(folder, contents, drafts):
         files.put(folder.extended(f"/{name}"), [content], Place.of(drafts))
 
 
-@pytest.mark.parametrize("stop", ["error", "kill", "kill, and the input changes"])
+QUICK = [("disk", "kill"), ("memory", "error"), ("memory", "kill, and the input changes")]
+CASES = [
+    pytest.param(store, stop, marks=[] if (store, stop) in QUICK else pytest.mark.slow)
+    for store in ("disk", "memory", "s3")
+    for stop in ("error", "kill", "kill, and the input changes")
+]
+
+
+@pytest.mark.parametrize(("folder", "stop"), CASES, indirect=["folder"])
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_reader_finds_old_or_new_and_a_rerun_gives_the_unbroken_bytes(
     name, stop, folder, tmp_path

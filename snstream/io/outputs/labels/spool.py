@@ -10,7 +10,7 @@ from snstream.errors import DataError
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.labels.columns import CHUNK_ROWS, Labels, fill_of, result_types
 from snstream.io.outputs.labels.formats import check_extendable, check_output, count_rows, format_of
-from snstream.io.outputs.row_tables import Columns, RowTable, suffix_of
+from snstream.io.outputs.row_tables import Columns, RowTable, is_folder, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import DRAFT, Put, Receipt, Stage
@@ -26,7 +26,7 @@ class Output:
 
     def check(self, source: Source) -> bool:
         """Refuse it before any work, if it cannot be written. Is a finished one there?"""
-        check_not_input(self.place, source)
+        check_not_input(self.place, source, is_folder(self.place))
         return check_output(self.place, self.top, self.outlier_angle is not None)
 
     @property
