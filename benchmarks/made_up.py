@@ -20,4 +20,6 @@ def write_sets(data):
         np.savetxt(folder / "domains.txt", classes % 10, "%d")
         np.save(folder / "embeddings.npy", rows)
         sparse.save_npz(folder / "counts.npz", sparse.csr_array(1 * (rows > 0.08)))
+    (data / "wordnet").mkdir(exist_ok=True)
+    np.save(data / "wordnet" / "tokens.npy", common.speed_rows(data).astype(np.float16))
     return data

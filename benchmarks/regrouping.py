@@ -24,7 +24,7 @@ _SHUFFLES = "/shuffle/", "/cells/", "/matches/"
 
 
 def _bytes_read():
-    """By this process. The input is mapped, so it does not count."""
+    """By this process. Mapped vectors do not count, but `split` also reads its whole rows once."""
     return int(Path("/proc/self/io").read_text().split()[1])
 
 
@@ -38,7 +38,7 @@ def requests(args):
             counts["requests"] += any(name in path for name in _SHUFFLES)
 
     sys.addaudithook(count)
-    columns = "GB", "requests for each MB", "bytes read back, for each of the input"
+    columns = "GB", "requests for each MB", "bytes read, for each of the input"
     table = harness.Table("Regrouping float32 rows of the large set", "command", *columns)
     model = SphericalKMeans(args.pick(10_000, 50), max_iter=1, recall=0.99, random_state=0)
     model.fit(common.speed_set(args.data))

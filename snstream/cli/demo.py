@@ -32,6 +32,7 @@ def run(
 
     from snstream import open_source
     from snstream.cli.demo_data import CLUSTERS, COLUMNS, CONCENTRATION, write_planted
+    from snstream.execution.early_labels import KeptLabels
     from snstream.workflows.fit import fit
     from snstream.workflows.label import labels_of
     from snstream.workflows.settings import Settings
@@ -44,8 +45,9 @@ def run(
         settings = Settings(
             n_components=CLUSTERS, random_state=seed, memory_limit=size // 4, verbose=not quiet
         )
-        model, executor = fit(open_source(store), settings)
-        found = labels_of(model, executor)
+        kept = KeptLabels()
+        model, executor = fit(open_source(store), settings, early=kept)
+        found = labels_of(model, executor, kept)
         seconds = time.perf_counter() - began
         results = {
             "store": f"{size / 1e6:,.0f} MB, clustered within {size / 4e6:,.0f} MB for its rows",

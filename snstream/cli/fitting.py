@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import permutations
 from typing import TYPE_CHECKING
 
@@ -33,10 +33,12 @@ def fit_and_write(
     as_json: bool,
     report: Report | None = None,
 ) -> None:
+    from snstream.execution.labelling import LabelWriter
     from snstream.io.outputs.guarding import lies_within
+    from snstream.io.outputs.labels.spool import Output
     from snstream.model.fitted import stage
     from snstream.workflows.fit import fit
-    from snstream.workflows.label import label_to
+    from snstream.workflows.label import label_after_fit
     from snstream.workflows.limits import check_options
     from snstream.workflows.model import save
 
@@ -53,18 +55,21 @@ def fit_and_write(
     advice = "no output is half written. With --checkpoint, a rerun would go on from here"
     if checkpoint is not None:
         advice = f"run the same command again to go on from the checkpoint {places[-1]}"
-    with on_interrupt(advice), job.cluster():
+    with on_interrupt(advice), job.cluster(), ExitStack() as stack:
         source = open_data()
         check_new(places[0], force, source)
+        writer = None
         if labels is not None:
             check_new_labels(places[1], force, source, top, outliers)
+            writer = stack.enter_context(LabelWriter(Output(places[1], top), bool(checkpoint)))
         if report is not None:
             report.check(places, force, source, texts_too=True)
-        result, executor = fit(source, settings, weight_column, job.storage_options)
+        early = writer if outliers is None else None  # their angle is known only after the pass
+        result, executor = fit(source, settings, weight_column, job.storage_options, early)
         stages = list(save(result, places[0]).fitted.record.history)
         facts = {**choices_of(source), "model_file": str(places[0])}
-        if labels is not None:
-            done = label_to(result, executor, places[1], top, outliers, bool(checkpoint))
+        if writer is not None:
+            done = label_after_fit(result, executor, writer, outliers)
             facts["labels"] = str(places[1])
             facts |= {"recall_of_labels": done.recall} if settings.recall < 1 else {}
             stages.append(stage("labelling", source.n_rows, done.rows_read))

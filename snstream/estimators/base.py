@@ -14,7 +14,9 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from snstream.execution.assign import Pick, best_label
+from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
+from snstream.execution.labelling import LabelWriter
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
@@ -119,17 +121,21 @@ class Estimator(BaseEstimator):
     ) -> Any:
         """`fit` and then `predict`, without reading again what is still in memory."""
         source = open_source(X, storage_options=storage_options)
-        place = None if out is None else Place.of(out, storage_options)
-        if place is not None:
-            Output(place).check(source)
-        executor = self._fit(source, sample_weight, storage_options)
-        model = self._model
-        if place is not None:
-            label.label_to(model, executor, place, resume=model.settings.checkpoint is not None)
+        if out is not None:
+            output = Output(Place.of(out, storage_options))
+            output.check(source)
+            with LabelWriter(output, self._settings.checkpoint is not None) as writer:
+                executor = self._fit(source, sample_weight, storage_options, writer)
+                label.label_after_fit(self._model, executor, writer)
             return None
         if label.is_dask_array(X):
+            self._fit(source, sample_weight, storage_options)
             return self.predict(X)
-        return self.labels_ if hasattr(self, "labels_") else label.labels_of(model, executor)
+        kept = KeptLabels()
+        executor = self._fit(source, sample_weight, storage_options, kept)
+        if hasattr(self, "labels_"):
+            return self.labels_
+        return label.labels_of(self._model, executor, kept)
 
     def update(
         self,
@@ -263,8 +269,14 @@ class Estimator(BaseEstimator):
             self._model.settings.check_for("lazy result", shape)
         return label.for_each_row(self._model, X, top, pick, **more)
 
-    def _fit(self, source: Source, sample_weight: Any, storage_options: StorageOptions) -> Executor:
-        model, executor = fit(source, self._settings, sample_weight, storage_options)
+    def _fit(
+        self,
+        source: Source,
+        sample_weight: Any,
+        storage_options: StorageOptions,
+        early: EarlyLabels | None = None,
+    ) -> Executor:
+        model, executor = fit(source, self._settings, sample_weight, storage_options, early)
         for stale in ("last_update_", "id_maps_", "feature_names_in_"):
             self.__dict__.pop(stale, None)
         self._adopt(model)

@@ -7,6 +7,7 @@ from sklearn.base import ClusterMixin
 
 from snstream.estimators.base import Estimator, Floats, Labels, SampleWeight, StorageOptions
 from snstream.estimators.flat import FlatEstimator
+from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
@@ -56,10 +57,18 @@ class KMeans(ClusterMixin, FlatEstimator):
         """Minus the rows' summed loss, as in scikit-learn's KMeans."""
         return likelihood(self._model, open_source(X), sample_weight).log_likelihood
 
-    def _fit(self, source: Source, sample_weight: Any, storage_options: StorageOptions) -> Executor:
-        executor = super()._fit(source, sample_weight, storage_options)
+    def _fit(
+        self,
+        source: Source,
+        sample_weight: Any,
+        storage_options: StorageOptions,
+        early: EarlyLabels | None = None,
+    ) -> Executor:
+        if early is None and source.resident:
+            early = KeptLabels()
+        executor = super()._fit(source, sample_weight, storage_options, early)
         if source.resident:
-            self.labels_ = labels_of(self._model, executor)
+            self.labels_ = labels_of(self._model, executor, early)
         return executor
 
     def _adopt(self, model: Model) -> Self:

@@ -6,7 +6,7 @@ import numpy as np
 
 from snstream.execution.job import Job, Piece
 from snstream.kernels.scorer import Scorer
-from snstream.kernels.tiles.layout import FIRST_INVALID, INVALID, Totals
+from snstream.kernels.tiles.layout import FIRST_INVALID, INVALID, Assignments, Totals
 from snstream.model.parameters import Assignment
 from snstream.model.statistics import Statistics
 
@@ -31,17 +31,22 @@ class Gather(Job[Statistics]):
         return _Running(self.scorer.new_totals())
 
     def add(self, state: _Running, piece: Piece) -> None:
-        self.scorer.accumulate(
+        self.add_and_assign(state, piece, 0)
+
+    def add_and_assign(self, state: _Running, piece: Piece, top: int) -> Assignments:
+        found = self.scorer.accumulate(
             piece.rows,
             state.totals,
             assignment=self.assignment,
             row_weights=piece.weights,
             first_row=piece.first,
             key=self.key,
+            top=top,
         )
         state.n_rows += piece.rows.shape[0]
         if state.totals.tally[INVALID]:
             piece.check([int(state.totals.tally[FIRST_INVALID]) - piece.first])
+        return found
 
     def end(self, state: _Running) -> Statistics:
         return self.scorer.sums.partial(state.totals, state.n_rows)

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Container, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from snstream.execution.assign import assign_piece
+from snstream.execution.early_labels import EarlyLabels, LabelJob, digest_of
 from snstream.execution.executor import Executor
-from snstream.execution.job import Job, Piece
+from snstream.execution.job import Piece
 from snstream.execution.plan import Span, part_edges
 from snstream.io.outputs.labels.columns import Labels
 from snstream.io.outputs.labels.spool import LabelSpool, Output
-from snstream.io.sources.base import overlaps
+from snstream.io.sources.base import Source, overlaps
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage.staging import Receipt, staging
+from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.votes import Labeller
 
 
@@ -35,7 +37,7 @@ class _Written(NamedTuple):
     waiting: list[_Waiting]
 
 
-class WriteLabels(Job[_Written]):
+class WriteLabels(LabelJob[_Written]):
     """Each chunk of the output is written by the task in which its rows first come together.
 
     A result holds only the rows at its two ends that share a chunk with its neighbours. So every
@@ -43,28 +45,28 @@ class WriteLabels(Job[_Written]):
     """
 
     def __init__(self, scorer: Labeller, spool: LabelSpool) -> None:
-        self.scorer, self.spool = scorer, spool
+        super().__init__(scorer, spool.output.top)
+        self.spool = spool
 
     def begin(self) -> _Written:
         return _Written({}, [])
 
-    def add(self, state: _Written, piece: Piece) -> None:
-        found = assign_piece(self.scorer, piece, self.spool.output.top)
+    def take(self, state: _Written, piece: Piece, found: Assignments) -> None:
         probability = found.probability.astype(np.float32)
         angle = found.angle[:, 0].astype(np.float32)
         taken = 0
         for chunk, low, high in overlaps(self.spool.edges, piece.first, piece.stop):
             rows = slice(taken, taken := taken + high - low)
             labels = Labels(found.label[rows], probability[rows], angle[rows])
-            self._take(state, _Waiting(chunk, [labels], high - low))
+            self._hold_or_write(state, _Waiting(chunk, [labels], high - low))
 
     def combine(self, earlier: _Written, later: _Written) -> _Written:
         earlier.chunks.update(later.chunks)
         for waiting in later.waiting:
-            self._take(earlier, waiting)
+            self._hold_or_write(earlier, waiting)
         return earlier
 
-    def _take(self, state: _Written, waiting: _Waiting) -> None:
+    def _hold_or_write(self, state: _Written, waiting: _Waiting) -> None:
         chunk, pieces, n_rows = waiting
         if state.waiting and state.waiting[-1].chunk == chunk:
             before = state.waiting.pop()
@@ -77,29 +79,49 @@ class WriteLabels(Job[_Written]):
             state.chunks[chunk] = self.spool.write_chunk(chunk, labels)
 
 
-def write_labels(executor: Executor, scorer: Labeller, output: Output, token: object = None) -> int:
-    """Label all the executor's rows, and return how many had to be read.
+class LabelWriter(EarlyLabels, ExitStack):
+    """The stage of an output of labels. With `resume`, a rerun goes on from its finished chunks."""
 
-    With a `token` that tells the scorer from others, a rerun goes on from the finished chunks.
-    """
-    source = executor.source
-    edges = part_edges(executor.spans)
-    known = None if token is None else identity_of(source)
-    options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
-    with staging(output.place, known and ("labels", known, token, options)) as stage:
-        spool = LabelSpool.open(stage, output, source, edges)
-        chunks = {}
-        if stage.resumed:
+    def __init__(self, output: Output, resume: bool) -> None:
+        ExitStack.__init__(self)
+        self.output, self.resume = output, resume
+
+    def job(self, executor: Executor, scorer: Labeller) -> WriteLabels:
+        """The chunks of any earlier job are given up."""
+        self.close()
+        source = executor.source
+        output = replace(self.output, top=min(self.output.top, scorer.n_labels))
+        identity: object = self.resume and identity_of(source)
+        if identity:
+            margin = scorer.routes and scorer.routes.margin
+            options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
+            identity = "labels", identity, digest_of(scorer), margin, options
+        stage = self.enter_context(staging(output.place, identity or None))
+        self._spool = LabelSpool.open(stage, output, source, part_edges(executor.spans))
+        self._chunks: dict[int, Receipt] = {}
+        return WriteLabels(scorer, self._spool)
+
+    def keep(self, result: _Written) -> None:
+        self._chunks |= result.chunks
+
+    def label(self, executor: Executor, scorer: Labeller) -> int:
+        """Label all the executor's rows, and return how many had to be read."""
+        job = self.job(executor, scorer)
+        spool = job.spool
+        if spool.table.stage.resumed:
             found = executor.map(spool.finished_chunk, range(spool.n_chunks), 0)
-            chunks = {index: receipt for index, receipt in enumerate(found) if receipt}
+            self._chunks = {index: receipt for index, receipt in enumerate(found) if receipt}
         # Chunks are finished in no fixed order, so a killed run leaves gaps, not just a tail.
         rest = copy.copy(executor)
         rest.data = replace(executor.data, weights=None)
-        rest.spans = list(_outside(chunks, spool.edges, executor.spans))
+        rest.spans = list(_outside(self._chunks, spool.edges, executor.spans))
         if rest.spans:
-            chunks |= rest.reduce(WriteLabels(scorer, spool), "labelling").chunks
-        spool.finish(source, chunks)
-    return sum(span.n_rows for span in rest.spans)
+            self.keep(rest.reduce(job, "labelling"))
+        return sum(span.n_rows for span in rest.spans)
+
+    def publish(self, source: Source) -> None:
+        self._spool.finish(source, self._chunks)
+        self.close()
 
 
 def _outside(finished: Container[int], edges: np.ndarray, spans: list[Span]) -> Iterator[Span]:

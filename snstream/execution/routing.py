@@ -17,7 +17,7 @@ from snstream.model.routes import Routes
 ROUTED_FROM = 384
 """With fewer means, choosing among the groups costs as much as it saves."""
 _STEERING_ROWS = 2048  # a safe guess: they are searched exactly, after each move of the means
-_STEERING_LOSS = 3e-3
+STEERING_LOSS = 3e-3
 """The share by which routing may raise the mean loss in a search."""
 _ROUGH_FROM = 0.04
 """A median loss some 30 times the noise of an int8 product."""
@@ -82,7 +82,7 @@ def _fill_groups(means: Sample, centres: np.ndarray, width: int) -> np.ndarray:
 
 
 def steering_routes(
-    sample: Sample, means: np.ndarray, earlier: Routes | None = None
+    sample: Sample, means: np.ndarray, earlier: Routes | None = None, loss: float = STEERING_LOSS
 ) -> Routes | None:
     """Routes for a search, which can do with a modest recall. None where they would not pay."""
     if len(means) < ROUTED_FROM or not isinstance(sample.rows, np.ndarray):
@@ -95,7 +95,7 @@ def steering_routes(
     needed = margins_needed(few, Parameters.even(SPHERICAL_KMEANS, means), group_of, labels[:, 0])
     # A row that misses its mean loses at least the lead of that mean over the next.
     leads = few.weights * (losses[:, 1] - losses[:, 0])
-    margin = margin_for(needed, _STEERING_LOSS * np.sum(few.weights * losses[:, 0]), leads)
+    margin = margin_for(needed, loss * np.sum(few.weights * losses[:, 0]), leads)
     rough = few.n_columns >= MIN_SCREEN_COLUMNS and np.quantile(losses[:, 0], 0.5) > _ROUGH_FROM
     # However little they lose, no more than a tenth of the rows may miss.
     return Routes(group_of, max(margin, margin_for(needed, len(few) // 10)), bool(rough))

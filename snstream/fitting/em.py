@@ -36,6 +36,8 @@ class Stopping:
     on_memberships: bool = False
     looks_ahead: bool = False
     """Also stop when the next step would gain less than `tol`, judged by the one just taken."""
+    worth_a_step: float = 0.0
+    """After a search, a step that promises fewer nats is not taken."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +87,19 @@ def run_em(executor: Executor, variant: Variant, state: EMState, stopping: Stopp
     return state
 
 
-def pass_job(variant: Variant, state: EMState, seed: int = 0) -> Job[list[Any]]:
-    """What the next pass must gather for `advance`."""
+def gather_job(variant: Variant, state: EMState, seed: int) -> Gather:
     scorer = Scorer(state.parameters, state.dense, routes=state.routes)
     key = int(np.random.default_rng([seed, state.n_iter]).integers(2**63))
-    jobs: list[Job[Any]] = [Gather(scorer, variant.assignment, key)]
+    return Gather(scorer, variant.assignment, key)
+
+
+def pass_job(variant: Variant, state: EMState, seed: int = 0) -> Job[list[Any]]:
+    """What the next pass must gather for `advance`."""
+    gather = gather_job(variant, state, seed)
+    jobs: list[Job[Any]] = [gather]
     if state.previous is not None:
         before = Scorer(state.previous, routes=state.routes)
-        jobs.append(MembershipChange(before, scorer, variant.assignment == "hard"))
+        jobs.append(MembershipChange(before, gather.scorer, variant.assignment == "hard"))
     return Together(jobs)
 
 

@@ -10,6 +10,8 @@ from snstream.model.parameters import Variant
 
 SAMPLE_ROWS_PER_COMPONENT = 512
 """The error of a mean of n rows adds 1 / n to its rows' loss: here 0.2%, for the passes to gain."""
+LARGE_FROM = 1 << 18
+"""Up to this many rows a reading takes about a second, so every step is worth taking."""
 _PASSES_AFTER_SEARCH = 3
 """With two drawings of a sample and the labels, that makes at most six readings of a store."""
 # Safe guesses, which only end a fit that does not settle.
@@ -19,6 +21,7 @@ _PASSES_TO_CONVERGE = 1000
 # The log-likelihood is close to -(p / 2) log(mean loss), so these are shares of the mean loss. A
 # search leaves little to gain, whereas EM from a plain start creeps for dozens of passes.
 _SHARE_AFTER_SEARCH = 1e-3
+_SHARE_WORTH_A_READING = 2e-3  # a sound sample of real rows leaves 0.03% to 0.13%
 _PLAIN_SHARE = 1e-5
 _MEMBERSHIP_TOL = 1e-3
 """A safe guess. Under hard assignment it is met when one row in two million changes sides."""
@@ -68,4 +71,5 @@ class FitOptions:
         count = self.n_components
         dear = count >= ROUTED_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
         max_iter = self.max_iter or (1 if dear else _PASSES_AFTER_SEARCH)
-        return Stopping(max_iter, p / 2 * _SHARE_AFTER_SEARCH, looks_ahead=True)
+        worth = p / 2 * _SHARE_WORTH_A_READING if n_rows > LARGE_FROM else 0.0
+        return Stopping(max_iter, p / 2 * _SHARE_AFTER_SEARCH, looks_ahead=True, worth_a_step=worth)

@@ -1,14 +1,10 @@
-"""The passes that follow a search. Then each cluster without rows takes one that fits badly."""
-
-from dataclasses import replace
+"""After the last pass, each cluster without rows takes one that fits badly."""
 
 import numpy as np
 
 from snstream.execution.assign import Assign, assign_all, label_and_angle
 from snstream.execution.executor import Executor
 from snstream.execution.spot import spot_sample
-from snstream.fitting.em import EMState
-from snstream.fitting.restarts import Procedure
 from snstream.kernels.scorer import Scorer
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters
@@ -17,14 +13,13 @@ _SAME = 1e-3
 """A row within this angle of its mean is a copy of it."""
 
 
-class Refilling(Procedure):
-    def finish(self, state: EMState) -> EMState:
-        return replace(state, estimate=_refilled(self.executor, state.estimate))
+def empty_clusters(executor: Executor, counts: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(counts < executor.data.totals.least / executor.data.weight_unit / 2)
 
 
-def _refilled(executor: Executor, estimate: Estimate) -> Estimate:
+def refilled(executor: Executor, estimate: Estimate) -> Estimate:
     parameters, counts, losses = estimate
-    empty = np.flatnonzero(counts < executor.data.totals.least / executor.data.weight_unit / 2)
+    empty = empty_clusters(executor, counts)
     # The sample's size is a safe guess: several rows to choose from for each empty cluster.
     if not len(empty) or not len(spot := spot_sample(executor, max(2048, 8 * len(empty)))):
         return estimate

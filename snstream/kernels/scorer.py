@@ -76,15 +76,24 @@ class Scorer:
         row_weights: np.ndarray | None = None,
         first_row: int = 0,
         key: int = 0,
-    ) -> None:
-        """Add the rows' statistics to `totals`. Invalid rows are only tallied."""
+        top: int = 0,
+    ) -> Assignments:
+        """Add the rows' statistics to `totals`. Invalid rows are only tallied.
+
+        With `top`, it returns what `assign` would: from the same sweep, where their rules agree.
+        """
         window = 0.0 if assignment == "hard" else self._window(rows)
         # Under hard assignment, ties must fall as those of `assign` do.
         trust = assignment != "hard" and self._products_suffice(rows)
         geodesic = self.parameters.family.geodesic
         rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, False, 1, trust, key)
         weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, ["C", "W"])
+        if top == 1 and not trust and window == self._window_of_labels(rows):
+            out = Assignments.room_for(rows.shape[0], 1)
+            self._sweep(rows, first_row, weights, rules, totals, out)
+            return self._certain_unless_mixed(out)
         self._sweep(rows, first_row, weights, rules, totals, _NO_ROWS)
+        return self.assign(rows, top) if top else _NO_ROWS
 
     def statistics(self, totals: Totals, n_rows: int) -> Statistics:
         """What `totals` holds after `n_rows` rows, valid or not."""
@@ -92,16 +101,13 @@ class Scorer:
 
     def assign(self, rows: Any, top: int | None = 1) -> Assignments:
         """Each row's `top` components, best first; with None, all of them in their own order."""
-        window = self._window(rows) if self.parameters.family.mixture else 0.0
+        window = self._window_of_labels(rows)
         geodesic, n_rows = self.parameters.family.geodesic, rows.shape[0]
         reach = window if top else np.inf
         rules = Rules(geodesic, layout.SOFT, window, reach, True, top or 1, False, 0)
         out = Assignments.room_for(n_rows, top or self.parameters.n_components)
         self._sweep(rows, 0, _NO_WEIGHTS, rules, Totals.unwanted(), out)
-        if not self.parameters.family.mixture and top:
-            out.probability[:, 1:] *= 0
-            out.probability[out.label[:, 0] >= 0, 0] = 1
-        return out
+        return self._certain_unless_mixed(out) if top else out
 
     def estimate(self, rows: np.ndarray, top: int) -> Nearest:
         """Each valid row's `top` components under the routes, without measuring any pair."""
@@ -134,6 +140,15 @@ class Scorer:
         if self.window is not None:
             return self.window
         return PRECISE_WINDOW if is_precise(rows.dtype) else WINDOW
+
+    def _window_of_labels(self, rows: Any) -> float:
+        return self._window(rows) if self.parameters.family.mixture else 0.0
+
+    def _certain_unless_mixed(self, out: Assignments) -> Assignments:
+        if not self.parameters.family.mixture:
+            out.probability[:, 1:] *= 0
+            out.probability[out.label[:, 0] >= 0, 0] = 1
+        return out
 
     def _sweep(
         self,

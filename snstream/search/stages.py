@@ -25,6 +25,8 @@ from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
 
 _SEEDERS = {"kmeans": kmeans_seeds, "k-means++": spread_seeds, "random": random_seeds}
 _ONE_SAMPLE_FROM = 8192  # a safe guess at the K from which steps on a second cost too much
+_FINAL_ROWS_PER_COMPONENT = 1024
+"""The last mini-batches then leave so little to a step over all rows that it can be spared."""
 _SETTLED = 1e-6
 """The share of the mean loss below which EM on the sample stops."""
 
@@ -35,6 +37,17 @@ class StartStages:
         self.budget = Budget.of(executor.source, options.n_components)
         self.history: list[HistoryEntry] = []
         self.may_round = options.searches
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the fit would keep what the search finds, if a pass bears it out."""
+        stopping = self.options.stopping(*self.executor.source.shape)
+        return self.options.procedure == "searched" and stopping.worth_a_step > 0
+
+    @property
+    def wanted_rows(self) -> int:
+        final_rows = _FINAL_ROWS_PER_COMPONENT * self.options.n_components if self.is_final else 0
+        return max(self.budget.sample_rows, final_rows)
 
     @property
     def short_of_memory(self) -> bool:
@@ -67,7 +80,7 @@ class StartStages:
     def draw_without(self, flaw: Flaw) -> Sample:
         self.may_round = False
         if flaw.cause == "rounding":
-            return self.draw(self.budget.sample_rows)
+            return self.draw(self.wanted_rows)
         source, count = self.executor.source, self.options.n_components
         # Rows that are chosen by their loss tell more, so half as many are a safe guess.
         size = max(self._affordable_rows(False) // 2, MIN_ROWS_PER_COMPONENT * count)

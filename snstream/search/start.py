@@ -57,7 +57,7 @@ def _with_given_values(options: FitOptions, start: Parameters) -> Parameters:
 
 def _searched(stages: StartStages) -> tuple[Sample, EMState, set[str]]:
     """A sample and the search's result on it; and the flaws for which others were given up."""
-    sample = stages.draw(stages.budget.sample_rows)
+    sample = stages.draw(stages.wanted_rows)
     found = stages.search(sample)
     causes: set[str] = set()
     while (flaw := stages.flaw_of(sample, found)) and flaw.cause not in causes:
@@ -68,16 +68,23 @@ def _searched(stages: StartStages) -> tuple[Sample, EMState, set[str]]:
     return sample, found, causes
 
 
+def _moved(stages: StartStages, sample: Sample, found: EMState) -> EMState:
+    """Mini-batches and moves, without the rows that were drawn only for the last average."""
+    if sample.importance is None:
+        sample = sample[: stages.budget.sample_rows]
+    steps = Minibatches(found)
+    stages.minibatches(sample, steps)
+    return stages.repair(sample, steps.means)
+
+
 def _after_search(stages: StartStages) -> EMState:
     budget = stages.budget
     sample, found, causes = _searched(stages)
     draws_again = stages.short_of_memory and "copies" not in causes
     if len(sample) <= budget.core_rows and not draws_again:
         return stages.finish(sample, found)
-    steps = Minibatches(found)
-    if len(sample) > budget.core_rows:
-        stages.minibatches(sample, steps)
-        steps = Minibatches(stages.repair(sample, steps.means))
+    start = _moved(stages, sample, found) if len(sample) > budget.core_rows else found
+    steps = Minibatches(start, stages.is_final)
     stages.minibatches(sample, steps)
     strays = []
     if draws_again:

@@ -6,11 +6,12 @@ from functools import partial
 from typing import Any
 
 from snstream.errors import warn
+from snstream.execution.early_labels import EarlyLabels
 from snstream.execution.executor import Executor
 from snstream.fitting.balance import Balancing
 from snstream.fitting.checkpoint import Checkpoint
+from snstream.fitting.finishing import Finishing
 from snstream.fitting.held_means import HeldMeans
-from snstream.fitting.refill import Refilling
 from snstream.fitting.restarts import Procedure, run_restarts
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.sources.base import Source
@@ -29,8 +30,12 @@ def fit(
     settings: Settings,
     sample_weight: Any = None,
     storage_options: dict[str, Any] | None = None,
+    early: EarlyLabels | None = None,
 ) -> tuple[Model, Executor]:
-    """The model, and the executor, which may still hold the rows for their labelling."""
+    """The model, and the executor, which may still hold the rows for their labelling.
+
+    The last pass gives its labels to `early`, if they are the model's.
+    """
     executor = settings.executor(source, check.row_weights(sample_weight, source), keep=True)
     check.has_rows(source)
     options = settings.fit_options(source.n_columns)
@@ -45,7 +50,7 @@ def fit(
     search = partial(find_start, checkpoint=checkpoint)
     procedures = {
         "plain": Procedure(executor, options, search),
-        "searched": Refilling(executor, options, search),
+        "searched": Finishing(executor, options, search, early),
         "balanced": Balancing(executor, options, search),
         "topics": HeldMeans(executor, options, find_topics),
     }

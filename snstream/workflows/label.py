@@ -7,11 +7,11 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all, best_label
+from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
-from snstream.execution.labelling import write_labels
+from snstream.execution.labelling import LabelWriter
 from snstream.execution.recall import routes_for
 from snstream.io.outputs.labels.spool import Output
-from snstream.io.outputs.model_file import revision_of
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import is_a, open_source
 from snstream.io.storage.places import Place
@@ -61,7 +61,9 @@ def scorer_for(model: Model, executor: Executor) -> tuple[Labeller, float]:
     return scorer if routes is None else scorer.routed(routes), recall
 
 
-def labels_of(model: Model, executor: Executor) -> np.ndarray:
+def labels_of(model: Model, executor: Executor, early: EarlyLabels | None = None) -> np.ndarray:
+    if isinstance(early, KeptLabels) and early.are_of(model.scorer):
+        return early.labels
     job = Assign(scorer_for(model, executor)[0], 1, best_label)
     return assign_all(executor, job, "labelling")[0]
 
@@ -85,9 +87,22 @@ def label_to(
     scorer, recall = scorer_for(model, executor)
     output = Output(place, checked_top(model, top), angle, keep_rows)
     output.check(executor.source)
-    asked = 1.0 if scorer.routes is None else model.settings.recall
-    token = (revision_of(model.fitted), asked) if resume else None
-    return Labelled(write_labels(executor, scorer, output, token), recall)
+    with LabelWriter(output, resume) as writer:
+        rows_read = writer.label(executor, scorer)
+        writer.publish(executor.source)
+    return Labelled(rows_read, recall)
+
+
+def label_after_fit(
+    model: Model, executor: Executor, writer: LabelWriter, outliers: float | None = None
+) -> Labelled:
+    """Publish the labels that the fit gave the writer, or else label the rows now."""
+    if writer.are_of(model.scorer):
+        writer.publish(executor.source)
+        return Labelled(0, model.fitted.record.recall)
+    writer.close()
+    output = writer.output
+    return label_to(model, executor, output.place, output.top, outliers, writer.resume)
 
 
 def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:

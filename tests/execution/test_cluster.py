@@ -90,6 +90,17 @@ def fetched_keys(client, since):
     ]
 
 
+def test_workers_give_the_labels_of_the_last_pass(client, store, tmp_path, monkeypatch):
+    monkeypatch.setattr("snstream.fitting.options.LARGE_FROM", 1000)
+    local, remote = (snstream.SphericalNormalMixture(6, random_state=0) for _ in range(2))
+    monkeypatch.setattr("snstream.workflows.label.scorer_for", None)  # no reading of their own
+    labels = local.fit_predict(store)
+    on(client, lambda: remote.fit_predict(store, out=tmp_path / "labels.zarr"))
+    assert_same_model(remote, local)
+    np.testing.assert_array_equal(labels_at(tmp_path / "labels.zarr"), labels)
+    np.testing.assert_array_equal(on(client, lambda: remote.fit_predict(store)), labels)
+
+
 @pytest.mark.parametrize(
     "options",
     [
