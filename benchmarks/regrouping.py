@@ -17,10 +17,11 @@ import pyarrow.parquet as pq
 
 from benchmarks import common, harness
 from benchmarks.cluster import workers
-from benchmarks.long import CENTRES, long_set, peak_bytes
+from benchmarks.long import CENTRES, COLUMNS, long_set, peak_bytes
 from snstream import SphericalKMeans, find_duplicates, split
 
 _SHUFFLES = "/shuffle/", "/cells/", "/matches/"
+_VECTOR = pa.binary(2 * COLUMNS)
 
 
 def _bytes_read():
@@ -57,9 +58,22 @@ def requests(args):
                 shutil.rmtree(folder / name)
 
 
+def _as_bytes(vectors):
+    """Dask's shuffle refuses a column of Arrow's lists, so they travel as their bytes."""
+    values = vectors.combine_chunks().values.buffers()[1]
+    return pa.Array.from_buffers(_VECTOR, len(vectors), [None, values]).cast(pa.binary())
+
+
+def _as_lists(vectors):
+    values = vectors.combine_chunks().cast(_VECTOR).buffers()[1]
+    flat = np.frombuffer(values, np.float16, len(vectors) * COLUMNS)
+    return pa.FixedSizeListArray.from_arrays(flat, COLUMNS)
+
+
 def _labelled_frame(file, model):
     table = pq.read_table(file)
     table = table.append_column("label", pa.array(model.predict(table)))
+    table = table.set_column(3, "embedding", _as_bytes(table["embedding"]))
     return table.to_pandas(types_mapper=pd.ArrowDtype)
 
 
@@ -67,6 +81,7 @@ def _write_shards(frame, out, partition_info):
     for label, rows in frame.groupby("label"):
         (folder := out / f"label={label}").mkdir(parents=True, exist_ok=True)
         table = pa.Table.from_pandas(rows.drop(columns="label"), preserve_index=False)
+        table = table.set_column(3, "embedding", _as_lists(table["embedding"]))
         file = folder / f"part-{partition_info['number']:05}.parquet"
         pq.write_table(table, file, use_dictionary=["id", "text", "weight"])
     return pd.Series([len(frame)])
