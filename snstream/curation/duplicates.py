@@ -72,7 +72,7 @@ def compare_all(search: Search, stage: Stage, edges: np.ndarray) -> Compared:
         by_cell.spill_rows(among, placing, "other", other_bytes, entries)
 
     matches = Spilled()
-    compare = partial(_compare, block_bytes=by_cell.most_bytes, most=most, edges=edges)
+    compare = partial(_compare, by_cell.most_bytes, most, checked is None, edges)
     with own.showing("comparing", int(entries.tally[_ENTRIES])) as advance:
         for buckets in by_cell.buckets(own, entries):
             named = {f"cells-{bucket.groups.start}": bucket for bucket in buckets}
@@ -121,7 +121,9 @@ class _ByCell:
         return np.isin(self.checked.rows, found.rows)
 
 
-def _compare(bucket: Bucket, block_bytes: int, most: float, edges: np.ndarray) -> Iterator[Placed]:
-    for found in matches_in(bucket, block_bytes, most):
+def _compare(
+    block_bytes: int, most: float, all_pairs: bool, edges: np.ndarray, bucket: Bucket
+) -> Iterator[Placed]:
+    for found in matches_in(bucket, block_bytes, most, all_pairs):
         parts = edges.searchsorted(found.rows, "right") - 1
         yield Placed(as_table(*found, parts.astype(np.int32)))

@@ -34,25 +34,26 @@ class Matches(NamedTuple):
         return Matches(*(column[chosen] for column in self))
 
 
-def matches_in(bucket: Bucket, block_bytes: int, most: float) -> Iterator[Matches]:
-    """Each seeker's closest partner with a gap of up to `most`.
+def matches_in(bucket: Bucket, block_bytes: int, most: float, all_pairs: bool) -> Iterator[Matches]:
+    """Each seeker's closest partner with a gap of up to `most`. Only `all_pairs` miss none.
 
     A cell beyond one block is read again for each block of its distinct offered rows, so that
     copies take neither room nor time.
     """
+    compare = matches_between if all_pairs else _in_cell
     blocks = bucket.blocks(block_bytes)
     if len(blocks) == 1:
         entries = Entries.of(bucket.read())
         cells = _by_cell(np.arange(len(entries.rows)), entries.cells, bucket.groups)
         sides = ((own[entries.seeks[own]], own[entries.offered[own]]) for own in cells)
-        yield Matches.joined(_in_cell(entries, s, entries, o, most) for s, o in sides).best()
+        yield Matches.joined(compare(entries, s, entries, o, most) for s, o in sides).best()
         return
     for offering in _distinct_offers(blocks, block_bytes):
         for block in blocks:
             seeking = Entries.of(block.read())
             seekers = np.flatnonzero(seeking.seeks)
             offers = np.arange(len(offering.rows))
-            yield _in_cell(seeking, seekers, offering, offers, most).best()
+            yield compare(seeking, seekers, offering, offers, most).best()
 
 
 def _in_cell(

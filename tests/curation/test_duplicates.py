@@ -92,6 +92,14 @@ def test_large_cells_are_cut_into_inner_ones(monkeypatch, against, file_bytes):
     assert_allclose(cosines[partners == best], highest[partners == best], atol=2e-6)
 
 
+def test_a_set_whose_recall_is_not_measured_has_all_its_pairs_compared(monkeypatch):
+    monkeypatch.setattr(cells, "_INNER_ROWS", 40)
+    monkeypatch.setattr(cells, "_FOUND_IN_HALF", 0.5)
+    partners, _ = columns(table := find_duplicates(ROWS, 0.9))
+    assert facts_of(table)["recall_from"] is None
+    assert_array_equal(partners >= 0, reference.best_partners(ROWS, ROWS, EARLIER)[1] >= 0.9)
+
+
 def test_keep_central_and_far_are_opposites():
     rows = np.array([[1, 0.3, 0], [1, 0.2, 0], [1, -0.5, 0]])
     assert find_duplicates(rows, 0.99, keep="central")["duplicate_of"].to_pylist() == [1, -1, -1]
