@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from benchmarks import publish
 
 PAGE = publish.PAGE.read_text(encoding="utf-8")
@@ -21,6 +23,7 @@ def test_the_page_lists_every_part_and_no_other():
     assert {part[:2] for part in publish.parts_of(PAGE)} == parts
 
 
+@pytest.mark.slow
 def test_a_quick_run_goes_on_and_writes_its_tables(tmp_path):
     def run(*parts):
         command = [sys.executable, "-m", "benchmarks", "--quick", "--results", tmp_path, "--only"]

@@ -116,6 +116,7 @@ def test_labelling_goes_on_with_only_the_missing_chunks(store, tmp_path):
     np.testing.assert_array_equal(labels_at(out), model.predict(ROWS))
 
 
+@pytest.mark.slow
 def test_a_command_that_is_stopped_again_and_again_ends_as_an_unbroken_one(store, tmp_path):
     saved, out, at = (tmp_path / name for name in ("model.npz", "labels.csv", "at.npz"))
     command = "fit", store, *QUICK, "-o", saved, "--labels", out, "--checkpoint", at

@@ -190,6 +190,7 @@ def test_unlike_models_are_not_merged():
         merge([wide, ESTIMATORS[3](2).fit(wide.means_)])
 
 
+@pytest.mark.slow
 def test_a_real_stream_sorted_by_class_is_as_good_as_a_fit(shared_data):
     rows, classes = real_set(shared_data, "banking77")
     order = np.argsort(classes, kind="stable")

@@ -69,6 +69,7 @@ def test_a_rare_cluster_gets_a_mean():
 
 
 @pytest.mark.parametrize("scale", [1e-280, 1e-19, 1e-4, 1e19, 1e290])
+@pytest.mark.slow
 def test_the_scale_of_the_weights_changes_no_mean(estimator_class, scale, tmp_path):
     rows, _, means = planted(900, 24, 5)
     weights = np.random.default_rng(0).uniform(0.5, 4, 800)

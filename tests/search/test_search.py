@@ -95,6 +95,7 @@ def test_tol_asks_for_full_convergence():
     assert full.score(rows) > brief.score(rows)
 
 
+@pytest.mark.slow
 def test_the_default_beats_plain_em_on_real_embeddings(shared_data):
     rows, classes = real_set(shared_data, "clinc150")
     searched, plain = (

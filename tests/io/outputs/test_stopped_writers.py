@@ -93,16 +93,16 @@ def lay_out(folder, contents, drafts):
         files.put(folder.extended(f"/{name}"), [content], Place.of(drafts))
 
 
-QUICK = [("disk", "kill"), ("memory", "error"), ("memory", "kill, and the input changes")]
 CASES = [
-    pytest.param(store, stop, marks=[] if (store, stop) in QUICK else pytest.mark.slow)
+    pytest.param(name, store, stop, marks=[] if quick else pytest.mark.slow)
+    for name in WRITERS
     for store in ("disk", "memory", "s3")
     for stop in ("error", "kill", "kill, and the input changes")
+    for quick in [name in ("model", "split") and store != "s3" and stop == "kill"]
 ]
 
 
-@pytest.mark.parametrize(("folder", "stop"), CASES, indirect=["folder"])
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(("name", "folder", "stop"), CASES, indirect=["folder"])
 def test_a_reader_finds_old_or_new_and_a_rerun_gives_the_unbroken_bytes(
     name, stop, folder, tmp_path
 ):
