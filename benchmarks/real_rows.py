@@ -19,19 +19,21 @@ def tokens(data):
 
 def in_memory(args):
     rows = tokens(args.data)
-    table = harness.Table("Real rows in memory", "rows", "K", "method", "seconds", "mean cosine")
+    peers = "SuperKMeans", "faiss e-means"
+    table = harness.Table("Seconds (mean cosine)", "rows", "K", "snstream", *peers)
     for n_rows, count, names in [
-        (1_000_000, args.pick(1024, 16), ["snstream", "SuperKMeans", "faiss e-means"]),
-        (500_000, args.pick(16_384, 400), ["snstream, recall 0.99", "SuperKMeans"]),
+        (1_000_000, args.pick(1024, 16), ["snstream", *peers]),
+        (500_000, args.pick(16_384, 400), ["snstream, recall 0.99", peers[0]]),
     ]:
         some = common.unit(rows[:n_rows])
-        for name, figures in fits.compare(args, some, count, names).items():
-            table.row(f"{len(some):,}", f"{count:,}", name, *figures)
+        found = fits.compare(args, some, count, names)
+        cells = ("{} ({})".format(*found[n]) if n in found else "" for n in (names[0], *peers))
+        table.row(f"{len(some):,}", f"{count:,}" + ", `recall=0.99`" * ("," in names[0]), *cells)
 
 
 def from_disk(args):
     rows, count = tokens(args.data), args.pick(1024, 16)
-    title = f"The real rows three times over, as float16 in Zarr, at K={count:,} and `--memory 2GB`"
+    title = f"Three times over in float16 Zarr, K={count:,}, `--memory 2GB`"
     table = harness.Table(title, "`fit --labels`", "`predict`", "times", "mean cosine")
     with common.scratch_folder(args.scratch, 4 * rows.nbytes) as folder:
         store, model, labels = (folder / name for name in ("rows.zarr", "model.npz", "labels.zarr"))
