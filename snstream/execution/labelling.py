@@ -93,7 +93,7 @@ class LabelWriter(EarlyLabels, ExitStack):
         output = replace(self.output, top=min(self.output.top, scorer.n_labels))
         identity: object = self.resume and identity_of(source)
         if identity:
-            margin = scorer.routes and scorer.routes.margin
+            margin = scorer.routes and (scorer.routes.margin, scorer.routes.slack)
             options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
             identity = "labels", identity, digest_of(scorer), margin, options
         stage = self.enter_context(staging(output.place, identity or None))

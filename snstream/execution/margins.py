@@ -26,11 +26,11 @@ def margin_for(needed: np.ndarray, allowed: float, costs: np.ndarray | None = No
 
 
 def margins_needed(
-    sample: Sample, parameters: Parameters, group_of: np.ndarray, best: np.ndarray
+    sample: Sample, parameters: Parameters, routes: Routes, best: np.ndarray
 ) -> np.ndarray:
     """The least margin under which each row meets each of its `best` components, row by row."""
-    scorer = Scorer(parameters, routes=Routes(group_of, 0.0))
-    own = np.unique(group_of, return_inverse=True)[1][best].reshape(len(sample), -1)
+    scorer = Scorer(parameters, routes=routes)
+    own = np.unique(routes.group_of, return_inverse=True)[1][best].reshape(len(sample), -1)
     needed = np.empty(own.shape)
     for low in range(0, len(sample), _ROWS_AT_ONCE):
         part = slice(low, low + _ROWS_AT_ONCE)
@@ -42,5 +42,6 @@ def routes_reaching(
     sample: Sample, means: np.ndarray, group_of: np.ndarray, wanted: np.ndarray, share: float
 ) -> Routes:
     """Routes by which the rows meet that share of the means that are `wanted` for them."""
-    needed = margins_needed(sample, Parameters.even(SPHERICAL_KMEANS, means), group_of, wanted)
+    nearest = Parameters.even(SPHERICAL_KMEANS, means)
+    needed = margins_needed(sample, nearest, Routes(group_of, 0.0), wanted)
     return Routes(group_of, margin_for(needed, (1 - share) * len(needed)))

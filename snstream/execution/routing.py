@@ -92,7 +92,8 @@ def steering_routes(
     group_of = group_means(as_rows(means, sample.resources), known, 5 if known is None else 1)
     few = sample[-_STEERING_ROWS:]
     labels, losses = few.nearest(means, top=2)
-    needed = margins_needed(few, Parameters.even(SPHERICAL_KMEANS, means), group_of, labels[:, 0])
+    nearest = Parameters.even(SPHERICAL_KMEANS, means)
+    needed = margins_needed(few, nearest, Routes(group_of, 0.0), labels[:, 0])
     # A row that misses its mean loses at least the lead of that mean over the next.
     leads = few.weights * (losses[:, 1] - losses[:, 0])
     margin = margin_for(needed, loss * np.sum(few.weights * losses[:, 0]), leads)

@@ -111,10 +111,8 @@ class Scorer:
 
     def estimate(self, rows: np.ndarray, top: int) -> Nearest:
         """Each valid row's `top` components under the routes, without measuring any pair."""
-        assert self.routes is not None
         components = self._components("routed", False)
-        groups = self._packed_groups(components)
-        return router.nearest(rows, groups, float(self.routes.margin), components.series, top)
+        return router.nearest(rows, self._packed_groups(components), components.series, top)
 
     def shortfalls(self, rows: np.ndarray) -> np.ndarray:
         """(n, groups): the margin from which each row would probe each group that has means."""
@@ -169,8 +167,8 @@ class Scorer:
         task = Task(first_row, weights, components, rules, scratch, totals, out)
         if sparse:
             sweep_sparse(_own_copy(rows), task)
-        elif path == "routed" and self.routes is not None:
-            router.sweep(rows, self._packed_groups(components), float(self.routes.margin), task)
+        elif path == "routed":
+            router.sweep(rows, self._packed_groups(components), task)
         elif path == "screen" and subspace.pays(count, n_columns):
             self._subspace.sweep(rows, task)
         else:
@@ -186,7 +184,7 @@ class Scorer:
     def _packed_groups(self, components: Components) -> Groups:
         assert self.routes is not None
         with self._lock:
-            self._groups = self._groups or router.pack_groups(components, self.routes.group_of)
+            self._groups = self._groups or router.pack_groups(components, self.routes)
             return self._groups
 
 

@@ -12,3 +12,7 @@ class Routes(NamedTuple):
     """A row probes each group whose centre is within this squared chord of being its nearest."""
     rough: bool = False
     """For a search alone: the rows lie so far from the means that int8 products can rank them."""
+    directions: np.ndarray | None = None
+    """(M, d), orthonormal. With them, rows meet centres and means only by their previews."""
+    slack: float = 0.0
+    """Of the means that a row meets so, those this far behind the best score are still measured."""

@@ -59,3 +59,44 @@ def test_estimates_come_near_the_nearest_mean():
     found = np.take_along_axis(chords, labels, 1)
     assert_allclose(found, np.sort(chords)[:, :2], atol=0.02)
     assert_allclose(-scores, found, atol=0.02)
+
+
+def previewed(model, slack, width=32):
+    centred = model.means - model.means.mean(axis=0)
+    directions = np.linalg.svd(centred)[2][:width].astype(np.float32)
+    routes = routed(model, 5.0).routes._replace(directions=directions, slack=slack)
+    return Scorer(parameters_of(model), routes=routes), directions
+
+
+def test_previews_lose_nothing_under_an_endless_slack():
+    model, rows = contested(300, 100, 150)
+    check_against_reference(model, rows.astype(np.float32), scorer=previewed(model, np.inf)[0])
+
+
+def test_a_row_gets_the_best_of_the_means_whose_previews_come_within_the_slack():
+    model, rows = contested(600, 128, 200, geodesic=False, mixture=False)
+    rows = rows.astype(np.float32)
+    rows[[3, 599]] = [[0], [np.nan]]
+    scorer, directions = previewed(model, 0.1, 64)
+    labels = scorer.assign(rows).label[:, 0]
+    assert_array_equal(np.flatnonzero(labels < 0), [3, 599])
+
+    def previews(vectors):
+        centred = vectors - model.means.mean(axis=0)
+        return reference.unit(centred @ directions.T) * np.linalg.norm(centred, axis=1)[:, None]
+
+    units, labels = reference.unit(rows[labels >= 0]), labels[labels >= 0]
+    chords = np.square(previews(units)[:, None] - previews(model.means)).sum(axis=2)
+    behind = chords - chords.min(axis=1, keepdims=True)
+    cosines, each = units @ model.means.T, np.arange(len(units))
+    assert (behind[each, labels] < 0.1 + 0.03).all()  # rounding to 8 bits blurs the border
+    surely_measured = np.where(behind < 0.1 - 0.03, cosines, -1)
+    assert (cosines[each, labels] >= surely_measured.max(axis=1) - 1e-6).all()
+    assert np.mean(behind < 0.1) < 0.2
+
+
+def test_a_row_widens_its_margin_until_it_meets_as_many_means_as_are_wanted():
+    model, rows = contested(200, 64, 300)
+    labels = routed(model, 0.0, 100).assign(rows, 12).label
+    assert all(len(set(own)) == 12 for own in labels.tolist())
+    assert labels.min() >= 0

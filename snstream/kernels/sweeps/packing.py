@@ -100,14 +100,18 @@ def integer_screen(
 ) -> Screen:
     """The screen for these padded means, or sketches of them. In an `order`, -1 is padding."""
     if minus_centre is None:
-        # Narrow embeddings share a large common part, which would use up the 8 bits. Any centre
-        # keeps the bounds true, so some 512 means suffice to find one.
-        minus_centre = -means[:: len(means) // 512 + 1].mean(axis=0)
+        minus_centre = -common_part(means)
     codes, terms[:-1, : STEP + 1] = quantized(means, minus_centre)
     packed = packed_codes(codes, order)
     reach = math.sqrt(2 * terms[:, BASE].max())
     order = _in_order(len(means)) if order is None else order
     return Screen(interleaved(terms[order], LANES), packed, minus_centre, reach)
+
+
+def common_part(means: np.ndarray) -> np.ndarray:
+    """Narrow embeddings share a large one, which would use up the 8 bits. Any centre keeps the
+    bounds true, so some 512 means suffice to find one."""
+    return means[:: len(means) // 512 + 1].mean(axis=0)
 
 
 def chord_screen(means: np.ndarray, minus_centre: np.ndarray | None = None) -> Screen:

@@ -33,7 +33,7 @@ from snstream.kernels.tiles.screen import floor_of, highest_of, leaders_gap, lis
 
 class _RoutedRows(NamedTuple):
     rows: DenseRows
-    members: np.ndarray
+    groups: Groups
     probes: Probes
 
 
@@ -42,6 +42,8 @@ class _TileProbes(NamedTuple):
     members: np.ndarray
     probes: Probes
     taken: np.ndarray  # (top, 2) int64: the probes and lanes of one row's leaders
+    slack: float  # negative if the scores are bounds, and not the estimates of previews
+    last_leader: np.ndarray  # (T,) float32: each row's lowest estimate for a leader
 
 
 @kernel
@@ -50,7 +52,7 @@ def sweep_routed(
 ) -> None:
     series, tile = task.components.series, task.scratch[0]
     score_probes(quantized, groups, series, tile, probes, _keep_peak, probes.peaks)
-    block = _RoutedRows(rows, groups.members, probes)
+    block = _RoutedRows(rows, groups, probes)
     sweep(
         block, len(rows.raw), task, _load, _pick_leaders, _pick_candidates, measure_pairs, add_pairs
     )
@@ -81,20 +83,22 @@ def _load(
                 keep_rolled()
                 prefetch(probes.bounds, (slot, lane))
     rows = load_rows(block.rows, first, count, tile)
-    return rows, _TileProbes(start, block.members, probes, tile.hits)
+    groups = block.groups
+    return rows, _TileProbes(start, groups.members, probes, tile.hits, groups.slack, tile.floor)
 
 
 @step
 def _pick_leaders(
     count: int, rules: Rules, components: Components, tile: _TileProbes, leaders: Pairs
 ) -> int:
-    start, members, probes, taken = tile
+    start, members, probes, taken, _, last_leader = tile
     filled = 0
     for row in range(count):
         n_leaders = rules.top if start[row] < start[row + 1] else 0
         for rank in range(n_leaders):
             probe = highest_of(probes.peaks, start[row], start[row + 1])
             bounds = probes.bounds[probes.slot[probe]]
+            last_leader[row] = probes.peaks[probe]
             lane = take_peak(bounds, probes.peaks, probe, rank + 1 < n_leaders)
             filled = list_pair(
                 leaders, filled, filled, row, members[probes.group[probe], lane], -1.0
@@ -112,10 +116,13 @@ def _pick_leaders(
 def _pick_candidates(
     count: int, rules: Rules, top_offset: float, tile: _TileProbes, leaders: Pairs, pairs: Pairs
 ) -> int:
-    start, members, probes, _ = tile
+    start, members, probes, _, slack, last_leader = tile
     filled = n_unmeasured = 0
     for row in range(count):
-        floor = np.float32(floor_of(leaders, row, rules.reach, top_offset))
+        if slack < 0:
+            floor = np.float32(floor_of(leaders, row, rules.reach, top_offset))
+        else:
+            floor = np.float32(max(last_leader[row] - max(slack, rules.reach), -1e30))
         for probe in range(start[row], start[row + 1]):
             if probes.peaks[probe] < floor:
                 continue

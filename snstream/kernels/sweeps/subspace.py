@@ -10,12 +10,26 @@ from scipy.linalg import qr
 from snstream.kernels.compiling.threads import one_thread
 from snstream.kernels.simd.vectors import LANES
 from snstream.kernels.sweeps.dense import sweep_dense
-from snstream.kernels.sweeps.packing import integer_screen, packed_codes, quantized, score_terms
+from snstream.kernels.sweeps.packing import (
+    common_part,
+    integer_screen,
+    packed_codes,
+    quantized,
+    score_terms,
+)
 from snstream.kernels.sweeps.sweep import Task
-from snstream.kernels.tiles.layout import STEP, Assignments, Components, Screen, Totals, round_up
+from snstream.kernels.tiles.layout import (
+    STEP,
+    Assignments,
+    Basis,
+    Components,
+    Screen,
+    Totals,
+    round_up,
+)
 from snstream.kernels.tiles.rows import ROUNDING
 from snstream.kernels.tiles.scratch import as_bytes
-from snstream.kernels.tiles.sketch import Basis, with_sketches
+from snstream.kernels.tiles.sketch import with_sketches
 
 # Safe guesses: below them a sketch can save little. Above them a trial decides.
 MIN_COMPONENTS = 2048
@@ -59,6 +73,16 @@ class Subspace:
 
 def pays(n_components: int, n_columns: int) -> bool:
     return n_columns >= MIN_COLUMNS and n_components >= max(MIN_COMPONENTS, 2 * n_columns)
+
+
+def preview_directions(means: np.ndarray, left_out: float, most: int) -> np.ndarray | None:
+    """The fewest main directions of the means that leave out no more than that share of their
+    variance, if at most `most` do. Both numbers of directions are multiples of 32."""
+    some = means[:: max(len(means) // _SLAB, 1)].astype(np.float32)
+    with one_thread("blas"):
+        directions, left = _main_directions(some - common_part(some), most)
+    width = round_up(int(np.sum(left > left_out)) + 1)
+    return directions[:width] if width <= most else None
 
 
 def _sweep(rows: np.ndarray, task: Task, sketched: _Sketched | None) -> None:
@@ -114,7 +138,7 @@ def _candidates(components: Components) -> Iterator[_Sketched]:
         rests = np.maximum(squares - np.einsum("ij,ij->i", sketches, sketches), 0)
         sketches[:, -1] = np.sqrt(rests + rounding)
         packed = packed_codes(codes[:width])
-        basis = Basis(packed, own_steps, error, whole.minus_centre, whole.reach, rounding)
+        basis = Basis(packed, own_steps, whole.minus_centre, error, whole.reach, rounding)
         yield _Sketched(basis, integer_screen(terms, sketches))
 
 

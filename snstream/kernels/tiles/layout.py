@@ -36,12 +36,13 @@ OBJECTIVE, PAIRS, INVALID, FIRST_INVALID, TOUCHED = 0, 1, 2, 3, 4
 
 
 class DenseRows(NamedTuple):
-    """A block of rows, and optionally the sketches that the screen takes in their place."""
+    """A block of rows, and optionally the sketches or previews that stand in for them."""
 
     raw: np.ndarray  # (n, d * kind) uint8, read-only
     kind: int
     sketches: np.ndarray = np.empty((0, 0), np.float32)  # (n, M)
     slack: np.ndarray = np.empty(0, np.float32)  # (n,): how far a sketch may overstate a gap
+    valid: np.ndarray = np.empty(0, np.bool_)  # (n,): only beside previews
 
 
 class TileRows(NamedTuple):
@@ -59,6 +60,17 @@ class Screen(NamedTuple):
     codes: np.ndarray  # (groups, D / 4 + runs, 16) int32, four signed bytes each
     minus_centre: np.ndarray  # (D,) float32, added to rows and means before they are quantised
     reach: float  # the longest mean, once centred
+
+
+class Basis(NamedTuple):
+    """M directions in 8 bits. The last three numbers serve for sketches, and not for previews."""
+
+    codes: np.ndarray  # as those of a screen
+    steps: np.ndarray  # (M,) float32
+    minus_centre: np.ndarray  # (D,) float32
+    error: float = 0.0  # rounding the directions moves Qx by at most this times |x|
+    reach: float = 0.0  # the longest mean, once centred
+    rounding: float = 0.0  # more than float32 arithmetic can move a squared length
 
 
 class Components(NamedTuple):
@@ -81,6 +93,9 @@ class Groups(NamedTuple):
     sizes: np.ndarray  # (R,) int64
     centres: Screen  # its scores are minus the squared chords
     screen: Screen  # for `members`, group after group
+    margin: float
+    basis: Basis  # of the previews that both screens hold. It is empty if they hold whole vectors
+    slack: float  # as in `Routes`; negative without previews
 
 
 class Rules(NamedTuple):

@@ -28,6 +28,7 @@ from snstream.kernels.tiles.rows import load_rows, quantize_rows
 from snstream.kernels.tiles.screen import bound_scores, take_peak
 
 _AHEAD = 6  # rows whose codes are fetched early. A safe guess
+_LEAST_WIDENING = 1e-3  # for a row whose groups hold too few means. It doubles, so any would do
 
 
 class Quantized(NamedTuple):
@@ -60,22 +61,29 @@ class Nearest(NamedTuple):
 
 
 @kernel
-def choose_probes(
-    block: DenseRows, groups: Groups, margin: float, top: int, tile: Tile, out: Quantized
-) -> None:
+def choose_probes(block: DenseRows, groups: Groups, top: int, tile: Tile, out: Quantized) -> None:
     centres = groups.centres
     for first in range(0, len(block.raw), tile.valid.size):
         count = min(tile.valid.size, len(block.raw) - first)
         codes, terms = out.codes[first : first + count], out.terms[first:]
-        rows = load_rows(block, first, count, tile)
-        quantize_rows(rows.values, rows.scale, groups.screen, codes, terms)
-        multiply(codes, centres.codes, tile.products, block.raw[first + count : first + 2 * count])
+        if block.valid.size:
+            valid, upcoming = block.valid[first:], block.raw[:0]
+            previews = block.sketches[first : first + count]
+            quantize_rows(previews, tile.ones, groups.screen, codes, terms)
+        else:
+            valid, upcoming = tile.valid, block.raw[first + count : first + 2 * count]
+            rows = load_rows(block, first, count, tile)
+            quantize_rows(rows.values, rows.scale, groups.screen, codes, terms)
+        multiply(codes, centres.codes, tile.products, upcoming)
         for row in range(count):
             scores, wanted = tile.products[row], out.wanted[first + row]
             best = bound_scores(scores, terms[row], centres.terms, CHORDAL_SERIES, scores)
-            floor = best - margin if tile.valid[row] else np.inf
-            if _want(scores, floor, groups.sizes, wanted) < top and tile.valid[row]:
-                _want(scores, -1e30, groups.sizes, wanted)
+            floor = best - groups.margin if valid[row] else np.inf
+            _want(scores, floor, wanted)
+            widening = _LEAST_WIDENING
+            while top > 1 and valid[row] and _n_met(wanted, groups.sizes) < top:
+                _want(scores, floor - widening, wanted)
+                widening *= 2
             for word in range(wanted.size):
                 bits = np.int64(wanted[word])
                 while bits:
@@ -87,15 +95,23 @@ def choose_probes(
 
 
 @inlined
-def _want(scores: np.ndarray, floor: float, sizes: np.ndarray, wanted: np.ndarray) -> int:
-    """Mark the groups that reach the floor. Returns the size of one of them."""
-    size = 0
+def _want(scores: np.ndarray, floor: float, wanted: np.ndarray) -> None:
+    """Mark the groups that reach the floor."""
     for word in range(wanted.size):
         keep_rolled()
-        bits = wanted[word] = lanes_at_least(load(scores, word * LANES), splat(floor, scores))
-        if bits:
-            size = max(size, sizes[word * LANES + lowest_bit(bits)])
-    return size
+        wanted[word] = lanes_at_least(load(scores, word * LANES), splat(floor, scores))
+
+
+@inlined
+def _n_met(wanted: np.ndarray, sizes: np.ndarray) -> int:
+    """The means in the marked groups."""
+    count = 0
+    for word in range(wanted.size):
+        bits = np.int64(wanted[word])
+        while bits:
+            count += sizes[word * LANES + lowest_bit(bits)]
+            bits &= bits - 1
+    return count
 
 
 @template
