@@ -31,7 +31,9 @@ class LocalExecutor(Executor):
         self, data: Dataset, resources: Resources, verbose: bool = False, keep: bool = False
     ) -> None:
         super().__init__(data, resources, verbose)
-        self.keep = keep and not data.source.resident
+        # The system's own cache holds a plain local file, and a copy costs more than it saves.
+        source = data.source
+        self.keep = keep and not source.resident and (source.remote or source.cuts is not None)
         self._kept: dict[Span, list[Rows]] = {}
 
     def reduce(self, job: Job[T], stage: str = "") -> T:

@@ -27,7 +27,7 @@ _ROUNDING = 1e-5  # of float32, which must not shut out the row that set a margi
 _STRICTER = (1, 2, 4, 16)
 """A topic's label also needs the row's further voters, so fewer misses may have to be allowed."""
 
-_LEFT_OUT = 0.25
+_LEFT_OUT = 0.2
 """The share of the means' variance that previews may lack. Real rows then measure about 2 means."""
 _MISSED_BY_PREVIEWS = 0.25  # of all misses; a wider slack costs less than a wider margin
 _RANKS = 16  # previews that put the best mean further down than this do not pay
@@ -129,9 +129,9 @@ class _Trial:
         return routes._replace(margin=margin), needed <= margin
 
     def _allowing(self, needed: np.ndarray, missed: float) -> float:
-        """Two standard errors on the safe side; and wider, if the measuring rows ask for it."""
+        """A standard error on the safe side; and wider, if the measuring rows ask for it."""
         misses = self.half * missed
-        errors = 2 * math.sqrt(misses)
+        errors = math.sqrt(misses)
         margin = margin_for(needed[: self.half], misses - errors)
         return max(margin, margin_for(needed[self.half :], misses)) + _ROUNDING
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.job import Dataset, Job
 from snstream.execution.local import LocalExecutor
+from snstream.execution.plan import Span
 from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.memory import ArraySource, SparseSource
 from snstream.io.sources.base import Rows
@@ -31,6 +33,8 @@ from snstream.model.routes import Routes
 from snstream.model.statistics import Statistics
 
 T = TypeVar("T")
+
+_PAIRS_FOR_A_THREAD = 1 << 18  # of a row and a mean: about a millisecond of work
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +100,11 @@ class Sample:
 
     def nearest_by(self, scorer: Scorer, top: int) -> tuple[np.ndarray, np.ndarray]:
         """`nearest` with a `nearest_scorer`, whose packed means then serve many samples."""
+        executor = self._sharing_out(scorer)
         if scorer.routes is not None and scorer.routes.rough:
-            labels, scores = assign_all(self.executor, AssignRoughly(scorer, top))
+            labels, scores = assign_all(executor, AssignRoughly(scorer, top))
             return labels, np.maximum(-scores, 0, dtype=np.float64)
-        labels, angles = assign_all(self.executor, Assign(scorer, top, labels_and_angles))
+        labels, angles = assign_all(executor, Assign(scorer, top, labels_and_angles))
         return labels, SPHERICAL_KMEANS.loss(angles)
 
     def labels(self, parameters: Parameters, routes: Routes | None) -> np.ndarray:
@@ -109,7 +114,16 @@ class Sample:
         return self.labelled_by(scorer)
 
     def labelled_by(self, labeller: Labeller) -> np.ndarray:
-        return assign_all(self.executor, Assign(labeller, 1, best_label))[0]
+        return assign_all(self._sharing_out(labeller), Assign(labeller, 1, best_label))[0]
+
+    def _sharing_out(self, labeller: Labeller) -> Executor:
+        """Few rows that meet many means still go to all threads. No row's result depends on it."""
+        executor = self.executor
+        count = min(self.resources.n_threads, len(self) * labeller.n_labels // _PAIRS_FOR_A_THREAD)
+        if len(executor.spans) < min(count, len(self)):
+            stops = Span(0, len(self), min(count, len(self))).segment_stops
+            executor.spans = [Span(*ends) for ends in pairwise([0, *stops])]
+        return executor
 
 
 def as_rows(means: np.ndarray, resources: Resources) -> Sample:

@@ -6,6 +6,7 @@ model, but not to fit one.
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,6 +29,8 @@ def numbered_spot(executor: Executor, size: int) -> tuple[Sample, np.ndarray]:
     rng = np.random.default_rng(0)
     few = copy.copy(executor)
     few.spans = _spans(executor, size)
+    if executor.source.resident:  # such short runs cost less than handing them to threads
+        few.resources = replace(executor.resources, n_threads=1)
     chosen = _rows_within(few.spans, size, rng)
     rows, valid, weights = Draw(chosen, False).placed(few, np.arange(len(chosen)), stage="")
     kept = rng.permutation(np.flatnonzero(valid))

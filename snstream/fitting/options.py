@@ -22,6 +22,9 @@ _PASSES_TO_CONVERGE = 1000
 # search leaves little to gain, whereas EM from a plain start creeps for dozens of passes.
 _SHARE_AFTER_SEARCH = 1e-3
 _SHARE_WORTH_A_READING = 2e-3  # a sound sample of real rows leaves 0.03% to 0.13%
+_SHARE_OF_NOISE = 0.2
+"""Means of n rows fit those by 1 / n of the loss better than they fit others. A step that gains
+this share of that is not worth a reading either."""
 _PLAIN_SHARE = 1e-5
 _MEMBERSHIP_TOL = 1e-3
 """A safe guess. Under hard assignment it is met when one row in two million changes sides."""
@@ -71,5 +74,6 @@ class FitOptions:
         count = self.n_components
         dear = count >= ROUTED_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
         max_iter = self.max_iter or (1 if dear else _PASSES_AFTER_SEARCH)
-        worth = p / 2 * _SHARE_WORTH_A_READING if n_rows > LARGE_FROM else 0.0
+        share = max(_SHARE_WORTH_A_READING, _SHARE_OF_NOISE * count / n_rows)
+        worth = p / 2 * share if n_rows > LARGE_FROM else 0.0
         return Stopping(max_iter, p / 2 * _SHARE_AFTER_SEARCH, looks_ahead=True, worth_a_step=worth)

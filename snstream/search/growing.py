@@ -13,8 +13,10 @@ from snstream.search.split_merge import Moved, move_means, splits
 
 _MOST_SEEDS = 256
 """The cost of greedy k-means++ grows as K², so further means come from splitting."""
-_GROWTH = 1.5  # at 2 every cluster would be split, whatever it gains; less takes more sweeps
-_ROWS_PER_MEAN = 24  # a safe guess at what shows a cluster's main axis
+_GROWTH = 1.6  # at 2 every cluster would be split, whatever it gains; less takes more sweeps
+_ROWS_PER_SEED = 24  # a safe guess at what a step of k-means needs
+_ROWS_PER_MEAN = 16
+"""To show a cluster's main axis. On real rows 24 take half as long again, for 0.2% less loss."""
 
 MOST_ROUNDS = 12  # a safe guess, which bounds the cost where moves keep paying
 _LARGE_GAIN, _LEAST_GAIN = 1e-2, 5e-4
@@ -30,7 +32,7 @@ def grow_means(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarr
         sample.subset(4096, rng) if n_seeds <= _MOST_SEEDS else sample, n_seeds, rng
     )
     means = lloyd(
-        sample if n_seeds == count else sample.subset(_ROWS_PER_MEAN * n_seeds, rng), means, 2
+        sample if n_seeds == count else sample.subset(_ROWS_PER_SEED * n_seeds, rng), means, 2
     )
     n_steps = int(np.ceil(np.log(count / n_seeds) / np.log(_GROWTH)))
     for size in np.geomspace(n_seeds, count, n_steps + 1).round().astype(int)[1:]:

@@ -39,11 +39,11 @@ class Minibatches:
     def run(self, sample: Sample, forget: bool, rng: np.random.Generator, advance: Advance) -> None:
         """Steps once over the sample. If they `forget`, they do so less and less."""
         n_steps = max(len(sample) // max(_ROWS_PER_COMPONENT * len(self.means), _MIN_BATCH), 1)
+        loss = _FINAL_LOSS if self.final else STEERING_LOSS
         for step, batch in enumerate(_batches(sample, n_steps, rng)):
-            if self.final and step % _STEPS_BETWEEN_GROUPINGS == 0:
-                self.routes = steering_routes(sample, self.means, self.routes, _FINAL_LOSS)
-            elif not self.final and (step + 1) % _STEPS_BETWEEN_GROUPINGS == 0:
-                self.routes = steering_routes(sample, self.means, self.routes)
+            # Final steps need their wider routes from the first.
+            if (step if self.final else step + 1) % _STEPS_BETWEEN_GROUPINGS == 0:
+                self.routes = steering_routes(sample, self.means, self.routes, loss)
             self._step(batch, self._kept(step, n_steps) if forget else 1.0)
             advance(len(batch))
 

@@ -14,10 +14,12 @@ from snstream.fitting.em import EMState, Stopping, better_of, run_em
 from snstream.fitting.options import FitOptions
 from snstream.model.fitted import HistoryEntry, stage
 from snstream.model.parameters import Parameters
+from snstream.model.routes import Routes
 from snstream.search.balancing import balanced
 from snstream.search.budget import Budget
-from snstream.search.core import repaired, search, searched_rows, start_at
+from snstream.search.core import search, searched_rows, start_at
 from snstream.search.flaws import Flaw, draw_by_loss, find_flaw
+from snstream.search.growing import repair
 from snstream.search.minibatch import Minibatches
 from snstream.search.rare import Strays, with_rare_topics
 from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, affordable, draw_within_budget
@@ -113,11 +115,11 @@ class StartStages:
         self.history.append(stage("search", len(core)))
         return best
 
-    def repair(self, sample: Sample, means: np.ndarray) -> EMState:
+    def repair(self, sample: Sample, means: np.ndarray) -> tuple[np.ndarray, Routes | None]:
         """Moves on the whole sample, for the clusters that are too small to show in its core."""
         self.history.append(stage("moves", len(sample)))
-        with self.executor.showing("moves", 2 * len(sample)) as advance:
-            return repaired(sample, self.options.variant, means, self.rng, advance)
+        with self.executor.showing("moves", len(sample)) as advance:
+            return repair(sample, self.options.variant.family, means, self.rng, advance)
 
     def minibatches(self, sample: Sample, steps: Minibatches, forget: bool = True) -> None:
         self.history.append(stage("mini-batches", len(sample)))

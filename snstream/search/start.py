@@ -74,7 +74,9 @@ def _moved(stages: StartStages, sample: Sample, found: EMState) -> EMState:
         sample = sample[: stages.budget.sample_rows]
     steps = Minibatches(found)
     stages.minibatches(sample, steps)
-    return stages.repair(sample, steps.means)
+    means, routes = stages.repair(sample, steps.means)
+    even = np.full(len(means), 1 / len(means))  # a mean that has moved must be able to win rows
+    return EMState.starting_at(replace(found.parameters, means=means, weights=even), routes=routes)
 
 
 def _after_search(stages: StartStages) -> EMState:
