@@ -32,6 +32,7 @@ def fit_and_write(
     force: bool,
     as_json: bool,
     report: Report | None = None,
+    levels: bool = False,
 ) -> None:
     from snstream.execution.labelling import LabelWriter
     from snstream.io.outputs.guarding import lies_within
@@ -43,7 +44,8 @@ def fit_and_write(
     from snstream.workflows.model import save
 
     began = time.perf_counter()
-    check_options({"--labels": labels, "--top": top, "--outliers": outliers}, "fit")
+    asked = {"--labels": labels, "--top": top, "--outliers": outliers, "--levels": levels}
+    check_options(asked, "fit")
     checkpoint = settings.checkpoint
     places = [job.place(str(path)) for path in (model, labels, checkpoint) if path is not None]
     if any(lies_within(one.location, other) for one, other in permutations(places, 2)):
@@ -60,7 +62,7 @@ def fit_and_write(
         check_new(places[0], force, source)
         writer = None
         if labels is not None:
-            check_new_labels(places[1], force, source, top, outliers)
+            check_new_labels(places[1], force, source, top, outliers, levels)
             writer = stack.enter_context(LabelWriter(Output(places[1], top), bool(checkpoint)))
         if report is not None:
             report.check(places, force, source, texts_too=True)
@@ -69,9 +71,9 @@ def fit_and_write(
         stages = list(save(result, places[0]).fitted.record.history)
         facts = {**choices_of(source), "model_file": str(places[0])}
         if writer is not None:
-            done = label_after_fit(result, executor, writer, outliers)
+            done = label_after_fit(result, executor, writer, outliers, levels)
             facts["labels"] = str(places[1])
-            facts |= {"recall_of_labels": done.recall} if settings.recall < 1 else {}
+            facts |= {"recall_of_labels": done.recall} if result.recall < 1 else {}
             stages.append(stage("labelling", source.n_rows, done.rows_read))
         del executor  # and the rows that it keeps
         if report is not None:

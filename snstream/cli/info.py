@@ -52,7 +52,7 @@ def describe_model(fitted: Fitted) -> dict[str, Any]:
     parameters, record, tree = fitted.parameters, fitted.record, fitted.tree
     return {
         "model": _kind_of(fitted),
-        **({"n_topics": tree.n_topics, "levels": tree.levels} if tree else {}),
+        **{name: getattr(tree, name) for name in ("n_topics", "levels", "min_topic_size") if tree},
         "format_version": FORMAT_VERSION,
         "n_components": parameters.n_components,
         "n_features": parameters.p + 1,

@@ -69,6 +69,9 @@ Outliers = Annotated[
 Topics = Annotated[
     int | None, flag("--topics", "For a model of topics: cut its tree at this number.", "N")
 ]
+Levels = Annotated[
+    bool, flag("--levels", "For a model of topics: also a column topic_N for each level.")
+]
 TextColumn = Annotated[
     str | None, flag("--text-column", "The column of texts, if it is not evident.", "NAME")
 ]

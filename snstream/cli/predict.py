@@ -15,6 +15,7 @@ def run(
         o.flag("--output", "The labels: a folder/, .zarr, .parquet, .csv or .npy.", "OUT", "-o"),
     ],
     topics: o.Topics = None,
+    levels: o.Levels = False,
     top: o.Top = 1,
     outliers: o.Outliers = None,
     column: o.Column = None,
@@ -41,7 +42,8 @@ def run(
         model = job.load(model_file, topics)
         place = job.place(output)
         source = model.checked(job.open(data, column, bits, id_column))
-        check_new_labels(place, force, source, top, outliers)
-        done = label_to(model, model.settings.executor(source), place, top, outliers, resume)
-    measured = {"recall": done.recall} if model.settings.recall < 1 else {}
+        check_new_labels(place, force, source, top, outliers, levels)
+        executor = model.settings.executor(source)
+        done = label_to(model, executor, place, top, outliers, resume, levels=levels)
+    measured = {"recall": done.recall} if model.recall < 1 else {}
     print_facts({"rows": source.n_rows, "labels": place, **measured})

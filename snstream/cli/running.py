@@ -130,14 +130,16 @@ def check_free(place: Place, taken: bool, force: bool) -> None:
 
 
 def check_new_labels(
-    place: Place, force: bool, source: Source, top: int, outliers: float | None
+    place: Place, force: bool, source: Source, top: int, outliers: float | None, levels: bool
 ) -> None:
     from snstream.io.outputs.labels.spool import Output
     from snstream.workflows.validation import number
 
     if outliers is not None:
         number("--outliers", outliers, 0, 1)
-    check_free(place, Output(place, top, outliers).check(source), force)
+    # Before a fit the levels are unknown, but any one shows whether the format can hold them.
+    output = Output(place, top, outliers, levels=(1,) if levels else ())
+    check_free(place, output.check(source), force)
 
 
 @contextmanager

@@ -18,7 +18,16 @@ def run(
         int | None,
         Option("-k", "--topics", min=1, metavar="N", help="How many topics. Default: choose."),
     ] = None,
+    min_topic_size: Annotated[
+        int | None,
+        Option(
+            min=1,
+            metavar="ROWS",
+            help="About the fewest rows of a topic at the finest level. Default: by the data.",
+        ),
+    ] = None,
     labels: o.Labels = None,
+    levels: o.Levels = False,
     report: Annotated[str | None, o.flag("--report", "Write a page (.html) too.", "OUT")] = None,
     text_column: o.TextColumn = None,
     texts: o.Texts = None,
@@ -46,7 +55,13 @@ def run(
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     check_options({"--report": report, "--texts": texts, "--text-column": text_column}, "fit")
-    settings = TopicSettings(n_topics=k, random_state=seed, checkpoint=checkpoint, **job.settings)
+    settings = TopicSettings(
+        n_topics=k,
+        min_topic_size=min_topic_size,
+        random_state=seed,
+        checkpoint=checkpoint,
+        **job.settings,
+    )
     page = None if report is None else Report.of(job, report, text_column, texts)
     open_data = partial(job.open, data, column, bits, id_column)
     fit_and_write(
@@ -61,4 +76,5 @@ def run(
         force=force,
         as_json=as_json,
         report=page,
+        levels=levels,
     )

@@ -22,6 +22,7 @@ def run(
         ),
     ] = None,
     labels: Annotated[str | None, o.flag("--labels", "The labels to extend.", "OUT")] = None,
+    levels: o.Levels = False,
     top: o.Top = 1,
     outliers: o.Outliers = None,
     column: o.Column = None,
@@ -45,7 +46,8 @@ def run(
     from snstream.workflows.update import update, update_and_label
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    check_options({"--labels": labels, "--top": top, "--outliers": outliers}, "update")
+    asked = {"--labels": labels, "--top": top, "--outliers": outliers, "--levels": levels}
+    check_options({**asked, "--grow": grow}, "update")
     place = job.place(model_file)
     out = None if labels is None else job.place(labels)
     if not retrying(place.exists, place):  # before the lock leaves a file there
@@ -64,9 +66,9 @@ def run(
         if out is None:
             model, changes = update(model, source, grow, weight_column)
         else:
-            check_new_labels(out, True, source, top, outliers)
+            check_new_labels(out, True, source, top, outliers, levels)
             model, changes = update_and_label(
-                model, place, source, grow, weight_column, out, top, outliers
+                model, place, source, grow, weight_column, out, top, outliers, levels
             )
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
             save(model, place)
@@ -81,7 +83,7 @@ def _print_changes(changes: dict[str, Any]) -> None:
         moved, grew = changes["moved_most"], changes["grew_most"]
         facts["clusters added"] = changes["added"] or "none"
         facts["moved most"] = [f"{c['cluster']} ({c['angle']:.3f} rad)" for c in moved] or "none"
-        facts["grew most"] = [f"{c['cluster']} (+{c['rows']:,.0f})" for c in grew]
+        facts["grew most"] = [f"{c['cluster']} (about +{c['rows']:,.0f})" for c in grew]
         facts["mean angle"] = "{mean_angle_new:.3f} rad new, {mean_angle_old:.3f} old".format(
             **changes
         )

@@ -189,6 +189,7 @@ class Estimator(BaseEstimator):
         *,
         top: int = 1,
         outliers: float | None = None,
+        levels: bool = False,
         storage_options: StorageOptions = None,
     ) -> None: ...
     def predict(
@@ -198,6 +199,7 @@ class Estimator(BaseEstimator):
         *,
         top: int = 1,
         outliers: float | None = None,
+        levels: bool = False,
         storage_options: StorageOptions = None,
     ) -> Any:
         """Each row's likeliest cluster, or -1 for a skipped row.
@@ -205,9 +207,10 @@ class Estimator(BaseEstimator):
         With `out` (.zarr, .parquet, .csv, .npy, or no suffix for a folder of Parquet parts) the
         labels are streamed there, replacing what it held, and nothing is returned. It can also
         hold the `top` likeliest clusters, and a flag for the rows that
-        `flag_outliers(X, outliers)` would mark.
+        `flag_outliers(X, outliers)` would mark. For a model of topics, `levels` adds a column
+        ``topic_N`` for each N of `levels_`, with the labels of ``cut(N)``.
         """
-        check_options({"out": out, "top": top, "outliers": outliers}, "predict")
+        check_options({"out": out, "top": top, "outliers": outliers, "levels": levels}, "predict")
         model = self._model
         lazy = out is None and label.is_dask_array(X)
         rows: Any = X if lazy else open_source(X, storage_options=storage_options)
@@ -215,7 +218,8 @@ class Estimator(BaseEstimator):
             return self._for_each_row(rows, 1, best_label)
         executor = model.settings.executor(model.checked(rows))
         place = Place.of(out, storage_options)
-        label.label_to(model, executor, place, top, outliers, model.settings.checkpoint is not None)
+        resume = model.settings.checkpoint is not None
+        label.label_to(model, executor, place, top, outliers, resume, levels=levels)
         return None
 
     @overload
@@ -319,7 +323,8 @@ class Estimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what earlier releases did not have."""
         added = {"recall": 1.0, "recall_": 1.0} if "_fitted" in state else {"recall": 1.0}
-        later = {"balanced": False} if "balanced" in self._get_param_names() else {}
+        defaults = {"balanced": False, "min_topic_size": None}
+        later = {name: defaults[name] for name in self._get_param_names() if name in defaults}
         BaseEstimator.__setstate__(self, added | later | state)
 
     @property

@@ -17,22 +17,31 @@ from snstream.workflows.settings import RandomState, TopicSettings
 class TopicMixture(Density):
     """A tree of topics, each a group of spherical normal components, so of any shape.
 
-    They are found through the nearest neighbours of a sample. A row's membership in a topic is
-    about the share of its neighbours that lie there. `X` may be anything that `open_source` takes.
-    Copies of a row count once in finding the topics; `sample_weight` decides which rows are
-    sampled, and what they weigh in the components.
+    The components are fitted to all rows, and merged along the links that those rows make between
+    them. A row's membership in a topic is about the share of its neighbours that lie there. `X` may
+    be anything that `open_source` takes. Copies and close versions of a row count little in finding
+    the topics; `sample_weight` decides which rows are sampled, and what they weigh in the
+    components.
 
     Parameters
     ----------
     n_topics
         A number, or None to choose one.
-    random_state, on_invalid, half_life, recall, memory_limit, n_jobs, checkpoint, verbose
+    min_topic_size
+        About the fewest rows that a topic of the finest level should have. None follows the size
+        of the data.
+    recall
+        As for `SphericalNormalMixture`. None is exact up to 4,096 components, and 0.99 beyond.
+    random_state, on_invalid, half_life, memory_limit, n_jobs, checkpoint, verbose
         As for `SphericalNormalMixture`.
 
     Attributes
     ----------
     n_topics_, levels_
-        The number in use; and a few good numbers for `cut`, from broad to fine, with it among them.
+        The number in use; and up to 8 good numbers for `cut`, from the broadest to the finest
+        that the data supports, with it among them.
+    min_topic_size_
+        What the fit took for it. None for a model of format version 3.
     means_, weights_, topic_of_
         For each component: its direction, its weight and its topic.
     n_samples_seen_, n_skipped_, recall_, history_, last_update_
@@ -41,6 +50,7 @@ class TopicMixture(Density):
 
     n_topics_: int
     levels_: list[int]
+    min_topic_size_: int | None
     topic_of_: Labels
 
     _family, _settings_kind = SPHERICAL_NORMAL, TopicSettings
@@ -49,16 +59,17 @@ class TopicMixture(Density):
         self,
         n_topics: int | None = None,
         *,
+        min_topic_size: int | None = None,
         random_state: RandomState = None,
         on_invalid: str = "raise",
         half_life: float | None = None,
-        recall: float = 1.0,
+        recall: float | None = None,
         memory_limit: str | int | None = None,
         n_jobs: int | None = None,
         checkpoint: PathLike | None = None,
         verbose: bool = False,
     ) -> None:
-        self.n_topics = n_topics
+        self.n_topics, self.min_topic_size = n_topics, min_topic_size
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
         self.checkpoint, self.verbose = checkpoint, verbose
@@ -67,7 +78,7 @@ class TopicMixture(Density):
         """A copy of this fit with `n` topics: from 1 to the number of components. It reads no data.
 
         Each topic of a finer cut lies inside one topic of a broader cut, row for row. The larger
-        part of a topic that is split keeps its id.
+        part of a topic that is split keeps its id, unless `update` has grown it.
         """
         model = self._model.cut(n)
         return clone(self).set_params(n_topics=model.fitted.n_clusters)._adopt(model)
@@ -76,5 +87,6 @@ class TopicMixture(Density):
         tree = model.fitted.tree
         assert tree is not None
         self.n_topics_, self.levels_ = tree.n_topics, tree.levels
+        self.min_topic_size_ = tree.min_topic_size
         self.topic_of_ = tree.topic_of.copy()
         return super()._adopt(model)

@@ -22,6 +22,9 @@ _MOST_KEPT = 1 << 25
 class LabelJob(Job[T]):
     """A job that needs only each row's `top` assignments, whoever finds them."""
 
+    ranks_only = False
+    """It has no use for their memberships."""
+
     def __init__(self, scorer: Labeller, top: int) -> None:
         self.scorer, self.top = scorer, top
 
@@ -40,7 +43,7 @@ class GatherAndLabel(Together):
         self.gather, self.label = gather, label
 
     def add(self, state: list[Any], piece: Piece) -> None:
-        found = self.gather.add_and_assign(state[0], piece, self.label.top)
+        found = self.gather.add_and_assign(state[0], piece, self.label.top, self.label.ranks_only)
         self.label.take(state[1], piece, found)
 
 
@@ -95,8 +98,8 @@ def digest_of(scorer: Labeller) -> str:
     arrays: list[Any] = [parameters.means, parameters.offsets, parameters.scales]
     if isinstance(scorer, TopicScorer):
         tree = scorer.tree
-        arrays += [parameters.weights, tree.parents, tree.leaves]
-        arrays.append([tree.n_topics, tree.n_fitted, tree.concentration])
+        arrays += [parameters.weights, tree.parents, tree.leaves, tree.topic_of]
+        arrays.append([tree.n_topics, tree.n_fitted, tree.concentration, tree.n_voters])
     digest = hashlib.sha256(parameters.family.name.encode())
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)

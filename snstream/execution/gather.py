@@ -33,7 +33,9 @@ class Gather(Job[Statistics]):
     def add(self, state: _Running, piece: Piece) -> None:
         self.add_and_assign(state, piece, 0)
 
-    def add_and_assign(self, state: _Running, piece: Piece, top: int) -> Assignments:
+    def add_and_assign(
+        self, state: _Running, piece: Piece, top: int, ranks_only: bool = False
+    ) -> Assignments:
         found = self.scorer.accumulate(
             piece.rows,
             state.totals,
@@ -42,6 +44,7 @@ class Gather(Job[Statistics]):
             first_row=piece.first,
             key=self.key,
             top=top,
+            ranks_only=ranks_only,
         )
         state.n_rows += piece.rows.shape[0]
         if state.totals.tally[INVALID]:

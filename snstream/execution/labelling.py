@@ -6,6 +6,7 @@ import copy
 from collections.abc import Container, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from snstream.io.sources.base import Source, overlaps
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage.staging import Receipt, staging
 from snstream.kernels.tiles.layout import Assignments
-from snstream.kernels.votes import Labeller
+from snstream.kernels.votes import Labeller, TopicScorer
 
 
 class _Waiting(NamedTuple):
@@ -51,13 +52,31 @@ class WriteLabels(LabelJob[_Written]):
     def begin(self) -> _Written:
         return _Written({}, [])
 
+    def add(self, state: _Written, piece: Piece) -> None:
+        if not (isinstance(self.scorer, TopicScorer) and self.spool.output.levels):
+            super().add(state, piece)
+            return
+        found, deciding = self.scorer.vote(piece.rows, self.top)
+        piece.check(np.flatnonzero(deciding < 0))
+        self._take(state, piece, found, self._topics[deciding])
+
     def take(self, state: _Written, piece: Piece, found: Assignments) -> None:
+        self._take(state, piece, found, found.label[:, :0])
+
+    @cached_property
+    def _topics(self) -> np.ndarray:
+        """Each component's topic at each level; and then the -1 of an invalid row."""
+        assert isinstance(self.scorer, TopicScorer)
+        topics = np.column_stack(list(map(self.scorer.tree.topics_at, self.spool.output.levels)))
+        return np.pad(topics, [(0, 1), (0, 0)], constant_values=-1)
+
+    def _take(self, state: _Written, piece: Piece, found: Assignments, levels: np.ndarray) -> None:
         probability = found.probability.astype(np.float32)
         angle = found.angle[:, 0].astype(np.float32)
         taken = 0
         for chunk, low, high in overlaps(self.spool.edges, piece.first, piece.stop):
             rows = slice(taken, taken := taken + high - low)
-            labels = Labels(found.label[rows], probability[rows], angle[rows])
+            labels = Labels(found.label[rows], probability[rows], angle[rows], levels[rows])
             self._hold_or_write(state, _Waiting(chunk, [labels], high - low))
 
     def combine(self, earlier: _Written, later: _Written) -> _Written:
@@ -95,7 +114,7 @@ class LabelWriter(EarlyLabels, ExitStack):
         if identity:
             margin = scorer.routes and (scorer.routes.margin, scorer.routes.slack)
             options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
-            identity = "labels", identity, digest_of(scorer), margin, options
+            identity = "labels", identity, digest_of(scorer), margin, options, output.levels
         stage = self.enter_context(staging(output.place, identity or None))
         self._spool = LabelSpool.open(stage, output, source, part_edges(executor.spans))
         self._chunks: dict[int, Receipt] = {}

@@ -18,6 +18,7 @@ from snstream.kernels.votes import Labeller
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 
+_MOST_EXACT, _USUAL_RECALL = 4096, 0.99  # from there, routes make a pass some four times as quick
 _EXPECTED_MISSES = 40
 """Among the rows that set the margin. As many rows again measure it."""
 _LEAST_ROWS = 1024  # a safe guess, for a low recall: so few cost next to nothing
@@ -52,14 +53,23 @@ class _Offer(NamedTuple):
     work: float
 
 
+def recall_for(asked: float | None, n_components: int) -> float:
+    """None leaves it to the size of the model."""
+    return asked or (1.0 if n_components <= _MOST_EXACT else _USUAL_RECALL)
+
+
 def routes_for(
-    executor: Executor, parameters: Parameters, recall: float, labeller: Labeller | None = None
+    executor: Executor,
+    parameters: Parameters,
+    recall: float | None,
+    labeller: Labeller | None = None,
 ) -> Routed:
     """They follow from the parameters and the source alone, so a resumed run finds the same.
 
     The recall is that of the `labeller`'s labels, which are by default the components.
     """
     source = executor.source
+    recall = recall_for(recall, parameters.n_components)
     if recall == 1 or parameters.n_components < ROUTED_FROM or source.sparse:
         return Routed()
     size = max(round(_EXPECTED_MISSES / (1 - recall)), _LEAST_ROWS)

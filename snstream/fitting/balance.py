@@ -20,6 +20,7 @@ from snstream.kernels.tiles.layout import Assignments
 from snstream.model.angles import ANGLE_BINS, ANGLE_EDGES
 from snstream.model.mstep import estimate_at
 from snstream.model.parameters import Parameters
+from snstream.model.tree import Tree
 
 _TOLERANCE = 0.05
 """Passes end once no cluster exceeds its share by this: half of the excess that is warned of."""
@@ -96,7 +97,7 @@ class Balancing(Procedure):
     def job(self, state: EMState, seed: int) -> Weigh:
         return Weigh(self.executor, Scorer(state.parameters, routes=state.routes))
 
-    def step(self, state: EMState, gathered: Sizes) -> EMState:
+    def step(self, state: EMState, gathered: Sizes, tree: Tree | None) -> EMState:
         """The last state has the biases under which its sizes were counted."""
         counts, losses, angles, n_rows, n_skipped, _ = gathered
         if counts.sum() <= 0:

@@ -16,6 +16,8 @@ from snstream.io.outputs.archive import Arrays, Header, read_archive, understand
 from snstream.io.outputs.model_file import (
     estimate_arrays,
     estimate_from,
+    link_arrays,
+    links_from,
     parameter_arrays,
     parameters_from,
     tree_from,
@@ -98,7 +100,7 @@ def _iterate_arrays(state: EMState, name: str) -> dict[str, Any]:
         arrays |= estimate_arrays(state.fallback, f"{name}_fallback_")
     if state.previous is not None:
         arrays |= parameter_arrays(state.previous, f"{name}_previous_")
-    return arrays
+    return arrays | link_arrays(state.links, f"{name}_")
 
 
 def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> EMState | None:
@@ -110,6 +112,7 @@ def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> 
         estimate_from(family, arrays, fallback) if f"{fallback}means" in arrays else None,
         parameters_from(family, arrays, previous) if f"{previous}means" in arrays else None,
         angles=arrays.get(f"{name}_angles"),
+        links=links_from(arrays, f"{name}_"),
         **header[name],
     )
 
@@ -146,9 +149,11 @@ def _options_digest(options: FitOptions, data: Dataset) -> str:
     rule = options.max_iter, options.tol, options.stop_on, options.n_init, data.skip_invalid
     given = options.means, options.weights, options.concentrations
     # Checkpoints from before these options must match, so they count only where they are set.
-    later: list[object] = [options.recall] if options.recall < 1 else []
+    later: list[object] = [options.recall] if options.recall not in (None, 1) else []
     if options.balanced:
         later.append("balanced")
+    if options.min_topic_size:
+        later.append(("min_topic_size", options.min_topic_size))
     return _digest(model, rule, options.init, options.seed, *given, *later)
 
 

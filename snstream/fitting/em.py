@@ -13,6 +13,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather, MembershipChange
 from snstream.execution.job import Job, Together
 from snstream.kernels.scorer import Scorer
+from snstream.model.links import Links
 from snstream.model.mstep import Estimate, maximize
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.routes import Routes
@@ -62,6 +63,7 @@ class EMState:
     """For the next pass. Without any it is exact."""
     recall: float = 1.0
     """Of the last accepted pass."""
+    links: Links | None = None
 
     @classmethod
     def starting_at(

@@ -15,6 +15,7 @@ from snstream.fitting.refill import empty_clusters, refilled
 from snstream.fitting.restarts import Procedure
 from snstream.kernels.scorer import Scorer
 from snstream.model.mstep import Estimate
+from snstream.model.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class Finishing(Procedure):
                 return GatherAndLabel(gather, label)
         return super().job(state, seed)
 
-    def step(self, state: EMState, gathered: Any) -> EMState:
-        stepped = super().step(state, gathered)
+    def step(self, state: EMState, gathered: Any, tree: Tree | None) -> EMState:
+        stepped = super().step(state, gathered, tree)
         sums = gathered[0]
         held = Estimate(state.parameters, sums.counts, sums.losses)
         if stepped.fell_back or not self._suffices(held, stepped.estimate):

@@ -43,8 +43,9 @@ class FitOptions:
     tol: float | None = None
     stop_on: str = "likelihood"
     n_init: int = 1
-    recall: float = 1.0
+    recall: float | None = 1.0
     balanced: bool = False
+    min_topic_size: int | None = None
 
     @property
     def searches(self) -> bool:

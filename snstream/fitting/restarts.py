@@ -45,12 +45,16 @@ class Procedure:
         """What the next pass gathers, along the state's routes."""
         return pass_job(self.options.variant, state, seed)
 
-    def step(self, state: EMState, gathered: Any) -> EMState:
+    def step(self, state: EMState, gathered: Any, tree: Tree | None) -> EMState:
         return advance(self.options.variant, state, gathered, self.stopping)
 
     def finish(self, state: EMState) -> EMState:
         """What a restart gives, after its last pass."""
         return state
+
+    def arrange(self, state: EMState, tree: Tree | None, rng: np.random.Generator) -> Tree | None:
+        """The tree over the components of that result, from the one that its start had."""
+        return tree
 
 
 def run_restarts(procedure: Procedure, checkpoint: Checkpoint | None) -> Fitted:
@@ -66,7 +70,10 @@ def run_restarts(procedure: Procedure, checkpoint: Checkpoint | None) -> Fitted:
         elif not progress.state.is_last(procedure.stopping):
             _pass(procedure, progress, progress.state)
         else:
-            progress.end_run(procedure.finish(progress.state))
+            result = procedure.finish(progress.state)
+            rng = np.random.default_rng([progress.seed, progress.run, result.n_iter])
+            progress.tree = procedure.arrange(result, progress.tree, rng)
+            progress.end_run(result)
         save(progress)
     return _best_of(progress, options)
 
@@ -86,7 +93,7 @@ def _pass(procedure: Procedure, progress: Progress, state: EMState) -> None:
         progress.consumed = all_consumed(executor.source, survey)
     else:
         gathered = executor.reduce(job, name)
-    state = procedure.step(state, gathered)
+    state = procedure.step(state, gathered, progress.tree)
     progress.state = state if state.fell_back else replace(state, recall=recall)
     name += " (step shortened)" if state.fell_back else ""
     progress.history.append(stage(name, state.n_rows, executor.source.n_rows, state.objective))
@@ -106,4 +113,6 @@ def _best_of(progress: Progress, options: FitOptions) -> Fitted:
         consumed=progress.consumed or [],
         recall=best.recall,
     )
-    return Fitted(options.variant, best.estimate, best.angles, record, tree=progress.tree)
+    return Fitted(
+        options.variant, best.estimate, best.angles, record, None, progress.tree, best.links
+    )

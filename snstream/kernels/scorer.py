@@ -77,10 +77,12 @@ class Scorer:
         first_row: int = 0,
         key: int = 0,
         top: int = 0,
+        ranks_only: bool = False,
     ) -> Assignments:
         """Add the rows' statistics to `totals`. Invalid rows are only tallied.
 
         With `top`, it returns what `assign` would: from the same sweep, where their rules agree.
+        With `ranks_only` it is always that sweep, and faint memberships are given as zero.
         """
         window = 0.0 if assignment == "hard" else self._window(rows)
         # Under hard assignment, ties must fall as those of `assign` do.
@@ -88,9 +90,9 @@ class Scorer:
         geodesic = self.parameters.family.geodesic
         rules = Rules(geodesic, _ASSIGNMENTS[assignment], window, window, False, 1, trust, key)
         weights = _NO_WEIGHTS if row_weights is None else np.require(row_weights, float, ["C", "W"])
-        if top == 1 and not trust and window == self._window_of_labels(rows):
-            out = Assignments.room_for(rows.shape[0], 1)
-            self._sweep(rows, first_row, weights, rules, totals, out)
+        if ranks_only or (top == 1 and not trust and window == self._window_of_labels(rows)):
+            out = Assignments.room_for(rows.shape[0], top)
+            self._sweep(rows, first_row, weights, rules._replace(top=top), totals, out)
             return self._certain_unless_mixed(out)
         self._sweep(rows, first_row, weights, rules, totals, _NO_ROWS)
         return self.assign(rows, top) if top else _NO_ROWS

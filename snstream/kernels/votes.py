@@ -1,6 +1,7 @@
 """From a row's nearest components to its topics."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,9 +17,14 @@ from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 from snstream.model.tree import Tree
 
-VOTERS = 16  # a safe guess: a vote falls off quickly with the angle
 _LEAD = 1e-6
 """By this share a row's label leads any other topic, so that float32 keeps the order."""
+
+
+class Votes(NamedTuple):
+    topics: Assignments
+    deciding: np.ndarray
+    """(n,) int32: the component that gives a row its label in every cut; -1 for an invalid row."""
 
 
 class TopicScorer:
@@ -38,14 +44,25 @@ class TopicScorer:
     def routed(self, routes: Routes) -> "TopicScorer":
         return TopicScorer(self.parameters, self.tree, routes)
 
+    @property
+    def finest(self) -> "TopicScorer":
+        """Its labels decide those of every cut."""
+        return TopicScorer(self.parameters, replace(self.tree, n_topics=len(self.tree.leaves)))
+
     def assign(self, rows: Any, top: int | None = 1) -> Assignments:
+        return self.vote(rows, top).topics
+
+    def vote(self, rows: Any, top: int | None) -> Votes:
         """Topics without a vote follow the others, nearest to the row's own topic first."""
-        voters = self.nearest.assign(rows, min(VOTERS, self.parameters.n_components))
-        close = self._close_topics(top or min(VOTERS, self.n_labels))
+        voters = self.nearest.assign(rows, min(self.tree.n_voters, self.parameters.n_components))
+        close = self._close_topics(top or min(self.tree.n_voters, self.n_labels))
+        deciding = np.full(rows.shape[0], -1, np.int32)
         labels = np.full((rows.shape[0], close.shape[1]), -1, np.int32)
         shares = np.full(labels.shape, np.nan)
         room = [np.empty(voters.label.shape[1], kind) for kind in (float, np.int32, float)]
-        _vote(voters.label, voters.angle, self._ballot, close, tuple(room), labels, shares)
+        _vote(
+            voters.label, voters.angle, self._ballot, close, tuple(room), labels, shares, deciding
+        )
         if top is None:
             dense = np.repeat(0 * shares[:, :1], self.n_labels, axis=1)  # NaN for invalid rows
             np.put_along_axis(dense, labels, shares, axis=1)
@@ -53,7 +70,7 @@ class TopicScorer:
             labels = np.where(labels[:, :1] < 0, np.int32(-1), own)
             shares = dense
         angles = np.broadcast_to(voters.angle[:, :1], labels.shape)
-        return Assignments(labels, shares, angles, np.full(len(labels), np.nan))
+        return Votes(Assignments(labels, shares, angles, np.full(len(labels), np.nan)), deciding)
 
     @cached_property
     def _ballot(self) -> "Ballot":
@@ -88,6 +105,7 @@ def _vote(
     room: tuple[np.ndarray, np.ndarray, np.ndarray],
     labels: np.ndarray,
     shares: np.ndarray,
+    deciding: np.ndarray,
 ) -> None:
     """Each row's topics and memberships, best first; as many as `close` has columns."""
     votes, topics, sums = room
@@ -105,6 +123,7 @@ def _vote(
         nearest = 0
         while ballot.fitted[voters[nearest]] != winner:
             nearest += 1
+        deciding[row] = voters[nearest]
         count = _tally(voters, votes, ballot.topic, topics, sums)
         _put_in_lead(sums, count, _place_of(ballot.topic[voters[nearest]], topics, count))
         for rank in range(min(count, labels.shape[1])):

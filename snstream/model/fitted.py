@@ -7,6 +7,7 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from snstream.model.links import Links
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
@@ -91,6 +92,8 @@ class Fitted:
     """Summaries finer than the components, once `partial_fit` or `merge` has made some."""
     tree: Tree | None = None
     """Without one, each component is a cluster of its own."""
+    links: Links | None = None
+    """Of a model of topics, from format version 4."""
 
     @property
     def parameters(self) -> Parameters:

@@ -10,14 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from snstream.execution.early_labels import GatherAndLabel
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
-from snstream.execution.job import Together
+from snstream.execution.job import Job, Together
+from snstream.execution.linking import GatherLinks
 from snstream.execution.recall import routes_for
 from snstream.execution.sample import Sample
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted
 from snstream.model.geometry import angle_between
+from snstream.model.links import Links
 from snstream.model.mstep import estimate_at, maximize
 from snstream.model.parameters import Parameters
 from snstream.model.rings import Rings, fading
@@ -46,7 +49,7 @@ def take_in(
     new_rows: NewRows,
     growth: Growth | None,
     half_life: float | None,
-    recall: float,
+    recall: float | None,
 ) -> tuple[Fitted, dict[str, Any]]:
     """The model after the executor's rows, which are `new_rows.source`, and what changed."""
     n_new, variant, record = new_rows.source.n_rows, before.variant, before.record
@@ -69,9 +72,12 @@ def take_in(
     for number in range(1 if slight or tree or balanced else _PASSES):
         used = current
         routes, measured = routes_for(executor, used, recall)
-        job = Gather(Scorer(used, routes=routes), assignment, int(rng.integers(2**63)))
+        gather = Gather(Scorer(used, routes=routes), assignment, int(rng.integers(2**63)))
+        job: Job[Any] = Together([gather])
+        if before.links is not None:
+            job = GatherAndLabel(gather, GatherLinks(gather.scorer))
         riders = [] if number else [new_rows.intake.job]
-        new, *survey = executor.reduce(Together([job, *riders]), f"pass {number + 1}")
+        (new, *linked), *survey = executor.reduce(Together([job, *riders]), f"pass {number + 1}")
         if survey:
             record = replace(record, consumed=new_rows.intake.consumed(*survey))
         total = _held_by(past, used).add(new)
@@ -88,7 +94,11 @@ def take_in(
         )
     n_rows, n_skipped = record.n_rows + new.n_rows, record.n_skipped + new.n_skipped
     record = replace(record, n_rows=n_rows, n_skipped=n_skipped, recall=measured)
-    after = Fitted(variant, estimate, factor * before.angles + new.angles, record, fine, tree)
+    links = before.links
+    if links is not None:
+        links = Links.summed([links.faded(factor), *linked[0]], current.n_components)
+    angles = factor * before.angles + new.angles
+    after = Fitted(variant, estimate, angles, record, fine, tree, links)
     return after, describe_changes(
         before, after, new.counts, new.angles, waiting=new_rows.n_waiting
     )

@@ -13,17 +13,19 @@ def facts_of(fitted: Fitted) -> dict[str, str]:
     counts = fitted.by_cluster(fitted.estimate.counts)
     noun = "topic" if tree else "cluster"
     skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
+    # They are summed memberships of components, and from before the last step: not counted labels.
+    sizes = "sizes" if record.row_weight in (None, 1) else "weights"
     facts = {
         f"{noun}s": f"{fitted.n_clusters:,}",
         "rows": f"{record.n_rows:,}{skipped}",
         "columns": f"{parameters.p + 1:,}",
-        f"{noun} {'sizes' if record.row_weight in (None, 1) else 'weights'}": _range_of(
-            counts, ",.0f"
-        ),
+        f"{noun} {sizes}": "about " + _range_of(counts, ",.0f"),
         "mean angle": f"{mean_angle(fitted.angles):.3f} rad",
     }
     if tree:
         facts["levels"] = ", ".join(map(str, tree.levels))
+        if tree.min_topic_size:
+            facts["min topic size"] = f"{tree.min_topic_size:,}"
         facts["components"] = f"{parameters.n_components:,}"
     elif parameters.family.mixture:
         facts["concentration"] = _range_of(parameters.concentrations, ",.6g")
@@ -32,6 +34,8 @@ def facts_of(fitted: Fitted) -> dict[str, str]:
         facts["full passes"] = f"{record.n_iter}, {ending}"
     if record.recall < 1:
         facts["recall"] = f"{record.recall:.2%} measured"
+    elif tree:
+        facts["recall"] = "exact"
     return facts
 
 

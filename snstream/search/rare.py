@@ -13,7 +13,7 @@ import numpy as np
 from snstream.execution.sample import Sample
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
-from snstream.search.removal import Links, removal_costs
+from snstream.search.removal import SecondChoices, removal_costs
 from snstream.search.split_merge import price_of_entropy
 from snstream.search.strays import tight_groups, worst_rows
 
@@ -43,7 +43,7 @@ def with_rare_topics(
     labels, losses = sample.nearest(start.means, 2)
     loss = np.average(losses[:, 0], weights=sample.weights)
     price = price_of_entropy(start.family, start.p, loss)
-    links = Links.of(sample.weights, start.n_components, labels, losses)
+    links = SecondChoices.of(sample.weights, start.n_components, labels, losses)
     costs, heirs = removal_costs(links, start.n_components, price)
     costs = np.maximum(costs / sample.weights.sum(), 0)
     rows, shares = map(np.concatenate, zip(Strays.of(sample, losses[:, 0]), *earlier, strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import entr
 
 
-class Links(NamedTuple):
+class SecondChoices(NamedTuple):
     """Rows by their first and second choice: their weight, and what they lose by the second."""
 
     giver: np.ndarray
@@ -17,7 +17,9 @@ class Links(NamedTuple):
     loss: np.ndarray
 
     @classmethod
-    def of(cls, weights: np.ndarray, count: int, labels: np.ndarray, losses: np.ndarray) -> Links:
+    def of(
+        cls, weights: np.ndarray, count: int, labels: np.ndarray, losses: np.ndarray
+    ) -> SecondChoices:
         """From each row's two nearest of `count` means."""
         pairs = labels[:, 0] * np.int64(count) + labels[:, 1]
         links, link_of_row = np.unique(pairs, return_inverse=True)
@@ -31,7 +33,7 @@ class Removals(NamedTuple):
     """The cluster that would get most of each one's rows."""
 
 
-def removal_costs(links: Links, count: int, price: float) -> Removals:
+def removal_costs(links: SecondChoices, count: int, price: float) -> Removals:
     """`price` is that of a nat of the labels' entropy."""
     giver, taker, mass, loss = links
     by_mass = np.argsort(mass, kind="stable")

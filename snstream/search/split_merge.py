@@ -14,7 +14,7 @@ from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 from snstream.search.partition import Partition
-from snstream.search.removal import Links, Removals, entropy_of_split, removal_costs
+from snstream.search.removal import Removals, SecondChoices, entropy_of_split, removal_costs
 from snstream.search.strays import competing_means, worst_rows
 
 # Safe guesses that keep the births of a round far cheaper than its sweep over the sample.
@@ -78,7 +78,7 @@ def move_means(
     loss = max(partition.total(losses[:, 0]).sum(), 1e-300)
     price = price_of_entropy(family, sample.n_columns - 1, loss / partition.sizes.sum())
     removals = removal_costs(
-        Links.of(sample.weights, len(means), labels, losses), len(means), price
+        SecondChoices.of(sample.weights, len(means), labels, losses), len(means), price
     )
     offers = proposals(partition, means, losses[:, 0], price, rng)
     return best_moves(means, offers, removals, loss, boldness, most)

@@ -1,1 +1,1 @@
-"""Topics: groups of components, found through the neighbours of a sample."""
+"""Topics: groups of components, found through their links or the neighbours of a sample."""

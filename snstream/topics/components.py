@@ -7,7 +7,7 @@ import numpy as np
 from snstream.execution.assign import Assign, assign_all, labels_and_angles
 from snstream.execution.routing import steering_routes
 from snstream.execution.sample import Sample, nearest_scorer
-from snstream.kernels.votes import VOTERS
+from snstream.model.tree import Tree
 from snstream.search.partition import Partition
 
 ROWS_PER_COMPONENT = 16  # about a neighbourhood; fewer follow borders better, but slow each pass
@@ -56,7 +56,9 @@ def components_of(
 def vote_concentration(sample: Sample, found: TopicParts, neighbours: np.ndarray) -> float:
     """The one at which a row's memberships best predict the topics of its neighbours."""
     few = sample[:_CALIBRATING_ROWS]
-    job = Assign(nearest_scorer(found.means), min(VOTERS, len(found.means)), labels_and_angles)
+    job = Assign(
+        nearest_scorer(found.means), min(Tree.n_voters, len(found.means)), labels_and_angles
+    )
     voters, angles = assign_all(few.executor, job)
     topics = found.topic_of[voters]
     judges = found.topic_of[found.of_row[neighbours[: len(few), :_JUDGES]]]

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from snstream.execution.local import in_order
 from snstream.execution.margins import routes_reaching
@@ -18,8 +17,6 @@ N_NEIGHBOURS = 15  # UMAP's default
 # Safe guesses. Fewer rows are quick to search exactly, and 256 rows have some 80 misses to count.
 _ROUTED_FROM, _CHECKED_ROWS = 6000, 256
 _RECALL = 0.98  # a safe guess: a missed neighbour gives way to the next, which serves a walk too
-_NEAR_COPY = 0.01
-"""As a share of the usual squared chord to a row's last neighbour."""
 
 
 class Neighbours(NamedTuple):
@@ -42,14 +39,6 @@ def find_neighbours(points: Sample) -> Neighbours:
     return Neighbours(rows[:, 1:], chords[:, 1:])
 
 
-def without_near_copies(neighbours: Neighbours) -> np.ndarray:
-    """One row of each group that is far tighter than any usual neighbourhood."""
-    close = neighbours.chords < _NEAR_COPY * np.quantile(neighbours.chords[:, -1], 0.75)
-    links = _as_matrix(neighbours, close)
-    links.eliminate_zeros()
-    return np.sort(np.unique(connected_components(links, False)[1], return_index=True)[1])
-
-
 def graph_of(neighbours: Neighbours) -> sparse.csr_array:
     """Symmetric weights, as in UMAP: 1 for a row's nearest, and log₂ k for all of its own."""
     beyond = (neighbours.chords - neighbours.chords[:, :1]).astype(np.float32)
@@ -58,14 +47,16 @@ def graph_of(neighbours: Neighbours) -> sparse.csr_array:
     for step in 8 * 0.5 ** np.arange(12, dtype=np.float32):  # bisection, from e^-24 to e^8
         weights = np.exp(-beyond * np.exp(-log_scale))
         log_scale += np.where(weights.sum(axis=1, keepdims=True) > wanted, -step, step)
-    directed = _as_matrix(neighbours, weights)
+    directed = as_matrix(neighbours, weights)
     return (directed + directed.T - directed * directed.T).tocsr()
 
 
-def _as_matrix(neighbours: Neighbours, values: np.ndarray) -> sparse.csr_array:
+def as_matrix(neighbours: Neighbours, values: np.ndarray) -> sparse.csr_array:
     count, width = values.shape
     entries = values.flatten(), neighbours.rows.flatten(), width * np.arange(count + 1)
-    return sparse.csr_array(entries, (count, count))
+    matrix = sparse.csr_array(entries, (count, count))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def links_between(graph: sparse.csr_array, cells: np.ndarray) -> sparse.coo_array:

@@ -1,91 +1,40 @@
-"""Good numbers of topics, from the cuts of a tree over the smoothed rows."""
-
-from dataclasses import replace
-from functools import cache
+"""How fine the topics of a tree can be, and its levels from there to the broadest."""
 
 import numpy as np
 from scipy import sparse
 
-from snstream.execution.sample import Sample, as_rows
-from snstream.model.geometry import dots
-from snstream.search.partition import Partition
-from snstream.topics.graph import links_between
-from snstream.topics.merging import ward_tree
-from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, Smoothed, cells_of, unit
+from snstream.model.tree import MOST_LEVELS
+from snstream.topics.linkage import Merges
 
-_SMALL_CELLS = 2048  # Ward's tree costs their square
-_LADDER_STEP = 1.15  # between the numbers that are tried first; a safe guess, as `best` refines it
-# Safe guesses at what a reader wants: a few levels, which differ plainly.
-_LEVELS_APART, _MOST_LEVELS = 2.5, 5
+# A finer cut keeps less of the links' strength within its topics. These are the most that may be
+# lost when the effective number of topics grows e-fold. Splitting round clusters loses 0.6 or more.
+FINEST, USUAL = 0.4, 0.22
 
-
-def choose_number(rows: Smoothed, graph: sparse.csr_array, rng: np.random.Generator) -> int:
-    """The best cut of a quick tree over the cells; or over smaller ones, if it comes near them."""
-
-    def best(points: Sample, cells: np.ndarray) -> int:
-        partition = Partition(points, cells, cells.max() + 1)
-        return Cuts(partition, graph, np.zeros(partition.count, np.int64)).best()
-
-    if (found := best(rows.points, rows.cells)) >= 0.4 * rows.cells.max():
-        found = best(rows.points, cells_of(rows.points, _SMALL_CELLS, rng))
-    if found > MOST_TOPICS_IN_CELLS:
-        found = best(rows.positions, cells_of(rows.positions, _SMALL_CELLS, rng))
-    return found
+_STEPS = (1.4, 1.45, 1.7, 2.8, 4.0)
+"""From each level to the next broader one. Most classes lie near the finest, and a class is whole
+over a short range of cuts only."""
+_APART = 1.2  # levels that are closer than this would say the same
 
 
-class Cuts:
-    """Ward's tree over the cells of a partition, which lie in given topics; and its best cuts."""
+def supported(merges: Merges, graph: sparse.csr_array, most_lost: float) -> int:
+    """The number of topics up to which splitting them loses no more than that."""
+    shares = graph.sum(axis=1, dtype=np.float64)
+    shares /= max(shares.sum(), 1e-300)
+    within = np.cumsum(np.append(0, merges.joined))
+    by_chance = np.cumsum(np.append(np.sum(shares**2) + 1e-12, merges.expected))
+    n_forced = int(merges.forced.sum())
+    merits = (within - most_lost * np.log(by_chance))[n_forced:]
+    return len(shares) - n_forced - int(merits.argmax())
 
-    def __init__(
-        self,
-        partition: Partition,
-        graph: sparse.csr_array,
-        topic_of: np.ndarray,
-        topics: np.ndarray | None = None,
-    ) -> None:
-        links = links_between(graph, partition.labels)
-        self.averages = partition.averages()
-        self.sizes = partition.sizes
-        self.tree = ward_tree(self.averages, self.sizes, topic_of, topics)
-        self.directions = as_rows(unit(self.averages.copy()), partition.sample.resources)
-        self.ends = np.array(links.coords)
-        self.shares = links.data / links.data.sum()
-        self.merit = cache(self._merit)
-        n_rungs = int(np.log(partition.count) / np.log(_LADDER_STEP)) + 1
-        rungs = np.geomspace(min(2, partition.count), partition.count, n_rungs)
-        self.ladder: list[int] = np.unique(rungs.round().astype(int)).tolist()
 
-    def best(self) -> int:
-        """The best rung, and then the best number near it."""
-        best = max(self.ladder, key=self.merit)
-        step = int(best * (_LADDER_STEP - 1))
-        while step:
-            near = (n for n in (best, best - step, best + step) if 2 <= n <= self.ladder[-1])
-            better = max(near, key=self.merit)
-            best, step = better, step if better != best else step // 2
-        return best
-
-    def levels(self) -> tuple[int, ...]:
-        """The number of the given topics, and the best others that are well apart."""
-        chosen = [self.tree.n_topics]
-        rungs = [n for n in self.ladder[::2] if n <= len(self.sizes) / 2]
-        for count in sorted(rungs, key=self.merit, reverse=True):
-            apart = all(max(count / n, n / count) >= _LEVELS_APART for n in chosen)
-            if apart and len(chosen) < _MOST_LEVELS:
-                chosen.append(count)
-        return tuple(sorted(chosen))
-
-    def _merit(self, count: int) -> float:
-        """How clearly rows prefer their own topic to the next, times the cut's modularity.
-
-        Alone, the first leans to two topics, and the second splits broad ones.
-        """
-        if count == 1:
-            return 0.0
-        tree = replace(self.tree, n_topics=count)
-        centres = unit(tree.total(self.averages, self.sizes).astype(np.float32))
-        two = self.directions.nearest(centres, 2)[0]
-        leads = dots(self.averages, centres[two[:, 0]] - centres[two[:, 1]])
-        ends, shares = tree.topic_of[self.ends], self.shares
-        modularity = shares[ends[0] == ends[1]].sum() - np.sum(np.bincount(ends[0], shares) ** 2)
-        return float(np.average(leads, weights=self.sizes) * modularity)
+def levels_of(
+    finest: int, n_topics: int, n_broad: int, broader: tuple[int, ...]
+) -> tuple[int, ...]:
+    """A ladder from `finest` to `n_broad`, with `n_topics` in place of a rung; and then as many
+    of the `broader` cuts as there is room for."""
+    rungs = np.round(finest / np.cumprod([1, *_STEPS])).astype(int)
+    fine = [rung for rung in rungs.tolist() if rung >= _APART * n_broad]
+    if fine and n_broad < n_topics < _APART * finest:
+        fine.remove(min(fine, key=lambda rung: abs(np.log(rung / n_topics))))
+    wanted = dict.fromkeys([n_topics, n_broad, *fine, *broader])
+    return tuple(sorted(list(wanted)[:MOST_LEVELS]))

@@ -3,34 +3,27 @@
 import numpy as np
 
 from snstream.model.geometry import dots
-from snstream.model.tree import Tree
 
 
-def ward_tree(
-    points: np.ndarray, weights: np.ndarray, topic_of: np.ndarray, topics: np.ndarray | None = None
-) -> Tree:
-    """Merge the points within each of the topics 0 to n - 1; and only then the topics, at their
-    averages or at the points `topics`."""
+def ward_merges(
+    points: np.ndarray, weights: np.ndarray, group_of: np.ndarray | None = None
+) -> np.ndarray:
+    """(merges, 2), from the cheapest. The first point is the heavier, and then stands for both.
+
+    Only points of one group are merged. The cost is the square of a group's size.
+    """
     points, weights = points.astype(np.float32), weights.astype(np.float32)
-    members = np.split(np.argsort(topic_of, kind="stable"), np.cumsum(np.bincount(topic_of))[:-1])
-    within = [merge for own in members for merge in _merges(points, weights, own)]
-    left = np.flatnonzero(weights)
-    places = points[left] if topics is None else topics[topic_of[left]].astype(np.float32)
-    across = _merges(places, weights[left], np.arange(len(left)))
-    return Tree.from_merges(np.vstack([_by_cost(within), left[_by_cost(across)]]), len(members))
-
-
-def _by_cost(merges: list[tuple[float, int, int]]) -> np.ndarray:
-    """(merges, 2): their points, the cheapest first."""
+    group_of = np.zeros(len(points), np.int64) if group_of is None else group_of
+    members = np.split(np.argsort(group_of, kind="stable"), np.cumsum(np.bincount(group_of))[:-1])
+    merges = [merge for own in members for merge in _merges(points[own], weights[own], own)]
     pairs = [(kept, gone) for _, kept, gone in sorted(merges, key=lambda merge: merge[0])]
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
 def _merges(
-    all_points: np.ndarray, all_weights: np.ndarray, own: np.ndarray
+    points: np.ndarray, weights: np.ndarray, own: np.ndarray
 ) -> list[tuple[float, int, int]]:
-    """Each merge's cost, its heavier point and its other one. Only the last is left with weight."""
-    points, weights = all_points[own], all_weights[own]
+    """Each merge's cost and its two points, by their numbers in `own`."""
     squares = dots(points, points)
     heights = np.zeros(len(own))
     merges: list[tuple[float, int, int]] = []
@@ -53,5 +46,4 @@ def _merges(
         weights[gone] = 0
         heights[kept] = max(cost, heights[kept], heights[gone])  # in spite of rounding
         merges.append((heights[kept], own[kept], own[gone]))
-    all_points[own], all_weights[own] = points, weights
     return merges

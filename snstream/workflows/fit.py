@@ -11,14 +11,14 @@ from snstream.execution.executor import Executor
 from snstream.fitting.balance import Balancing
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.finishing import Finishing
-from snstream.fitting.held_means import HeldMeans
 from snstream.fitting.restarts import Procedure, run_restarts
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
-from snstream.topics.start import find_topics
+from snstream.topics.procedure import Linking
+from snstream.topics.start import find_components
 from snstream.workflows import validation as check
 from snstream.workflows.degenerate import warn_if_degenerate, warn_if_uneven
 from snstream.workflows.model import Model
@@ -40,6 +40,7 @@ def fit(
     check.has_rows(source)
     options = settings.fit_options(source.n_columns)
     check.has_rows(source, options.n_components)
+    check.has_room(source, options.n_components, options.min_topic_size)
     settings.checked_half_life()
     settings.check_for("fit")
     checkpoint = None
@@ -52,7 +53,7 @@ def fit(
         "plain": Procedure(executor, options, search),
         "searched": Finishing(executor, options, search, early),
         "balanced": Balancing(executor, options, search),
-        "topics": HeldMeans(executor, options, find_topics),
+        "topics": Linking(executor, options, partial(find_components, checkpoint=checkpoint)),
     }
     fitted = run_restarts(procedures[options.procedure], checkpoint)
     fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)

@@ -17,7 +17,7 @@ from snstream.io.sources.opening import is_a, open_source
 from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.tiles.layout import Assignments
-from snstream.kernels.votes import Labeller
+from snstream.kernels.votes import Labeller, TopicScorer
 from snstream.model.angles import angle_quantile
 from snstream.workflows import validation as check
 from snstream.workflows.model import Model
@@ -35,7 +35,7 @@ def for_each_row(
 
     A Dask array gives a lazy Dask array. A scorer that is given is never routed.
     """
-    routed = top is not None and exactly_by is None and model.settings.checked_recall() < 1
+    routed = top is not None and exactly_by is None and model.recall < 1
     scorer = exactly_by or model.scorer
     if is_dask_array(X):
         from snstream.workflows.lazy import assign_lazily
@@ -56,8 +56,9 @@ def for_each_row(
 def scorer_for(model: Model, executor: Executor) -> tuple[Labeller, float]:
     """What labels the executor's rows, and the recall that was measured on them."""
     scorer = model.scorer
-    wanted = model.settings.checked_recall()
-    routes, recall = routes_for(executor, scorer.parameters, wanted, scorer)
+    # All cuts of a tree take the same routes, so that their labels nest.
+    judge = scorer.finest if isinstance(scorer, TopicScorer) else scorer
+    routes, recall = routes_for(executor, scorer.parameters, model.recall, judge)
     return scorer if routes is None else scorer.routed(routes), recall
 
 
@@ -81,12 +82,15 @@ def label_to(
     outliers: float | None = None,
     resume: bool = False,
     keep_rows: int = 0,
+    levels: bool = False,
 ) -> Labelled:
     """Stream the labels to `place`, after `keep_rows` of its own."""
     angle = None if outliers is None else outlier_angle(model, outliers)
-    scorer, recall = scorer_for(model, executor)
-    output = Output(place, checked_top(model, top), angle, keep_rows)
+    output = Output(
+        place, checked_top(model, top), angle, keep_rows, model.levels if levels else ()
+    )
     output.check(executor.source)
+    scorer, recall = scorer_for(model, executor)
     with LabelWriter(output, resume) as writer:
         rows_read = writer.label(executor, scorer)
         writer.publish(executor.source)
@@ -94,7 +98,11 @@ def label_to(
 
 
 def label_after_fit(
-    model: Model, executor: Executor, writer: LabelWriter, outliers: float | None = None
+    model: Model,
+    executor: Executor,
+    writer: LabelWriter,
+    outliers: float | None = None,
+    levels: bool = False,
 ) -> Labelled:
     """Publish the labels that the fit gave the writer, or else label the rows now."""
     if writer.are_of(model.scorer):
@@ -102,7 +110,9 @@ def label_after_fit(
         return Labelled(0, model.fitted.record.recall)
     writer.close()
     output = writer.output
-    return label_to(model, executor, output.place, output.top, outliers, writer.resume)
+    return label_to(
+        model, executor, output.place, output.top, outliers, writer.resume, levels=levels
+    )
 
 
 def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:

@@ -22,7 +22,8 @@ class Limit(NamedTuple):
 
 _START = ["init", "n_init", "weights_init", "concentrations_init"]
 _STOPPING = ["max_iter", "tol", "stop_on"]
-_MODEL = ["n_components", "n_clusters", "n_topics", "concentration", "assignment", "balanced"]
+_MODEL = ["n_components", "n_clusters", "n_topics", "min_topic_size"]
+_MODEL += ["concentration", "assignment", "balanced"]
 _UNEVEN = (
     "balanced=True does not go with tol, stop_on, separate concentrations, or restarts of a plain "
     "start"
@@ -49,6 +50,14 @@ _REFUSED = [
         "top and outliers need out; or use predict_proba, flag_outliers",
         unless="out",
     ),
+    Limit(["predict"], ["levels"], "levels needs out; or use cut(n).predict", unless="out"),
+    Limit(
+        ["--grow"],
+        ["--levels"],
+        "--grow changes the levels' numbers, which name their columns. Update without --labels, "
+        "and then label all rows with predict --levels",
+    ),
+    Limit([], ["--levels"], "--levels needs --labels", unless="--labels"),
     Limit(
         ["k-means"],
         ["--concentration", "--assignment"],
@@ -109,7 +118,14 @@ _WARNED = [
     Limit(["info without data"], ["--column", "--bits", "--id-column"], "where no data is given"),
 ]
 
-_UNSET = {"top": 1, "--top": 1, "--bits": False}
+_UNSET = {
+    "top": 1,
+    "--top": 1,
+    "--bits": False,
+    "levels": False,
+    "--levels": False,
+    "--grow": False,
+}
 """What stands for an option that was not given, where that is not None."""
 _FLAGS = {"n_jobs": "n_jobs (--threads)", "memory_limit": "memory_limit (--memory)"}
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from snstream.errors import DataError
+from snstream.execution.recall import recall_for
 from snstream.io.outputs.archive import understanding
 from snstream.io.outputs.model_file import read_model, write_model
 from snstream.io.sources.base import Source
@@ -55,6 +56,17 @@ class Model:
         if (parameters := self.fitted.parameters).biases is not None:
             return Scorer(replace(parameters, biases=None))
         return self.scorer if isinstance(self.scorer, Scorer) else self.scorer.mixture
+
+    @property
+    def recall(self) -> float:
+        """What its labels must reach."""
+        return recall_for(self.settings.checked_recall(), self.fitted.parameters.n_components)
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        if (tree := self.fitted.tree) is None:
+            raise ValueError(f"{self.title} has no levels: `snstream topics` fits such models")
+        return tuple(tree.levels)
 
     @property
     def row_weight(self) -> float:

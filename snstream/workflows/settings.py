@@ -48,7 +48,7 @@ class Settings:
     stop_on: str = "likelihood"
     on_invalid: str = "raise"
     half_life: float | None = None
-    recall: float = 1.0
+    recall: float | None = 1.0
     balanced: bool = False
     memory_limit: str | int | None = None
     n_jobs: int | None = None
@@ -86,7 +86,7 @@ class Settings:
     def checked_half_life(self) -> float | None:
         return None if self.half_life is None else check.number("half_life", self.half_life, 1)
 
-    def checked_recall(self) -> float:
+    def checked_recall(self) -> float | None:
         return check.number("recall", self.recall, 0.5, 1)
 
     def executor(
@@ -140,14 +140,21 @@ class TopicSettings(Settings):
     """The options of `TopicMixture`. One pass follows the finding of its components."""
 
     n_topics: int | None = None
+    min_topic_size: int | None = None
+    recall: float | None = None
 
     def as_options(self, stored: bool = False) -> dict[str, Any]:
-        names = {"n_topics", "random_state", "on_invalid", "half_life", "recall", *_RUN_OPTIONS}
+        names = {"n_topics", "min_topic_size", "random_state", "on_invalid", "half_life", "recall"}
+        names |= _RUN_OPTIONS
         return {name: value for name, value in super().as_options(stored).items() if name in names}
+
+    def checked_recall(self) -> float | None:
+        return None if self.recall is None else super().checked_recall()
 
     def fit_options(self, n_columns: int) -> FitOptions:
         count = 0 if self.n_topics is None else check.whole_number("n_topics", self.n_topics)
         check.model_fits(count, n_columns, self.resources)
+        least = self.min_topic_size
         return FitOptions(
             Variant(self.family),
             count,
@@ -155,4 +162,5 @@ class TopicSettings(Settings):
             init="topics",
             max_iter=1,
             recall=self.checked_recall(),
+            min_topic_size=None if least is None else check.whole_number("min_topic_size", least),
         )

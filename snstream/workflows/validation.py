@@ -116,6 +116,14 @@ def has_rows(source: Source, n_components: int = 1) -> None:
         )
 
 
+def has_room(source: Source, n_topics: int, min_topic_size: int | None) -> None:
+    if min_topic_size and max(n_topics, 1) * min_topic_size > source.n_rows:
+        raise DataError(
+            f"{source.name} has {source.n_rows:,} rows, too few for {max(n_topics, 1):,} topic(s) "
+            f"of {min_topic_size:,} rows: lower min_topic_size (--min-topic-size)"
+        )
+
+
 def is_dense(source: Source, purpose: str) -> None:
     if source.sparse:
         raise DataError(f"{source.name} is sparse, but {purpose} needs dense rows")

@@ -14,6 +14,7 @@ from snstream.model.concentration import MAX_CONCENTRATION
 from snstream.model.family import FAMILIES, Family
 from snstream.model.fitted import Fitted, Record
 from snstream.model.geometry import lengths
+from snstream.model.links import Links
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
@@ -21,6 +22,7 @@ from snstream.model.tree import Tree
 
 _FINE = ("fine_centres", "fine_counts", "fine_mean_losses")
 _TREE_FIELDS = ("n_topics", "n_fitted", "good_cuts", "concentration")
+_LATER_TREE_FIELDS = ("n_voters", "min_topic_size")
 
 
 class Stored(NamedTuple):
@@ -32,7 +34,7 @@ class Stored(NamedTuple):
 
 def revision_of(fitted: Fitted) -> str:
     """A digest that tells two states of a model apart."""
-    # Without the fields of later versions, so that labels begun under version 1 are resumed.
+    # Without the fields of later versions, so that an unchanged model keeps its revision.
     record = {k: v for k, v in asdict(fitted.record).items() if k not in ("row_weight", "recall")}
     digest = hashlib.sha256(json.dumps(record).encode())
     for array in estimate_arrays(fitted.estimate).values():
@@ -58,6 +60,7 @@ def write_model(
         "revision": revision_of(fitted),
     }
     arrays |= {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
+    arrays |= link_arrays(fitted.links)
     if fitted.fine is not None:
         centres = fitted.fine.centres.astype(np.float32)
         arrays.update(zip(_FINE, fitted.fine._replace(centres=centres), strict=True))
@@ -76,7 +79,8 @@ def read_model(place: Place) -> Stored:
             fine = Rings(*(_checked(arrays, n, s) for n, s in zip(_FINE, shapes, strict=True)))
         angles = _checked(arrays, "angles", (ANGLE_BINS,))
         tree = tree_from(header, arrays, estimate.parameters.n_components)
-        fitted = Fitted(variant, estimate, angles, Record(**header["record"]), fine, tree)
+        record = Record(**header["record"])
+        fitted = Fitted(variant, estimate, angles, record, fine, tree, links_from(arrays))
         given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
         return Stored(fitted, {**header["settings"], **given}, header["revision"])
 
@@ -115,27 +119,47 @@ def estimate_from(family: Family, arrays: Arrays, prefix: str = "") -> Estimate:
     )
 
 
+def link_arrays(links: Links | None, prefix: str = "") -> Arrays:
+    return {} if links is None else {f"{prefix}link_{k}": v for k, v in links._asdict().items()}
+
+
+def links_from(arrays: Arrays, prefix: str = "") -> Links | None:
+    if f"{prefix}link_source" not in arrays:
+        return None
+    shape = (arrays[f"{prefix}link_source"].size,)
+    *ends, strength = (_checked(arrays, f"{prefix}link_{name}", shape) for name in Links._fields)
+    count = len(arrays[f"{prefix}means"])
+    if not all(((end >= 0) & (end < count)).all() for end in ends) or (strength < 0).any():
+        raise ValueError("its links are out of range")
+    return Links(ends[0].astype(np.int32), ends[1].astype(np.int32), strength.astype(np.float32))
+
+
 def tree_parts(tree: Tree | None) -> tuple[Header, Arrays]:
     if tree is None:
         return {}, {}
-    plain = {name: getattr(tree, name) for name in _TREE_FIELDS}
-    return {"tree": plain}, {"tree_parents": tree.parents, "tree_leaves": tree.leaves}
+    plain = {name: getattr(tree, name) for name in (*_TREE_FIELDS, *_LATER_TREE_FIELDS)}
+    ages = {} if tree.ages is None else {"tree_ages": tree.ages}
+    return {"tree": plain}, {"tree_parents": tree.parents, "tree_leaves": tree.leaves, **ages}
 
 
 def tree_from(header: Header, arrays: Arrays, count: int) -> Tree | None:
     if "tree" not in header:
         return None
     n_topics, n_fitted, cuts, concentration = map(header["tree"].__getitem__, _TREE_FIELDS)
+    later = {name: header["tree"][name] for name in _LATER_TREE_FIELDS if name in header["tree"]}
     parents, leaves = (_checked(arrays, f"tree_{n}", (count,)) for n in ("parents", "leaves"))
     ids = np.arange(count)
     linked = np.all((parents >= 0) & (parents < np.maximum(ids, 1)))
     in_range = all(type(n) is int and 1 <= n <= count for n in (n_topics, n_fitted, *cuts))
+    in_range &= type(n_voters := later.get("n_voters", 1)) is int and n_voters >= 1
     if not (
         linked and in_range and np.array_equal(np.sort(leaves), ids) and 0 < concentration < 1e30
     ):
         raise ValueError("its tree of topics is broken")
+    if "tree_ages" in arrays:
+        later["ages"] = _checked(arrays, "tree_ages", (count,)).astype(np.int32)
     arranged = parents.astype(np.int32), leaves.astype(np.int32)
-    return Tree(*arranged, n_topics, n_fitted, tuple(cuts), float(concentration))
+    return Tree(*arranged, n_topics, n_fitted, tuple(cuts), float(concentration), **later)
 
 
 def _checked(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:

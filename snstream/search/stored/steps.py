@@ -17,7 +17,7 @@ from snstream.model.family import SPHERICAL_KMEANS, Family
 from snstream.model.routes import Routes
 from snstream.search.growing import grow_means
 from snstream.search.partition import Partition
-from snstream.search.removal import Links, removal_costs
+from snstream.search.removal import SecondChoices, removal_costs
 from snstream.search.seeding import lloyd
 from snstream.search.split_merge import Moved, Proposals, best_moves, price_of_entropy, proposals
 from snstream.search.stored.reached import Reached, SavedScorer
@@ -50,7 +50,7 @@ class Clusters(NamedTuple):
 
 class _Survey(NamedTuple):
     clusters: Clusters
-    links: Links
+    links: SecondChoices
     offers: list[Proposals]
 
 
@@ -84,7 +84,9 @@ class Steps(NamedTuple):
     def move(self, reached: Reached, routes: Routes | None) -> Moved:
         """A step of k-means, and moves across all clusters."""
         surveys, price, chords = self._survey(reached, routes, [self.key, reached.n_rounds])
-        links = Links(*map(np.concatenate, zip(*(each.links for each in surveys), strict=True)))
+        links = SecondChoices(
+            *map(np.concatenate, zip(*(each.links for each in surveys), strict=True))
+        )
         offers = [offer for each in surveys for offer in each.offers]
         means = _all_clusters(surveys, reached.means).means
         removals = removal_costs(links, len(means), price)
@@ -187,7 +189,7 @@ def _survey(
     """Without a seed, it proposes no moves."""
     first = bucket.groups.start
     means = np.zeros((len(bucket.groups), shape[1]), np.float32)
-    no_links = Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
+    no_links = SecondChoices(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
     if not bucket.n_bytes:
         return _Survey(Clusters(means, *np.zeros((2, len(means)))), no_links, [])
     rows, weights, labels, chords = as_arrays(bucket.read())[:-1]
@@ -199,7 +201,7 @@ def _survey(
     rng = np.random.default_rng([*seed, first, 1])
     offers = proposals(partition, clusters.means, chords[:, 0], price, rng)
     offers = [offer._replace(parents=offer.parents + first) for offer in offers]
-    return _Survey(clusters, Links.of(weights, shape[0], labels, chords), offers)
+    return _Survey(clusters, SecondChoices.of(weights, shape[0], labels, chords), offers)
 
 
 def _all_clusters(surveys: list[_Survey], earlier: np.ndarray) -> Clusters:

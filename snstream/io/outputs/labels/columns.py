@@ -18,8 +18,12 @@ class Labels(NamedTuple):
     """float32 (n, top)"""
     angle: np.ndarray
     """float32 (n,), in radians to the first cluster's mean."""
+    levels: np.ndarray
+    """int32 (n, levels): the topic in each further cut."""
 
-    def columns(self, outlier_angle: float | None) -> dict[str, np.ndarray]:
+    def columns(
+        self, outlier_angle: float | None, levels: tuple[int, ...]
+    ) -> dict[str, np.ndarray]:
         columns = {"label": self.label[:, 0], "probability": self.probability[:, 0]}
         columns["angle"] = self.angle
         for rank in range(1, self.label.shape[1]):
@@ -27,13 +31,25 @@ class Labels(NamedTuple):
             columns[f"probability_{rank + 1}"] = self.probability[:, rank]
         if outlier_angle is not None:
             columns["outlier"] = self.angle > outlier_angle
+        for index, level in enumerate(levels):
+            columns[f"topic_{level}"] = self.levels[:, index]
         return columns
 
 
-def result_types(top: int, outliers: bool) -> dict[str, np.dtype]:
-    """All columns but the row's number and id."""
-    none = Labels(np.empty((0, top), "<i4"), np.empty((0, top), "<f4"), np.empty(0, "<f4"))
-    return {name: array.dtype for name, array in none.columns(0.0 if outliers else None).items()}
+class Wanted(NamedTuple):
+    """What an output is to hold beside each row's label."""
+
+    top: int = 1
+    outliers: bool = False
+    levels: tuple[int, ...] = ()
+
+    @property
+    def types(self) -> dict[str, np.dtype]:
+        """All columns but the row's number and id."""
+        ranked = np.empty((0, self.top), "<i4"), np.empty((0, self.top), "<f4")
+        none = Labels(*ranked, np.empty(0, "<f4"), np.empty((0, len(self.levels)), "<i4"))
+        columns = none.columns(0.0 if self.outliers else None, self.levels)
+        return {name: array.dtype for name, array in columns.items()}
 
 
 def fill_of(dtype: np.dtype) -> float:

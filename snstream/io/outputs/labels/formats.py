@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.outputs.column_types import check_fits
-from snstream.io.outputs.labels.columns import Earlier, result_types
+from snstream.io.outputs.labels.columns import Earlier, Wanted
 from snstream.io.outputs.row_tables import RowTable, check_place, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
@@ -15,6 +15,7 @@ from snstream.io.storage.retry import retrying
 from snstream.io.storage.staging import Receipt, restore
 
 SUFFIXES = (".zarr", ".parquet", ".csv", ".npy")
+_LABELS_ALONE = Wanted()
 
 
 class LabelFormat(Protocol):
@@ -41,21 +42,23 @@ def format_of(place: Place) -> LabelFormat:
     return cast(LabelFormat, importlib.import_module(f"{__package__}.as_{suffix[1:] or 'folder'}"))
 
 
-def check_output(place: Place, top: int = 1, outliers: bool = False) -> bool:
+def check_output(place: Place, wanted: Wanted = _LABELS_ALONE) -> bool:
     """Refuse, before any work, what cannot be written as asked. Is a finished output there?"""
     format_of(place)
-    if top < 1:
-        raise DataError(f"top must be at least 1, not {top}")
-    if suffix_of(place) == ".npy" and (top > 1 or outliers):
+    if wanted.top < 1:
+        raise DataError(f"top must be at least 1, not {wanted.top}")
+    more = [
+        name for name, value in wanted._asdict().items() if value != Wanted._field_defaults[name]
+    ]
+    if suffix_of(place) == ".npy" and more:
         raise DataError(
-            f"{place} would hold the labels alone; for {'top' if top > 1 else 'outliers'}, "
-            "write .zarr, .parquet or .csv"
+            f"{place} would hold the labels alone; for {more[0]}, write .zarr, .parquet or .csv"
         )
     return check_place(place, "labels")
 
 
 def check_extendable(
-    place: Place, source: Source, top: int = 1, outliers: bool = False
+    place: Place, source: Source, wanted: Wanted = _LABELS_ALONE
 ) -> pa.DataType | None:
     """Refuse an earlier output whose columns differ from those that `source` would get.
 
@@ -65,11 +68,11 @@ def check_extendable(
         return None
     kind = format_of(place)
     earlier = retrying(lambda: kind.inspect(place), place)
-    wanted = kind.stored_columns(list(result_types(top, outliers)), source.id_column)
-    if earlier.columns != wanted:
+    columns = kind.stored_columns(list(wanted.types), source.id_column)
+    if earlier.columns != columns:
         raise DataError(
             f"{place} cannot be extended: it has the columns {', '.join(earlier.columns)}, "
-            f"but the new rows have {', '.join(wanted)}"
+            f"but the new rows have {', '.join(columns)}"
         )
     if source.id_column is not None and earlier.id_type is not None:
         check_fits(source, source.id_column, earlier.id_type, place)

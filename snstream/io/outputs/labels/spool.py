@@ -8,7 +8,7 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.outputs.guarding import check_not_input
-from snstream.io.outputs.labels.columns import CHUNK_ROWS, Labels, fill_of, result_types
+from snstream.io.outputs.labels.columns import CHUNK_ROWS, Labels, Wanted, fill_of
 from snstream.io.outputs.labels.formats import check_extendable, check_output, count_rows, format_of
 from snstream.io.outputs.row_tables import Columns, RowTable, is_folder, suffix_of
 from snstream.io.sources.base import Source
@@ -23,11 +23,16 @@ class Output:
     outlier_angle: float | None = None
     keep_rows: int = 0
     """The rows of the earlier output that the new ones follow."""
+    levels: tuple[int, ...] = ()
+
+    @property
+    def wanted(self) -> Wanted:
+        return Wanted(self.top, self.outlier_angle is not None, self.levels)
 
     def check(self, source: Source) -> bool:
         """Refuse it before any work, if it cannot be written. Is a finished one there?"""
         check_not_input(self.place, source, is_folder(self.place))
-        return check_output(self.place, self.top, self.outlier_angle is not None)
+        return check_output(self.place, self.wanted)
 
     @property
     def is_new_zarr(self) -> bool:
@@ -47,8 +52,7 @@ class LabelSpool:
     def open(cls, stage: Stage, output: Output, source: Source, edges: np.ndarray) -> Self:
         """The `edges` suit the source, but a new Zarr output has a grid of its own."""
         place, keep_rows = output.place, output.keep_rows
-        outliers = output.outlier_angle is not None
-        check_output(place, output.top, outliers)
+        check_output(place, output.wanted)
         id_type = None
         if keep_rows:
             if (found := count_rows(place) or 0) < keep_rows:
@@ -56,11 +60,11 @@ class LabelSpool:
                     f"{place} cannot be extended: it has {found:,} rows, "
                     f"but the new ones follow {keep_rows:,}"
                 )
-            id_type = check_extendable(place, source, output.top, outliers)
+            id_type = check_extendable(place, source, output.wanted)
         if output.is_new_zarr:
             edges = np.append(np.arange(0, source.n_rows, CHUNK_ROWS), source.n_rows)
         with_ids = None if suffix_of(place) in (".npy", ".zarr") else source
-        results = result_types(output.top, outliers)
+        results = output.wanted.types
         table = RowTable.of(stage, place, "labels", with_ids, results, id_type, offset=keep_rows)
         return cls(output, table, edges)
 
@@ -72,7 +76,7 @@ class LabelSpool:
         rows = range(*self.edges[index : index + 2])
         if len(labels.angle) != len(rows):
             raise ValueError(f"chunk {index} takes {len(rows)} labels, not {len(labels.angle)}")
-        columns = labels.columns(self.output.outlier_angle)
+        columns = labels.columns(self.output.outlier_angle, self.output.levels)
         if self.output.is_new_zarr:
             fill = partial(_put_zarr_chunks, index=index, columns=columns)
         else:
@@ -87,7 +91,7 @@ class LabelSpool:
         if missing := set(range(self.n_chunks)) - chunks.keys():
             row = self.edges[min(missing)]
             raise DataError(f"{place} cannot be finished: the labels from row {row} are missing")
-        check_output(place, self.output.top)
+        check_output(place)
         parts = [chunks[index] for index in range(self.n_chunks)]
         format_of(place).write(place, self.table, parts, source)
 

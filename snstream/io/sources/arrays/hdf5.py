@@ -24,7 +24,7 @@ from snstream.io.storage.places import Place
 from snstream.io.storage.raw import size_and_stamp
 
 _MAX_VISITS = 3
-"""How many names of one group are followed. Links may lead in a circle. A safe guess."""
+"""How many names of one group are followed. SecondChoices may lead in a circle. A safe guess."""
 
 
 def open_hdf5(target: Any, column: str | None, id_column: str | None) -> Source:
@@ -144,7 +144,7 @@ def _followed(group: Any, key: str) -> Any:
     foreign = isinstance(group.get(key, getlink=True), h5py.ExternalLink)
     try:
         return None if foreign and group.file.driver == "fileobj" else group.get(key)
-    except (OSError, RuntimeError):  # Links that lead in a circle.
+    except (OSError, RuntimeError):  # SecondChoices that lead in a circle.
         return None
 
 

@@ -1,0 +1,76 @@
+"""Versions of one row, which must count once: else they would be each other's only neighbours.
+
+Versions lie far closer to each other than to any other row. That is judged by ratios, so it holds
+for narrow embeddings too, and a dense region without such a gap stays as it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from snstream.execution.sample import Sample
+from snstream.topics.graph import N_NEIGHBOURS, Neighbours, as_matrix, find_neighbours
+
+_GAP = 0.08
+"""The squared chord between versions, as a share of that to the next row. Among text embeddings it
+takes in cosines from about 0.97."""
+_NEAR_COPY = 0.01
+"""The same as a share of the usual chord to a row's last neighbour, where no gap is needed."""
+_LARGEST_SHARE = 1 / 128  # of the rows; a safe guess, beyond which a tight island is a topic
+_HARMLESS = 0.02  # a safe guess at the share that is not worth finding all neighbours again
+_MOST_ROUNDS = 3  # a round can leave a few of many versions, which the next one then sees
+
+
+class Originals(NamedTuple):
+    kept: np.ndarray
+    """The places of one row for each group of versions."""
+    n_versions: np.ndarray
+    neighbours: Neighbours
+    """Among those that are kept."""
+
+
+def originals_of(points: Sample, n_copies: np.ndarray, least: int) -> Originals:
+    """At least `least` are kept. Each point stands for `n_copies` rows."""
+    found = Originals(np.arange(len(points)), n_copies, find_neighbours(points))
+    for _ in range(_MOST_ROUNDS):
+        firsts, groups = np.unique(_groups(points, found.neighbours), True, True)[1:]
+        if not least <= len(firsts) < (1 - _HARMLESS) * len(points):
+            break
+        order = np.argsort(firsts)
+        points = points[firsts[order]]
+        n_versions = np.bincount(groups, found.n_versions)[order]
+        found = Originals(found.kept[firsts[order]], n_versions, find_neighbours(points))
+    return found
+
+
+def count_originals(n_versions: np.ndarray, share: float) -> float:
+    """In a source of which that share was drawn, by the estimate of Chao and Lin (2012)."""
+    once, twice = (int(np.sum(n_versions == times)) for times in (1, 2))
+    if share >= 1 or not once:
+        return len(n_versions)
+    return len(n_versions) + once**2 / (2 * twice + once * share / (1 - share))
+
+
+def _groups(points: Sample, neighbours: Neighbours) -> np.ndarray:
+    chords = neighbours.chords
+    close = chords < _NEAR_COPY * np.quantile(chords[:, -1], 0.75)
+    gap_follows = chords[:, :-1] < _GAP * chords[:, 1:]
+    close[:, :-1] |= np.logical_or.accumulate(gap_follows[:, ::-1], axis=1)[:, ::-1]
+    close[_on_tight_islands(points, neighbours)] = True
+    return connected_components(as_matrix(neighbours, close), directed=False)[1]
+
+
+def _on_tight_islands(points: Sample, neighbours: Neighbours) -> np.ndarray:
+    """The rows with more versions than neighbours. Their gap lies beyond the last neighbour."""
+    everyone = as_matrix(neighbours, np.ones(neighbours.rows.shape, bool))
+    islands = connected_components(everyone, connection="strong")[1]
+    firsts, sizes = np.unique(islands, return_index=True, return_counts=True)[1:]
+    whole = np.flatnonzero(sizes > N_NEIGHBOURS)
+    tight = np.zeros(len(sizes), bool)
+    if len(whole) > 1:
+        heads = points[firsts[whole]]
+        outer = heads.nearest(heads.rows, 2)[1][:, 1]
+        inner = np.bincount(islands, neighbours.chords[:, -1])[whole] / sizes[whole]
+        tight[whole] = (inner < _GAP * outer) & (sizes[whole] <= _LARGEST_SHARE * len(points))
+    return tight[islands]
