@@ -66,7 +66,8 @@ def routes_for(
 ) -> Routed:
     """They follow from the parameters and the source alone, so a resumed run finds the same.
 
-    The recall is that of the `labeller`'s labels, which are by default the components.
+    The recall is that of the `labeller`'s labels, which are by default the components. The routes
+    serve only for scores with these parameters.
     """
     source = executor.source
     recall = recall_for(recall, parameters.n_components)

@@ -28,7 +28,7 @@ _COHESIVE = 0.5
 _GROWING = (40_000, 200_000)
 """Between these numbers of rows, the default cut goes from the broad topics to the usual fine ones.
 It starts where a sample of the rows would have put it."""
-_SHARPNESS = 8.0
+_SHARPNESS = 5.0
 """The votes' concentration times the mean loss. It best foretold the topics of true neighbours."""
 
 

@@ -14,7 +14,9 @@ from snstream.refit.growth import extended, find_new_means, usual_spacing
 from snstream.search.partition import Partition
 from snstream.topics.components import ROWS_PER_COMPONENT, components_of
 
-_JOINED_WITHIN = 0.8  # of the old topics' spacing; a safe guess, a little on the side of parting
+_JOINED_WITHIN = 1.2
+"""Of the old topics' spacing. The few rows behind a new mean put it farther out than a topic's
+centre: at 0.8 a new subject got two topics, and at 1.4 some had to share one."""
 _MOST_PARTS = 2
 """A new topic gets up to this many times the components of an average old one."""
 
@@ -40,7 +42,7 @@ def with_new_topics(
 
 
 def _joined(born: np.ndarray, centres: np.ndarray, sample: Sample) -> np.ndarray:
-    """The topic of each new mean. Those that are closer than neighbouring old topics share one."""
+    """The topic of each new mean. Those about as close as neighbouring old topics share one."""
     from scipy.cluster.hierarchy import fcluster, linkage
 
     if len(born) == 1 or len(centres) == 1:

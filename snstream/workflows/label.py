@@ -56,9 +56,11 @@ def for_each_row(
 def scorer_for(model: Model, executor: Executor) -> tuple[Labeller, float]:
     """What labels the executor's rows, and the recall that was measured on them."""
     scorer = model.scorer
-    # All cuts of a tree take the same routes, so that their labels nest.
-    judge = scorer.finest if isinstance(scorer, TopicScorer) else scorer
-    routes, recall = routes_for(executor, scorer.parameters, model.recall, judge)
+    parameters, judge = scorer.parameters, scorer
+    if isinstance(scorer, TopicScorer):
+        # All cuts of a tree take the same routes, so that their labels nest.
+        parameters, judge = scorer.nearest.parameters, scorer.finest
+    routes, recall = routes_for(executor, parameters, model.recall, judge)
     return scorer if routes is None else scorer.routed(routes), recall
 
 
