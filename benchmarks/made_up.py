@@ -11,7 +11,14 @@ _CLASSES, _ROWS_EACH = 15, 40
 def write_sets(data):
     rng, classes = np.random.default_rng(0), np.repeat(np.arange(_CLASSES), _ROWS_EACH)
     names = [f"minilm/{name}" for name in common.SPEED_PARTS]
-    for name in (*names, "mpnet/banking77", "e5/banking77", "classic3"):
+    for name in (
+        *names,
+        "mpnet/banking77",
+        "e5/banking77",
+        "classic3",
+        "more/newsgroups",
+        "wordnet",
+    ):
         (folder := data / name).mkdir(parents=True, exist_ok=True)
         centres = common.unit(rng.standard_normal((_CLASSES, 768 if "mpnet" in name else 384)))
         rows = common.with_noise(centres[classes], rng, 0.8)
@@ -20,6 +27,7 @@ def write_sets(data):
         np.savetxt(folder / "domains.txt", classes % 10, "%d")
         np.save(folder / "embeddings.npy", rows)
         sparse.save_npz(folder / "counts.npz", sparse.csr_array(1 * (rows > 0.08)))
-    (data / "wordnet").mkdir(exist_ok=True)
-    np.save(data / "wordnet" / "tokens.npy", common.speed_rows(data).astype(np.float16))
+    for name, n_columns in (("wordnet", 384), ("wordnet-wide", 768)):
+        (data / name).mkdir(exist_ok=True)
+        np.save(data / name / "tokens.npy", common.speed_rows(data, n_columns).astype(np.float16))
     return data

@@ -6,29 +6,53 @@ from functools import partial
 import numpy as np
 import zarr
 
-from benchmarks import common, fits, harness
-from snstream import load
+from benchmarks import common, fits, harness, many, passes
+from snstream import SphericalNormalMixture, load
+from snstream.execution.recall import routes_for
 
 
-def tokens(data):
+def tokens(data, folder="wordnet"):
     """Shuffled, as float16."""
-    if not (file := data / "wordnet" / "tokens.npy").exists():
+    if not (file := data / folder / "tokens.npy").exists():
         sys.exit(f"{file} is missing: docs/benchmarks.md says what it holds")
     return np.random.default_rng(0).permutation(np.load(file))
 
 
 def in_memory(args):
-    rows = tokens(args.data)
     peers = "SuperKMeans", "faiss e-means"
     table = harness.Table("Seconds (mean cosine)", "rows", "K", "snstream", *peers)
-    for n_rows, count, names in [
-        (1_000_000, args.pick(1024, 16), ["snstream", *peers]),
-        (500_000, args.pick(16_384, 400), ["snstream, recall 0.99", peers[0]]),
+    for folder, n_rows, count, names in [
+        ("wordnet", 1_000_000, args.pick(1024, 16), ["snstream", *peers]),
+        ("wordnet-wide", None, args.pick(1024, 16), ["snstream", *peers]),
+        ("wordnet", 500_000, args.pick(16_384, 400), ["snstream, recall 0.99", peers[0]]),
     ]:
-        some = common.unit(rows[:n_rows])
-        found = fits.compare(args, some, count, names)
+        rows = common.unit(tokens(args.data, folder)[:n_rows])
+        found = fits.compare(args, rows, count, names)
         cells = ("{} ({})".format(*found[n]) if n in found else "" for n in (names[0], *peers))
-        table.row(f"{len(some):,}", f"{count:,}" + ", `recall=0.99`" * ("," in names[0]), *cells)
+        asked = f"{count:,}, `recall=0.99`" if "recall" in names[0] else f"{count:,}"
+        table.row("{:,} x {}".format(*rows.shape), asked, *cells)
+
+
+def wide_passes(args):
+    """The recall is counted over all rows."""
+    rows = common.unit(tokens(args.data, "wordnet-wide"))
+    executor = common.executor_of(rows, args.threads)
+    columns = "exact", "`recall=0.99`", "of that, finding routes", "recall", "SuperKMeans"
+    table = harness.Table("Seconds for an iteration over the wide rows", "K", *columns)
+    for count in args.pick((1024, 4096), [400]):
+        model = SphericalNormalMixture(count, recall=0.99, random_state=0).fit(rows)
+        parameters = model._fitted.parameters
+        actions = {
+            "exact": partial(common.soft_pass, executor, parameters),
+            "routed": partial(many.routed_pass, executor, parameters),
+            "routes": partial(routes_for, executor, parameters, 0.99),
+        }
+        seconds = [f"{took:.2f}" for took in common.race(actions, args.pick(3, 1)).values()]
+        recall = np.mean(model.predict(rows) == model.set_params(recall=1.0).predict(rows))
+        theirs = np.nan
+        if args.has("superkmeans"):
+            theirs = passes.superkmeans_iteration(rows, count, args.threads)
+        table.row(f"{count:,}", *seconds, f"{recall:.4f}", f"{theirs:.2f}")
 
 
 def from_disk(args):
@@ -52,4 +76,4 @@ def from_disk(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, in_memory, from_disk)
+    harness.run_parts(__doc__, in_memory, wide_passes, from_disk)

@@ -8,7 +8,7 @@ from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
 from benchmarks import common, harness
-from snstream import SphericalNormalMixture, TopicMixture
+from snstream import SphericalNormalMixture, TopicMixture, load
 
 SETS = (*(f"minilm/{name}" for name in common.LABELLED[:4]), "mpnet/banking77", "e5/banking77")
 _SEEDS = 3
@@ -155,12 +155,21 @@ def from_disk(args):
     TopicMixture().fit_predict(topic_set(args.data, SETS[0])[0])  # compiles the kernels
     n_rows = args.pick(10_000_000, 20_000)
     with common.large_store(args, n_rows) as store, common.scratch_folder(args.scratch, 1e9) as out:
-        outputs = "-o", out / "model.npz", "--labels", out / "labels.parquet"
+        outputs = "-o", out / "model.npz", "--labels", out / "labels.parquet", "--levels"
         common.forget_cached(store)
         limits = "--memory", "2GB", "--threads", args.threads
         seconds, peak = common.run_command("topics", store, *outputs, *limits)
-    table = harness.Table("`topics --labels --memory 2GB`", "rows", "seconds", "peak MB")
-    table.row(f"{n_rows:,}", f"{seconds:.0f}", f"{peak / 1e6:,.0f}")
+        model = load(out / "model.npz")
+    table = harness.Table(
+        "`topics --labels --levels --memory 2GB`",
+        "rows",
+        "components",
+        "topics",
+        "seconds",
+        "peak MB",
+    )
+    counts = (f"{count:,}" for count in (n_rows, len(model.means_), model.n_topics_))
+    table.row(*counts, f"{seconds:.0f}", f"{peak / 1e6:,.0f}")
 
 
 if __name__ == "__main__":

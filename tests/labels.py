@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
+import zarr
 
 from snstream.io.outputs.labels.formats import count_rows
 from snstream.io.sources.zarr.nodes import open_array
@@ -13,6 +14,14 @@ from snstream.io.storage.retry import retrying
 def read_labels(place):
     place.fs.invalidate_cache()
     return retrying(lambda: _read(place), place)
+
+
+def read_output(path):
+    """All columns of a local one."""
+    if str(path).endswith(".zarr"):
+        return {name: array[:] for name, array in zarr.open_group(path).arrays()}
+    table = arrow_csv.read_csv(path) if str(path).endswith(".csv") else pq.read_table(path)
+    return {name: table[name].to_numpy() for name in table.column_names}
 
 
 def _read(place):

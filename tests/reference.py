@@ -151,6 +151,34 @@ def topic_memberships(rows, means, topic_of, concentration, n_voters=16):
     return votes @ np.eye(topic_of.max() + 1)[topic_of] / votes.sum(axis=1, keepdims=True)
 
 
+def links(nearest, count):
+    """(count, count), from each row's nearest components in order."""
+    matrix = np.zeros((count, count))
+    for own in nearest:
+        for rank, other in enumerate(own):
+            matrix[own[0], other] += 1 / max(rank, 1) ** 2
+    return matrix
+
+
+def _worth(links, members, resolution):
+    share = links[members].sum() / links.sum()
+    return links[np.ix_(members, members)].sum() / links.sum() - resolution * share**2
+
+
+def modularity(links, topics, resolution):
+    return sum(_worth(links, np.flatnonzero(topics == k), resolution) for k in set(topics))
+
+
+def best_modularity(links, merges, resolution):
+    """Over all ways to cut the tree of these merges."""
+    members = [[index] for index in range(len(links))]
+    best = [_worth(links, own, resolution) for own in members]
+    for kept, gone in merges:
+        members[kept] = members[kept] + members[gone]
+        best[kept] = max(best[kept] + best[gone], _worth(links, members[kept], resolution))
+    return best[merges[-1][0]]
+
+
 def best_partners(rows, others, before):
     """Each row's most similar among `others` where `before` is true, and their cosine."""
     cosines = np.where(before, unit(rows.astype(float)) @ unit(others.astype(float)).T, -np.inf)

@@ -122,3 +122,24 @@ def test_version_3_keeps_a_tree_of_topics_and_biases(tmp_path):
         assert model.levels_ == expected["levels"]
         assert_allclose(model.cut(5).predict_proba(ROWS), expected["memberships"], atol=1e-4)
     assert_array_equal(load(folder / "balanced.npz").predict(ROWS), expected["balanced"])
+
+
+def test_a_tree_of_version_3_updates_and_stays_exact():
+    model = load(FIXTURES / "format_v3" / "topics.npz")
+    before = model.predict(ROWS)
+    assert (model.recall, model.min_topic_size_) == (1.0, None)
+    assert np.mean(model.update(ROWS + 0.01, grow=True).predict(ROWS) == before) > 0.95
+
+
+def test_version_4_keeps_links_and_the_ids_of_a_grown_tree(tmp_path):
+    folder = FIXTURES / "format_v4"
+    expected = json.loads((folder / "expected.json").read_text())
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        unpickled = pickle.loads((folder / "topics.pickle").read_bytes())
+    for model in (load(folder / "topics.npz"), unpickled):
+        assert (model.levels_, model.min_topic_size_, model.recall) == (expected["levels"], 5, None)
+        assert_allclose(model.cut(6).predict_proba(ROWS), expected["memberships"], atol=1e-4)
+        assert model._fitted.links.strength.sum() == pytest.approx(expected["links"])
+    checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    resumed = TopicMixture(3, min_topic_size=5, random_state=0, checkpoint=checkpoint).fit(ROWS)
+    assert_array_equal(resumed.predict(ROWS), expected["resumed"])

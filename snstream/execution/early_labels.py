@@ -9,7 +9,7 @@ import numpy as np
 from snstream.execution.assign import assign_piece
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
-from snstream.execution.job import Job, Piece, Together
+from snstream.execution.job import Job, Listing, Piece, Together
 from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.votes import Labeller, TopicScorer
 
@@ -68,16 +68,9 @@ class EarlyLabels(ABC):
         return self._digest is not None and self._digest == digest_of(scorer)
 
 
-class _ListLabels(LabelJob[list[np.ndarray]]):
-    def begin(self) -> list[np.ndarray]:
-        return []
-
+class _ListLabels(LabelJob[list[np.ndarray]], Listing[np.ndarray]):
     def take(self, state: list[np.ndarray], piece: Piece, found: Assignments) -> None:
         state.append(found.label[:, 0])
-
-    def combine(self, earlier: list[np.ndarray], later: list[np.ndarray]) -> list[np.ndarray]:
-        earlier.extend(later)
-        return earlier
 
 
 class KeptLabels(EarlyLabels):

@@ -110,21 +110,25 @@ class Job(ABC, Generic[T]):
         return total
 
 
-class Collect(Job[list[T]]):
-    """A job that gives one item for each piece, in the order of the rows."""
-
-    @abstractmethod
-    def of(self, piece: Piece) -> T: ...
+class Listing(Job[list[T]]):
+    """A job whose result is a list, in the order of the rows."""
 
     def begin(self) -> list[T]:
         return []
 
-    def add(self, state: list[T], piece: Piece) -> None:
-        state.append(self.of(piece))
-
     def combine(self, earlier: list[T], later: list[T]) -> list[T]:
         earlier.extend(later)
         return earlier
+
+
+class Collect(Listing[T]):
+    """A job that gives one item for each piece."""
+
+    @abstractmethod
+    def of(self, piece: Piece) -> T: ...
+
+    def add(self, state: list[T], piece: Piece) -> None:
+        state.append(self.of(piece))
 
 
 class Together(Job[list[Any]]):

@@ -78,14 +78,14 @@ def routes_for(
         return Routed()
     if len(spot := spot_sample(executor, 2 * size)) < size:
         return Routed()
-    trial = _Trial(spot, parameters)
+    known = _KnownRows(spot, parameters)
     labeller = labeller or Scorer(parameters)
-    measuring = spot[trial.half :]
-    wanted = trial.best[trial.half :]
+    measuring = spot[known.half :]
+    wanted = known.best[known.half :]
     if not isinstance(labeller, Scorer):
         wanted = measuring.labelled_by(labeller)
     for stricter in _STRICTER:
-        routes, work = trial.cheapest((1 - recall) / stricter)
+        routes, work = known.cheapest((1 - recall) / stricter)
         if work > _MOST_WORK * parameters.means.size:
             break
         measured = float(np.mean(measuring.labelled_by(labeller.routed(routes)) == wanted))
@@ -94,7 +94,7 @@ def routes_for(
     return Routed()
 
 
-class _Trial:
+class _KnownRows:
     """Rows whose best components are known, and the routes by which few enough miss them."""
 
     def __init__(self, spot: Sample, parameters: Parameters) -> None:

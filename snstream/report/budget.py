@@ -10,7 +10,7 @@ from snstream.workflows.model import Model
 # These are fitted to the peaks that benchmarks/reports.py measures.
 _FIXED_BYTES = 48_000_000
 _MEAN_COPIES = 2.5
-_CLUSTER_BYTES, _EXAMPLE_BYTES, _COUNT_BYTES = 3000, 300, 150
+_CLUSTER_BYTES, _EXAMPLE_BYTES, _COUNT_BYTES = 3000, 300, 170
 _TERMS_PER_TEXT = 300
 
 

@@ -118,7 +118,8 @@ def _table(means: np.ndarray, tally: Tally, n_examples: int, n_rows: int) -> pa.
     # A cluster that is far smaller than it was thought to be may have had no text read.
     unread = central.filter(tally.terms.rows[central["cluster"].to_numpy()] == 0)
     unread = unread.filter(pc.not_equal(unread["text"], ""))
-    tally.terms.add(unread["cluster"].to_numpy(), unread["text"], np.ones(len(unread)))
+    clusters, angles = unread["cluster"].to_numpy(), unread["angle"].to_numpy()
+    tally.terms.add(clusters, unread["text"], np.ones(len(unread)), angles)
     neighbour = pa.struct({"cluster": pa.int32(), "angle": pa.float64()})
     columns = {
         "cluster": np.arange(len(means), dtype=np.int32),

@@ -116,17 +116,20 @@ class Summarize(Job[Tally]):
             sparse.csr_array((np.ones(len(rows), np.int64), places), (count, len(EDGES) - 1)),
             np.bincount(labels[valid], angles[valid], count),
             most_central(rows, self.n_examples),
-            self._terms(labels, texts, draws),
+            self._terms(labels, angles, texts, draws),
             rows.filter(np.isin(numbers[valid], chosen)),
             [],
         )
 
-    def _terms(self, labels: np.ndarray, texts: pa.Array, draws: np.ndarray) -> TermCounts:
+    def _terms(
+        self, labels: np.ndarray, angles: np.ndarray, texts: pa.Array, draws: np.ndarray
+    ) -> TermCounts:
         filled = np.flatnonzero((labels >= 0) & _is_filled(texts))
         chances = reading_chances(labels[filled], len(labels), self.shares, self.n_rows)
         read = draws[filled] < chances
         terms = TermCounts(self.scorer.n_labels)
-        terms.add(labels[filled[read]], texts.take(filled[read]), 1 / chances[read])
+        rows = filled[read]
+        terms.add(labels[rows], texts.take(rows), 1 / chances[read], angles[rows])
         return terms
 
 

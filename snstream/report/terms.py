@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
@@ -24,6 +25,9 @@ _LEAST_SCORE = 0.02
 _PAIR_BONUS = 1.6
 """A pair is never more frequent than its words, but it tells a reader more."""
 _ABSORBING_SHARE = 0.4  # a safe guess
+_OF_ONE_TEXT, _FURTHER = 3, 0.1
+"""Of terms that stand in just the same rows, as those of a form letter do, so many count in full.
+The others count for this share. Both are safe guesses."""
 
 _TEXTS_AT_ONCE = 128  # as Python's objects, their terms take a few MB at most
 _COUNTS_AT_ONCE = 1 << 16
@@ -31,8 +35,16 @@ _COUNTS_AT_ONCE = 1 << 16
 _MOST_CHUNKS = 256  # a safe guess: each chunk of a table costs about a kB, and time in every step
 
 # Terms are matched by `key`, a hash of their bytes. Python's own would vary by process.
+# `first` and `last` are the extremes of its rows' marks, which only copies of a row share.
 _SCHEMA = pa.schema(
-    {"cluster": pa.int32(), "term": pa.string(), "key": pa.int64(), "rows": pa.float64()}
+    {
+        "cluster": pa.int32(),
+        "term": pa.string(),
+        "key": pa.int64(),
+        "rows": pa.float64(),
+        "first": pa.uint32(),
+        "last": pa.uint32(),
+    }
 )
 _HASH_FACTORS = np.random.PCG64(0).random_raw(256).view(np.int64)
 
@@ -71,12 +83,14 @@ class TermCounts:
         """Dask moves and spills a task's result by this."""
         return self._counts.nbytes + self._overall.nbytes
 
-    def add(self, labels: np.ndarray, texts: pa.Array, weights: np.ndarray) -> None:
-        """Each text stands for `weights` rows."""
+    def add(
+        self, labels: np.ndarray, texts: pa.Array, weights: np.ndarray, angles: np.ndarray
+    ) -> None:
+        """Each text stands for `weights` rows. Equal texts at equal `angles` are copies."""
         self.rows += np.bincount(labels, weights, self.n_clusters)
         for low in range(0, len(labels), _TEXTS_AT_ONCE):
             part = slice(low, low + _TEXTS_AT_ONCE)
-            fresh = _terms(texts[part].to_pylist(), labels[part], weights[part])
+            fresh = _terms(texts[part].to_pylist(), labels[part], weights[part], angles[part])
             self._take(fresh, fresh.select(["key", "rows"]))
 
     def merge(self, later: TermCounts) -> TermCounts:
@@ -100,12 +114,19 @@ class TermCounts:
     def _best(self, counts: pa.Table, n_terms: int) -> np.ndarray:
         clusters = counts["cluster"].to_numpy()
         rows = counts["rows"].to_numpy()
+        first, last = counts["first"].to_numpy(), counts["last"].to_numpy()
         p = rows / self.rows[clusters]
         q = self._overall_rows(counts) / max(self.rows.sum(), 1)
         scores = p * np.log(p / q) if np.count_nonzero(self.rows) > 1 else p
+        scores = np.where(first == last, scores / np.maximum(rows, 1), scores)  # copies count once
         pairs = pc.match_substring(counts["term"], " ").to_numpy()
         repeated = (rows > 1) | (self.rows[clusters] < 3)
         scores = np.where(repeated, np.where(pairs, _PAIR_BONUS, 1) * scores, 0)
+        company = [clusters, first, last, np.round(5 * np.log(rows))]  # sizes within a fifth
+        groups = np.unique(np.column_stack(company), axis=0, return_inverse=True)[1].ravel()
+        factors = np.full(len(scores), _FURTHER)
+        factors[first_of_each(groups, [-scores], _OF_ONE_TEXT)] = 1
+        scores *= factors
         best = first_of_each(clusters, [-scores], n_terms)
         leading = scores[best][np.searchsorted(clusters[best], clusters[best])]
         return best[scores[best] > np.maximum(_LEAST_SCORE * leading, 0)]
@@ -119,18 +140,26 @@ class TermCounts:
     def _prune(self) -> None:
         """Leave each term once in a cluster, and once in the overall counts, by rising key."""
         keys = self._overall["key"].to_numpy()
-        firsts, rows = _summed(keys, self._overall["rows"].to_numpy())
+        order, starts = _runs(keys)
+        firsts = order[starts]
+        rows = np.add.reduceat(self._overall["rows"].to_numpy()[order], starts)
         kept = np.sort(np.lexsort([firsts, -rows])[:KEPT_COUNTS])
         self._overall = pa.table({"key": keys[firsts[kept]], "rows": rows[kept]})
-        del keys, firsts, rows, kept
+        del keys, order, starts, firsts, rows, kept
         pruned = map(self._pruned, self._by_clusters())
         self._counts = pa.concat_tables([_SCHEMA.empty_table(), *pruned])
         pa.default_memory_pool().release_unused()
 
     def _pruned(self, counts: pa.Table) -> pa.Table:
         clusters = counts["cluster"].to_numpy()
-        firsts, rows = _summed(counts["key"].to_numpy() + clusters, counts["rows"].to_numpy())
-        counts = counts.take(firsts).set_column(3, "rows", pa.array(rows))
+        order, starts = _runs(counts["key"].to_numpy() + clusters)
+        firsts = order[starts]
+        rows, first, last = (
+            join.reduceat(counts[name].to_numpy()[order], starts)
+            for name, join in (("rows", np.add), ("first", np.minimum), ("last", np.maximum))
+        )
+        named = counts.select(["cluster", "term", "key"]).take(firsts)
+        counts = pa.table([*named.columns, rows, first, last], _SCHEMA)
         # Of terms that are equally rare in a cluster, those known elsewhere are likelier to recur.
         keys = [firsts, -self._overall_rows(counts), -rows]
         kept = most_counts(self.n_clusters) // self.n_clusters
@@ -166,11 +195,16 @@ def first_of_each(clusters: np.ndarray, keys: list[np.ndarray], count: int) -> n
     return order[ranks < count]
 
 
-def _terms(texts: list[str], clusters: np.ndarray, weights: np.ndarray) -> pa.Table:
+def _terms(
+    texts: list[str], clusters: np.ndarray, weights: np.ndarray, angles: np.ndarray
+) -> pa.Table:
     found = list(map(terms_of, texts))
     sizes = list(map(len, found))
     terms = pa.array(list(chain.from_iterable(found)), pa.string())
-    return pa.table([clusters.repeat(sizes), terms, _keys(terms), weights.repeat(sizes)], _SCHEMA)
+    rows = zip(texts, angles.astype(np.float32), strict=True)
+    marks = np.array([zlib.crc32(text.encode() + angle.tobytes()) for text, angle in rows], "u4")
+    each = (values.repeat(sizes) for values in (weights, marks, marks))
+    return pa.table([clusters.repeat(sizes), terms, _keys(terms), *each], _SCHEMA)
 
 
 def _keys(terms: pa.Array) -> np.ndarray:
@@ -181,12 +215,12 @@ def _keys(terms: pa.Array) -> np.ndarray:
     return np.add.reduceat(letters * _HASH_FACTORS.take(places, mode="wrap"), starts[:-1])
 
 
-def _summed(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each key in rising order: where it first stands, and the sum of its rows."""
+def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the keys, and where in it each run of equal ones starts."""
     order = np.argsort(keys, kind="stable")
     starts = np.ones(len(keys), bool)
     np.not_equal(keys[order[1:]], keys[order[:-1]], out=starts[1:])
-    return order[starts], np.add.reduceat(rows[order], np.flatnonzero(starts))
+    return order, np.flatnonzero(starts)
 
 
 def _varied(terms: list[tuple[str, float]]) -> list[str]:

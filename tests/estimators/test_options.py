@@ -40,6 +40,7 @@ VALUES = {
     "n_components": 2,
     "n_clusters": 2,
     "n_topics": 2,
+    "min_topic_size": 3,
     "concentration": 9.0,
     "assignment": "hard",
     "init": "k-means++",

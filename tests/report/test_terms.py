@@ -28,7 +28,7 @@ def test_terms_of_a_text(text, expected):
 
 def counted(n_clusters, labels, texts):
     counts = TermCounts(n_clusters)
-    counts.add(np.asarray(labels), pa.array(texts), np.ones(len(texts)))
+    counts.add(np.asarray(labels), pa.array(texts), np.ones(len(texts)), np.arange(len(texts)))
     return counts
 
 
@@ -41,6 +41,24 @@ def test_a_pair_replaces_only_a_word_that_it_mostly_holds():
     texts = ["exchange rate"] * 10 + ["refund"] * 8 + ["refund policy"] * 2
     counts = counted(2, np.repeat([0, 1], 10), texts)
     assert counts.distinctive(5) == [["exchange rate"], ["refund", "policy"]]
+
+
+LETTER = "automatic reply office closed during public holidays support team answers every ticket"
+
+
+def test_copies_of_a_row_count_once_across_batches():
+    counts = TermCounts(2)
+    for batch in range(10):
+        texts = pa.array([LETTER] * 6 + ["card", "card", "stolen", "refund"])
+        angles = np.append(np.zeros(6), batch + np.arange(4) / 10)
+        counts.add(np.arange(10) // 9, texts, np.ones(10), angles)
+    assert counts.distinctive(2)[0] == ["card", "stolen"]
+
+
+def test_versions_of_one_text_leave_room_for_other_terms():
+    texts = [f"{LETTER}, case{i}" for i in range(60)] + ["card", "stolen"] * 20 + ["refund"] * 100
+    found = counted(2, np.arange(200) // 100, texts).distinctive(5)[0]
+    assert {"card", "stolen"} < set(found)
 
 
 def test_counts_stay_bounded_and_late_rows_weigh_in_full(monkeypatch):

@@ -1,14 +1,21 @@
 """The neighbours, the walks and the tree, each against a slow way to the same result."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.cluster.hierarchy import cut_tree, linkage
 from sklearn.metrics import adjusted_rand_score
 
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
+from snstream.model.links import MOST_LINKS, Links
+from snstream.model.tree import Tree
 from snstream.topics.graph import find_neighbours, graph_of, spread
-from snstream.topics.merging import ward_tree
+from snstream.topics.linkage import merges_within
+from snstream.topics.merging import ward_merges
+from snstream.topics.versions import count_originals
+from tests import reference
 from tests.planted import planted, shuffled
 
 
@@ -32,15 +39,57 @@ def test_walks_add_up_the_powers_of_the_graph():
 def test_the_tree_is_that_of_wards_method_with_a_weight_for_repeats():
     rng = np.random.default_rng(0)
     points, weights = rng.standard_normal((40, 5)), rng.integers(1, 4, 40)
-    tree = ward_tree(points, weights, np.zeros(40, int))
+    tree = Tree.from_merges(ward_merges(points, weights), 1)
     expected = linkage(points.repeat(weights, axis=0), "ward")
     for count in (2, 7, 25, 40):
         theirs = cut_tree(expected, count)[:, 0]
         assert adjusted_rand_score(theirs, tree.topics_at(count).repeat(weights)) == 1
 
 
-def test_given_topics_are_a_cut_of_the_tree():
-    rng = np.random.default_rng(0)
-    topics = np.arange(30) % 4
-    tree = ward_tree(rng.standard_normal((30, 3)), np.ones(30), topics)
+def linked_points(count, seed):
+    rng = np.random.default_rng(seed)
+    links = sparse.random_array((count, count), density=3 / count, rng=rng).toarray()
+    np.fill_diagonal(links, 0)
+    return rng.standard_normal((count, 4)), rng.integers(1, 20, count), links + links.T
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_order_of_merges_gives_the_best_cut_at_each_resolution(seed):
+    points, sizes, links = linked_points(40, seed)
+    merges = merges_within(np.zeros(40, int), points, sizes, sparse.csr_array(links), 0)
+    tree = Tree.from_merges(merges.pairs, 1)
+    for resolution in (0.3, 1, 3, 10):
+        scores = [reference.modularity(links, tree.topics_at(n), resolution) for n in range(1, 41)]
+        best = reference.best_modularity(links, merges.pairs, resolution)
+        assert max(scores) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_given_topics_are_a_cut_of_the_tree_and_small_parts_are_merged_first(seed):
+    points, sizes, links = linked_points(60, seed)
+    topics = np.arange(60) % 4
+    within = merges_within(topics, points, sizes, sparse.csr_array(links), 25)
+    tree = Tree.above(topics, np.array([[0, 1], [2, 3], [0, 2]]), 4, within.pairs)
     assert adjusted_rand_score(topics, tree.topic_of) == 1
+    assert adjusted_rand_score(topics // 2, tree.topics_at(2)) == 1
+    finest = 60 - within.forced.sum()
+    assert np.bincount(tree.topics_at(finest), sizes).min() >= 25
+    assert np.bincount(tree.topics_at(finest + 1), sizes).min() < 25
+
+
+def test_a_component_keeps_its_rows_and_its_strongest_links():
+    rng = np.random.default_rng(0)
+    nearest = np.array([rng.permutation(80)[:6] for _ in range(3000)], np.int32)
+    found = Links.summed([Links.of_rows(part) for part in np.split(nearest, 3)], 80)
+    kept, expected = found.matrix(80).toarray(), reference.links(nearest, 80)
+    assert_allclose(kept[kept > 0], expected[kept > 0], rtol=1e-5)
+    assert_allclose(kept.diagonal(), np.bincount(nearest[:, 0]))
+    assert_allclose(np.sort(kept)[:, -MOST_LINKS:], np.sort(expected)[:, -MOST_LINKS:], rtol=1e-5)
+    assert (kept > 0).sum(axis=1).max() == MOST_LINKS
+
+
+@pytest.mark.parametrize("n_versions", [1, 8, 100])
+def test_a_sample_tells_how_many_originals_there_are(n_versions):
+    drawn = np.random.default_rng(0).choice(200_000, 20_000, replace=False) // n_versions
+    found = count_originals(np.unique(drawn, return_counts=True)[1], 0.1)
+    assert found == pytest.approx(200_000 / n_versions, rel=0.05)

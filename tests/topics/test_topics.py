@@ -14,6 +14,7 @@ from snstream import SphericalNormalMixture, TopicMixture, load, merge, summariz
 from snstream.fitting import restarts
 from tests import reference
 from tests.cli.shell import attempt, facts_in, succeed
+from tests.labels import read_output
 from tests.planted import planted, real_set, shuffled
 from tests.resilience import labels_at, write_store
 
@@ -110,6 +111,56 @@ def test_copies_of_a_few_rows_change_nothing(noise):
     assert ari(TRUTH, model.predict(ROWS)) == 1
 
 
+@pytest.mark.parametrize("n_versions", [3, 8, 30])
+def test_versions_of_each_row_give_the_topics_of_the_originals(n_versions):
+    originals, truth = planted([40] * 8, 128, 1.0)
+    rows = originals.repeat(n_versions, axis=0)
+    rows = rows + 0.15 * reference.unit(np.random.default_rng(0).standard_normal(rows.shape))
+    assert ari(truth.repeat(n_versions), TopicMixture(random_state=0).fit_predict(rows)) > 0.95
+
+
+def test_no_level_has_a_topic_far_below_the_least_size():
+    model = TopicMixture(min_topic_size=100, random_state=0).fit(ROWS)
+    assert model.min_topic_size_ == 100
+    assert np.bincount(model.cut(model.levels_[-1]).predict(ROWS)).min() >= 100
+    assert 2 < model.n_topics_ < 7
+    with pytest.raises(ValueError, match="720 rows, too few for 8 topic"):
+        TopicMixture(8, min_topic_size=100).fit(ROWS)
+    with pytest.raises(ValueError, match="min_topic_size must be a whole number"):
+        TopicMixture(min_topic_size=0).fit(ROWS)
+
+
+def test_the_links_are_those_of_the_reference_and_an_update_adds_to_them(blurred):
+    def links_of(rows):
+        nearest = np.argsort(-reference.unit(rows) @ blurred.means_.T)[:, :6]
+        return reference.links(nearest, len(blurred.means_))
+
+    count = len(blurred.means_)
+    assert_allclose(blurred._fitted.links.matrix(count).toarray(), links_of(BLURRED), atol=0.11)
+    updated = blurred.cut(6).update(BLURRED[:200])._fitted.links.matrix(count)
+    assert updated.sum() == pytest.approx(links_of(BLURRED).sum() * 1100 / 900, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["levels.parquet", "levels.csv", "levels.zarr", "levels"])
+def test_all_levels_go_into_one_table(blurred, name, tmp_path):
+    skipping = blurred.cut(6).set_params(on_invalid="skip")
+    rows = np.vstack([BLURRED, np.zeros(16)])
+    skipping.predict(rows, tmp_path / name, top=2, levels=True)
+    columns = read_output(tmp_path / name)
+    assert len(blurred.levels_) > 1
+    for level in blurred.levels_:
+        assert_array_equal(columns[f"topic_{level}"], skipping.cut(level).predict(rows))
+
+
+def test_levels_are_refused_where_they_cannot_go(blurred, tmp_path):
+    with pytest.raises(ValueError, match="levels needs out"):
+        blurred.predict(BLURRED, levels=True)
+    with pytest.raises(ValueError, match="labels alone; for levels"):
+        blurred.predict(BLURRED, tmp_path / "labels.npy", levels=True)
+    with pytest.raises(ValueError, match="has no levels"):
+        SphericalNormalMixture(2).fit(BLURRED).predict(BLURRED, tmp_path / "a.csv", levels=True)
+
+
 def test_sparse_rows():
     rows = sparse.csr_array(np.where(np.abs(ROWS) > 0.15, ROWS, 0))
     assert ari(TRUTH, TopicMixture(7, random_state=0).fit_predict(rows)) > 0.97
@@ -149,6 +200,11 @@ def test_growth_keeps_the_ids_and_puts_a_new_topic_beside_its_nearest():
     assert np.bincount(grown.cut(7).predict(new)).argmax() == old.predict(parent[None])[0]
     assert len(set(grown.cut(len(grown.means_)).topic_of_)) == len(grown.means_)
     assert old.cut(7).update(new).n_topics_ == 7
+    for count in (8, 12, 30):
+        assert_array_equal(
+            grown.cut(count + 1).topic_of_[: len(old.means_)], old.cut(count).topic_of_
+        )
+        assert set(grown.cut(count + 1).topic_of_[len(old.means_) :]) == {count}
 
 
 def test_a_checkpoint_keeps_the_tree(model, tmp_path, monkeypatch):
@@ -156,7 +212,7 @@ def test_a_checkpoint_keeps_the_tree(model, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):  # noqa: PT012
         patch.setattr(restarts, "_pass", lambda *_: 1 / 0)
         resumed.fit(ROWS)
-    monkeypatch.setattr("snstream.workflows.fit.find_topics", None)
+    monkeypatch.setattr("snstream.workflows.fit.find_components", lambda *_, **__: 1 / 0)
     assert_array_equal(resumed.fit(ROWS).predict_proba(ROWS), model.predict_proba(ROWS))
 
 
@@ -167,12 +223,19 @@ def test_the_commands(model, tmp_path, monkeypatch):
     line = "topics rows.zarr -o model.npz --labels labels.csv --report page.html"
     assert "has 1 lines" in attempt(f"{line} --texts short.txt").stderr
     assert not (tmp_path / "model.npz").exists()
-    assert facts_in(succeed(line).stdout)["topics"] == "7"
+    facts = facts_in(succeed(f"{line} --levels").stdout)
+    assert (facts["topics"], facts["recall"]) == ("7", "exact")
+    assert facts["min topic size"] == str(model.min_topic_size_)
+    assert facts["topic sizes"].startswith("about ")
     assert_array_equal(labels_at("labels.csv"), model.predict(ROWS))
     succeed("predict model.npz rows.zarr -o broad.npy --topics 3")
     assert_array_equal(np.load("broad.npy"), model.cut(3).predict(ROWS))
     assert json.loads(succeed("info model.npz --json").stdout)["levels"] == model.levels_
+    np.save("next.npy", ROWS[50:90] + 0.01)
+    succeed("update model.npz next.npy --labels labels.csv --levels")
+    assert len(read_output("labels.csv")["topic_7"]) == 760
     np.save("more.npy", ROWS[:50] + 0.01)
+    assert "changes the levels" in attempt("update model.npz more.npy --grow --levels").stderr
     assert facts_in(succeed("update model.npz more.npy --grow").stdout)["clusters"] == "7"
     SphericalNormalMixture(2).fit(ROWS[:50]).save("flat.npz")
     assert "no topics to cut" in attempt("predict flat.npz rows.zarr -o x.npy --topics 2").stderr

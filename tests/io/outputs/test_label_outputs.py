@@ -15,6 +15,7 @@ import zarr
 
 from snstream.errors import DataError
 from snstream.io.outputs.labels import as_csv, as_zarr, spool
+from snstream.io.outputs.labels.columns import Wanted
 from snstream.io.outputs.labels.formats import check_extendable, check_output, count_rows
 from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.storage.places import Place
@@ -191,7 +192,7 @@ def test_chunks_are_written_in_any_order_and_all_are_needed(tmp_path):
 )
 def test_an_impossible_output_is_refused_at_once(tmp_path, name, options, message):
     with pytest.raises(DataError, match=message):
-        check_output(Place.of(tmp_path / name), **options)
+        check_output(Place.of(tmp_path / name), Wanted(**options))
 
 
 def test_nothing_but_a_label_output_is_replaced(tmp_path):
