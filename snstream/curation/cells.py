@@ -86,7 +86,7 @@ def find_cells(executor: Executor, n_rows: int, threshold: float, both_roam: boo
     )
     if not len(sample):
         raise DataError(f"{executor.source.name}: all sampled rows are invalid")
-    sample = sample[distinct_rows(sample.rows)[0]]
+    sample = sample[distinct_rows(sample.rows)]
     # Rows lie unduly near the means that were fitted to them, so others set the margins.
     n_paired = min(_PAIRED_ROWS, len(sample) // 2)
     fitted = sample[n_paired:]

@@ -169,8 +169,13 @@ def merged(rows: Rows, weights: np.ndarray, rng: np.random.Generator) -> tuple[R
     return rows[first[order]], np.bincount(merged_into, weights)[order]
 
 
-def distinct_rows(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the first of each set of equal unit rows, rising; and the sets' sizes."""
+def distinct_rows(rows: Rows) -> np.ndarray:
+    """The places of the first of each set of equal unit rows, rising."""
+    return sets_of_copies(rows)[0]
+
+
+def sets_of_copies(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Those places, and the sets' sizes."""
     _, firsts, sizes = np.unique(row_keys(rows), return_index=True, return_counts=True)
     return np.sort(firsts), sizes[np.argsort(firsts)]
 

@@ -14,7 +14,7 @@ from snstream.model.fitted import HistoryEntry, stage
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.tree import Tree
 from snstream.search.core import spread_around
-from snstream.search.sampling import distinct_rows, draw_within_budget
+from snstream.search.sampling import draw_within_budget, sets_of_copies
 from snstream.search.start import find_start
 from snstream.topics.components import ROWS_PER_COMPONENT
 from snstream.topics.merging import ward_merges
@@ -52,7 +52,7 @@ def find_components(
     executor.reserved += int(size * row_bytes)
     drawn = draw_within_budget(executor, max(size, min(wanted, source.n_rows)), 1, rng)
     history = [stage("sampling", len(drawn), source.n_rows)]
-    kept, n_copies = distinct_rows(drawn.rows)
+    kept, n_copies = sets_of_copies(drawn.rows)
     sample = Sample(drawn.rows[kept], np.ones(len(kept)), drawn.resources)
     del drawn
     n_rows = source.n_rows if executor.data.weights is None else executor.data.totals.n_positive

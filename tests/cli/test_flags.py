@@ -8,7 +8,8 @@ from tests.cli.shell import attempt, succeed
 
 # These set an option of the estimators, and tests/estimators/test_options.py takes them from there.
 OPTIONS = """--clusters --topics --model --concentration --assignment --init --max-iter --tol
-    --balanced --seed --skip-invalid --recall --half-life --memory --threads --checkpoint --quiet"""
+    --balanced --seed --skip-invalid --recall --half-life --memory --threads --checkpoint --quiet
+    --min-topic-size"""
 # These apply wherever a command has them.
 ALWAYS = """--output --labels --report --plot --force --json --storage-options --scheduler --resume
     --grow --rows --weight-column"""
@@ -20,6 +21,7 @@ NAMED = [
     ("assignment", f"{FIT} --balanced --init random --assignment stochastic", 0),
     ("--texts", "topics rows.npy -o model.npz --texts texts.txt", 1),
     ("--text-column", "topics rows.npy -o model.npz --text-column text", 1),
+    ("--levels", "topics rows.npy -o model.npz --levels", 1),
     ("--top", "update fitted.npz rows.npy --top 2", 0),
     ("--outliers", "update fitted.npz rows.npy --outliers 0.1", 0),
     ("--column", "info fitted.npz --column vector", 0),
