@@ -102,32 +102,13 @@ def compare(args, rows, count, names):
     }
 
 
-def _on_the_speed_set(args, count, names):
-    rows = common.speed_set(args.data, args.pick(500_000, 4000))
+def all_peers(args):
+    rows, count = common.speed_set(args.data, args.pick(500_000, 4000)), args.pick(1024, 64)
     table = harness.Table(f"{len(rows):,} x 384, K={count:,}", "method", "seconds", "mean cosine")
+    names = [name for name in METHODS if "recall" not in name]
     for name, figures in compare(args, rows, count, names).items():
         table.row(name, *figures)
 
 
-def other_sets(args):
-    """e-means is slow, and is left out under AVX2."""
-    names = ["snstream", "SuperKMeans", *["faiss e-means"] * (not args.avx2)]
-    table = harness.Table("Seconds (mean cosine) at K=1,024", "set", "rows", *names)
-    for model, n_rows in (("minilm", 1_000_000), ("mpnet", 500_000), ("e5", 500_000)):
-        rows = common.repeated_set(args.data, model, args.pick(n_rows, 3000))
-        found = compare(args, rows, args.pick(1024, 16), names)
-        cells = ("{} ({})".format(*found[name]) if name in found else "absent" for name in names)
-        table.row(model, f"{len(rows):,}", *cells)
-
-
-def all_peers(args):
-    _on_the_speed_set(args, args.pick(1024, 64), [name for name in METHODS if "recall" not in name])
-
-
-def with_recall(args):
-    names = ["snstream, recall 0.99", "SuperKMeans", *["QGKMeans"] * (not args.avx2)]
-    _on_the_speed_set(args, args.pick(16_384, 400), names)
-
-
 if __name__ == "__main__":
-    harness.run_parts(__doc__, all_peers, other_sets, with_recall)
+    harness.run_parts(__doc__, all_peers)

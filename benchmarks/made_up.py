@@ -25,6 +25,7 @@ def write_sets(data):
         rows[1::20] = common.with_noise(rows[::20].copy(), rng, 0.1)  # near-duplicates
         np.savetxt(folder / "labels.txt", classes, "%d")
         np.savetxt(folder / "domains.txt", classes % 10, "%d")
+        np.savetxt(folder / "texts.txt", classes, "about subject%d")
         np.save(folder / "embeddings.npy", rows)
         sparse.save_npz(folder / "counts.npz", sparse.csr_array(1 * (rows > 0.08)))
     for name, n_columns in (("wordnet", 384), ("wordnet-wide", 768)):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from snstream.cli.info import choices_of, describe_model, print_model
 from snstream.cli.output import print_json
-from snstream.cli.report import Report
+from snstream.cli.report import Report, largest_of
 from snstream.cli.running import Run, check_new, check_new_labels, on_interrupt
 
 if TYPE_CHECKING:
@@ -33,9 +33,11 @@ def fit_and_write(
     as_json: bool,
     report: Report | None = None,
     levels: bool = False,
+    on_map: bool = False,
 ) -> None:
     from snstream.execution.labelling import LabelWriter
     from snstream.io.outputs.guarding import lies_within
+    from snstream.io.outputs.labels.columns import Extras
     from snstream.io.outputs.labels.spool import Output
     from snstream.model.fitted import stage
     from snstream.workflows.fit import fit
@@ -45,7 +47,8 @@ def fit_and_write(
 
     began = time.perf_counter()
     asked = {"--labels": labels, "--top": top, "--outliers": outliers, "--levels": levels}
-    check_options(asked, "fit")
+    check_options({**asked, "--map": on_map}, "fit")
+    extras = Extras(levels, on_map)
     checkpoint = settings.checkpoint
     places = [job.place(str(path)) for path in (model, labels, checkpoint) if path is not None]
     if any(lies_within(one.location, other) for one, other in permutations(places, 2)):
@@ -62,7 +65,7 @@ def fit_and_write(
         check_new(places[0], force, source)
         writer = None
         if labels is not None:
-            check_new_labels(places[1], force, source, top, outliers, levels)
+            check_new_labels(places[1], force, source, top, outliers, extras)
             writer = stack.enter_context(LabelWriter(Output(places[1], top), bool(checkpoint)))
         if report is not None:
             report.check(places, force, source, texts_too=True)
@@ -71,13 +74,13 @@ def fit_and_write(
         stages = list(save(result, places[0]).fitted.record.history)
         facts = {**choices_of(source), "model_file": str(places[0])}
         if writer is not None:
-            done = label_after_fit(result, executor, writer, outliers, levels)
+            done = label_after_fit(result, executor, writer, outliers, extras)
             facts["labels"] = str(places[1])
             facts |= {"recall_of_labels": done.recall} if result.recall < 1 else {}
             stages.append(stage("labelling", source.n_rows, done.rows_read))
         del executor  # and the rows that it keeps
         if report is not None:
-            report.make(result, source)
+            facts |= largest_of(report.make(result, source))
             facts["report"] = str(report.place)
     facts["time"] = f"{time.perf_counter() - began:,.1f} s"
     if as_json:

@@ -72,6 +72,7 @@ Topics = Annotated[
 Levels = Annotated[
     bool, flag("--levels", "For a model of topics: also a column topic_N for each level.")
 ]
+Map = Annotated[bool, flag("--map", "For a model of topics: also each row's x and y on its map.")]
 TextColumn = Annotated[
     str | None, flag("--text-column", "The column of texts, if it is not evident.", "NAME")
 ]

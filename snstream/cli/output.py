@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from snstream.report.plain import finite
+
 
 def print_facts(facts: Mapping[str, Any]) -> None:
     width = max(map(len, facts))
@@ -22,7 +24,7 @@ def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def print_json(result: Any) -> None:
-    print(json.dumps(_finite(result), indent=2))
+    print(json.dumps(finite(result), indent=2))
 
 
 def print_sizes(facts: Mapping[str, Any], sizes: list[int], as_json: bool) -> None:
@@ -32,15 +34,6 @@ def print_sizes(facts: Mapping[str, Any], sizes: list[int], as_json: bool) -> No
         print_facts(
             {"clusters": len(sizes), "rows_of_each": f"{min(sizes):,} to {max(sizes):,}", **facts}
         )
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so they become null."""
-    if isinstance(value, Mapping):
-        return {name: _finite(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _text(value: Any) -> str:

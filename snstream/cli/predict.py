@@ -16,6 +16,7 @@ def run(
     ],
     topics: o.Topics = None,
     levels: o.Levels = False,
+    on_map: o.Map = False,
     top: o.Top = 1,
     outliers: o.Outliers = None,
     column: o.Column = None,
@@ -34,16 +35,18 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Label rows with a saved model."""
+    from snstream.io.outputs.labels.columns import Extras
     from snstream.workflows.label import label_to
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
+    extras = Extras(levels, on_map)
     advice = "run the same command again to go on" if resume else "no labels were written"
     with on_interrupt(advice), job.cluster():
         model = job.load(model_file, topics)
         place = job.place(output)
         source = model.checked(job.open(data, column, bits, id_column))
-        check_new_labels(place, force, source, top, outliers, levels)
+        check_new_labels(place, force, source, top, outliers, extras)
         executor = model.settings.executor(source)
-        done = label_to(model, executor, place, top, outliers, resume, levels=levels)
+        done = label_to(model, executor, place, top, outliers, resume, extras=extras)
     measured = {"recall": done.recall} if model.recall < 1 else {}
     print_facts({"rows": source.n_rows, "labels": place, **measured})

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
@@ -16,7 +17,10 @@ from snstream.cli.running import Run, check_new, on_interrupt
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
     from snstream.io.storage.places import Place
+    from snstream.report.summary import Summary
     from snstream.workflows.model import Model
+
+_LISTED = 5  # as many titles as suit one line
 
 
 def run(
@@ -28,6 +32,13 @@ def run(
     text_column: o.TextColumn = None,
     texts: o.Texts = None,
     topics: o.Topics = None,
+    by: Annotated[
+        list[str] | None,
+        o.flag("--by", "Break each cluster down by this column. It may be repeated.", "COLUMN"),
+    ] = None,
+    names: Annotated[
+        str | None, o.flag("--names", "A CSV or JSON of topic and name, to replace titles.", "FILE")
+    ] = None,
     examples: Annotated[
         int, Option("--examples", min=1, metavar="N", help="Rows to show for each cluster.")
     ] = 5,
@@ -49,15 +60,24 @@ def run(
     if output is None and not as_json:
         raise ValueError("name an output, such as -o report.html, or ask for --json")
     report = Report.of(job, output, text_column, texts, examples)
+    name_file = None if names is None else job.place(names)
     with on_interrupt("no report was written"), job.cluster():
         model = job.load(model_file, topics)
         source = model.checked(job.open(data, column, bits, id_column))
-        report.check([job.place(model_file)], force, source)
-        summary = report.make(model, source)
+        report.check([job.place(model_file), name_file], force, source)
+        summary = report.make(model, source, by, name_file)
     if as_json:
         sys.stdout.writelines(_json(summary))
     else:
-        print_facts({"rows": source.n_rows, "clusters": len(summary), "report": report.place})
+        facts = {"rows": source.n_rows, "clusters": len(summary.table), **largest_of(summary)}
+        print_facts({**facts, "report": report.place})
+
+
+def largest_of(summary: Summary) -> dict[str, list[str]]:
+    """The titles of the largest clusters. Control characters in a name could steer a terminal."""
+    table = summary.table.select(["size", "title"]).sort_by([("size", "descending")])
+    listed = (f"{own['title']} ({own['size']:,})" for own in table[:_LISTED].to_pylist())
+    return {"largest": [re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text) for text in listed]}
 
 
 class Report(NamedTuple):
@@ -74,7 +94,7 @@ class Report(NamedTuple):
         return cls(place, column, text_file, examples)
 
     def check(
-        self, others: list[Place], force: bool, source: Source, texts_too: bool = False
+        self, others: Sequence[Place | None], force: bool, source: Source, texts_too: bool = False
     ) -> None:
         from snstream.report.texts import texts_of
 
@@ -88,23 +108,26 @@ class Report(NamedTuple):
             raise ValueError(f"{place} must end in .html for the page, or .json for the summaries")
         check_new(place, force, source)
 
-    def make(self, model: Model, source: Source) -> Any:
+    def make(
+        self, model: Model, source: Source, by: list[str] | None = None, name_file: Place | None = None
+    ) -> Summary:
         """Write the output, if there is one, and return the summary."""
         from snstream.io.storage.publishing import replacing
-        from snstream.report.scatter import SampledRows
+        from snstream.report.levels import counts_of
+        from snstream.report.names import read_names
         from snstream.report.summary import summarize_clusters
 
         as_page = self.place is not None and not self.place.path.lower().endswith(".json")
-        sampled = SampledRows(source) if as_page else None
-        options = self.text_column, self.text_file, self.n_examples
-        summary = summarize_clusters(model, source, *options, own_process=True, sampled=sampled)
+        names = name_file and read_names(name_file, counts_of(model), model.fitted.n_clusters)
+        options = self.text_column, self.text_file, self.n_examples, by, names
+        summary = summarize_clusters(model, source, *options, own_process=True, for_page=as_page)
         if self.place is None:
             return summary
         pieces = _json(summary)
         if as_page:
             from snstream.report.page import page_pieces
 
-            pieces = page_pieces(model, summary, _title(source.name), sampled)
+            pieces = page_pieces(model, summary, _title(source.name))
         with replacing(self.place) as file:
             for piece in pieces:  # a file's name need not be valid Unicode
                 file.write(piece.encode(errors="replace"))
@@ -116,8 +139,8 @@ def _title(name: str) -> str:
     return "/".join(name.replace(os.sep, "/").rstrip("/").split("/")[-2:]).removeprefix("./")
 
 
-def _json(summary: Any) -> Iterator[str]:
-    from snstream.report.summary import clusters_of, json_pieces, metadata_of
+def _json(summary: Summary) -> Iterator[str]:
+    from snstream.report.summary import summary_json
 
-    yield from json_pieces(metadata_of(summary), clusters_of(summary))
+    yield from summary_json(summary)
     yield "\n"

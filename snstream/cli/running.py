@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from snstream.io.outputs.labels.columns import Extras
     from snstream.io.sources.base import Source
     from snstream.io.storage.places import Place
     from snstream.workflows.model import Model
@@ -130,7 +131,7 @@ def check_free(place: Place, taken: bool, force: bool) -> None:
 
 
 def check_new_labels(
-    place: Place, force: bool, source: Source, top: int, outliers: float | None, levels: bool
+    place: Place, force: bool, source: Source, top: int, outliers: float | None, extras: Extras
 ) -> None:
     from snstream.io.outputs.labels.spool import Output
     from snstream.workflows.validation import number
@@ -138,7 +139,7 @@ def check_new_labels(
     if outliers is not None:
         number("--outliers", outliers, 0, 1)
     # Before a fit the levels are unknown, but any one shows whether the format can hold them.
-    output = Output(place, top, outliers, levels=(1,) if levels else ())
+    output = Output(place, top, outliers, levels=(1,) if extras.levels else (), map=extras.map)
     check_free(place, output.check(source), force)
 
 

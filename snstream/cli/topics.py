@@ -28,6 +28,7 @@ def run(
     ] = None,
     labels: o.Labels = None,
     levels: o.Levels = False,
+    on_map: o.Map = False,
     report: Annotated[str | None, o.flag("--report", "Write a page (.html) too.", "OUT")] = None,
     text_column: o.TextColumn = None,
     texts: o.Texts = None,
@@ -77,4 +78,5 @@ def run(
         as_json=as_json,
         report=page,
         levels=levels,
+        on_map=on_map,
     )

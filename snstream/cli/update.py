@@ -23,6 +23,7 @@ def run(
     ] = None,
     labels: Annotated[str | None, o.flag("--labels", "The labels to extend.", "OUT")] = None,
     levels: o.Levels = False,
+    on_map: o.Map = False,
     top: o.Top = 1,
     outliers: o.Outliers = None,
     column: o.Column = None,
@@ -39,6 +40,7 @@ def run(
     quiet: o.Quiet = False,
 ) -> None:
     """Take new rows into a model. Cluster ids keep their meaning."""
+    from snstream.io.outputs.labels.columns import Extras
     from snstream.io.storage.files import sole_writer
     from snstream.io.storage.retry import retrying
     from snstream.workflows.limits import check_options
@@ -47,7 +49,8 @@ def run(
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     asked = {"--labels": labels, "--top": top, "--outliers": outliers, "--levels": levels}
-    check_options({**asked, "--grow": grow}, "update")
+    check_options({**asked, "--map": on_map, "--grow": grow}, "update")
+    extras = Extras(levels, on_map)
     place = job.place(model_file)
     out = None if labels is None else job.place(labels)
     if not retrying(place.exists, place):  # before the lock leaves a file there
@@ -66,9 +69,9 @@ def run(
         if out is None:
             model, changes = update(model, source, grow, weight_column)
         else:
-            check_new_labels(out, True, source, top, outliers, levels)
+            check_new_labels(out, True, source, top, outliers, extras)
             model, changes = update_and_label(
-                model, place, source, grow, weight_column, out, top, outliers, levels
+                model, place, source, grow, weight_column, out, top, outliers, extras
             )
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
             save(model, place)

@@ -17,6 +17,8 @@ from snstream.execution.assign import Pick, best_label
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
+from snstream.workflows.validation import flag
+from snstream.io.outputs.labels.columns import Extras
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
@@ -190,6 +192,7 @@ class Estimator(BaseEstimator):
         top: int = 1,
         outliers: float | None = None,
         levels: bool = False,
+        map: bool = False,
         storage_options: StorageOptions = None,
     ) -> None: ...
     def predict(
@@ -200,6 +203,7 @@ class Estimator(BaseEstimator):
         top: int = 1,
         outliers: float | None = None,
         levels: bool = False,
+        map: bool = False,
         storage_options: StorageOptions = None,
     ) -> Any:
         """Each row's likeliest cluster, or -1 for a skipped row.
@@ -208,9 +212,11 @@ class Estimator(BaseEstimator):
         labels are streamed there, replacing what it held, and nothing is returned. It can also
         hold the `top` likeliest clusters, and a flag for the rows that
         `flag_outliers(X, outliers)` would mark. For a model of topics, `levels` adds a column
-        ``topic_N`` for each N of `levels_`, with the labels of ``cut(N)``.
+        ``topic_N`` for each N of `levels_`, with the labels of ``cut(N)``. `map` adds
+        ``x`` and ``y``, the row's place on the map.
         """
-        check_options({"out": out, "top": top, "outliers": outliers, "levels": levels}, "predict")
+        extras = Extras(flag("levels", levels), flag("map", map))
+        check_options({"out": out, "top": top, "outliers": outliers, **extras._asdict()}, "predict")
         model = self._model
         lazy = out is None and label.is_dask_array(X)
         rows: Any = X if lazy else open_source(X, storage_options=storage_options)
@@ -219,7 +225,7 @@ class Estimator(BaseEstimator):
         executor = model.settings.executor(model.checked(rows))
         place = Place.of(out, storage_options)
         resume = model.settings.checkpoint is not None
-        label.label_to(model, executor, place, top, outliers, resume, levels=levels)
+        label.label_to(model, executor, place, top, outliers, resume, extras=extras)
         return None
 
     @overload

@@ -74,6 +74,7 @@ def summarize(
     text_column: str | None = None,
     texts: Any = None,
     n_examples: int = 5,
+    by: str | Iterable[str] | None = None,
 ) -> pa.Table:
     """Describe each cluster of a fitted model, from one pass over `X` in bounded memory.
 
@@ -91,6 +92,8 @@ def summarize(
         with a line for each.
     n_examples
         How many of the most central rows to keep for each cluster.
+    by
+        A column of `X`, or a list of them, by which to break down each cluster.
 
     Returns
     -------
@@ -104,12 +107,18 @@ def summarize(
           Copies of a text appear once, and texts are cut at 400 characters.
         - ``nearest``: the 5 closest other clusters, each with ``cluster`` and ``angle``.
         - ``angle_counts``: the histogram of the rows' angles, in bins that all clusters share.
+        - ``title``: a short phrase of its texts that no sibling has; or else like "Topic 12".
+        - A column for each of `by`, with ``by_`` in front if its name is taken. For numbers it holds
+          their mean. Otherwise it lists each ``value`` with its ``rows``: a period for dates, null
+          for gaps, and "(other)" for all beyond the 256 commonest.
 
-        The schema's metadata holds ``rows``, ``skipped`` and the bins' ``angle_edges``, as JSON.
+        The schema's metadata holds ``rows``, ``skipped``, the bins' ``angle_edges`` and the totals
+        of `by`, as JSON.
     """
     from snstream.report.summary import summarize_clusters
 
-    return summarize_clusters(model_of(model), open_source(X), text_column, texts, n_examples)
+    source = open_source(X)
+    return summarize_clusters(model_of(model), source, text_column, texts, n_examples, by).table
 
 
 def model_of(estimator: object) -> stored.Model:

@@ -53,15 +53,21 @@ class WriteLabels(LabelJob[_Written]):
         return _Written({}, [])
 
     def add(self, state: _Written, piece: Piece) -> None:
-        if not (isinstance(self.scorer, TopicScorer) and self.spool.output.levels):
+        output = self.spool.output
+        if not (isinstance(self.scorer, TopicScorer) and (output.levels or output.map)):
             super().add(state, piece)
             return
-        found, deciding = self.scorer.vote(piece.rows, self.top)
-        piece.check(np.flatnonzero(deciding < 0))
-        self._take(state, piece, found, self._topics[deciding])
+        votes = self.scorer.vote(piece.rows, self.top)
+        piece.check(np.flatnonzero(votes.deciding < 0))
+        labels = _labels_of(votes.topics)
+        if output.levels:
+            labels = labels._replace(levels=self._topics[votes.deciding])
+        if output.map:
+            labels = labels._replace(place=self.scorer.places(votes))
+        self._take(state, piece, labels)
 
     def take(self, state: _Written, piece: Piece, found: Assignments) -> None:
-        self._take(state, piece, found, found.label[:, :0])
+        self._take(state, piece, _labels_of(found))
 
     @cached_property
     def _topics(self) -> np.ndarray:
@@ -70,14 +76,12 @@ class WriteLabels(LabelJob[_Written]):
         topics = np.column_stack(list(map(self.scorer.tree.topics_at, self.spool.output.levels)))
         return np.pad(topics, [(0, 1), (0, 0)], constant_values=-1)
 
-    def _take(self, state: _Written, piece: Piece, found: Assignments, levels: np.ndarray) -> None:
-        probability = found.probability.astype(np.float32)
-        angle = found.angle[:, 0].astype(np.float32)
+    def _take(self, state: _Written, piece: Piece, labels: Labels) -> None:
         taken = 0
         for chunk, low, high in overlaps(self.spool.edges, piece.first, piece.stop):
             rows = slice(taken, taken := taken + high - low)
-            labels = Labels(found.label[rows], probability[rows], angle[rows], levels[rows])
-            self._hold_or_write(state, _Waiting(chunk, [labels], high - low))
+            own = Labels(*(column[rows] for column in labels))
+            self._hold_or_write(state, _Waiting(chunk, [own], high - low))
 
     def combine(self, earlier: _Written, later: _Written) -> _Written:
         earlier.chunks.update(later.chunks)
@@ -98,6 +102,12 @@ class WriteLabels(LabelJob[_Written]):
             state.chunks[chunk] = self.spool.write_chunk(chunk, labels)
 
 
+def _labels_of(found: Assignments) -> Labels:
+    probability = found.probability.astype(np.float32)
+    angle = found.angle[:, 0].astype(np.float32)
+    return Labels(found.label, probability, angle, found.label[:, :0], probability[:, :0])
+
+
 class LabelWriter(EarlyLabels, ExitStack):
     """The stage of an output of labels. With `resume`, a rerun goes on from its finished chunks."""
 
@@ -114,7 +124,7 @@ class LabelWriter(EarlyLabels, ExitStack):
         if identity:
             margin = scorer.routes and (scorer.routes.margin, scorer.routes.slack)
             options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
-            identity = "labels", identity, digest_of(scorer), margin, options, output.levels
+            identity = "labels", identity, digest_of(scorer), margin, options, output.wanted
         stage = self.enter_context(staging(output.place, identity or None))
         self._spool = LabelSpool.open(stage, output, source, part_edges(executor.spans))
         self._chunks: dict[int, Receipt] = {}

@@ -14,6 +14,7 @@ from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.tiles.screen import highest_of
 from snstream.model.family import GEODESIC_KMEANS
 from snstream.model.parameters import Parameters
+from snstream.model.places import places_of_rows
 from snstream.model.routes import Routes
 from snstream.model.tree import Tree
 
@@ -25,6 +26,7 @@ class Votes(NamedTuple):
     topics: Assignments
     deciding: np.ndarray
     """(n,) int32: the component that gives a row its label in every cut; -1 for an invalid row."""
+    voters: Assignments
 
 
 class TopicScorer:
@@ -70,7 +72,12 @@ class TopicScorer:
             labels = np.where(labels[:, :1] < 0, np.int32(-1), own)
             shares = dense
         angles = np.broadcast_to(voters.angle[:, :1], labels.shape)
-        return Votes(Assignments(labels, shares, angles, np.full(len(labels), np.nan)), deciding)
+        return Votes(Assignments(labels, shares, angles, np.full(len(labels), np.nan)), deciding, voters)
+
+    def places(self, votes: Votes) -> np.ndarray:
+        assert self.tree.places is not None
+        voters = votes.voters
+        return places_of_rows(self.tree.places, votes.deciding, voters.label, voters.angle)
 
     @cached_property
     def _ballot(self) -> "Ballot":

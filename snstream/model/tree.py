@@ -38,6 +38,8 @@ class Tree:
     """Unknown in format version 3."""
     ages: np.ndarray | None = None
     """(M,): the number of growths that the tree had seen when each node joined it."""
+    places: np.ndarray | None = None
+    """(M, 2) float32: each component's place on the map. Format version 3 has none."""
 
     @classmethod
     def from_merges(cls, merges: np.ndarray, n_topics: int) -> Tree:

@@ -3,6 +3,7 @@
 import math
 
 from snstream.execution.resources import PROCESS_BYTES, SMALL_LIMIT, limit_in_bytes
+from snstream.report.breakdowns import MOST_VALUES
 from snstream.report.tally import SHOWN_CHARACTERS
 from snstream.report.terms import most_counts
 from snstream.workflows.model import Model
@@ -12,13 +13,15 @@ _FIXED_BYTES = 48_000_000
 _MEAN_COPIES = 2.5
 _CLUSTER_BYTES, _EXAMPLE_BYTES, _COUNT_BYTES = 3000, 300, 170
 _TERMS_PER_TEXT = 300
+_BY_BYTES = 60  # a safe guess: a count and its place, in a sum and its two parts
 
 
-def tally_bytes(model: Model, n_rows: int, n_examples: int, with_texts: bool) -> int:
+def tally_bytes(model: Model, n_rows: int, n_examples: int, with_texts: bool, n_by: int) -> int:
     """What one thread needs for its tally."""
     count = model.fitted.n_clusters
     examples = min(n_examples * count, n_rows)
     needed = _EXAMPLE_BYTES * examples
+    needed += n_by * _BY_BYTES * min(MOST_VALUES * count, n_rows)
     if with_texts:
         needed += 2 * SHOWN_CHARACTERS * examples
         needed += _COUNT_BYTES * min(most_counts(count), _TERMS_PER_TEXT * n_rows)

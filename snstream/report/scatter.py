@@ -1,5 +1,6 @@
-"""Rows from all over the data, laid out in the plane so that neighbours stay together."""
+"""Rows from all over the data: on the model's map, or else laid out by their own neighbours."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,15 @@ from snstream.execution.draw import Draw, Drawn
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.io.sources.base import Source
+from snstream.report.density import Grid
+from snstream.topics.mapping import SIDE, laid_out
 from snstream.search.sampling import stratified
 from snstream.topics.graph import find_neighbours, graph_of
 from snstream.topics.smoothing import principal
 
 # Safe guesses: what a browser draws at once, what the vectors may take, and a line of text.
 _MOST_POINTS, _MOST_BYTES, _SHOWN_CHARACTERS = 4000, 12 << 20, 160
-# The rest are guesses too. They shape only the picture.
-_ROUNDS, _PUSHES, _SIDE = 200, 12, 20.0
-_REDUCED_WIDTH = 64
+_REDUCED_WIDTH = 64  # a guess too, which shapes only the picture
 
 
 class SampledRows:
@@ -27,28 +28,35 @@ class SampledRows:
     shown: pa.Table
     drawn: list[Drawn]
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, grid: Grid | None) -> None:
+        self.grid = grid
         row_bytes = source.row_bytes if source.sparse else 4 * source.n_columns
-        count = min(_MOST_POINTS, max(int(_MOST_BYTES / row_bytes), 200))
+        count = _MOST_POINTS if grid else min(_MOST_POINTS, max(int(_MOST_BYTES / row_bytes), 200))
         self.draw = Draw(stratified(source.n_rows, count, np.random.default_rng(0)), False)
 
-    def points(self, homes: np.ndarray, resources: Resources) -> list[list[Any]]:
-        """Each row's x and y from 0 to 1, cluster and text. They start at the clusters' `homes`."""
-        labels = self.shown["cluster"].to_pylist()
-        if len(labels) < 3:
-            return []
+    def on_the_map(self) -> np.ndarray:
+        """Each row's x and y from 0 to 1."""
+        assert self.grid is not None
+        return self.grid.shares(np.column_stack([self.shown["x"], self.shown["y"]]))
+
+    def by_neighbours(self, homes: np.ndarray, resources: Resources) -> np.ndarray:
+        """The same without a map. The rows start at their clusters' `homes`."""
+        start = SIDE * homes[self.shown["cluster"].to_numpy()]
+        if len(start) < 3:
+            return start[:0]
         blocks = [drawn.rows[drawn.valid] for drawn in self.drawn]
         rows = (
             np.vstack(blocks) if isinstance(blocks[0], np.ndarray) else sparse.vstack(blocks, "csr")
         )
         graph = graph_of(find_neighbours(as_rows(principal(rows, _REDUCED_WIDTH), resources)))
-        rng = np.random.default_rng(0)
-        start = _SIDE * homes[labels] + rng.normal(0, 0.3, (len(labels), 2))
-        places = _relaxed(graph.tocoo(), start.T.astype(np.float32, order="C"), rng)
-        x, y = (_spanning(along).round(4).tolist() for along in places)
-        return list(
-            map(list, zip(x, y, labels, map(_caption, self.shown.to_pylist()), strict=True))
-        )
+        places = laid_out(graph, start + np.random.default_rng(0).normal(0, 0.3, start.shape))
+        return Grid.over(places, len(places)).shares(places)
+
+    def points(self, places: np.ndarray) -> Iterator[list[Any]]:
+        """Each row's place, its cluster at the finest level, and its text."""
+        rounded = places.astype(float).round(4).tolist()
+        for place, row in zip(rounded, self.shown.to_pylist(), strict=False):
+            yield [*place, row["cluster"], _caption(row)]
 
 
 def _caption(row: dict[str, Any]) -> str:
@@ -56,20 +64,3 @@ def _caption(row: dict[str, Any]) -> str:
     return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…"
 
 
-def _relaxed(graph: sparse.coo_array, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Neighbours pull and random pairs push, as in UMAP. `places` is (2, n)."""
-    count = places.shape[1]
-    degrees = graph.sum(axis=1)
-    for rate in np.linspace(1, 0, _ROUNDS, endpoint=False, dtype=np.float32):
-        apart = places.take(graph.col, axis=1) - places.take(graph.row, axis=1)
-        pulls = apart * (graph.data / (1 + np.square(apart).sum(axis=0)))
-        pull = np.array([np.bincount(graph.row, along, count) for along in pulls])
-        away = places[:, None] - places.take(rng.integers(count, size=(_PUSHES, count)), axis=1)
-        squares = np.square(away).sum(axis=0)
-        push = (away / ((0.05 + squares) * (1 + squares))).sum(axis=1)
-        places += rate * (1.5 * pull / degrees + 0.6 * push)
-    return places
-
-
-def _spanning(values: np.ndarray) -> np.ndarray:
-    return (values.astype(float) - values.min()) / max(float(np.ptp(values)), 1e-9)

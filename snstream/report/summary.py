@@ -5,52 +5,77 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snstream.errors import DataError
+from snstream.errors import DataError, warn
 from snstream.execution.executor import Executor
 from snstream.execution.job import Job, Piece
 from snstream.execution.plan import fold_tree
 from snstream.io.sources.base import Source
 from snstream.model.geometry import angle_between
+from snstream.report import unspaced
+from snstream.report.breakdowns import Breakdown, breakdown_by, columns_asked
+from snstream.report.density import Grid, Shading
+from snstream.report.levels import Level, counts_of, finest_of, levels_from
+from snstream.report.names import Names
+from snstream.report.plain import finite
 from snstream.report.budget import check_fits, summary_bytes, tally_bytes
 from snstream.report.scatter import SampledRows
-from snstream.report.tally import EDGES, Segment, Summarize, Tally, most_central
+from snstream.report.tally import EDGES, Segment, Summarize, Tally, is_filled, most_central
 from snstream.report.texts import ids_of, texts_of
 from snstream.workflows import validation
 from snstream.workflows.label import scorer_for
 from snstream.workflows.model import Model
 
-_N_NEAREST, _N_TERMS = 5, 10  # as the manual says
+_N_NEAREST = 5  # as the manual says
+_NAMING_KEYS = "topic", "name", "level", "parent"
+"""With a column of such a name, the JSON could not be read back as a file of names."""
 _MOST_BINS = 40  # a safe guess at what the panel's chart can show
 _COSINES_AT_ONCE, _CLUSTERS_AT_ONCE = 1 << 20, 256  # each takes a few MB
+
+
+class Summary(NamedTuple):
+    table: pa.Table
+    """What `snstream.summarize` describes."""
+    levels: list[Level]
+    """From the broadest, with that of the table among them."""
+    sampled: SampledRows | None
+    shading: Shading | None
 
 
 def summarize_clusters(
     model: Model,
     source: Source,
-    text_column: str | None,
-    texts: Any,
-    n_examples: int,
+    text_column: str | None = None,
+    texts: Any = None,
+    n_examples: int = 5,
+    by: Any = None,
+    names: Names | None = None,
     own_process: bool = False,
-    sampled: SampledRows | None = None,
-) -> pa.Table:
-    """The table that `snstream.summarize` describes. The same pass fills `sampled`."""
+    for_page: bool = False,
+) -> Summary:
+    """The pass tallies the finest level, and the others are its sums."""
     n_examples = validation.whole_number("n_examples", n_examples)
     validation.has_rows(model.checked(source))
+    columns = columns_asked(source, by)
     executor = model.settings.executor(source)
     texts = texts_of(source, text_column, texts)
-    footprint = tally_bytes(model, source.n_rows, n_examples, texts.pieces_from is not None)
-    needed = summary_bytes(model, footprint)
+    finest = finest_of(model)
+    footprint = tally_bytes(finest, source.n_rows, n_examples, texts.pieces_from is not None, len(columns))
+    needed = summary_bytes(finest, footprint)
     check_fits(model, needed, own_process)
-    weights = model.fitted.by_cluster(model.fitted.estimate.counts)
+    weights = finest.fitted.by_cluster(model.fitted.estimate.counts)
+    tree = model.fitted.tree
+    places = tree.places if tree and for_page else None
+    grid = None if places is None else Grid.over(places, source.n_rows)
+    sampled = SampledRows(source, grid) if for_page else None
     with executor.reserving(needed):
         job = Summarize(
-            scorer=scorer_for(model, executor)[0],
+            scorer=scorer_for(finest, executor)[0],
             ids=ids_of(source),
             texts=texts,
             n_examples=n_examples,
@@ -58,6 +83,8 @@ def summarize_clusters(
             shares=weights / weights.sum(),
             draw=None if sampled is None else sampled.draw,
             footprint=footprint,
+            by=[breakdown_by(executor, name) for name in columns],
+            grid=grid,
         )
         reached = texts.copy is None or executor.sees(texts.copy)
         tally = executor.reduce(job, "summarizing") if reached else _tallied_here(executor, job)
@@ -65,7 +92,46 @@ def summarize_clusters(
         raise DataError(f"{source.name} has no valid row to summarize")
     if sampled is not None:
         sampled.shown, sampled.drawn = tally.sampled, tally.drawn
-    return _table(model.fitted.centres, tally, n_examples, source.n_rows)
+    _read_the_unread(tally, n_examples)
+    if tally.terms.shredded:
+        warn(unspaced.ADVICE)
+    levels = list(levels_from(model, tally, n_examples, names or {}))
+    in_use = levels[counts_of(model).index(model.fitted.n_clusters)]
+    table = _table(model.fitted.centres, tally, in_use, job.by, source.n_rows)
+    return Summary(table, levels, sampled, tally.shading)
+
+
+def summary_json(summary: Summary) -> Iterator[str]:
+    facts = metadata_of(summary.table)
+    clusters = clusters_of(summary.table)
+    if len(summary.levels) == 1:
+        return json_pieces(facts, {"clusters": clusters})
+    counts = [len(level.sizes) for level in summary.levels]
+    in_use = counts.index(len(summary.table))
+    parents = summary.levels[in_use].parents.tolist() if in_use else [None] * counts[0]
+    placed = ({**own, "parent": parent} for own, parent in zip(clusters, parents, strict=True))
+    others = (
+        topic
+        for index, level in enumerate(summary.levels)
+        if index != in_use
+        for topic in _topics_of(level, has_parents=index > 0)
+    )
+    return json_pieces({**facts, "levels": counts}, {"clusters": placed, "other_levels": others})
+
+
+def _topics_of(level: Level, has_parents: bool) -> Iterator[dict[str, Any]]:
+    count = len(level.sizes)
+    examples = chain.from_iterable(part.to_pylist() for part in _examples(level.central, count))
+    for topic, own in enumerate(examples):
+        yield {
+            "level": count,
+            "topic": topic,
+            "parent": int(level.parents[topic]) if has_parents else None,
+            "size": int(level.sizes[topic]),
+            "title": level.titles[topic],
+            "terms": level.terms[topic],
+            "examples": own,
+        }
 
 
 def metadata_of(summary: pa.Table) -> dict[str, Any]:
@@ -78,12 +144,24 @@ def clusters_of(summary: pa.Table) -> Iterator[dict[str, Any]]:
         yield from batch.to_pylist()
 
 
-def json_pieces(facts: dict[str, Any], clusters: Iterable[Any], **style: Any) -> Iterator[str]:
-    """The JSON of `facts`, with `clusters` as its last member."""
-    yield json.dumps({**facts, "clusters": []}, **style).removesuffix("]}")
-    for index, cluster in enumerate(clusters):
-        yield ("," if index else "") + json.dumps(cluster, **style)
-    yield "]}"
+def json_pieces(
+    facts: dict[str, Any], lists: dict[str, Iterable[Any]], **style: Any
+) -> Iterator[str]:
+    """The JSON of `facts`, with the `lists` as its last members."""
+    yield json.dumps(finite(facts), **style).removesuffix("}")
+    for name, items in lists.items():
+        yield f',"{name}":['
+        for index, item in enumerate(items):
+            yield ("," if index else "") + _dumped(item, style)
+        yield "]"
+    yield "}"
+
+
+def _dumped(item: Any, style: dict[str, Any]) -> str:
+    try:
+        return json.dumps(item, allow_nan=False, **style)
+    except ValueError:  # too rare to search every item beforehand
+        return json.dumps(finite(item), **style)
 
 
 @dataclass
@@ -111,26 +189,39 @@ def _tallied_here(executor: Executor, job: Summarize) -> Tally:
     return total
 
 
-def _table(means: np.ndarray, tally: Tally, n_examples: int, n_rows: int) -> pa.Table:
-    sizes = tally.angle_counts.sum(axis=1)
-    counts, edges = _histograms(tally.angle_counts.toarray())
+def _read_the_unread(tally: Tally, n_examples: int) -> None:
+    """A cluster that is far smaller than it was thought to be may have had no text read."""
     central = most_central(tally.central, n_examples)
-    # A cluster that is far smaller than it was thought to be may have had no text read.
-    unread = central.filter(tally.terms.rows[central["cluster"].to_numpy()] == 0)
-    unread = unread.filter(pc.not_equal(unread["text"], ""))
-    clusters, angles = unread["cluster"].to_numpy(), unread["angle"].to_numpy()
-    tally.terms.add(clusters, unread["text"], np.ones(len(unread)), angles)
+    unread = tally.terms.rows[central["cluster"].to_numpy()] == 0
+    rows = central.filter(unread & is_filled(central["text"]))
+    clusters, angles = rows["cluster"].to_numpy(), rows["angle"].to_numpy()
+    tally.terms.add(clusters, rows["text"], np.ones(len(rows)), angles)
+
+
+def _table(
+    means: np.ndarray, tally: Tally, level: Level, by: list[Breakdown], n_rows: int
+) -> pa.Table:
+    sizes, adding = level.sizes, level.adding
+    counts, edges = _histograms((adding @ tally.angle_counts).toarray())
     neighbour = pa.struct({"cluster": pa.int32(), "angle": pa.float64()})
     columns = {
         "cluster": np.arange(len(means), dtype=np.int32),
         "size": sizes,
-        "spread": pa.array(tally.angle_sums / np.maximum(sizes, 1), mask=sizes == 0),
-        "terms": pa.array(tally.terms.distinctive(_N_TERMS), pa.list_(pa.string())),
-        "examples": pa.chunked_array(_examples(central, len(means))),
+        "spread": pa.array(adding @ tally.angle_sums / np.maximum(sizes, 1), mask=sizes == 0),
+        "terms": pa.array(level.terms, pa.list_(pa.string())),
+        "examples": pa.chunked_array(_examples(level.central, len(means))),
         "nearest": pa.array(_nearest(means), pa.list_(neighbour)),
         "angle_counts": pa.array(list(counts), pa.list_(pa.int64())),
+        "title": pa.array(level.titles, pa.string()),
     }
-    facts = {"rows": n_rows, "skipped": n_rows - int(sizes.sum()), "angle_edges": edges.tolist()}
+    facts: dict[str, Any] = {"rows": n_rows, "skipped": n_rows - int(sizes.sum())}
+    facts["angle_edges"] = edges.tolist()
+    for breakdown, own in zip(by, tally.by, strict=True):
+        key = breakdown.name
+        while key in columns or key in _NAMING_KEYS:
+            key = f"by_{key}"
+        columns[key], shared = breakdown.result(adding @ own)
+        facts.setdefault("by", {})[key] = {"column": breakdown.name, **shared}
     return pa.table(columns, metadata={name: json.dumps(value) for name, value in facts.items()})
 
 

@@ -17,7 +17,9 @@ from scipy import sparse
 from snstream.execution.assign import assign_piece
 from snstream.execution.draw import Draw, Drawn
 from snstream.execution.job import Job, Piece
-from snstream.kernels.votes import Labeller
+from snstream.kernels.votes import Labeller, TopicScorer
+from snstream.report.breakdowns import Breakdown
+from snstream.report.density import Grid, Shading
 from snstream.model.angles import ANGLE_EDGES
 from snstream.report.terms import TermCounts, first_of_each, joined, reading_chances
 from snstream.report.texts import Column
@@ -35,7 +37,7 @@ class Segment:
 
     first: int = 0
     columns: list[tuple[np.ndarray, ...]] = field(default_factory=list)
-    """The labels, the angles and a uniform draw for each row."""
+    """The labels, the angles, a uniform draw for each row, and its place on the map if any."""
     drawn: list[Drawn] = field(default_factory=list)
 
 
@@ -47,8 +49,10 @@ class Tally(NamedTuple):
     """The row, id, angle, text and cluster of the most central rows, and of some others."""
     terms: TermCounts
     sampled: pa.Table
-    """The same columns for the valid rows that were drawn."""
+    """The same columns for the valid rows that were drawn; and their x and y on the map."""
     drawn: list[Drawn]
+    by: list[sparse.csr_array]
+    shading: Shading | None
 
 
 @dataclass(eq=False)
@@ -62,22 +66,32 @@ class Summarize(Job[Tally]):
     """Each cluster's share of the rows that the model was fitted to."""
     draw: Draw | None
     footprint: int
+    by: list[Breakdown]
+    grid: Grid | None
 
     def begin(self) -> Segment:
         return Segment()
 
     def add(self, state: Segment, piece: Piece) -> None:
-        found = assign_piece(self.scorer, piece, 1)
+        if self.grid is not None and isinstance(self.scorer, TopicScorer):
+            votes = self.scorer.vote(piece.rows, 1)
+            piece.check(np.flatnonzero(votes.deciding < 0))
+            found, places = votes.topics, self.scorer.places(votes)
+        else:
+            found = assign_piece(self.scorer, piece, 1)
+            places = np.zeros((len(found.label), 2), np.float32)
+            if self.draw is not None and (drawn := self.draw.of(piece)).valid.any():
+                state.drawn.append(drawn)
         state.first = state.first if state.columns else piece.first
-        state.columns.append((found.label[:, 0], found.angle[:, 0].copy(), piece.draws(_DRAWS_KEY)))
-        if self.draw is not None and (drawn := self.draw.of(piece)).valid.any():
-            state.drawn.append(drawn)
+        draws = piece.draws(_DRAWS_KEY)
+        state.columns.append((found.label[:, 0], found.angle[:, 0].copy(), draws, places))
 
     def end(self, state: Segment) -> Tally:
-        labels, angles, draws = map(np.concatenate, zip(*state.columns, strict=True))
-        edges = np.linspace(0, len(labels), -(-len(labels) // _BATCH_ROWS) + 1).astype(int)
+        columns = list(map(np.concatenate, zip(*state.columns, strict=True)))
+        n_rows = len(columns[0])
+        edges = np.linspace(0, n_rows, -(-n_rows // _BATCH_ROWS) + 1).astype(int)
         batches = (
-            self._tally(state.first + low, labels[low:high], angles[low:high], draws[low:high])
+            self._tally(state.first + low, *(column[low:high] for column in columns))
             for low, high in pairwise(edges.tolist())
         )
         return reduce(self.combine, batches)._replace(drawn=state.drawn)
@@ -94,10 +108,12 @@ class Summarize(Job[Tally]):
             earlier.terms.merge(later.terms),
             joined(earlier.sampled, later.sampled),
             earlier.drawn + later.drawn,
+            [one + other for one, other in zip(earlier.by, later.by, strict=True)],
+            earlier.shading and later.shading and earlier.shading.joined(later.shading),
         )
 
     def _tally(
-        self, first: int, labels: np.ndarray, angles: np.ndarray, draws: np.ndarray
+        self, first: int, labels: np.ndarray, angles: np.ndarray, draws: np.ndarray, places: np.ndarray
     ) -> Tally:
         count, valid = self.scorer.n_labels, labels >= 0
         numbers = first + np.arange(len(labels))
@@ -110,21 +126,26 @@ class Summarize(Job[Tally]):
             "cluster": labels,
         }
         rows = pa.table(columns).filter(valid)
-        places = labels[valid], np.searchsorted(EDGES[1:-1], angles[valid], "right")
+        bins = labels[valid], np.searchsorted(EDGES[1:-1], angles[valid], "right")
         chosen = () if self.draw is None else self.draw.chosen
+        drawn = np.isin(numbers, chosen) & valid
+        sampled = pa.table({**columns, "x": places[:, 0], "y": places[:, 1]}).filter(drawn)
+        values = (each.column.read(first, first + len(labels)).filter(valid) for each in self.by)
         return Tally(
-            sparse.csr_array((np.ones(len(rows), np.int64), places), (count, len(EDGES) - 1)),
+            sparse.csr_array((np.ones(len(rows), np.int64), bins), (count, len(EDGES) - 1)),
             np.bincount(labels[valid], angles[valid], count),
             most_central(rows, self.n_examples),
             self._terms(labels, angles, texts, draws),
-            rows.filter(np.isin(numbers[valid], chosen)),
+            sampled,
             [],
+            [each.tally(labels[valid], own, count) for each, own in zip(self.by, values, strict=True)],
+            self.grid and self.grid.count(places[valid], labels[valid], draws[valid]),
         )
 
     def _terms(
         self, labels: np.ndarray, angles: np.ndarray, texts: pa.Array, draws: np.ndarray
     ) -> TermCounts:
-        filled = np.flatnonzero((labels >= 0) & _is_filled(texts))
+        filled = np.flatnonzero((labels >= 0) & is_filled(texts))
         chances = reading_chances(labels[filled], len(labels), self.shares, self.n_rows)
         read = draws[filled] < chances
         terms = TermCounts(self.scorer.n_labels)
@@ -143,14 +164,14 @@ def most_central(rows: pa.Table, count: int) -> pa.Table:
     texts = rows["text"].combine_chunks()
     codes = texts.dictionary_encode(null_encoding="encode").indices.to_numpy()
     # A row without a text is a copy of none.
-    codes = np.where(_is_filled(texts), codes, -1 - np.arange(len(rows)))
+    codes = np.where(is_filled(texts), codes, -1 - np.arange(len(rows)))
     firsts = np.unique((codes << 32 | clusters)[order], return_index=True)[1]
     order = order[np.sort(firsts)]
     return rows.take(order[first_of_each(clusters[order], [], count)])
 
 
-def _is_filled(texts: pa.Array) -> np.ndarray:
-    return pc.binary_length(texts).fill_null(0).to_numpy() > 0
+def is_filled(texts: pa.Array) -> np.ndarray:
+    return pc.binary_length(pc.utf8_trim_whitespace(texts)).fill_null(0).to_numpy() > 0
 
 
 def _shortened(texts: pa.Array) -> pa.Array:

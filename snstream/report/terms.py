@@ -1,4 +1,4 @@
-"""The terms that set each cluster apart, counted in bounded memory."""
+"""Counting the terms of each cluster, in bounded memory."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snstream.report.words import stems_of, terms_of
+from snstream.report import unspaced
+from snstream.report.words import terms_of
 
 KEPT_COUNTS = 500_000
 """How many counts outlast a pruning, in all clusters together and again for the whole set."""
@@ -19,15 +20,6 @@ READ_TEXTS = 200_000
 
 _LEAST_KEPT, _LEAST_READ = 100, 40
 """The same two for one cluster, however many there are. They are safe guesses for ten terms."""
-_CANDIDATES_PER_TERM = 4  # a safe guess at how many fall away as repeats
-_LEAST_SCORE = 0.02
-"""As a share of the cluster's best. Common words reach less than this by chance."""
-_PAIR_BONUS = 1.6
-"""A pair is never more frequent than its words, but it tells a reader more."""
-_ABSORBING_SHARE = 0.4  # a safe guess
-_OF_ONE_TEXT, _FURTHER = 3, 0.1
-"""Of terms that stand in just the same rows, as those of a form letter do, so many count in full.
-The others count for this share. Both are safe guesses."""
 
 _TEXTS_AT_ONCE = 128  # as Python's objects, their terms take a few MB at most
 _COUNTS_AT_ONCE = 1 << 16
@@ -76,6 +68,8 @@ class TermCounts:
     def __init__(self, n_clusters: int) -> None:
         self.n_clusters = n_clusters
         self.rows = np.zeros(n_clusters)
+        self.shredded = False
+        """Whether some text needed the segmenter, where there was none."""
         self._counts = _SCHEMA.empty_table()
         self._overall = self._counts.select(["key", "rows"])
 
@@ -88,6 +82,9 @@ class TermCounts:
     ) -> None:
         """Each text stands for `weights` rows. Equal texts at equal `angles` are copies."""
         self.rows += np.bincount(labels, weights, self.n_clusters)
+        if not unspaced.has_segmenter():
+            found = pc.match_substring_regex(texts, unspaced.RUN.pattern)
+            self.shredded |= bool(pc.any(found).as_py())
         for low in range(0, len(labels), _TEXTS_AT_ONCE):
             part = slice(low, low + _TEXTS_AT_ONCE)
             fresh = _terms(texts[part].to_pylist(), labels[part], weights[part], angles[part])
@@ -96,40 +93,28 @@ class TermCounts:
     def merge(self, later: TermCounts) -> TermCounts:
         """Add `later` in place."""
         self.rows = self.rows + later.rows
+        self.shredded |= later.shredded
         self._take(later._counts, later._overall)
         return self
 
-    def distinctive(self, n_terms: int) -> list[list[str]]:
-        """Rank by p log(p / q): a term is in a share p of a cluster's rows, and q of all rows."""
+    def summed(self, owner: np.ndarray, n_clusters: int) -> TermCounts:
+        """The counts of broader clusters, each of which is the `owner` of some of these."""
         self._prune()
-        found: list[list[str]] = [[] for _ in range(self.n_clusters)]
-        for counts in self._by_clusters():
-            best = counts.take(self._best(counts, _CANDIDATES_PER_TERM * n_terms))
-            terms = list(zip(best["term"].to_pylist(), best["rows"].to_pylist(), strict=True))
-            clusters, starts = np.unique(best["cluster"], return_index=True)
-            for cluster, low, high in zip(clusters, starts, [*starts[1:], None], strict=False):
-                found[cluster] = _varied(terms[low:high])[:n_terms]
-        return found
+        broader = TermCounts(n_clusters)
+        broader.rows = np.bincount(owner, self.rows, n_clusters)
+        clusters = owner[self._counts["cluster"].to_numpy()].astype(np.int32)
+        broader._counts = self._counts.set_column(0, "cluster", pa.array(clusters))
+        broader._overall = self._overall
+        return broader
 
-    def _best(self, counts: pa.Table, n_terms: int) -> np.ndarray:
-        clusters = counts["cluster"].to_numpy()
-        rows = counts["rows"].to_numpy()
-        first, last = counts["first"].to_numpy(), counts["last"].to_numpy()
-        p = rows / self.rows[clusters]
-        q = self._overall_rows(counts) / max(self.rows.sum(), 1)
-        scores = p * np.log(p / q) if np.count_nonzero(self.rows) > 1 else p
-        scores = np.where(first == last, scores / np.maximum(rows, 1), scores)  # copies count once
-        pairs = pc.match_substring(counts["term"], " ").to_numpy()
-        repeated = (rows > 1) | (self.rows[clusters] < 3)
-        scores = np.where(repeated, np.where(pairs, _PAIR_BONUS, 1) * scores, 0)
-        company = [clusters, first, last, np.round(5 * np.log(rows))]  # sizes within a fifth
-        groups = np.unique(np.column_stack(company), axis=0, return_inverse=True)[1].ravel()
-        factors = np.full(len(scores), _FURTHER)
-        factors[first_of_each(groups, [-scores], _OF_ONE_TEXT)] = 1
-        scores *= factors
-        best = first_of_each(clusters, [-scores], n_terms)
-        leading = scores[best][np.searchsorted(clusters[best], clusters[best])]
-        return best[scores[best] > np.maximum(_LEAST_SCORE * leading, 0)]
+    def with_shares(self) -> Iterator[pa.Table]:
+        """The entries of a few whole clusters at a time. Each term is in a share `p` of its
+        cluster's rows, and `q` of all rows."""
+        self._prune()
+        for counts in self._by_clusters():
+            p = counts["rows"].to_numpy() / self.rows[counts["cluster"].to_numpy()]
+            q = self._overall_rows(counts) / max(self.rows.sum(), 1)
+            yield counts.append_column("p", pa.array(p)).append_column("q", pa.array(q))
 
     def _take(self, counts: pa.Table, overall: pa.Table) -> None:
         self._counts = joined(self._counts, counts)
@@ -223,24 +208,3 @@ def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order, np.flatnonzero(starts)
 
 
-def _varied(terms: list[tuple[str, float]]) -> list[str]:
-    """Leave out the terms that add no word to those before them. Each comes with its rows."""
-    chosen: list[str] = []
-    seen: set[str] = set()
-    rows_of = dict(terms)
-    for term, rows in terms:
-        words = term.split()
-        stems = stems_of(term)
-        if stems <= seen:
-            continue
-        # A pair takes the place of a word that often stands in it. A rarer one would only repeat
-        # the word, so its other half is left to come up alone.
-        absorbed = [w for w in words if w in chosen and rows >= _ABSORBING_SHARE * rows_of[w]]
-        if absorbed:
-            chosen[chosen.index(absorbed[0])] = term
-        elif set(words).isdisjoint(chosen):
-            chosen.append(term)
-        else:
-            continue
-        seen |= stems
-    return chosen

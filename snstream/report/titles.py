@@ -1,76 +1,66 @@
-"""Titles from ranked terms: what a region's clusters share, and what sets each apart in it."""
+"""Titles: a phrase that stands in a cluster's texts, and that none of its siblings has.
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+What a cluster is about comes first. So a phrase is worth what its words are, times the share of
+their rows that it covers. Only where two clusters want one title does the second look further.
+"""
+
+import math
+from collections import defaultdict
 
 import numpy as np
 
-from snstream.report.words import stems_of
+from snstream.report.ranking import Ranked
+from snstream.report.words import PHRASE, is_literal, shown, stems_of
 
-_FADING = 0.75
-"""What a term counts for, against the one before it. A safe guess."""
+_RARITY = 1.0
+_COVERAGE = 0.4
+_EACH_WORD = 0.85
+_ELSEWHERE = 0.5
+"""What a title is still worth that a cousin or the parent has."""
+_MOST_OFFERS = 8  # a safe guess at how many siblings want the same words
 
-Strengths = dict[str, float]
-
-
-def titled(terms: Sequence[list[str]], region_of: np.ndarray) -> list[list[str]]:
-    """Each cluster's terms, led by its title. Further terms join one that regions share."""
-    led = _led_apart(terms, region_of)
-    for _ in range(2):
-        uses = Counter(own[0] for own in led if own)
-        led = [[", ".join(own[:2]), *own[2:]] if own and uses[own[0]] > 1 else own for own in led]
-    return led
+Offers = list[tuple[float, str]]
 
 
-def _led_apart(terms: Sequence[list[str]], group_of: np.ndarray) -> list[list[str]]:
-    """Put first each one's best term, less what others of its group make of the same words.
-
-    No term leads twice in a group while there is one that is free.
-    """
-    own = [_strengths(listed) for listed in terms]
-    in_group: dict[int, Strengths] = defaultdict(lambda: defaultdict(float))
-    for strengths, group in zip(own, group_of.tolist(), strict=True):
-        for stem, strength in strengths.items():
-            in_group[group][stem] += strength
+def offers_of(terms: list[Ranked]) -> Offers:
+    """A cluster's best titles, each with its worth."""
+    shares: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+    for term, p, q, worth in terms:
+        if " " not in term:  # the forms of a word count together
+            for stem in stems_of(term):
+                shares[stem] = [a + b for a, b in zip(shares[stem], (worth * p, p, q), strict=True)]
+    weights = {
+        stem: counted * math.log(1 + _RARITY * p / q) for stem, (counted, p, q) in shares.items()
+    }
     offers = []
-    for index, (listed, group) in enumerate(zip(terms, group_of.tolist(), strict=True)):
-        for rank, term in enumerate(listed):
-            share = max(own[index][stem] / in_group[group][stem] for stem in stems_of(term))
-            offers.append((-(_FADING**rank) * share, index, rank))
-    first: dict[int, int] = {}
-    taken = set()
-    for _, index, rank in sorted(offers):
-        if (
-            index not in first
-            and (key := (group_of[index], stems_of(terms[index][rank]))) not in taken
-        ):
-            first[index] = rank
-            taken.add(key)
-    ranks = (first.get(index, 0) for index in range(len(terms)))
-    return [own[r : r + 1] + own[:r] + own[r + 1 :] for own, r in zip(terms, ranks, strict=True)]
+    for term, p, _, worth in terms:
+        if term.startswith(PHRASE) or is_literal(term):
+            stems = stems_of(term)
+            widest = max((shares[stem][1] for stem in stems if stem in weights), default=p)
+            value = sum(weights.get(stem, 0) for stem in sorted(stems)) or 1e-3 * worth * p
+            value *= min(p / widest, 1) ** _COVERAGE * _EACH_WORD ** len(term.split())
+            offers.append((value, term.strip()))
+    return sorted(offers, key=lambda offer: -offer[0])[:_MOST_OFFERS]
 
 
-def region_terms(
-    terms: Sequence[list[str]], sizes: np.ndarray, region_of: np.ndarray
-) -> list[list[str]]:
-    """For each region, three terms that lead many of its rows. The first ones all differ."""
-    votes: list[Strengths] = [defaultdict(float) for _ in range(region_of.max() + 1)]
-    for listed, size, region in zip(terms, sizes.tolist(), region_of.tolist(), strict=True):
-        for rank, term in enumerate(listed):
-            votes[region][term] += size * _FADING**rank
-    ranked = [_apart(sorted(own, key=own.__getitem__, reverse=True)) for own in votes]
-    return [listed[:3] for listed in _led_apart(ranked, np.zeros(len(ranked), int))]
-
-
-def _strengths(terms: list[str]) -> Strengths:
-    ranked = reversed(list(enumerate(terms)))
-    return {stem: _FADING**rank for rank, term in ranked for stem in stems_of(term)}
-
-
-def _apart(terms: list[str], most: int = 6) -> list[str]:
-    """The first terms that have no word in common."""
-    chosen: list[str] = []
-    for term in terms:
-        if len(chosen) < most and all(stems_of(term).isdisjoint(stems_of(t)) for t in chosen):
-            chosen.append(term)
-    return chosen
+def titles_of(offers: list[Offers], parents: np.ndarray, above: list[str], noun: str) -> list[str]:
+    """The strongest claims are served first. `above` holds the titles of the `parents`."""
+    titles = [f"{noun} {index}" for index in range(len(offers))]
+    holders: dict[frozenset[str], set[int]] = defaultdict(set)
+    n_children = np.bincount(parents)
+    claiming = [index for index, own in enumerate(offers) if own]
+    for index in sorted(claiming, key=lambda index: -offers[index][0][0]):
+        parent = int(parents[index])
+        inherited = above[parent] if n_children[parent] > 1 else None
+        free = [
+            (value * _ELSEWHERE if holders[stems_of(term)] or shown(term) == inherited else value, term)
+            for value, term in offers[index]
+            if parent not in holders[stems_of(term)]
+        ]
+        if free:
+            term = max(free, key=lambda offer: offer[0])[1]
+            holders[stems_of(term)].add(parent)
+            titles[index] = shown(term)
+        else:
+            titles[index] = f"{shown(offers[index][0][1])} ({index})"
+    return titles

@@ -1,10 +1,18 @@
-"""From a text to its terms: words, and pairs of neighbouring words."""
+"""From a text to its terms, which are words and pairs of them; and to phrases for titles."""
 
 import re
 import unicodedata
-from functools import cache
+from functools import cache, lru_cache
+
+from snstream.report import unspaced
+
+PHRASE = " "
+"""What the phrases among a text's terms begin with."""
 
 _LONGEST_WORD = 30  # a safe guess: longer tokens are mostly hashes and addresses
+_PHRASE_TOKENS, _PHRASES_WITHIN = 4, 32
+"""The longest phrase; and the tokens at the start of a text that are searched for them. That is
+where most texts name their subject, and the rest would double the counts."""
 
 # Only words that never name a topic. scikit-learn's list also drops "bill", "interest" and "top".
 # Those of other languages need no list: they are as common in one cluster as in the next.
@@ -24,54 +32,94 @@ _PARTICLES = frozenset(["up", "down", "out", "off", "over"])
 _ENDING = re.compile(r"(?<=\w{3})(ing|ed|ies|es|s|e|y)$")
 """Enough of English inflection to tell that two words of one list are the same."""
 
-# Thai and Lao, Myanmar, Khmer, kana and Han are written without spaces.
-_UNSPACED = "\u0e01-\u0eff\u1000-\u109f\u1780-\u17d3\u3041-\u30fa\u30fc\u3400-\u9fff"
-_UNSPACED_RUN = re.compile(f"[{_UNSPACED}]+")
+_ABBREVIATION = re.compile(r"\b(?:US|IT|WHO|(?<=[a-z] )Go)\b")
+_NEEDLESS_SPACE = re.compile(f"(?<=[{unspaced.SCRIPTS}]) (?=[{unspaced.SCRIPTS}])")
+_INVISIBLE = re.compile("[\u00ad\u2060\ufeff]")  # a soft hyphen and word joiners
 
 
 def terms_of(text: str) -> list[str]:
-    """Each term once, in the order of the text."""
-    text = unicodedata.normalize("NFKC", text).lower().replace("’", "'")
-    terms = []
-    if not text.isascii():
-        for run in _UNSPACED_RUN.findall(text):
-            terms += _character_pairs(run)
-        text = _UNSPACED_RUN.sub(".", text)
+    """Each term once, in the order of the text; and then its phrases."""
+    tokens = _tokens(text)
+    terms, content = [], []
     opener = ""
-    for token in _token_pattern().findall(text):
+    for place, token in enumerate(tokens):
         word = token.removesuffix("'s")
-        if word in _STOP_WORDS or word.isdigit() or not 1 < len(word) <= _LONGEST_WORD:
+        if not _is_word(word):
             opener = ""
         elif word in _NEGATIONS or word.endswith("n't"):
             opener = "no" if word == "no" else "not"
+            content.append(place)
         else:
             if opener:
                 terms.append(f"{opener} {word}")
-            opener = "" if word in _PARTICLES else word
+            if opener or word not in _PARTICLES:
+                content.append(place)
+            opener = "" if word in _PARTICLES else token
             if opener:
                 terms.append(word)
-    return list(dict.fromkeys(terms))
+    return list(dict.fromkeys([*terms, *_phrases(tokens, content)]))
 
 
+def shown(term: str) -> str:
+    """As it stands in a text. Terms have spaces between all words, whatever their script."""
+    return _NEEDLESS_SPACE.sub("", term.strip())
+
+
+def is_literal(term: str) -> bool:
+    """Every way to say "not" makes the same pair."""
+    return not term.startswith("not ")
+
+
+@lru_cache(maxsize=1 << 16)  # some MB
 def stems_of(term: str) -> frozenset[str]:
-    return frozenset(_ENDING.sub("", word) for word in term.split())
+    words = (word.removesuffix("'s") for word in term.split())
+    return frozenset(_ENDING.sub("", word) for word in words if _is_word(word))
 
 
-def _character_pairs(run: str) -> list[str]:
-    """Without a dictionary, overlapping pairs are the usual stand-in for words."""
-    letters: list[str] = []
-    for character in run:
-        if letters and unicodedata.category(character).startswith("M"):
-            letters[-1] += character
-        else:
-            letters.append(character)
-    return list(map(str.__add__, letters, letters[1:])) or letters
+def _tokens(text: str) -> list[str]:
+    """In lower case, but for abbreviations that would then be stop words, such as US and IT."""
+    if not text.isascii():
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).replace("’", "'")
+        text = unspaced.RUN.sub(lambda run: f" {' '.join(unspaced.words_of(run[0]))} ", text)
+    if text.isupper() or not _ABBREVIATION.search(text):
+        return _token_pattern().findall(text.lower())
+    tokens = _token_pattern().findall(text)
+    return [token if _ABBREVIATION.fullmatch(token) else token.lower() for token in tokens]
+
+
+@lru_cache(maxsize=1 << 16)
+def _is_word(token: str) -> bool:
+    """One that can name a topic."""
+    if token in _STOP_WORDS or len(token) > _LONGEST_WORD or unspaced.is_particle(token):
+        return False
+    return any(character.isalpha() for character in token)
+
+
+def _phrases(tokens: list[str], content: list[int]) -> list[str]:
+    """Stretches of one clause from a word to a later one, unless they are pairs already."""
+    phrases = []
+    content = [place for place in content if place < _PHRASES_WITHIN]
+    for index, first in enumerate(content):
+        for last in content[index + 1 : index + 3]:
+            own = tokens[first : last + 1]
+            if len(own) > _PHRASE_TOKENS or not all(token[-1].isalnum() or token[1:] for token in own):
+                break
+            dangles = own[0] in _PARTICLES or own[-1] in _NEGATIONS or own[-1].endswith("n't")
+            negated = own[0] in ("not", "cannot") or own[0].endswith("n't")
+            if (len(own) > 2 or negated) and not dangles:
+                phrases.append(PHRASE + " ".join(own))
+    return phrases
 
 
 @cache
 def _token_pattern() -> re.Pattern[str]:
     """A word, or one mark of punctuation, which parts the words on its two sides."""
-    # Python's \w leaves out combining marks, and so cuts Hindi or Tamil words apart.
-    characters = map(chr, range(0x300, 0x2000))
+    # Python's \w leaves out combining marks and joiners, and so cuts Hindi or Sinhala words apart.
+    characters = map(chr, range(0x300, 0x12000))
     marks = "".join(c for c in characters if unicodedata.category(c).startswith("M"))
-    return re.compile(rf"\w[\w{marks}\u200c]*(?:'\w+)?|[^\w\s-]")
+    word = rf"\w[\w{marks}\u200c\u200d]*"
+    # Names such as C++, C#, AT&T, Node.js and .NET keep their signs.
+    ending = r"(?:['&·]\w+)?(?:\+\+|#(?!\w)|\.(?:js|net)\b)?"
+    return re.compile(rf"{word}{ending}|(?<!\S)\.net\b|[^\w\s-]", re.IGNORECASE)
+
+

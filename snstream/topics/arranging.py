@@ -18,6 +18,7 @@ from snstream.topics.choosing import choose_number
 from snstream.topics.graph import links_between, spread
 from snstream.topics.levels import FINEST, USUAL, levels_of, supported
 from snstream.topics.linkage import Merges, merges_within
+from snstream.topics.mapping import places_of_components
 from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, principal, smoothed, unit
 
 _WIDTH, _STEPS = 128, 4  # main axes, and lazy steps of a walk; more of either found no more classes
@@ -60,7 +61,8 @@ class _Web(NamedTuple):
         finest = supported(within, self.graph, FINEST)
         levels = levels_of(finest, n_topics, len(crown.merges) + 1, crown.good_cuts)
         tree = Tree.above(topic_of, crown.merges, n_topics, within.pairs)
-        return replace(tree, good_cuts=levels, min_topic_size=least)
+        places = places_of_components(self.graph, self.points)
+        return replace(tree, good_cuts=levels, min_topic_size=least, places=places)
 
 
 def tree_within(start: Tree, means: np.ndarray, links: Links, resources: Resources) -> Tree:

@@ -3,6 +3,8 @@
 Each new topic gets components of its own, and a place beside its nearest old topic.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from snstream.execution.sample import Sample, as_rows
@@ -13,6 +15,7 @@ from snstream.model.tree import Tree
 from snstream.refit.growth import extended, find_new_means, usual_spacing
 from snstream.search.partition import Partition
 from snstream.topics.components import ROWS_PER_COMPONENT, components_of
+from snstream.topics.mapping import with_islands
 
 _JOINED_WITHIN = 1.2
 """Of the old topics' spacing. The few rows behind a new mean put it farther out than a topic's
@@ -38,7 +41,11 @@ def with_new_topics(
     found = components_of(rows, topics, max(ROWS_PER_COMPONENT, len(won) / most), rng)
     centres = Partition(rows, topics, count).centres(born[:count])
     parents = as_rows(centres, sample.resources).closest(fitted.centres)[0]
-    return extended(old, normalize(found.means)), tree.with_topics(parents, found.topic_of)
+    grown = tree.with_topics(parents, found.topic_of)
+    if tree.places is not None:
+        beside = tree.places[as_rows(centres, sample.resources).closest(old.means)[0]]
+        grown = replace(grown, places=with_islands(tree.places, beside, found.topic_of, rng))
+    return extended(old, normalize(found.means)), grown
 
 
 def _joined(born: np.ndarray, centres: np.ndarray, sample: Sample) -> np.ndarray:

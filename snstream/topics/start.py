@@ -1,5 +1,7 @@
 """The components of topics: from a sample if that holds the data, or else from all rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from snstream.errors import DataError
@@ -112,7 +114,8 @@ def _check_enough(executor: Executor, n_distinct: int, wanted: int) -> None:
 
 def _each_alone(sample: Sample, wanted: int) -> tuple[np.ndarray, Tree]:
     means = sample.directions(slice(None))
-    return means, Tree.from_merges(ward_merges(means, sample.weights), wanted or len(means))
+    tree = Tree.from_merges(ward_merges(means, sample.weights), wanted or len(means))
+    return means, replace(tree, places=np.eye(2, dtype=np.float32)[: len(means)])
 
 
 def _start_at(

@@ -11,6 +11,7 @@ from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
 from snstream.execution.recall import routes_for
+from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import is_a, open_source
@@ -84,12 +85,12 @@ def label_to(
     outliers: float | None = None,
     resume: bool = False,
     keep_rows: int = 0,
-    levels: bool = False,
+    extras: Extras = NO_EXTRAS,
 ) -> Labelled:
     """Stream the labels to `place`, after `keep_rows` of its own."""
     angle = None if outliers is None else outlier_angle(model, outliers)
     output = Output(
-        place, checked_top(model, top), angle, keep_rows, model.levels if levels else ()
+        place, checked_top(model, top), angle, keep_rows, *model.columns_for(extras)
     )
     output.check(executor.source)
     scorer, recall = scorer_for(model, executor)
@@ -104,7 +105,7 @@ def label_after_fit(
     executor: Executor,
     writer: LabelWriter,
     outliers: float | None = None,
-    levels: bool = False,
+    extras: Extras = NO_EXTRAS,
 ) -> Labelled:
     """Publish the labels that the fit gave the writer, or else label the rows now."""
     if writer.are_of(model.scorer):
@@ -113,7 +114,7 @@ def label_after_fit(
     writer.close()
     output = writer.output
     return label_to(
-        model, executor, output.place, output.top, outliers, writer.resume, levels=levels
+        model, executor, output.place, output.top, outliers, writer.resume, extras=extras
     )
 
 

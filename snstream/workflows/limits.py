@@ -50,14 +50,14 @@ _REFUSED = [
         "top and outliers need out; or use predict_proba, flag_outliers",
         unless="out",
     ),
-    Limit(["predict"], ["levels"], "levels needs out; or use cut(n).predict", unless="out"),
+    Limit(["predict"], ["levels", "map"], "levels and map need out", unless="out"),
     Limit(
         ["--grow"],
         ["--levels"],
         "--grow changes the levels' numbers, which name their columns. Update without --labels, "
         "and then label all rows with predict --levels",
     ),
-    Limit([], ["--levels"], "--levels needs --labels", unless="--labels"),
+    Limit([], ["--levels", "--map"], "--levels and --map need --labels", unless="--labels"),
     Limit(
         ["k-means"],
         ["--concentration", "--assignment"],
@@ -118,14 +118,8 @@ _WARNED = [
     Limit(["info without data"], ["--column", "--bits", "--id-column"], "where no data is given"),
 ]
 
-_UNSET = {
-    "top": 1,
-    "--top": 1,
-    "--bits": False,
-    "levels": False,
-    "--levels": False,
-    "--grow": False,
-}
+_UNSET = {"top": 1, "--top": 1}
+_UNSET |= dict.fromkeys(["--bits", "--grow", "levels", "--levels", "map", "--map"], False)
 """What stands for an option that was not given, where that is not None."""
 _FLAGS = {"n_jobs": "n_jobs (--threads)", "memory_limit": "memory_limit (--memory)"}
 

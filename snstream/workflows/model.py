@@ -12,6 +12,7 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.execution.recall import recall_for
 from snstream.io.outputs.archive import understanding
+from snstream.io.outputs.labels.columns import Extras
 from snstream.io.outputs.model_file import read_model, write_model
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
@@ -96,6 +97,14 @@ class Model:
         fitted = replace(self.fitted, tree=replace(tree, n_topics=count))
         settings = TopicSettings(**{**vars(self.settings), "n_topics": count})
         return replace(self, settings=settings, fitted=fitted, scorer=_labeller_of(fitted))
+
+    def columns_for(self, extras: Extras) -> tuple[tuple[int, ...], bool]:
+        """The levels that get a column, and whether the map's two do."""
+        if extras.map and (self.fitted.tree is None or self.fitted.tree.places is None):
+            raise ValueError(
+                f"{self.title} has no map: `snstream topics` fits such models, from format version 4"
+            )
+        return self.levels if extras.levels else (), extras.map
 
     def check_unbalanced(self, purpose: str) -> None:
         if self.fitted.parameters.biases is not None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from snstream.errors import warn
 from snstream.execution.executor import Executor
-from snstream.io.outputs.labels.columns import Wanted
+from snstream.io.outputs.labels.columns import Extras, Wanted
 from snstream.io.outputs.labels.formats import check_extendable, count_rows
 from snstream.io.sources.base import RowRange, Source
 from snstream.io.sources.weights import Weights
@@ -65,7 +65,7 @@ def update_and_label(
     out: Place,
     top: int,
     outliers: Any,
-    levels: bool = False,
+    extras: Extras,
 ) -> tuple[Model, Changes]:
     """Also extend the labels at `out`. If the model is then not saved to its `home`, a rerun
     writes the same rows again."""
@@ -73,7 +73,7 @@ def update_and_label(
     source = model.checked(source)
     weights = row_weights(weight_column, source)
     new = find_new_rows(source, record.consumed)
-    wanted = Wanted(checked_top(model, top), outliers is not None, model.levels if levels else ())
+    wanted = Wanted(checked_top(model, top), outliers is not None, *model.columns_for(extras))
     check_extendable(out, new.whole, wanted)
     n_old = new.whole.n_rows - new.source.n_rows
     if n_old != record.n_labelled(out.location) and new.whole.n_rows and count_rows(out) is None:
@@ -83,7 +83,7 @@ def update_and_label(
     model, changes, executor = _take(model, new, weights, grow)
     if unlabelled.n_rows:
         executor = executor if unlabelled is new.source else model.settings.executor(unlabelled)
-        label_to(model, executor, out, top, outliers, keep_rows=keep_rows, levels=levels)
+        label_to(model, executor, out, top, outliers, keep_rows=keep_rows, extras=extras)
         model = _noting_labelled(model, out, keep_rows + unlabelled.n_rows)
     return model, changes
 

@@ -22,6 +22,7 @@ NAMED = [
     ("--texts", "topics rows.npy -o model.npz --texts texts.txt", 1),
     ("--text-column", "topics rows.npy -o model.npz --text-column text", 1),
     ("--levels", "topics rows.npy -o model.npz --levels", 1),
+    ("--map", "topics rows.npy -o model.npz --map", 1),
     ("--top", "update fitted.npz rows.npy --top 2", 0),
     ("--outliers", "update fitted.npz rows.npy --outliers 0.1", 0),
     ("--column", "info fitted.npz --column vector", 0),

@@ -178,13 +178,13 @@ def test_every_option_is_decided():
     arguments = {name for method in methods for name in inspect.signature(method).parameters}
     assert arguments - {"self", "X", "y", "path", "n", "n_samples", "kwargs"} == {
         *("sample_weight", "storage_options", "grow", "share", "random_state"),  # always apply
-        *("out", "top", "outliers", "levels"),  # the others are refused without the first
+        *("out", "top", "outliers", "levels", "map"),  # the others are refused without the first
     }
 
 
 def test_the_table_names_only_options_that_exist():
     named = {name for limit in limits._REFUSED + limits._WARNED for name in limit.options}
-    assert {name for name in named if name[0] != "-"} - set(VALUES) == {"top", "outliers", "levels"}
+    assert {name for name in named if name[0] != "-"} - set(VALUES) == {"top", "outliers", "levels", "map"}
 
 
 @pytest.mark.parametrize(("variant", "option"), cases(*VARIANTS))

@@ -62,7 +62,7 @@ def labels_for(start, stop, top=1):
     label = (rows[:, None] + np.arange(top)).astype("int32")
     probability, angle = (1 / (1 + label)).astype("float32"), (rows / 16).astype("float32")
     label[rows == 3], probability[rows == 3], angle[rows == 3] = -1, np.nan, np.nan
-    return Labels(label, probability, angle, label[:, :0])
+    return Labels(label, probability, angle, label[:, :0], probability[:, :0])
 
 
 def write_labels(place, start, stop, top=1, ids=None, id_name="key", **options):

@@ -1,11 +1,16 @@
 """The page in headless Chromium."""
 
+import json
+import re
+from pathlib import Path
+
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from snstream import SphericalKMeans, SphericalNormalMixture, merge, summarize
+from snstream import SphericalKMeans, SphericalNormalMixture, load, merge, open_source
 from snstream.report.page import page_pieces
+from snstream.report.summary import summarize_clusters
 from tests.report.driving import find_chromium, launched_chromium, snstream
 from tests.report.samples import TOPICS, table_of, topical
 
@@ -33,9 +38,8 @@ def show(browser, tmp_path):
 
     def show(model=None, rows=None, title="rows"):
         if model is not None:
-            path.write_text(
-                "".join(page_pieces(model._model, summarize(model, rows), title)), encoding="utf-8"
-            )
+            summary = summarize_clusters(model._model, open_source(rows), for_page=True)
+            path.write_text("".join(page_pieces(model._model, summary, title)), encoding="utf-8")
         page.goto(path.as_uri())
         return page
 
@@ -51,10 +55,10 @@ def column(page, number):
 def test_sorting_searching_and_choosing(show):
     page = show(SphericalNormalMixture(4, random_state=0).fit(X), table_of(X, text=TEXTS))
     sizes = [str(size) for size in np.bincount(TRUTH)]
-    assert column(page, 4) == sizes
+    assert column(page, 5) == sizes
     page.click("th[data-key=size]")
-    assert column(page, 4) == sizes[::-1]
-    page.click("th[data-key=name]")
+    assert column(page, 5) == sizes[::-1]
+    page.click("th[data-key=title]")
     assert column(page, 2) == TOPICS
     page.fill("#search", "CÓMET")
     assert (column(page, 2), page.locator(".tile.unmatched").count()) == (["comet"], 3)
@@ -78,7 +82,7 @@ def test_markup_stays_text(show):
     assert page.text_content("h1") == f"Clusters of {MARKUP}"
     assert page.text_content(".examples p") == MARKUP
     assert page.text_content(".examples .note").startswith(MARKUP)
-    assert column(page, 3) == [MARKUP] * 4
+    assert column(page, 4) == [MARKUP] * 4
     assert (page.locator("img, i").count(), page.locator("script").count()) == (0, 2)
 
 
@@ -86,7 +90,7 @@ def test_a_merged_model_with_empty_clusters_and_no_text(show):
     halves = [SphericalNormalMixture(4, random_state=0).fit(half) for half in np.split(X, 2)]
     page = show(merge(halves), table_of(X[:1], id=[2**62 + 1]))
     assert "There is no curve" in page.text_content("#fit")
-    assert page.text_content("#detail h2") == str(2**62 + 1)
+    assert page.text_content(".examples .note").startswith(str(2**62 + 1))
     page.click("tbody tr:last-child")
     assert "0 rows" in page.text_content("#detail")
 
@@ -103,47 +107,61 @@ def test_many_clusters_come_by_page_and_by_region(show):
     assert page.locator(".tile:visible").count() == 250
 
 
-def test_the_map_of_banking77_names_its_topics(show, shared_data, tmp_path):
+def test_the_map_of_banking77_gets_finer_as_one_zooms(show, shared_data, tmp_path):
     folder, model = shared_data / "minilm" / "banking77", tmp_path / "model.npz"
-    rows, texts = folder / "embeddings.npy", folder / "texts.txt"
-    snstream(
-        "topics",
-        rows,
-        "-k",
-        77,
-        "-o",
-        model,
-        "--texts",
-        texts,
-        "--report",
-        tmp_path / "report.html",
-    )
+    flags = "-k", 77, "-o", model, "--texts", folder / "texts.txt"
+    snstream("topics", folder / "embeddings.npy", *flags, "--report", tmp_path / "report.html")
     page = show()
-    labels = page.locator(".tile > *").all_text_contents()
-    assert len(set(page.locator(".tile b").all_text_contents())) == len(column(page, 1)) == 77
-    for topic in ("exchange rate", "top up", "refund", "pin", "identity", "stolen", "virtual"):
-        assert any(topic in label for label in labels), topic
-    page.click(".branch:has-text('top up')")
-    assert 1 < page.locator(".tile:visible").count() < 30
+    titles = column(page, 2)
+    assert len(set(titles)) == 77
+    for topic in ("exchange rate", "top up", "refund", "pin", "identity", "virtual"):
+        assert any(topic in title for title in titles), topic
+    page.wait_for_selector("#titles button")
+    broad = page.get_attribute("#atlas", "data-level")
+    page.focus("#canvas")
+    for key in ("+", "+", "ArrowLeft", "+"):
+        page.keyboard.press(key)
+    page.wait_for_selector(f"#atlas:not([data-level='{broad}'])")
+    assert int(page.get_attribute("#atlas", "data-level")) > int(broad)
+    page.keyboard.press("0")
+    page.wait_for_selector(f"#atlas[data-level='{broad}']")
+    page.fill("#search", "exchange rate")
+    page.keyboard.press("Enter")
+    title = page.text_content("#detail h2")
+    assert "exchange rate" in title
+    assert page.text_content("#titles .chosen") == page.text_content("#tree .chosen button") == title
+    page.fill("#search", "")
+    page.locator(".parts button").first.press("Enter")
+    part = page.text_content("#detail h2")
+    assert page.text_content("#tree .chosen > button:not(.toggle)") == part
+    page.locator(".above button").first.click()
+    assert part in page.text_content(".parts")
 
 
-def test_the_tree_opens_and_the_scatter_shows_texts_as_text(show, tmp_path):
-    pq.write_table(
-        table_of(X, text=[f"{text} {MARKUP}" for text in TEXTS]), tmp_path / "rows.parquet"
-    )
-    outputs = "-o", tmp_path / "model.npz", "--report", tmp_path / "report.html"
-    snstream("topics", tmp_path / "rows.parquet", *outputs)
+def test_names_values_and_texts_stay_text_on_the_map(show, tmp_path):
+    days = np.datetime64("2024-01-01") + np.arange(len(X))
+    sides = {"text": [f"{text} {MARKUP}" for text in TEXTS], MARKUP: [MARKUP] * len(X), "day": days}
+    pq.write_table(table_of(X, **sides, score=TRUTH + 0.5), rows := tmp_path / "rows.parquet")
+    snstream("topics", rows, "-o", model := tmp_path / "model.npz")
+    (names := tmp_path / "names.json").write_text(json.dumps({k: f"{k}{MARKUP}" for k in range(4)}))
+    by = "--by", MARKUP, "--by", "day", "--by", "score"
+    snstream("report", model, rows, "-o", tmp_path / "report.html", "--names", names, *by)
     page = show()
-    assert sorted(page.locator(".tile b").all_text_contents()) == TOPICS
+    name = " ".join(f"0{MARKUP}".split())
+    page.locator("#titles button").get_by_text(name, exact=True).click()
+    assert page.text_content("#detail h2") == name
+    assert page.text_content(".bars span") == MARKUP
+    assert page.locator(".periods rect").count() > 15
+    assert re.match(r"Mean \d\.5 \(all rows", page.text_content(".mean"))
+    assert (page.locator("img, i").count(), page.locator("script").count()) == (0, 2)
+
+
+def test_a_tree_without_a_map_has_tiles_and_sampled_rows(show):
+    folder = Path(__file__).parents[1] / "fixtures"
+    page = show(load(folder / "format_v3" / "topics.npz"), np.load(folder / "format_v1" / "rows.npy"))
+    assert page.locator(".tile:visible").count() == 3
+    assert "60 sampled rows" in page.text_content("#sampled")
     page.locator(".branch").first.click()
-    assert 0 < page.locator(".tile:visible").count() < 4
-    points = page.locator("#scatter circle")
-    places = np.array(
-        points.evaluate_all("all => all.map((p) => [p.cx, p.cy].map((v) => v.baseVal.value))")
-    )
-    nearest = np.linalg.norm(places[:, None] - places, axis=2).argsort()[:, 1]
-    assert np.mean(TRUTH[nearest] == TRUTH) > 0.99
-    points.nth(7).click(force=True)
-    assert TOPICS[TRUTH[7]] == page.text_content("#detail h2")
-    assert page.text_content("#tip p").startswith(f"The {TOPICS[TRUTH[7]]}, everywhere")
-    assert MARKUP[:50] in page.text_content("#tip p")
+    assert 0 < page.locator(".tile:visible").count() < 3
+    page.locator("#titles button").first.click()
+    assert page.text_content("#titles .chosen") == page.text_content("#detail h2")

@@ -4,26 +4,51 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from snstream.report import terms
+from snstream.report import terms, unspaced
+from snstream.report.ranking import ranked, varied
 from snstream.report.terms import TermCounts
-from snstream.report.titles import titled
-from snstream.report.words import terms_of
+from snstream.report.titles import offers_of, titles_of
+from snstream.report.words import PHRASE, shown, terms_of
 
 
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("The card’s PIN, 1234, card", ["card", "card pin", "pin"]),
+        ("The card’s PIN, 1234, card", ["card", "card's pin", "pin"]),
         ("My top-up didn't work", ["top", "top up", "not work", "work"]),
         ("Cafe\u0301 ＡＢＣ", ["café", "café abc", "abc"]),
         ("Новая карта", ["новая", "новая карта", "карта"]),
         ("हिन्दी भाषा", ["हिन्दी", "हिन्दी भाषा", "भाषा"]),
-        ("信用卡PIN", ["信用", "用卡", "pin"]),
+        ("ක්\u200dරිකට්", ["ක්\u200dරිකට්"]),
+        ("Bank\u00adkonto", ["bankkonto"]),
+        ("C++, C#, R, .NET, Node.js, AT&T", ["c++", "c#", "r", ".net", "node.js", "at&t"]),
+        ("Tell us, the US, in Go", ["tell", "US", "Go"]),
+        ("私の クレジットカード", ["私", "クレジットカード"]),
+        ("信用卡, PIN", ["信用卡", "pin"]),
+        ("ร้านอาหาร", ["ร้าน", "ร้านอาหาร", "อาหาร"]),
         (" ?! ", []),
     ],
 )
 def test_terms_of_a_text(text, expected):
-    assert sorted(terms_of(text)) == sorted(expected)
+    found = [shown(term) for term in terms_of(text) if not term.startswith(PHRASE)]
+    assert sorted(found) == sorted(expected)
+
+
+def test_phrases_stand_in_the_text_and_within_one_clause():
+    found = terms_of("How do I change my PIN? The card didn't arrive")
+    phrases = {shown(term) for term in found if term.startswith(PHRASE)}
+    assert phrases == {"change my pin", "card didn't arrive", "didn't arrive"}
+
+
+def test_without_the_segmenter_there_are_pairs_of_characters(monkeypatch):
+    monkeypatch.setattr(unspaced, "has_segmenter", lambda: False)
+    assert terms_of("信用卡のカード") == ["信用", "用卡", "卡の", "カード"]
+    assert TermCounts(1).merge(counted(1, [0], ["信用卡"])).shredded
+
+
+def distinctive(counts, n_terms):
+    found = dict(ranked(counts))
+    return [varied(found.get(cluster, []))[:n_terms] for cluster in range(counts.n_clusters)]
 
 
 def counted(n_clusters, labels, texts):
@@ -34,13 +59,13 @@ def counted(n_clusters, labels, texts):
 
 def test_common_words_of_other_languages_need_no_list():
     counts = counted(2, np.repeat([0, 1], 5), ["das ist, Fahrrad"] * 5 + ["das ist, Gemüse"] * 5)
-    assert counts.distinctive(5) == [["fahrrad"], ["gemüse"]]
+    assert distinctive(counts, 5) == [["fahrrad"], ["gemüse"]]
 
 
 def test_a_pair_replaces_only_a_word_that_it_mostly_holds():
     texts = ["exchange rate"] * 10 + ["refund"] * 8 + ["refund policy"] * 2
     counts = counted(2, np.repeat([0, 1], 10), texts)
-    assert counts.distinctive(5) == [["exchange rate"], ["refund", "policy"]]
+    assert distinctive(counts, 5) == [["exchange rate"], ["refund", "policy"]]
 
 
 LETTER = "automatic reply office closed during public holidays support team answers every ticket"
@@ -52,12 +77,12 @@ def test_copies_of_a_row_count_once_across_batches():
         texts = pa.array([LETTER] * 6 + ["card", "card", "stolen", "refund"])
         angles = np.append(np.zeros(6), batch + np.arange(4) / 10)
         counts.add(np.arange(10) // 9, texts, np.ones(10), angles)
-    assert counts.distinctive(2)[0] == ["card", "stolen"]
+    assert distinctive(counts, 2)[0] == ["card", "stolen"]
 
 
 def test_versions_of_one_text_leave_room_for_other_terms():
     texts = [f"{LETTER}, case{i}" for i in range(60)] + ["card", "stolen"] * 20 + ["refund"] * 100
-    found = counted(2, np.arange(200) // 100, texts).distinctive(5)[0]
+    found = distinctive(counted(2, np.arange(200) // 100, texts), 5)[0]
     assert {"card", "stolen"} < set(found)
 
 
@@ -69,7 +94,7 @@ def test_counts_stay_bounded_and_late_rows_weigh_in_full(monkeypatch):
         texts = [f"{words[k]}, rare{batch}x{i}" for i, k in enumerate(labels)]
         counts.merge(counted(2, labels, texts))
         assert max(len(counts._counts), len(counts._overall)) <= 600
-    assert counts.distinctive(2)[0] == ["late", "early"]
+    assert distinctive(counts, 2)[0] == ["late", "early"]
     assert counts._counts["rows"].to_pylist()[:2] == [7000, 3000]
 
 
@@ -79,7 +104,7 @@ def test_terms_do_not_depend_on_how_many_are_sorted_at_once(monkeypatch):
         rng = np.random.default_rng(0)
         labels = rng.choice([1, 2, 3, 7, 10], 1200)
         texts = [f"w{k + rng.zipf(1.3)} v{rng.zipf(1.3)}" for k in labels]
-        return counted(12, labels, texts).distinctive(5)
+        return distinctive(counted(12, labels, texts), 5)
 
     monkeypatch.setattr(terms, "KEPT_COUNTS", 300)
     assert found(50) == found(10**6)
@@ -87,10 +112,24 @@ def test_terms_do_not_depend_on_how_many_are_sorted_at_once(monkeypatch):
 
 
 def test_texts_without_terms():
-    assert counted(2, [0, 1], ["?", "the"]).distinctive(5) == [[], []]
+    assert distinctive(counted(2, [0, 1], ["?", "the"]), 5) == [[], []]
 
 
-def test_a_title_sets_a_cluster_apart_from_its_siblings():
-    terms = [["top up", "failed"], ["top up", "pending"], ["pending", "transfer"], ["fee"], []]
-    titles = [own[:1] for own in titled(terms, np.array([0, 0, 1, 1, 1]))]
-    assert titles == [["failed"], ["pending, top up"], ["pending, transfer"], ["fee"], []]
+def titled(*subjects):
+    texts = [text for own in subjects for text in own * 10]
+    labels = np.repeat(np.arange(len(subjects)), [10 * len(own) for own in subjects])
+    found = dict(ranked(counted(len(subjects), labels, texts)))
+    offers = [offers_of(found.get(index, [])) for index in range(len(subjects))]
+    return titles_of(offers, np.zeros(len(subjects), int), [""], "Topic")
+
+
+def test_a_title_is_a_phrase_of_the_texts_that_covers_most():
+    pin = ["how do I change my PIN", "change my PIN, today", "forgot it, change my PIN", "a PIN"]
+    rate = ["the exchange rate", "exchange rate, please", "a bad exchange rate", "my tank"]
+    assert titled(pin, rate, ["?"]) == ["change my pin", "exchange rate", "Topic 2"]
+
+
+def test_no_two_siblings_share_a_title():
+    titles = titled(["refund"], ["refund"], ["refund", "a late refund"], ["fee"] * 9)
+    assert len(set(titles)) == 4
+    assert all("refund" in title for title in titles[:3])

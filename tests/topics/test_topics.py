@@ -153,12 +153,35 @@ def test_all_levels_go_into_one_table(blurred, name, tmp_path):
 
 
 def test_levels_are_refused_where_they_cannot_go(blurred, tmp_path):
-    with pytest.raises(ValueError, match="levels needs out"):
+    with pytest.raises(ValueError, match="levels and map need out"):
         blurred.predict(BLURRED, levels=True)
     with pytest.raises(ValueError, match="labels alone; for levels"):
         blurred.predict(BLURRED, tmp_path / "labels.npy", levels=True)
     with pytest.raises(ValueError, match="has no levels"):
         SphericalNormalMixture(2).fit(BLURRED).predict(BLURRED, tmp_path / "a.csv", levels=True)
+
+
+def test_the_map_keeps_topics_apart_and_outlasts_a_file_and_an_update(model, tmp_path):
+    def places(model, rows):
+        model.predict(rows, tmp_path / "map.parquet", map=True)
+        columns = read_output(tmp_path / "map.parquet")
+        return np.column_stack([columns["x"], columns["y"]])
+
+    found = places(model, ROWS)
+    nearest = np.linalg.norm(found[:, None] - found, axis=2).argsort()[:, 1:11]
+    assert np.mean(TRUTH[nearest] == TRUTH[:, None]) > 0.99
+    assert len(np.unique(found, axis=0)) == len(ROWS)
+    model.save(tmp_path / "model.npz")
+    loaded = load(tmp_path / "model.npz").set_params(on_invalid="skip")
+    assert_array_equal(places(loaded.cut(2), ROWS[:9]), found[:9])
+    assert np.isnan(places(loaded, np.vstack([ROWS[:1], np.zeros(24)]))[1]).all()
+    new = np.eye(24)[0] + np.random.default_rng(0).normal(0, 0.1, (100, 24))
+    old = loaded._fitted.tree.places
+    assert loaded.update(new, grow=True).n_topics_ == 8
+    assert_array_equal(loaded._fitted.tree.places[: len(old)], old)
+    assert np.median(np.linalg.norm(places(loaded, new)[:, None] - found, axis=2).min(axis=1)) > 0.2
+    with pytest.raises(ValueError, match="has no map"):
+        places(SphericalNormalMixture(2).fit(ROWS), ROWS)
 
 
 def test_sparse_rows():

@@ -33,12 +33,16 @@ def first_piece(source: Source, name: str) -> pa.Array:
 
 def common_type(source: Source, name: str, *, nullable: bool = True) -> pa.DataType:
     """A type for the whole column, whose parts may differ. Where no other fits, it is text."""
-    kinds = {kind for part in source.parts for kind in _types_in(part, name)}
+    kinds = types_of(source, name)
     if not nullable and kinds != {pa.string()} and _has_gaps(source, name):
         return pa.string()
     if kinds and all(map(pa.types.is_integer, kinds)):
         return _integer_type(source, name, kinds)
     return kinds.pop() if len(kinds) == 1 else pa.string()
+
+
+def types_of(source: Source, name: str) -> set[pa.DataType]:
+    return {kind for part in source.parts for kind in _types_in(part, name)}
 
 
 def _has_gaps(source: Source, name: str) -> bool:

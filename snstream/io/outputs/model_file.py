@@ -138,8 +138,8 @@ def tree_parts(tree: Tree | None) -> tuple[Header, Arrays]:
     if tree is None:
         return {}, {}
     plain = {name: getattr(tree, name) for name in (*_TREE_FIELDS, *_LATER_TREE_FIELDS)}
-    ages = {} if tree.ages is None else {"tree_ages": tree.ages}
-    return {"tree": plain}, {"tree_parents": tree.parents, "tree_leaves": tree.leaves, **ages}
+    arrays = {name: getattr(tree, name) for name in ("parents", "leaves", "ages", "places")}
+    return {"tree": plain}, {f"tree_{k}": v for k, v in arrays.items() if v is not None}
 
 
 def tree_from(header: Header, arrays: Arrays, count: int) -> Tree | None:
@@ -158,6 +158,8 @@ def tree_from(header: Header, arrays: Arrays, count: int) -> Tree | None:
         raise ValueError("its tree of topics is broken")
     if "tree_ages" in arrays:
         later["ages"] = _checked(arrays, "tree_ages", (count,)).astype(np.int32)
+    if "tree_places" in arrays:
+        later["places"] = _checked(arrays, "tree_places", (count, 2)).astype(np.float32)
     arranged = parents.astype(np.int32), leaves.astype(np.int32)
     return Tree(*arranged, n_topics, n_fitted, tuple(cuts), float(concentration), **later)
 

@@ -1,4 +1,4 @@
-// The histogram of a cluster's angles, and the course of the fit.
+// The histogram of a cluster's angles, the course of the fit, and a cluster's rows by a column.
 
 function scale(low, high, from, to) {
   return (value) => from + (to - from) * (high === low ? 0.5 : (value - low) / (high - low));
@@ -76,4 +76,53 @@ function showFit({ history, mixture, converged }) {
     element("div", { className: "heading" }, element("h2", {}, "Convergence"), note(caption)),
     element("div", { className: "fit" }, curve, stageList(history)),
   );
+}
+
+// A breakdown by a column. `shared` holds its values and their rows in the whole data.
+
+const MOST_BARS = 8;
+const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
+const figure = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 }).format;
+
+function meanLine(own, shared) {
+  const given = own.filter(([mean]) => mean !== null);
+  const mean = sum(given.map(([each, rows]) => each * rows)) / sum(given.map(([, rows]) => rows));
+  const overall = shared.mean === null ? "" : ` (all rows: ${figure(shared.mean)})`;
+  return element("p", { className: "mean" }, given.length ? `Mean ${figure(mean)}${overall}` : "No finite mean");
+}
+
+function valueBars(rows, shared) {
+  const [total, overall] = [sum(rows), sum(shared.rows)];
+  const places = [...rows.keys()].filter((place) => rows[place]).sort((a, b) => rows[b] - rows[a]);
+  const bar = (place) => {
+    const title = `${counted(rows[place], "row")}; ${percent(shared.rows[place] / overall)} of all rows have it`;
+    const name = element("span", { dir: "auto" }, (shared.values[place] ?? "(none)") || "(empty)");
+    const item = element("li", { title }, name, note(percent(rows[place] / total)));
+    item.style.setProperty("--share", `${(100 * rows[place]) / total}%`);
+    return item;
+  };
+  const more = places.length > MOST_BARS ? [element("li", {}, note(`and ${places.length - MOST_BARS} more`))] : [];
+  return element("ul", { className: "bars" }, ...places.slice(0, MOST_BARS).map(bar), ...more);
+}
+
+function periodChart(rows, { values, kind, rows: overall }) {
+  const [own, all, undated] = [rows.slice(0, -1), overall.slice(0, -1), rows.at(-1)];
+  if (!sum(own)) return note("No row has a date");
+  const expected = all.map((count) => (count * sum(own)) / sum(all));
+  const x = scale(0, own.length, 2, 328);
+  const y = scale(0, Math.max(...own, ...expected), 62, 2);
+  const bars = own.flatMap((count, i) => {
+    const box = { class: "mark", x: x(i), y: y(count), width: 0.85 * (x(1) - x(0)), height: 62 - y(count) };
+    return count ? shape("rect", box, shape("title", {}, `${values[i]}: ${counted(count, "row")}`)) : [];
+  });
+  const chart = shape(
+    "svg",
+    { class: "periods", viewBox: "0 0 330 78", role: "img", "aria-label": `Rows by ${kind}` },
+    shape("line", { class: "grid", x1: 2, x2: 328, y1: 62, y2: 62 }),
+    ...bars,
+    shape("polyline", { class: "overall", points: expected.map((count, i) => `${x(i + 0.42)},${y(count)}`).join(" ") }),
+    label(2, 75, "start", values[0]),
+    label(328, 75, "end", values.at(-2)),
+  );
+  return element("div", {}, chart, note(`Rows by ${kind} (line: all rows)${undated ? `; ${whole(undated)} have no date` : ""}`));
 }

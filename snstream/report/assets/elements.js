@@ -20,3 +20,4 @@ function shape(tag, attributes, ...children) {
 }
 
 const note = (text) => element("p", { className: "note" }, text);
+const capital = (word) => word[0].toUpperCase() + word.slice(1);

@@ -53,7 +53,8 @@ class ClusterTable {
       "tr",
       { tabIndex: 0, onclick, onkeydown },
       number(cluster.id),
-      element("td", { dir: "auto" }, cluster.name),
+      element("td", { dir: "auto" }, cluster.title),
+      element("td", { dir: "auto", className: "note" }, cluster.others),
       element("td", { dir: "auto", className: "note" }, cluster.example),
       ...[whole(cluster.size), radians(cluster.spread), radians(cluster.gap)].map(number),
     );

@@ -70,7 +70,7 @@ def test_labels_come_back_and_nothing_else_is_left(tmp_path, suffix, n_rows):
 def test_tables_hold_ids_ranks_and_outliers(tmp_path, suffix):
     path, ids = tmp_path / f"out.{suffix}", [f'é, "{row}"' for row in range(25)]
     write_labels(Place.of(path), 0, 25, top=2, ids=ids, outlier_angle=1.0)
-    label, probability, angle, _ = labels_for(0, 25, 2)
+    label, probability, angle, *_ = labels_for(0, 25, 2)
     expected = {
         "label": label[:, 0],
         "probability": probability[:, 0],

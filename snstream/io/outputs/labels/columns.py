@@ -20,6 +20,8 @@ class Labels(NamedTuple):
     """float32 (n,), in radians to the first cluster's mean."""
     levels: np.ndarray
     """int32 (n, levels): the topic in each further cut."""
+    place: np.ndarray
+    """float32 (n, 2), on the map; or (n, 0)."""
 
     def columns(
         self, outlier_angle: float | None, levels: tuple[int, ...]
@@ -33,7 +35,17 @@ class Labels(NamedTuple):
             columns["outlier"] = self.angle > outlier_angle
         for index, level in enumerate(levels):
             columns[f"topic_{level}"] = self.levels[:, index]
-        return columns
+        return columns | dict(zip("xy", self.place.T, strict=False))
+
+
+class Extras(NamedTuple):
+    """What a user asks of a model of topics, beside the labels."""
+
+    levels: bool = False
+    map: bool = False
+
+
+NO_EXTRAS = Extras()
 
 
 class Wanted(NamedTuple):
@@ -42,12 +54,14 @@ class Wanted(NamedTuple):
     top: int = 1
     outliers: bool = False
     levels: tuple[int, ...] = ()
+    map: bool = False
 
     @property
     def types(self) -> dict[str, np.dtype]:
         """All columns but the row's number and id."""
         ranked = np.empty((0, self.top), "<i4"), np.empty((0, self.top), "<f4")
-        none = Labels(*ranked, np.empty(0, "<f4"), np.empty((0, len(self.levels)), "<i4"))
+        more = np.empty((0, len(self.levels)), "<i4"), np.empty((0, 2 * self.map), "<f4")
+        none = Labels(*ranked, np.empty(0, "<f4"), *more)
         columns = none.columns(0.0 if self.outliers else None, self.levels)
         return {name: array.dtype for name, array in columns.items()}
 

@@ -24,10 +24,11 @@ class Output:
     keep_rows: int = 0
     """The rows of the earlier output that the new ones follow."""
     levels: tuple[int, ...] = ()
+    map: bool = False
 
     @property
     def wanted(self) -> Wanted:
-        return Wanted(self.top, self.outlier_angle is not None, self.levels)
+        return Wanted(self.top, self.outlier_angle is not None, self.levels, self.map)
 
     def check(self, source: Source) -> bool:
         """Refuse it before any work, if it cannot be written. Is a finished one there?"""

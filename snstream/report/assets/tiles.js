@@ -1,4 +1,4 @@
-// The map. Where there are too many tiles to label, it names the regions and opens one at a time.
+// The tiles, for a model without a map. Where there are too many tiles to label, it names the regions and opens one at a time.
 
 const MOST_LABELLED = 200;
 const LINE_HEIGHT = 14.5;
@@ -11,18 +11,18 @@ function placed(node, box) {
 }
 
 class ClusterMap {
-  constructor({ clusters, regions, levels }, choose) {
-    byId("legend").textContent = levels
+  constructor({ clusters, regions, tree }, choose) {
+    byId("legend").textContent = tree
       ? `The regions are the ${counted(regions.length, "topic")} of a broader cut. Click a name to open one.`
       : "Like clusters share a region. Larger tiles hold more rows.";
-    this.headed = Boolean(levels);
+    this.headed = tree;
     this.clusters = clusters;
     this.crowded = clusters.length > MOST_LABELLED;
     this.root = byId("map");
     this.boxes = regions.map((region) => region.box);
     this.regions = regions.map((region, index) => this.makeRegion(region, index));
     this.tiles = clusters.map((cluster) => {
-      const title = `#${cluster.id} ${cluster.name} (${counted(cluster.size, "row")})`;
+      const title = `#${cluster.id} ${cluster.labels.join(", ")} (${counted(cluster.size, "row")})`;
       const tile = element("div", { className: "tile", title, onclick: () => choose(cluster) });
       this.regions[cluster.region].firstChild.prepend(placed(tile, cluster.box));
       return tile;

@@ -1,0 +1,63 @@
+"""From the tally of the finest clusters to every level of a model, each with its titles."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from snstream.report.names import Names
+from snstream.report.ranking import ranked, varied
+from snstream.report.tally import Tally, most_central
+from snstream.report.titles import Offers, offers_of, titles_of
+from snstream.workflows.model import Model
+
+
+class Level(NamedTuple):
+    owner: np.ndarray
+    """For each of the finest clusters, the one of this level in which it lies."""
+    parents: np.ndarray
+    """For each of its own, the one of the next broader level; 0 at the broadest."""
+    sizes: np.ndarray
+    titles: list[str]
+    terms: list[list[str]]
+    central: pa.Table
+
+    @property
+    def adding(self) -> sparse.csr_array:
+        """The matrix that adds up the rows of the finest clusters."""
+        each = np.ones(len(self.owner), np.int64), self.owner, np.arange(len(self.owner) + 1)
+        return sparse.csc_array(each, (len(self.sizes), len(self.owner))).tocsr()
+
+
+def counts_of(model: Model) -> list[int]:
+    """The number of clusters at each level. A plain mixture has one."""
+    return list(model.levels) if model.fitted.tree else [model.fitted.n_clusters]
+
+
+def finest_of(model: Model) -> Model:
+    return model.cut(model.levels[-1]) if model.fitted.tree else model
+
+
+def levels_from(model: Model, tally: Tally, n_examples: int, names: Names) -> Iterator[Level]:
+    """From the broadest."""
+    tree = finest_of(model).fitted.tree
+    sizes = tally.angle_counts.sum(axis=1)
+    central = most_central(tally.central, n_examples)
+    above, titles = np.zeros(len(sizes), np.int32), [""]
+    for count in counts_of(model):
+        owner = np.arange(count, dtype=np.int32) if tree is None else tree.broader(count)
+        parents = np.zeros(count, np.int32)
+        parents[owner] = above
+        terms: list[list[str]] = [[] for _ in range(count)]
+        offers: list[Offers] = [[] for _ in range(count)]
+        for cluster, own in ranked(tally.terms.summed(owner, count)):
+            terms[cluster], offers[cluster] = varied(own), offers_of(own)
+        titles = titles_of(offers, parents, titles, "Topic" if tree else "Cluster")
+        titles = [names.get((count, index), title) for index, title in enumerate(titles)]
+        clusters = pa.array(owner[central["cluster"].to_numpy()])
+        examples = central.set_column(central.column_names.index("cluster"), "cluster", clusters)
+        totals = np.bincount(owner, sizes, count).astype(np.int64)
+        yield Level(owner, parents, totals, titles, terms, most_central(examples, n_examples))
+        above = owner

@@ -1,0 +1,116 @@
+"""People's own names for topics, from a CSV or JSON file."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from snstream.errors import DataError
+from snstream.io.sources.text.decoding import open_text
+from snstream.io.storage.places import Place
+
+Names = dict[tuple[int, int], str]
+"""By level and topic."""
+
+_MOST_CHARACTERS = 1 << 28  # far more than the JSON of any report
+_TOPIC, _NAME, _LEVEL = ("topic", "cluster", "label", "id"), ("name", "title"), ("level",)
+"""The keys that are understood. The first that is there counts."""
+_SHAPE = "give each entry a topic and a name, and a level if it is not that of the labels"
+
+_Entry = tuple[str, Mapping[str, Any]]
+"""Where it stands, and its values by key."""
+
+
+def read_names(place: Place, levels: list[int], in_use: int) -> Names:
+    """An entry without a name keeps its title."""
+    if not place.exists() or place.fs.isdir(place.path):
+        raise DataError(f"there is no file of names at {place}")
+    with open_text(place) as file:
+        text = file.read(_MOST_CHARACTERS)
+        if file.read(1):
+            raise DataError(f"{place} is too large for a file of names")
+    names: Names = {}
+    is_json = text.lstrip()[:1] in ("[", "{")
+    for where, given in (_from_json if is_json else _from_csv)(text, place):
+        entry = {key.strip().lower(): value for key, value in given.items()}
+        if entry.keys().isdisjoint(_TOPIC) or entry.keys().isdisjoint(_NAME):
+            raise DataError(f"{where}: {_SHAPE}")
+        level = _first(entry, _LEVEL)
+        level = in_use if level in (None, "") else _whole(level, "level", where)
+        if level not in levels:
+            raise DataError(f"{where}: there is no level {level}, only {', '.join(map(str, levels))}")
+        if not 0 <= (topic := _whole(_first(entry, _TOPIC), "topic", where)) < level:
+            raise DataError(f"{where}: there is no topic {topic}, only 0 to {level - 1}")
+        name = _as_name(_first(entry, _NAME), where)
+        if name and names.setdefault((level, topic), name) != name:
+            raise DataError(f"{where}: topic {topic} is already named {names[level, topic]!r}")
+    if not names:
+        raise DataError(f"{place} holds no names: {_SHAPE}")
+    return names
+
+
+def _first(entry: Mapping[str, Any], keys: tuple[str, ...]) -> Any:
+    value = next((entry[key] for key in keys if key in entry), None)
+    return value.strip() if isinstance(value, str) else value
+
+
+def _whole(value: Any, what: str, where: str) -> int:
+    """Spreadsheets and pandas may write 12.0 for 12."""
+    if not (found := re.fullmatch(r"(-?\d{1,18})(?:[.,]0{1,2})?", str(value))):
+        raise DataError(f"{where}: the {what} must be a whole number, not {value!r}")
+    return int(found[1])
+
+
+def _as_name(value: Any, where: str) -> str:
+    if isinstance(value, list | dict):
+        raise DataError(f"{where}: the name must be text")
+    name = "" if value is None else " ".join(str(value).split())
+    return name.encode(errors="replace").decode()  # Arrow cannot hold half of a surrogate pair
+
+
+def _from_json(text: str, place: Place) -> Iterator[_Entry]:
+    """A list of entries, an object from topic to name, or a report's own JSON."""
+    try:
+        given = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{place} is not valid JSON: {error}") from None
+    if isinstance(given, dict) and isinstance(given.get("clusters"), list):
+        given = [*given["clusters"], *given.get("other_levels", ())]
+    elif isinstance(given, dict):
+        given = [{"topic": topic, "name": name} for topic, name in given.items()]
+    for index, entry in enumerate(given):
+        yield f"{place}, entry {index}", entry if isinstance(entry, dict) else {}
+
+
+def _from_csv(text: str, place: Place) -> Iterator[_Entry]:
+    """Lines above the header, such as a title, are passed over."""
+    for delimiter in ",;\t|":
+        lines = _lines(text, delimiter, place)
+        header = next((cells for _, cells in lines if _is_header(cells)), None)
+        for number, cells in lines if header else ():
+            assert header is not None
+            if any(cell.strip() for cell in cells[len(header) :]):
+                raise DataError(f"{place}, line {number} has too many cells: quote the name")
+            if any(cell.strip() for cell in cells) and not _is_header(cells):
+                yield f"{place}, line {number}", dict(zip(header, [*cells, *[""] * len(header)], strict=False))
+        if header:
+            return
+    raise DataError(f"{place} needs a header with the columns topic and name")
+
+
+def _lines(text: str, delimiter: str, place: Place) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any("\n" in cell for cell in cells) and text.count('"') % 2:
+                raise csv.Error("a quote is not closed")
+            yield reader.line_num, cells
+    except csv.Error as error:
+        raise DataError(f"{place}, line {reader.line_num}: {error}") from None
+
+
+def _is_header(cells: list[str]) -> bool:
+    keys = {cell.strip().lower() for cell in cells}
+    return not (keys.isdisjoint(_TOPIC) or keys.isdisjoint(_NAME))
