@@ -4,16 +4,14 @@ import json
 import multiprocessing
 import queue
 import shutil
-import warnings
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
 
 from benchmarks import common, harness
-from snstream import SphericalKMeans, SphericalNormalMixture, find_duplicates, split
+from snstream import SphericalNormalMixture, find_duplicates
 from snstream.curation.cells import find_cells
 
 
@@ -177,21 +175,5 @@ def balance(args):
         table.row(f"{count:,}", f"{largest:.3f}", *cosines, *times)
 
 
-def many_shards(args):
-    rows, count = common.speed_set(args.data), args.pick(10_000, 50)
-    model = SphericalKMeans(count, means_init=rows[:count], max_iter=1)
-    with warnings.catch_warnings(action="ignore"):  # some of those rows are copies
-        model.fit(rows[:count])
-    given = pa.table({"id": np.arange(len(rows)), "text": list(map(str, range(len(rows))))})
-    given = given.append_column("embedding", pa.FixedSizeListArray.from_arrays(rows.ravel(), 384))
-    with common.scratch_folder(args.scratch, 3 * rows.nbytes) as folder:
-        seconds, _ = common.timed(lambda: split(model, given, folder / "out"))
-        back = pq.read_table(folder / "out").sort_by("id")
-    same = back.drop_columns("label").cast(given.schema).equals(given)
-    same &= np.array_equal(back["label"].cast(pa.int32()), model.predict(rows))
-    table = harness.Table(f"`split` at K={count:,}", "rows", "seconds", "every row once")
-    table.row(f"{len(rows):,}", f"{seconds:.1f}", "yes" if same else "NO")
-
-
 if __name__ == "__main__":
-    harness.run_parts(__doc__, recall, against_peers, from_disk, balance, many_shards)
+    harness.run_parts(__doc__, recall, against_peers, from_disk, balance)

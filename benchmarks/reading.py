@@ -16,7 +16,9 @@ from snstream import TopicMixture, summarize
 
 def words_in(text):
     """The first five letters of each, stop words aside."""
-    return [word[:5] for word in re.findall(r"[a-z]+", text.lower()) if word not in ENGLISH_STOP_WORDS]
+    return [
+        word[:5] for word in re.findall(r"[a-z]+", text.lower()) if word not in ENGLISH_STOP_WORDS
+    ]
 
 
 def c_tf_idf(texts, labels):

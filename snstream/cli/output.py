@@ -1,7 +1,6 @@
 """Results on standard output: aligned text, or JSON."""
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 

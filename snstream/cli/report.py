@@ -6,7 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
 
@@ -109,7 +109,11 @@ class Report(NamedTuple):
         check_new(place, force, source)
 
     def make(
-        self, model: Model, source: Source, by: list[str] | None = None, name_file: Place | None = None
+        self,
+        model: Model,
+        source: Source,
+        by: list[str] | None = None,
+        name_file: Place | None = None,
     ) -> Summary:
         """Write the output, if there is one, and return the summary."""
         from snstream.io.storage.publishing import replacing
@@ -118,7 +122,9 @@ class Report(NamedTuple):
         from snstream.report.summary import summarize_clusters
 
         as_page = self.place is not None and not self.place.path.lower().endswith(".json")
-        names = name_file and read_names(name_file, counts_of(model), model.fitted.n_clusters)
+        names = None
+        if name_file is not None:
+            names = read_names(name_file, counts_of(model), model.fitted.n_clusters)
         options = self.text_column, self.text_file, self.n_examples, by, names
         summary = summarize_clusters(model, source, *options, own_process=True, for_page=as_page)
         if self.place is None:

@@ -17,7 +17,6 @@ from snstream.execution.assign import Pick, best_label
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
-from snstream.workflows.validation import flag
 from snstream.io.outputs.labels.columns import Extras
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.base import Source
@@ -33,6 +32,7 @@ from snstream.workflows.limits import check_options, differing
 from snstream.workflows.model import Model, save
 from snstream.workflows.settings import Settings, TopicSettings
 from snstream.workflows.update import Changes, update
+from snstream.workflows.validation import flag
 
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray

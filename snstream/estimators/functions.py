@@ -108,7 +108,7 @@ def summarize(
         - ``nearest``: the 5 closest other clusters, each with ``cluster`` and ``angle``.
         - ``angle_counts``: the histogram of the rows' angles, in bins that all clusters share.
         - ``title``: a short phrase of its texts that no sibling has; or else like "Topic 12".
-        - A column for each of `by`, with ``by_`` in front if its name is taken. For numbers it holds
+        - A column for each of `by`, with ``by_`` in front if its name is taken. Numbers give
           their mean. Otherwise it lists each ``value`` with its ``rows``: a period for dates, null
           for gaps, and "(other)" for all beyond the 256 commonest.
 

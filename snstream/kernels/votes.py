@@ -72,7 +72,9 @@ class TopicScorer:
             labels = np.where(labels[:, :1] < 0, np.int32(-1), own)
             shares = dense
         angles = np.broadcast_to(voters.angle[:, :1], labels.shape)
-        return Votes(Assignments(labels, shares, angles, np.full(len(labels), np.nan)), deciding, voters)
+        return Votes(
+            Assignments(labels, shares, angles, np.full(len(labels), np.nan)), deciding, voters
+        )
 
     def places(self, votes: Votes) -> np.ndarray:
         assert self.tree.places is not None

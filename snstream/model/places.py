@@ -4,12 +4,13 @@ import numpy as np
 
 from snstream.model.links import LINKED
 
-_SHARPNESS = 4.0
+_SHARPNESS = 6.0
 """A component weighs e^-this if its squared angle to the row is twice the nearest one's."""
-_REACH = 0.7
+_REACH = 0.5
 """The distance on the map from a row's own component at which another weighs a quarter."""
-_SCATTER = 0.06
-"""A standard deviation, which keeps a component's rows from lying on lines toward its neighbours."""
+_SCATTER = 0.006
+"""A standard deviation, which keeps rows from lying on the lines between components. From
+0.015 it mixed the rows of small classes."""
 
 
 def places_of_rows(
@@ -30,6 +31,6 @@ def places_of_rows(
 
 
 def extent_of(places: np.ndarray) -> tuple[np.ndarray, float]:
-    """The lowest corner and the side of a square that holds all rows."""
-    side = float(np.ptp(places, axis=0).max()) + 8 * _SCATTER
+    """The lowest corner and the side of a square that holds all rows, with a little margin."""
+    side = float(np.ptp(places, axis=0).max()) * 1.04 + 8 * _SCATTER
     return (places.min(axis=0) + places.max(axis=0) - side) / 2, side

@@ -6,7 +6,6 @@ or periods that get a column are found beforehand, from a reading of that one co
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
@@ -20,9 +19,8 @@ from scipy import sparse
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.execution.plan import part_edges
-from snstream.io.outputs.column_types import first_piece, is_number, plain, read_as, types_of
+from snstream.io.outputs.column_types import is_number
 from snstream.io.sources.base import Source
-from snstream.io.sources.text.spill import SpilledSource
 from snstream.report.side_values import kind_of, read_values
 from snstream.report.texts import Column, check_column
 
@@ -122,8 +120,10 @@ def _listed(
 
 
 def columns_asked(source: Source, by: Any) -> list[str]:
-    names = [] if by is None else [by] if isinstance(by, str) else by
-    if not isinstance(names, Iterable) or not all(isinstance(n, str) for n in (names := list(names))):
+    if by is None:
+        return []
+    names = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    if not all(isinstance(name, str) for name in names):
         raise ValueError(f"by must be the name of a column, or a list of names, not {by!r}")
     for name in names:
         check_column(source, name, "It holds only vectors")
@@ -144,7 +144,9 @@ def breakdown_by(executor: Executor, name: str) -> Breakdown:
         if not len(ends) or (ends[1] - ends[0]).astype(int) < _MOST_PERIODS:
             break
     if len(ends) and (ends[1] - ends[0]).astype(int) > _MOST_YEARS:
-        raise DataError(f"column {name!r} of {executor.source.name} spans the years {ends[0]} to {ends[1]}")
+        raise DataError(
+            f"column {name!r} of {executor.source.name} spans the years {ends[0]} to {ends[1]}"
+        )
     return _Periods(name, column, np.arange(ends[0], ends[1] + 1) if len(ends) else ends)
 
 
@@ -153,7 +155,11 @@ def _values_from(source: Source, name: str, kind: pa.DataType, start: int) -> It
 
 
 def _surveyed(
-    executor: Executor, name: str, kind: pa.DataType, of: Callable[[pa.Array], T], join: Callable[[T, T], T]
+    executor: Executor,
+    name: str,
+    kind: pa.DataType,
+    of: Callable[[pa.Array], T],
+    join: Callable[[T, T], T],
 ) -> T:
     """The threads or workers read that column alone."""
     parts = [range(*ends) for ends in pairwise(part_edges(executor.spans).tolist())]
@@ -162,7 +168,12 @@ def _surveyed(
 
 
 def _survey(
-    source: Source, name: str, kind: pa.DataType, of: Callable[[pa.Array], T], join: Callable[[T, T], T], rows: range
+    source: Source,
+    name: str,
+    kind: pa.DataType,
+    of: Callable[[pa.Array], T],
+    join: Callable[[T, T], T],
+    rows: range,
 ) -> T:
     return reduce(join, map(of, read_values(source, name, kind, rows)), of(pa.array([], kind)))
 
@@ -174,7 +185,9 @@ def _value_counts(values: pa.Array) -> pa.Table:
 def _with_commonest(earlier: pa.Table, later: pa.Table) -> pa.Table:
     """The summary of Misra and Gries: what the first that is dropped has, all others lose."""
     both = pa.concat_tables([earlier, later]).group_by("values", use_threads=False)
-    summed = both.aggregate([("counts", "sum")]).sort_by([("counts_sum", "descending"), ("values", "ascending")])
+    summed = both.aggregate([("counts", "sum")]).sort_by(
+        [("counts_sum", "descending"), ("values", "ascending")]
+    )
     counts = summed["counts_sum"].to_numpy()
     lost = counts[_WATCHED] if len(counts) > _WATCHED else 0
     return pa.table({"values": summed["values"][:_WATCHED], "counts": counts[:_WATCHED] - lost})

@@ -28,7 +28,7 @@ class Grid(NamedTuple):
         """From 0 to 1 along each side."""
         return np.clip((places - self.corner) / self.side, 0, 1 - 1e-6)
 
-    def count(self, places: np.ndarray, labels: np.ndarray, draws: np.ndarray) -> Shading:
+    def shading(self, places: np.ndarray, labels: np.ndarray, draws: np.ndarray) -> Shading:
         x, y = (self.shares(places) * self.n_cells).astype(np.int64).T
         order = np.argsort(-draws, kind="stable")
         _, firsts, counts = np.unique((y * self.n_cells + x)[order], True, return_counts=True)
@@ -53,5 +53,7 @@ class Shading(NamedTuple):
         shades = np.ceil(255 * np.minimum(np.log1p(counts) / np.log1p(full), 1)).astype(np.uint8)
         labels = self.shown.toarray()[counts > 0].astype("<u4")
         encoded = {"shades": shades, "labels": labels}
-        texts = {name: base64.b64encode(array.tobytes()).decode() for name, array in encoded.items()}
+        texts = {
+            name: base64.b64encode(array.tobytes()).decode() for name, array in encoded.items()
+        }
         return {"side": len(counts), **texts}

@@ -10,6 +10,7 @@ from scipy import sparse
 from snstream.report.names import Names
 from snstream.report.ranking import ranked, varied
 from snstream.report.tally import Tally, most_central
+from snstream.report.terms import first_of_each
 from snstream.report.titles import Offers, offers_of, titles_of
 from snstream.workflows.model import Model
 
@@ -45,6 +46,8 @@ def levels_from(model: Model, tally: Tally, n_examples: int, names: Names) -> It
     tree = finest_of(model).fitted.tree
     sizes = tally.angle_counts.sum(axis=1)
     central = most_central(tally.central, n_examples)
+    finest = central["cluster"].to_numpy()
+    ranks = np.arange(len(finest)) - np.searchsorted(finest, finest)
     above, titles = np.zeros(len(sizes), np.int32), [""]
     for count in counts_of(model):
         owner = np.arange(count, dtype=np.int32) if tree is None else tree.broader(count)
@@ -56,8 +59,14 @@ def levels_from(model: Model, tally: Tally, n_examples: int, names: Names) -> It
             terms[cluster], offers[cluster] = varied(own), offers_of(own)
         titles = titles_of(offers, parents, titles, "Topic" if tree else "Cluster")
         titles = [names.get((count, index), title) for index, title in enumerate(titles)]
-        clusters = pa.array(owner[central["cluster"].to_numpy()])
+        clusters = pa.array(owner[finest])
         examples = central.set_column(central.column_names.index("cluster"), "cluster", clusters)
+        if count == model.fitted.n_clusters:
+            examples = most_central(examples, n_examples)
+        else:  # The best of its largest parts tell more of a broad topic than its tightest rows do.
+            examples = examples.take(
+                first_of_each(owner[finest], [-sizes[finest], ranks], n_examples)
+            )
         totals = np.bincount(owner, sizes, count).astype(np.int64)
-        yield Level(owner, parents, totals, titles, terms, most_central(examples, n_examples))
+        yield Level(owner, parents, totals, titles, terms, examples)
         above = owner

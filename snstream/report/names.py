@@ -40,7 +40,9 @@ def read_names(place: Place, levels: list[int], in_use: int) -> Names:
         level = _first(entry, _LEVEL)
         level = in_use if level in (None, "") else _whole(level, "level", where)
         if level not in levels:
-            raise DataError(f"{where}: there is no level {level}, only {', '.join(map(str, levels))}")
+            raise DataError(
+                f"{where}: there is no level {level}, only {', '.join(map(str, levels))}"
+            )
         if not 0 <= (topic := _whole(_first(entry, _TOPIC), "topic", where)) < level:
             raise DataError(f"{where}: there is no topic {topic}, only 0 to {level - 1}")
         name = _as_name(_first(entry, _NAME), where)
@@ -94,7 +96,10 @@ def _from_csv(text: str, place: Place) -> Iterator[_Entry]:
             if any(cell.strip() for cell in cells[len(header) :]):
                 raise DataError(f"{place}, line {number} has too many cells: quote the name")
             if any(cell.strip() for cell in cells) and not _is_header(cells):
-                yield f"{place}, line {number}", dict(zip(header, [*cells, *[""] * len(header)], strict=False))
+                yield (
+                    f"{place}, line {number}",
+                    dict(zip(header, [*cells, *[""] * len(header)], strict=False)),
+                )
         if header:
             return
     raise DataError(f"{place} needs a header with the columns topic and name")

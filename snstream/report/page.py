@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import html
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.resources import files
 from string import Template
 from typing import Any
@@ -23,9 +23,7 @@ _LEAST_EXAMPLE_BYTES = 80  # a line
 _OTHER_TERMS = 5  # for a topic of another level, of which there may be tens of thousands
 
 
-def page_pieces(
-    model: Model, summary: Summary, title: str
-) -> Iterator[str]:
+def page_pieces(model: Model, summary: Summary, title: str) -> Iterator[str]:
     style = _asset("report.css")
     script = "\n".join(['"use strict";', *(_asset(f"{name}.js") for name in _SCRIPTS.split())])
     values = {
@@ -73,7 +71,8 @@ def _page_data(model: Model, summary: Summary) -> Iterator[str]:
     tiling = None
     if sampled is not None and sampled.grid is not None:
         finest = finest_of(model).fitted.tree
-        assert finest is not None and finest.places is not None
+        assert finest is not None
+        assert finest.places is not None
         places = sampled.on_the_map()
         marks = sampled.grid.shares(finest.places), finest.topic_of
     else:
@@ -86,7 +85,7 @@ def _page_data(model: Model, summary: Summary) -> Iterator[str]:
         marks = places, labels
     n_shown = len(in_use.central) + sum(counts) - len(table)
     length = max(_EXAMPLE_BYTES // n_shown, _LEAST_EXAMPLE_BYTES)
-    lists = {
+    lists: dict[str, Iterable[Any]] = {
         "points": sampled.points(places) if sampled else (),
         "topics": (
             topic
@@ -100,7 +99,9 @@ def _page_data(model: Model, summary: Summary) -> Iterator[str]:
 
 def _regions(tiling: Tiling, level: Level) -> list[dict[str, Any]]:
     """Each is named after its three largest clusters."""
-    regions: list[dict[str, Any]] = [{"box": box, "terms": []} for box in tiling.regions.round(4).tolist()]
+    regions: list[dict[str, Any]] = [
+        {"box": box, "terms": []} for box in tiling.regions.round(4).tolist()
+    ]
     for cluster in np.argsort(-level.sizes, kind="stable").tolist():
         names = regions[tiling.region_of[cluster]]["terms"]
         if level.terms[cluster] and len(names) < 3:
@@ -123,7 +124,9 @@ def _middles(places: np.ndarray, finest: np.ndarray, level: Level) -> np.ndarray
 def _topics(level: Level, middles: np.ndarray, in_use: bool, length: int) -> Iterator[list[Any]]:
     """The parent, size, title, terms, an example and the place of each."""
     clusters, firsts = np.unique(level.central["cluster"], return_index=True)
-    texts = dict(zip(clusters.tolist(), level.central["text"].take(firsts).to_pylist(), strict=True))
+    texts = dict(
+        zip(clusters.tolist(), level.central["text"].take(firsts).to_pylist(), strict=True)
+    )
     columns = level.parents.tolist(), level.sizes.tolist(), level.titles, level.terms
     for topic, (parent, size, title, terms) in enumerate(zip(*columns, strict=True)):
         example = None if in_use else _clipped(texts.get(topic), length)
@@ -136,7 +139,12 @@ def _details(
 ) -> dict[str, Any]:
     # Ids go as text, since JavaScript rounds whole numbers above 2^53.
     examples = [
-        [e["row"], None if e["id"] is None else str(e["id"]), _short(e["angle"]), _clipped(e["text"], length)]
+        [
+            e["row"],
+            None if e["id"] is None else str(e["id"]),
+            _short(e["angle"]),
+            _clipped(e["text"], length),
+        ]
         for e in cluster["examples"]
     ]
     details = {

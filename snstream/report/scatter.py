@@ -12,9 +12,9 @@ from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.io.sources.base import Source
 from snstream.report.density import Grid
-from snstream.topics.mapping import SIDE, laid_out
 from snstream.search.sampling import stratified
 from snstream.topics.graph import find_neighbours, graph_of
+from snstream.topics.mapping import SIDE, laid_out
 from snstream.topics.smoothing import principal
 
 # Safe guesses: what a browser draws at once, what the vectors may take, and a line of text.
@@ -62,5 +62,3 @@ class SampledRows:
 def _caption(row: dict[str, Any]) -> str:
     text = row["text"] or (f"row {row['row']}" if row["id"] is None else str(row["id"]))
     return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…"
-
-

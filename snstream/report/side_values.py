@@ -11,6 +11,8 @@ from snstream.io.outputs.column_types import as_text, first_piece, is_number, pl
 from snstream.io.sources.base import Source
 from snstream.io.sources.text.spill import SpilledSource
 
+_IN_TEXT = [pa.float64(), pa.date32()]
+_IN_TEXT += [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC")]
 _GAPS = pa.array(["", "NA", "N/A", "NaN", "NaT", "null", "NULL", "None"])
 """What text files have for a missing number or date."""
 
@@ -21,7 +23,7 @@ def kind_of(source: Source, name: str) -> pa.DataType:
     if all(isinstance(part, SpilledSource) for part in source.parts) and pa.string() in kinds:
         # A text file has no types, so its first values decide.
         first = first_piece(source, name).cast(pa.string())
-        for kind in (pa.float64(), pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        for kind in _IN_TEXT:
             with suppress(pa.ArrowInvalid):
                 if _cast(first, kind).null_count < len(first):
                     return kind
@@ -29,7 +31,9 @@ def kind_of(source: Source, name: str) -> pa.DataType:
         return pa.float64()
     if kinds and all(pa.types.is_date(kind) for kind in kinds):
         return pa.date32()
-    if len({getattr(kind, "tz", 0) for kind in kinds}) == 1 and pa.types.is_timestamp(kind := kinds.pop()):
+    if len({getattr(kind, "tz", 0) for kind in kinds}) == 1 and pa.types.is_timestamp(
+        kind := kinds.pop()
+    ):
         return pa.timestamp(kind.unit if not kinds else "us", kind.tz)
     return pa.string()
 

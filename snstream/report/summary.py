@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from snstream.errors import DataError, warn
 from snstream.execution.executor import Executor
@@ -19,11 +18,11 @@ from snstream.io.sources.base import Source
 from snstream.model.geometry import angle_between
 from snstream.report import unspaced
 from snstream.report.breakdowns import Breakdown, breakdown_by, columns_asked
+from snstream.report.budget import check_fits, summary_bytes, tally_bytes
 from snstream.report.density import Grid, Shading
 from snstream.report.levels import Level, counts_of, finest_of, levels_from
 from snstream.report.names import Names
 from snstream.report.plain import finite
-from snstream.report.budget import check_fits, summary_bytes, tally_bytes
 from snstream.report.scatter import SampledRows
 from snstream.report.tally import EDGES, Segment, Summarize, Tally, is_filled, most_central
 from snstream.report.texts import ids_of, texts_of
@@ -65,7 +64,9 @@ def summarize_clusters(
     executor = model.settings.executor(source)
     texts = texts_of(source, text_column, texts)
     finest = finest_of(model)
-    footprint = tally_bytes(finest, source.n_rows, n_examples, texts.pieces_from is not None, len(columns))
+    footprint = tally_bytes(
+        finest, source.n_rows, n_examples, texts.pieces_from is not None, len(columns)
+    )
     needed = summary_bytes(finest, footprint)
     check_fits(model, needed, own_process)
     weights = finest.fitted.by_cluster(model.fitted.estimate.counts)

@@ -18,9 +18,9 @@ from snstream.execution.assign import assign_piece
 from snstream.execution.draw import Draw, Drawn
 from snstream.execution.job import Job, Piece
 from snstream.kernels.votes import Labeller, TopicScorer
+from snstream.model.angles import ANGLE_EDGES
 from snstream.report.breakdowns import Breakdown
 from snstream.report.density import Grid, Shading
-from snstream.model.angles import ANGLE_EDGES
 from snstream.report.terms import TermCounts, first_of_each, joined, reading_chances
 from snstream.report.texts import Column
 
@@ -65,9 +65,9 @@ class Summarize(Job[Tally]):
     shares: np.ndarray
     """Each cluster's share of the rows that the model was fitted to."""
     draw: Draw | None
-    footprint: int
     by: list[Breakdown]
     grid: Grid | None
+    footprint: int
 
     def begin(self) -> Segment:
         return Segment()
@@ -113,7 +113,12 @@ class Summarize(Job[Tally]):
         )
 
     def _tally(
-        self, first: int, labels: np.ndarray, angles: np.ndarray, draws: np.ndarray, places: np.ndarray
+        self,
+        first: int,
+        labels: np.ndarray,
+        angles: np.ndarray,
+        draws: np.ndarray,
+        places: np.ndarray,
     ) -> Tally:
         count, valid = self.scorer.n_labels, labels >= 0
         numbers = first + np.arange(len(labels))
@@ -138,8 +143,11 @@ class Summarize(Job[Tally]):
             self._terms(labels, angles, texts, draws),
             sampled,
             [],
-            [each.tally(labels[valid], own, count) for each, own in zip(self.by, values, strict=True)],
-            self.grid and self.grid.count(places[valid], labels[valid], draws[valid]),
+            [
+                each.tally(labels[valid], own, count)
+                for each, own in zip(self.by, values, strict=True)
+            ],
+            self.grid and self.grid.shading(places[valid], labels[valid], draws[valid]),
         )
 
     def _terms(

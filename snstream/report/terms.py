@@ -101,7 +101,7 @@ class TermCounts:
         """The counts of broader clusters, each of which is the `owner` of some of these."""
         self._prune()
         broader = TermCounts(n_clusters)
-        broader.rows = np.bincount(owner, self.rows, n_clusters)
+        broader.rows = np.bincount(owner, self.rows, n_clusters).astype(float)
         clusters = owner[self._counts["cluster"].to_numpy()].astype(np.int32)
         broader._counts = self._counts.set_column(0, "cluster", pa.array(clusters))
         broader._overall = self._overall
@@ -206,5 +206,3 @@ def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.ones(len(keys), bool)
     np.not_equal(keys[order[1:]], keys[order[:-1]], out=starts[1:])
     return order, np.flatnonzero(starts)
-
-

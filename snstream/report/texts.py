@@ -102,14 +102,18 @@ def texts_of(source: Source, text_column: str | None, texts: Any) -> Column:
 def text_column_of(source: Source, name: str | None) -> str | None:
     if name is None:
         return _evident_column(source)
-    check_column(source, name, "It holds only vectors, so give the texts apart, with texts (--texts)")
+    check_column(
+        source, name, "It holds only vectors, so give the texts apart, with texts (--texts)"
+    )
     return name
 
 
 def check_column(source: Source, name: str, if_none: str) -> None:
     if name not in source.side_columns:
         others = f"Beside the vectors it has {listed(source.side_columns)}"
-        raise DataError(f"{source.name} has no column {name!r}. {others if source.side_columns else if_none}")
+        raise DataError(
+            f"{source.name} has no column {name!r}. {others if source.side_columns else if_none}"
+        )
 
 
 def _evident_column(source: Source) -> str | None:

@@ -25,7 +25,7 @@ def has_segmenter() -> bool:
 
 
 def words_of(run: str) -> list[str]:
-    """In order. Without the segmenter they overlap, and a full stop keeps them from being paired."""
+    """In order. Without the segmenter they overlap, and full stops keep them from pairing."""
     words = []
     for index, part in enumerate(_KATAKANA.split(run)):
         if index % 2:

@@ -23,8 +23,9 @@ get gets getting go goes going gone got had has have having he her here hers him
 i'm i've if in into is it its just know let like many may me might more most much must my myself
 now of on one only onto or other our ours please shall she should so some someone something
 somewhere still such than that the their theirs them then there these they they're think this those
-through to too tried try trying until us very via want was we we're we've were what when where
-whether which while who whom whose why will with without would yet you you're you've your yours
+through to too tried try trying until us used using very via want was we we're we've were what
+when where whether which while who whom whose why will with without would yet you you're you've your
+yours
 """
 _STOP_WORDS = frozenset(_ENGLISH.split())
 _NEGATIONS = frozenset(["no", "not", "cannot"])
@@ -61,8 +62,8 @@ def terms_of(text: str) -> list[str]:
 
 
 def shown(term: str) -> str:
-    """As it stands in a text. Terms have spaces between all words, whatever their script."""
-    return _NEEDLESS_SPACE.sub("", term.strip())
+    """As it stands in a text, in lower case. Terms have spaces between words of any script."""
+    return _NEEDLESS_SPACE.sub("", term.strip().lower())
 
 
 def is_literal(term: str) -> bool:
@@ -70,9 +71,14 @@ def is_literal(term: str) -> bool:
     return not term.startswith("not ")
 
 
+def ends_in_particle(term: str) -> bool:
+    """Of a pair."""
+    return term.partition(" ")[2] in _PARTICLES
+
+
 @lru_cache(maxsize=1 << 16)  # some MB
 def stems_of(term: str) -> frozenset[str]:
-    words = (word.removesuffix("'s") for word in term.split())
+    words = (word.removesuffix("'s") for word in term.replace(",", "").split())
     return frozenset(_ENDING.sub("", word) for word in words if _is_word(word))
 
 
@@ -83,8 +89,9 @@ def _tokens(text: str) -> list[str]:
         text = unspaced.RUN.sub(lambda run: f" {' '.join(unspaced.words_of(run[0]))} ", text)
     if text.isupper() or not _ABBREVIATION.search(text):
         return _token_pattern().findall(text.lower())
-    tokens = _token_pattern().findall(text)
-    return [token if _ABBREVIATION.fullmatch(token) else token.lower() for token in tokens]
+    names = {found.span() for found in _ABBREVIATION.finditer(text)}
+    tokens = _token_pattern().finditer(text)
+    return [found[0] if found.span() in names else found[0].lower() for found in tokens]
 
 
 @lru_cache(maxsize=1 << 16)
@@ -102,7 +109,9 @@ def _phrases(tokens: list[str], content: list[int]) -> list[str]:
     for index, first in enumerate(content):
         for last in content[index + 1 : index + 3]:
             own = tokens[first : last + 1]
-            if len(own) > _PHRASE_TOKENS or not all(token[-1].isalnum() or token[1:] for token in own):
+            if len(own) > _PHRASE_TOKENS or not all(
+                token[-1].isalnum() or token[1:] for token in own
+            ):
                 break
             dangles = own[0] in _PARTICLES or own[-1] in _NEGATIONS or own[-1].endswith("n't")
             negated = own[0] in ("not", "cannot") or own[0].endswith("n't")
@@ -121,5 +130,3 @@ def _token_pattern() -> re.Pattern[str]:
     # Names such as C++, C#, AT&T, Node.js and .NET keep their signs.
     ending = r"(?:['&·]\w+)?(?:\+\+|#(?!\w)|\.(?:js|net)\b)?"
     return re.compile(rf"{word}{ending}|(?<!\S)\.net\b|[^\w\s-]", re.IGNORECASE)
-
-

@@ -13,7 +13,7 @@ from snstream.model.links import LINKED, Links
 from snstream.model.mstep import Estimate
 from snstream.model.tree import Tree
 from snstream.search.partition import Partition
-from snstream.topics.broad import Crown, clustered, crown_of, none_empty, none_small
+from snstream.topics.broad import Crown, clustered, crown_of, none_small
 from snstream.topics.choosing import choose_number
 from snstream.topics.graph import links_between, spread
 from snstream.topics.levels import FINEST, USUAL, levels_of, supported
@@ -29,7 +29,7 @@ _COHESIVE = 0.5
 _GROWING = (40_000, 200_000)
 """Between these numbers of rows, the default cut goes from the broad topics to the usual fine ones.
 It starts where a sample of the rows would have put it."""
-_SHARPNESS = 5.0
+_SHARPNESS = 4.0
 """The votes' concentration times the mean loss. It best foretold the topics of true neighbours."""
 
 
@@ -98,9 +98,9 @@ def tree_from_links(
         count = count or _default_cut(chosen, n_fine, n_rows)
         n_broad = count if count <= MOST_TOPICS_IN_CELLS else min(chosen, MOST_TOPICS_IN_CELLS)
     topic_of = clustered(rows.points, options.variant, n_broad, rng)[np.argsort(order)]
-    fine_of = Tree.from_merges(free.pairs, n_fine).topic_of
-    topic_of = none_empty(_around_cohesive(topic_of, fine_of, web), n_broad)
-    if not options.n_components or count > n_broad:
+    if options.n_components != n_broad:  # these very topics were not asked for, so they may yield
+        fine_of = Tree.from_merges(free.pairs, n_fine).topic_of
+        topic_of = np.unique(_around_cohesive(topic_of, fine_of, web), return_inverse=True)[1]
         topic_of = none_small(topic_of, as_rows(web.points, resources), web.sizes, least)
         count = count if count > n_broad else int(topic_of.max()) + 1
     topics = Partition(rows.points, topic_of[order], topic_of.max() + 1)

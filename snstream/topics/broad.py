@@ -35,10 +35,10 @@ def clustered(points: Sample, variant: Variant, count: int, rng: np.random.Gener
     budget = Budget(len(points), len(points), _SEARCH_PASSES, anneals=count < ROUTED_FROM)
     n_tries = max(min(20 // count, 4), 1)  # few means make few moves, so they mend less
     tries = (search(points, variant, count, budget, rng) for _ in range(n_tries))
-    return none_empty(points.labels(reduce(better_of, tries).parameters, None), count)
+    return _none_empty(points.labels(reduce(better_of, tries).parameters, None), count)
 
 
-def none_empty(topics: np.ndarray, count: int) -> np.ndarray:
+def _none_empty(topics: np.ndarray, count: int) -> np.ndarray:
     """In place. An empty topic gets a point from the largest."""
     for empty in np.setdiff1d(np.arange(count), topics):
         topics[np.argmax(topics == np.bincount(topics).argmax())] = empty

@@ -17,9 +17,9 @@ from snstream.search.partition import Partition
 from snstream.topics.components import ROWS_PER_COMPONENT, components_of
 from snstream.topics.mapping import with_islands
 
-_JOINED_WITHIN = 1.2
+_JOINED_WITHIN = 1.3
 """Of the old topics' spacing. The few rows behind a new mean put it farther out than a topic's
-centre: at 0.8 a new subject got two topics, and at 1.4 some had to share one."""
+centre: at 0.8 a new subject got two topics, and from 1.4 some had to share one."""
 _MOST_PARTS = 2
 """A new topic gets up to this many times the components of an average old one."""
 

@@ -16,6 +16,7 @@ _STEPS = (1.3, 1.35, 1.4, 1.6, 4.0)
 """From each level to the next broader one. Most classes lie near the finest, and a class is whole
 over a short range of cuts only."""
 _APART = 1.2  # levels that are closer than this would say the same
+_WIDEST_STEP = 10  # from the broad topics; a safe guess at the parts that a reader takes in
 
 
 def supported(merges: Merges, graph: sparse.csr_array, most_lost: float) -> int:
@@ -41,5 +42,7 @@ def levels_of(
         own = max(int(np.abs(np.log(rungs / n_topics)).argmin()), 1)
         rungs *= (n_topics / rungs[own]) ** np.minimum(np.arange(len(rungs)) / own, 1)
     fine = [round(rung) for rung in rungs.tolist() if rung >= _APART * n_broad]
+    if fine and fine[-1] > _WIDEST_STEP * n_broad:
+        fine.append(round(np.sqrt(fine[-1] * n_broad)))
     wanted = dict.fromkeys([n_topics, n_broad, *fine, *broader])
     return tuple(sorted(list(wanted)[:MOST_LEVELS]))

@@ -9,8 +9,8 @@ from snstream.kernels.standalone.forces import relax
 SIDE = 20.0
 """Of the square in which the points start. The forces reach about 1."""
 _ROUNDS = 300  # between UMAP's 500 for small sets and its 200 for large ones
-_EVENING = 0.5
-"""The power of a link's strength that it pulls with. Unevenly held islands shrink to lines."""
+_CONTRAST = 1.5
+"""The power of a link's strength that it pulls with. Below 1, neighbouring classes ran together."""
 _SPOTS, _ISLAND_WITHIN, _ISLAND_SPREAD = 32, 0.7, 0.03  # guesses, which shape only the picture
 
 
@@ -26,7 +26,7 @@ def laid_out(graph: sparse.csr_array, start: np.ndarray) -> np.ndarray:
 def places_of_components(graph: sparse.csr_array, points: np.ndarray) -> np.ndarray:
     """They start along the points' first two axes. Each one's strongest link weighs 1."""
     strongest = graph.max(axis=1).toarray().ravel()
-    own = (sparse.diags_array(1 / np.maximum(strongest, 1e-30)) @ graph).power(_EVENING)
+    own = (sparse.diags_array(1 / np.maximum(strongest, 1e-30)) @ graph).power(_CONTRAST)
     either = (own + own.T - own * own.T).tocsr()
     axes = np.pad(points[:, :2], [(0, 0), (0, max(2 - points.shape[1], 0))])
     start = SIDE * (axes - axes.min(axis=0)) / np.maximum(np.ptp(axes, axis=0), 1e-9)

@@ -89,9 +89,7 @@ def label_to(
 ) -> Labelled:
     """Stream the labels to `place`, after `keep_rows` of its own."""
     angle = None if outliers is None else outlier_angle(model, outliers)
-    output = Output(
-        place, checked_top(model, top), angle, keep_rows, *model.columns_for(extras)
-    )
+    output = Output(place, checked_top(model, top), angle, keep_rows, *model.columns_for(extras))
     output.check(executor.source)
     scorer, recall = scorer_for(model, executor)
     with LabelWriter(output, resume) as writer:

@@ -101,9 +101,7 @@ class Model:
     def columns_for(self, extras: Extras) -> tuple[tuple[int, ...], bool]:
         """The levels that get a column, and whether the map's two do."""
         if extras.map and (self.fitted.tree is None or self.fitted.tree.places is None):
-            raise ValueError(
-                f"{self.title} has no map: `snstream topics` fits such models, from format version 4"
-            )
+            raise ValueError(f"{self.title} has no map: `snstream topics` fits models with one")
         return self.levels if extras.levels else (), extras.map
 
     def check_unbalanced(self, purpose: str) -> None:

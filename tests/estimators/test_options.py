@@ -184,7 +184,12 @@ def test_every_option_is_decided():
 
 def test_the_table_names_only_options_that_exist():
     named = {name for limit in limits._REFUSED + limits._WARNED for name in limit.options}
-    assert {name for name in named if name[0] != "-"} - set(VALUES) == {"top", "outliers", "levels", "map"}
+    assert {name for name in named if name[0] != "-"} - set(VALUES) == {
+        "top",
+        "outliers",
+        "levels",
+        "map",
+    }
 
 
 @pytest.mark.parametrize(("variant", "option"), cases(*VARIANTS))

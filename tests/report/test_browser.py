@@ -129,7 +129,9 @@ def test_the_map_of_banking77_gets_finer_as_one_zooms(show, shared_data, tmp_pat
     page.keyboard.press("Enter")
     title = page.text_content("#detail h2")
     assert "exchange rate" in title
-    assert page.text_content("#titles .chosen") == page.text_content("#tree .chosen button") == title
+    assert (
+        page.text_content("#titles .chosen") == page.text_content("#tree .chosen button") == title
+    )
     page.fill("#search", "")
     page.locator(".parts button").first.press("Enter")
     part = page.text_content("#detail h2")
@@ -158,7 +160,9 @@ def test_names_values_and_texts_stay_text_on_the_map(show, tmp_path):
 
 def test_a_tree_without_a_map_has_tiles_and_sampled_rows(show):
     folder = Path(__file__).parents[1] / "fixtures"
-    page = show(load(folder / "format_v3" / "topics.npz"), np.load(folder / "format_v1" / "rows.npy"))
+    page = show(
+        load(folder / "format_v3" / "topics.npz"), np.load(folder / "format_v1" / "rows.npy")
+    )
     assert page.locator(".tile:visible").count() == 3
     assert "60 sampled rows" in page.text_content("#sampled")
     page.locator(".branch").first.click()

@@ -16,9 +16,13 @@ X, TEXTS, _ = topical()
 EXPECTED = {(4, 0): "Café, thé", (2, 1): "Broad"}
 SAVED_AS = {
     "plain": 'topic,name,level\n0,"Café, thé",\n1,Broad,2\n3,,\n'.encode(),
-    "spreadsheet": "Names;;\r\n\r\n Level ;Topic;Name\r\n4;0,0;Café, thé\r\n2;1;Broad\r\n;;\r\n".encode("utf-8-sig"),
+    "spreadsheet": "Names\r\n Level ;Topic;Name\r\n4;0,0;Café, thé\r\n2;1;Broad\r\n;;\r\n".encode(
+        "utf-8-sig"
+    ),
     "tabs": "cluster\ttitle\tlevel\n0\tCafé, thé\t4\n1\tBroad\t2.0".encode("utf-16"),
-    "list": json.dumps([{"topic": 0, "name": "Café, thé"}, {"topic": "1", "name": "Broad", "level": 2}]).encode(),
+    "list": json.dumps(
+        [{"topic": 0, "name": "Café, thé"}, {"topic": "1", "name": "Broad", "level": 2}]
+    ).encode(),
 }
 
 

@@ -22,7 +22,7 @@ from snstream.report.words import PHRASE, shown, terms_of
         ("ක්\u200dරිකට්", ["ක්\u200dරිකට්"]),
         ("Bank\u00adkonto", ["bankkonto"]),
         ("C++, C#, R, .NET, Node.js, AT&T", ["c++", "c#", "r", ".net", "node.js", "at&t"]),
-        ("Tell us, the US, in Go", ["tell", "US", "Go"]),
+        ("Tell us, the US, in Go", ["tell", "us", "go"]),
         ("私の クレジットカード", ["私", "クレジットカード"]),
         ("信用卡, PIN", ["信用卡", "pin"]),
         ("ร้านอาหาร", ["ร้าน", "ร้านอาหาร", "อาหาร"]),

@@ -14,6 +14,17 @@ function colourOf(hue, lightness) {
   return [part(0), part(8), part(4)].map(Math.round);
 }
 
+// The first view leaves out a few far islands, which would make all the rest small.
+function homeOf(points) {
+  if (points.length < 1000) return { x: 0.5, y: 0.5, zoom: 1 };
+  const [[left, right], [top, bottom]] = ["x", "y"].map((axis) => {
+    const sorted = points.map((point) => point[axis]).sort((a, b) => a - b);
+    return [0.01, 0.99].map((share) => sorted[Math.floor(share * sorted.length)]);
+  });
+  const zoom = Math.min(Math.max(0.88 / Math.max(right - left, bottom - top), 1), 3);
+  return { x: (left + right) / 2, y: (top + bottom) / 2, zoom };
+}
+
 class Atlas {
   constructor({ shading, points, levels, rows, skipped, noun }, choose) {
     Object.assign(this, { levels, choose, root: byId("atlas"), canvas: byId("canvas") });
@@ -26,7 +37,7 @@ class Atlas {
     this.points = points.map(([x, y, leaf, text]) => ({ x, y, leaf, text }));
     this.placed = levels.map((level) => level.filter(({ x, size }) => x !== null && size).sort(largestFirst));
     if (shading) this.readCells(shading);
-    this.view = { x: 0.5, y: 0.5, zoom: 1 };
+    this.view = this.home = homeOf(this.points);
     this.listen();
     new ResizeObserver(() => this.draw()).observe(this.root);
   }
@@ -72,7 +83,7 @@ class Atlas {
     const keys = {
       "+": (byId("closer").onclick = () => this.zoomBy(1.7)),
       "-": (byId("farther").onclick = () => this.zoomBy(1 / 1.7)),
-      0: (byId("whole").onclick = () => this.look({ x: 0.5, y: 0.5, zoom: 1 })),
+      0: (byId("whole").onclick = () => this.look(this.home)),
       "=": () => this.zoomBy(1.7),
       ArrowLeft: () => this.pan(-80, 0),
       ArrowRight: () => this.pan(80, 0),
@@ -197,11 +208,12 @@ class Atlas {
   // Larger topics come first, and a title that would cover another is left out.
   entitle(topics, frame, most) {
     const boxes = [];
-    const { clientWidth } = this.root;
+    const { clientWidth, clientHeight } = this.root;
     for (const topic of topics) {
-      const half = Math.min(3.7 * topic.title.length + 6, 100);
-      const [middle, y] = frame.toScreen(topic.x, topic.y);
-      const x = Math.min(Math.max(middle, half), clientWidth - half);
+      const half = Math.min(3.7 * topic.title.length + 6, 120);
+      const [across, down] = frame.toScreen(topic.x, topic.y);
+      const x = Math.min(Math.max(across, half), clientWidth - half - (down < 120 ? 36 : 0)); // the buttons
+      const y = Math.min(Math.max(down, 10), clientHeight - 10);
       if (boxes.length >= most) break;
       if (boxes.every((box) => Math.abs(box.x - x) > box.half + half || Math.abs(box.y - y) > 19)) {
         boxes.push({ topic, x, y, half });
@@ -260,7 +272,7 @@ class Atlas {
     const holding = new Set(found?.flatMap((topic) => pathTo(topic).slice(0, -1)));
     this.matches = found && new Set(found.filter((t) => !holding.has(t)).flatMap((t) => kinAt(t, finest)));
     this.chosen = null;
-    this.look({ x: 0.5, y: 0.5, zoom: 1 });
+    this.look(this.home);
   }
 }
 

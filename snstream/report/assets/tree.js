@@ -1,6 +1,7 @@
 // The tree of topics. A branch is drawn when it is first opened; during a search it lists the matches.
 
 const MOST_MATCHES = 100;
+const FEW_ROOTS = 6; // fewer start open
 
 class TopicTree {
   constructor({ levels, tree }, choose) {
@@ -10,7 +11,7 @@ class TopicTree {
   }
 
   item(topic, opens = true) {
-    const name = element("button", { dir: "auto", onclick: () => this.choose(topic) }, topic.title);
+    const name = element("button", { dir: "auto", title: topic.title, onclick: () => this.choose(topic) }, topic.title);
     const line = element("div", { className: "line" }, name, note(whole(topic.size)));
     const node = element("li", { topic }, line);
     if (opens && partsOf(topic).length) {
@@ -46,6 +47,7 @@ class TopicTree {
     this.searching = Boolean(found);
     const shown = found ? found.slice(0, MOST_MATCHES) : this.roots;
     byId("tree").replaceChildren(...shown.map((topic) => this.item(topic, !found)));
+    if (shown.length < FEW_ROOTS) for (const node of byId("tree").children) if (node.toggle) this.open(node, true);
     byId("found").textContent = found ? `${whole(found.length)} found` : "From broad to fine";
   }
 }
