@@ -140,6 +140,7 @@ def test_version_4_keeps_links_and_the_ids_of_a_grown_tree(tmp_path):
         assert (model.levels_, model.min_topic_size_, model.recall) == (expected["levels"], 5, None)
         assert_allclose(model.cut(6).predict_proba(ROWS), expected["memberships"], atol=1e-4)
         assert model._fitted.links.strength.sum() == pytest.approx(expected["links"])
+        assert model._fitted.tree.places.shape == (len(model.means_), 2)
     checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
     resumed = TopicMixture(3, min_topic_size=5, random_state=0, checkpoint=checkpoint).fit(ROWS)
     assert_array_equal(resumed.predict(ROWS), expected["resumed"])

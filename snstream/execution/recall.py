@@ -101,7 +101,7 @@ class _KnownRows:
         self.spot, self.parameters = spot, parameters
         self.half = len(spot) // 2
         self.best = spot.labels(parameters, None)
-        self.group_of = group_means(as_rows(parameters.means, spot.resources), None, n_steps=8)
+        self.group_of = group_means(as_rows(parameters.means, spot.resources), None, n_steps=6)
 
     def cheapest(self, missed: float) -> _Offer:
         """With previews or without. That share of the rows may miss their best component."""

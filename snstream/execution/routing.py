@@ -89,7 +89,7 @@ def steering_routes(
         return None
     known = earlier.group_of if earlier and len(earlier.group_of) == len(means) else None
     # Means move little between two calls, so one step mends their earlier groups.
-    group_of = group_means(as_rows(means, sample.resources), known, 5 if known is None else 1)
+    group_of = group_means(as_rows(means, sample.resources), known, 4 if known is None else 1)
     few = sample[-_STEERING_ROWS:]
     labels, losses = few.nearest(means, top=2)
     nearest = Parameters.even(SPHERICAL_KMEANS, means)

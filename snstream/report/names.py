@@ -17,6 +17,7 @@ Names = dict[tuple[int, int], str]
 _MOST_CHARACTERS = 1 << 28  # far more than the JSON of any report
 _TOPIC, _NAME, _LEVEL = ("topic", "cluster", "label", "id"), ("name", "title"), ("level",)
 """The keys that are understood. The first that is there counts."""
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # language models put one around their answers
 _SHAPE = "give each entry a topic and a name, and a level if it is not that of the labels"
 
 _Entry = tuple[str, Mapping[str, Any]]
@@ -31,6 +32,7 @@ def read_names(place: Place, levels: list[int], in_use: int) -> Names:
         text = file.read(_MOST_CHARACTERS)
         if file.read(1):
             raise DataError(f"{place} is too large for a file of names")
+    text = _FENCE.sub("", text)
     names: Names = {}
     is_json = text.lstrip()[:1] in ("[", "{")
     for where, given in (_from_json if is_json else _from_csv)(text, place):

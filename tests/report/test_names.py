@@ -19,6 +19,7 @@ SAVED_AS = {
     "spreadsheet": "Names\r\n Level ;Topic;Name\r\n4;0,0;Café, thé\r\n2;1;Broad\r\n;;\r\n".encode(
         "utf-8-sig"
     ),
+    "fenced": '```csv\ntopic,name,level\n0,"Café, thé",4\n1,Broad,2\n```\n'.encode(),
     "tabs": "cluster\ttitle\tlevel\n0\tCafé, thé\t4\n1\tBroad\t2.0".encode("utf-16"),
     "list": json.dumps(
         [{"topic": 0, "name": "Café, thé"}, {"topic": "1", "name": "Broad", "level": 2}]
