@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import re
 import signal
@@ -60,6 +61,8 @@ def _options(
 def main() -> None:
     """Exit with 0 on success, 1 for bad data or a failure, 2 for bad usage, 130 on Ctrl-C."""
     warnings.showwarning = _show_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):  # titles may be in any script
+        sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     # Importing SciPy, scikit-learn and Numba makes a million objects that live to the end. At
     # Python's defaults the collector sweeps them again and again, and once more at exit.

@@ -49,10 +49,10 @@ def find_components(
     source, wanted = executor.source, options.n_components
     row_bytes = 3 * (source.row_bytes if source.sparse else 4 * source.n_columns) + _WORKING_BYTES
     affordable = max(int(executor.resources.memory / row_bytes), _LEAST_ROWS)
-    size = min(_SAMPLE_ROWS, affordable, source.n_rows)
+    size = min(max(min(_SAMPLE_ROWS, affordable), wanted), source.n_rows)
     # For the later passes too, since the allocator does not hand all of it back.
     executor.reserved += int(size * row_bytes)
-    drawn = draw_within_budget(executor, max(size, min(wanted, source.n_rows)), 1, rng)
+    drawn = draw_within_budget(executor, size, max(wanted, 1), rng)
     history = [stage("sampling", len(drawn), source.n_rows)]
     kept, n_copies = sets_of_copies(drawn.rows)
     sample = Sample(drawn.rows[kept], np.ones(len(kept)), drawn.resources)
