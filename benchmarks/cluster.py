@@ -1,7 +1,6 @@
 """A pass on Dask workers against threads and dask-ml; its graph; and the search on workers."""
 
 import multiprocessing
-import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -9,12 +8,9 @@ from functools import partial
 import cloudpickle
 import dask.array as da
 import numpy as np
-import zarr
 from distributed import Client, LocalCluster
-from sklearn.base import clone
 
 from benchmarks import common, harness
-from snstream import SphericalNormalMixture
 from snstream.execution.gather import Gather
 from snstream.kernels.scorer import Scorer
 
@@ -96,23 +92,5 @@ def passes(args):
     table.row(f"{graph_rows:,}", f"{building:.1f}", f"{n_bytes / 1e6:.0f}")
 
 
-def search(args):
-    """The driver's time includes the scheduler's, and the labels."""
-    n_rows, count = args.pick((2_000_000, 65_536), (20_000, 400))
-    model = SphericalNormalMixture(count, recall=0.99, random_state=0)
-    with common.large_store(args, n_rows) as store, workers(2) as two, two.as_current():
-        clone(model).set_params(n_components=512).fit(zarr.open_array(store)[:20_000])  # compiles
-
-        def used():
-            return np.array([time.process_time(), sum(two.run(time.process_time).values())])
-
-        before = used()
-        seconds = common.timed(lambda: model.fit_predict(store))[0]
-        driver, others = used() - before
-    title = f"A fit with labels of {n_rows:,} rows at K={count:,}, `recall=0.99`, on 2 workers"
-    table = harness.Table(title, "seconds", "processor seconds", "the driver's share")
-    table.row(f"{seconds:.0f}", f"{driver + others:.0f}", f"{driver / (driver + others):.0%}")
-
-
 if __name__ == "__main__":
-    harness.run_parts(__doc__, passes, search)
+    harness.run_parts(__doc__, passes)

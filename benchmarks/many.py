@@ -61,16 +61,6 @@ def routed_pass(executor, parameters, recall=0.99):
     return measured
 
 
-def passes(args):
-    with common.large_store(args, args.pick(10_000_000, 20_000)) as store:
-        rows = zarr.open_array(store)[: args.pick(2_000_000, 5000)]
-    executor, counts = common.executor_of(rows, args.threads), args.pick((4096, 65_536), (400, 800))
-    models = {count: _mixture(args, count).fit(rows)._fitted.parameters for count in counts}
-    seconds = common.race({k: partial(routed_pass, executor, models[k]) for k in counts}, 2)
-    table = harness.Table(f"A pass over {len(rows):,} rows", "K", *(f"{k:,}" for k in counts))
-    table.row("seconds", *(f"{took:.1f}" for took in seconds.values()))
-
-
 def from_disk(args):
     """The command, so that its memory limit covers everything."""
     n_rows, count = args.pick((10_000_000, 131_072), (20_000, 400))
@@ -101,4 +91,4 @@ def from_disk(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, planted, unseen, passes, from_disk)
+    harness.run_parts(__doc__, planted, unseen, from_disk)

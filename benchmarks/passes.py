@@ -122,16 +122,6 @@ def _with_lloyd(args, rows, count, *others):
     return take_turns([own, sklearn_iteration(*given), faiss, *others], args.pick(6, 0))
 
 
-def narrow(args):
-    rows, counts = common.speed_set(args.data), args.pick(_COUNTS, [16])
-    offset = common.unit(np.random.default_rng(0).standard_normal((1, rows.shape[1])))
-    both = rows, common.unit(rows + 2.4 * offset)
-    timers = ([ours(each, count, args.threads)[0] for each in both] for count in counts)
-    kept = [f"{np.divide(*take_turns(two, args.pick(4, 0))):.0%}" for two in timers]
-    title = "A pass over narrow rows, whose cosines exceed 0.8"
-    harness.Table(title, "K", *counts).row("speed kept", *kept)
-
-
 def against_lloyd(args):
     rows, counts = common.speed_set(args.data), args.pick(_COUNTS, [16])
     times = (_with_lloyd(args, rows, count) for count in counts)
@@ -141,4 +131,4 @@ def against_lloyd(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, against_peers, against_lloyd, narrow)
+    harness.run_parts(__doc__, against_peers, against_lloyd)

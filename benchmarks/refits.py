@@ -4,12 +4,11 @@ import copy
 from itertools import product
 
 import numpy as np
-import zarr
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
 from benchmarks import common, harness
-from snstream import SphericalNormalMixture, load, merge
+from snstream import SphericalNormalMixture, merge
 
 
 def fitted(rows, count, seed=0):
@@ -58,28 +57,5 @@ def growing_and_merging(args):
         )
 
 
-def update_cost(args):
-    n_rows = args.pick(2_000_000, 20_000)
-    n_new = n_rows // 100
-    with common.scratch_folder(args.scratch, 1536 * (n_rows + n_new)) as folder:
-        path, saved = folder / "rows.zarr", folder / "model.npz"
-        common.write_store(path, common.speed_blocks(args.data, n_rows), n_rows)
-        SphericalNormalMixture(256, random_state=0).fit(path).save(saved)
-        appended = np.vstack(list(common.speed_blocks(args.data, n_new, seed=1)))
-        zarr.open_array(path, mode="r+").append(appended)
-        store = common.counting_store(zarr.storage.LocalStore(path, read_only=True))
-        load(saved).update(zarr.open_array(store, mode="r"))
-        old = [key for key in store.reads if int(key.split("/")[1]) < n_rows // 8192]
-        seconds = common.timed(lambda: load(saved).update(path).save(saved))[0]
-        refit = common.timed(lambda: SphericalNormalMixture(256, random_state=0).fit(path))[0]
-    table = harness.Table(
-        f"1% appended to {n_rows:,} rows, K=256",
-        "seconds to update",
-        "to refit",
-        "old chunks read",
-    )
-    table.row(f"{seconds:.2f}", f"{refit:.1f}", len(old))
-
-
 if __name__ == "__main__":
-    harness.run_parts(__doc__, streams, growing_and_merging, update_cost)
+    harness.run_parts(__doc__, streams, growing_and_merging)

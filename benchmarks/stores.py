@@ -1,7 +1,6 @@
 """Out of core: memory, scaling, and the cost of reading Zarr, Parquet, Delta and Lance."""
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyarrow as pa
@@ -9,8 +8,6 @@ import pyarrow.parquet as pq
 
 from benchmarks import common, harness
 from snstream import open_source
-from snstream.io.outputs.convert import convert
-from snstream.io.storage.places import Place
 
 ROW_BYTES = 384 * 4
 _DELETED = "id < 100000 and id % 100 = 0"
@@ -69,47 +66,6 @@ def _lance(path, tables):
     lance.dataset(path).delete(_DELETED)
 
 
-def pass_over(X, parameters, threads):
-    executor = common.executor_of(X, threads)
-    return lambda: common.soft_pass(executor, parameters)
-
-
-def reading(args):
-    rows = common.speed_set(args.data, args.pick(1_000_000, 4000))
-    parameters = common.warm_parameters(rows[:100_000], 256)
-    with common.scratch_folder(args.scratch, 2 * rows.nbytes) as folder:
-        convert(open_source(rows), Place.of(store := folder / "rows.zarr"))
-        _parquet(shards := folder / "shards", appends(args.data, len(rows)))
-        inputs = {"memory": rows, "cached Zarr": store, "cached Parquet": shards}
-        passes = {name: pass_over(X, parameters, args.threads) for name, X in inputs.items()}
-        passes["pyarrow's read alone"] = lambda: read_shards(shards, args.threads)
-        times = common.race(passes, 3)
-        cold = {"cold Zarr": passes["cached Zarr"]}
-        cold["the disk alone"] = lambda: read_files(store, args.threads)
-        for name, action in cold.items():
-            times[name] = np.median([from_cold(store, action) for _ in range(3)])
-    title = f"Seconds for a pass over {rows.nbytes / 1e9:.1f} GB at K=256"
-    harness.Table(title, *times).row(*(f"{seconds:.2f}" for seconds in times.values()))
-
-
-def from_cold(path, action):
-    common.forget_cached(path)
-    return common.timed(action)[0]
-
-
-def read_files(path, threads):
-    def read(files):
-        buffer = bytearray(8 << 20)
-        for file in files:
-            with file.open("rb", buffering=0) as opened:
-                while opened.readinto(buffer):
-                    pass
-
-    files = sorted(file for file in path.rglob("*") if file.is_file())
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(read, [files[first::threads] for first in range(threads)]))
-
-
 def appends(data, n_rows):
     blocks, first = common.speed_blocks(data, n_rows), 0
     while some := list(itertools.islice(blocks, n_rows // common.BLOCK_ROWS // 10 + 1)):
@@ -118,16 +74,5 @@ def appends(data, n_rows):
         first += len(vectors)
 
 
-def read_shards(folder, threads):
-    """pyarrow alone, with a file for each thread, since it decodes one column on one thread."""
-
-    def read(path):
-        for _ in pq.ParquetFile(path).iter_batches(4096, columns=["embedding"]):
-            pass
-
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(read, sorted(folder.iterdir())))
-
-
 if __name__ == "__main__":
-    harness.run_parts(__doc__, within_the_limit, reading)
+    harness.run_parts(__doc__, within_the_limit)

@@ -30,8 +30,8 @@ def test_a_quick_run_goes_on_and_writes_its_tables(tmp_path):
         return subprocess.check_output([*command, *parts], cwd=publish.ROOT, text=True)
 
     assert "curation.recall took" in run("curation.recall")
-    assert re.findall(r"(\S+) took", run("curation.recall", "passes.narrow")) == ["passes.narrow"]
+    assert re.findall(r"(\S+) took", run("curation.recall", "reading.titles")) == ["reading.titles"]
     written = next(tmp_path.glob("*/benchmarks.md")).read_text("utf-8")
     assert re.search(r"\| speed set \| 0.9 \| 1\d\d \| 1.0000 \| 0 \|", written)
-    assert all(fact in written for fact in ("| speed kept |", "**Processor:**", "scikit-learn 1."))
+    assert all(fact in written for fact in ("| c-TF-IDF |", "**Processor:**", "scikit-learn 1."))
     assert publish.PAGE.read_text(encoding="utf-8") == PAGE

@@ -48,12 +48,14 @@ def test_workers_read_a_column_and_give_what_threads_give(
     tmp_path, small_bounds, cluster, monkeypatch, group_rows
 ):
     path = tmp_path / "rows.parquet"
-    pq.write_table(table_of(X, id=IDS, text=TEXTS), path, row_group_size=group_rows)
-    expected = summarize(fitted(n_jobs=1), path)
+    sides = {"id": IDS, "text": TEXTS, "day": (IDS % 400).astype("datetime64[D]")}
+    pq.write_table(table_of(X, **sides), path, row_group_size=group_rows)
+    by = list(sides)
+    expected = summarize(fitted(n_jobs=1), path, by=by)
     assert sorted(titles(expected)) == TOPICS
     shown = [example for kept in expected["examples"].to_pylist() for example in kept]
     assert all((e["id"], e["text"]) == (IDS[e["row"]], TEXTS[e["row"]]) for e in shown)
-    assert summarize(fitted(n_jobs=3), path).equals(expected)
+    assert summarize(fitted(n_jobs=3), path, by=by).equals(expected)
     read, workers = texts.Column.read, []
 
     def noting(column, start, stop):
@@ -62,7 +64,7 @@ def test_workers_read_a_column_and_give_what_threads_give(
 
     monkeypatch.setattr(texts.Column, "read", noting)
     with cluster.get_client():
-        assert summarize(fitted(), path).equals(expected)
+        assert summarize(fitted(), path, by=by).equals(expected)
     assert workers
 
 
