@@ -16,6 +16,10 @@ class MissingFileError(DataError, FileNotFoundError):
     """A path or URL at which nothing is found."""
 
 
+class NoColumnError(DataError):
+    """A column was named for a file that has none."""
+
+
 class InvalidRowError(DataError):
     """A row without a direction. Unlike a failing disk, it would stop the same job again."""
 

@@ -183,3 +183,14 @@ def best_partners(rows, others, before):
     """Each row's most similar among `others` where `before` is true, and their cosine."""
     cosines = np.where(before, unit(rows.astype(float)) @ unit(others.astype(float)).T, -np.inf)
     return cosines.argmax(axis=1), cosines.max(axis=1)
+
+
+def greedy_survivors(rows, threshold, order=None):
+    """Going through the rows in that order, whether each has no survivor at the threshold."""
+    rows, stays = unit(np.asarray(rows, float)), np.zeros(len(rows), bool)
+    survivors, count = np.empty_like(rows), 0
+    for row in range(len(rows)) if order is None else order:
+        if not count or (survivors[:count] @ rows[row]).max() < threshold:
+            stays[row], survivors[count] = True, rows[row]
+            count += 1
+    return stays

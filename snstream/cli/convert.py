@@ -24,9 +24,10 @@ def run(
     force: o.Force = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Write the Zarr layout that reads fastest, with the ids and texts.
+    """Write the Zarr layout that reads fastest, with the columns beside the vectors.
 
-    It is a Zarr v3 group of `embeddings`, `id` and the text columns. Other columns are left out.
+    It is a Zarr v3 group of `embeddings`, `id` and the other columns. Numbers with gaps, times
+    and truth values become text. Nested and binary columns are left out, with a warning.
 
     For a float type, a row that would overflow or underflow is first scaled by a power of two,
     which keeps its direction. For int8, rows are scaled so that their largest value is ±127,

@@ -8,7 +8,7 @@ from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json, print_table
-from snstream.cli.running import GO_ON, Run, check_free, on_interrupt
+from snstream.cli.running import GO_ON, Run, on_interrupt
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
@@ -18,7 +18,10 @@ _SHOWN_CHARACTERS = 100
 
 def run(
     data: o.Data,
-    output: Annotated[str, o.flag("--output", "The marks: .parquet, or a folder.", "OUT", "-o")],
+    output: Annotated[
+        str | None, o.flag("--output", "The marks: .parquet, or a folder.", "OUT", "-o")
+    ] = None,
+    kept: o.Kept = None,
     threshold: Annotated[
         float, Option("--threshold", metavar="COSINE", help="The least cosine of a duplicate.")
     ] = 0.95,
@@ -26,8 +29,11 @@ def run(
         str | None, o.flag("--against", "Seek partners only in this other set.", "OTHER")
     ] = None,
     keep: Annotated[
-        str, Option("--keep", metavar="WHICH", help="Which stays unmarked: first, central or far.")
+        str, Option("--keep", metavar="WHICH", help="Which stays: first, central or far.")
     ] = "first",
+    keep_by: Annotated[
+        str | None, o.flag("--keep-by", "The row that is highest in this column stays.", "COLUMN")
+    ] = None,
     text_column: o.TextColumn = None,
     column: o.Column = None,
     bits: o.Bits = False,
@@ -41,25 +47,28 @@ def run(
     as_json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Mark near-duplicate rows, within a set or against another."""
+    """Mark or remove near-duplicate rows, within a set or against another.
+
+    A row goes only if a row that stays, and ranks no lower, lies within the threshold. Without -o
+    or --kept nothing is written, and the summary helps to choose a threshold.
+    """
     from snstream.curation.verdicts import DUPLICATES
-    from snstream.io.outputs.row_tables import check_parquet
     from snstream.report.texts import text_column_of
-    from snstream.workflows.dedup import find_duplicates
+    from snstream.workflows.dedup import Asked, find_duplicates
     from snstream.workflows.settings import Settings
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
-    place = job.place(output)
-    check_free(place, check_parquet(place, DUPLICATES), force)
-    with on_interrupt(GO_ON), job.cluster():
+    targets = job.targets(output, DUPLICATES, kept, force)
+    with on_interrupt(GO_ON if output or kept else "nothing was written"), job.cluster():
         source = job.open(data, column, bits, id_column)
-        other = None if against is None else job.open([against], column, bits)
+        other = None if against is None else job.open_beside(against, column, bits)
         sides = [(each, text_column_of(each, text_column)) for each in (source, other or source)]
-        facts = find_duplicates(source, other, threshold, keep, Settings(**job.settings), place)[1]
+        asked = Asked(threshold, keep, keep_by)
+        facts = find_duplicates(source, other, asked, Settings(**job.settings), targets)[1]
     for pair in facts["examples"]:
         rows = pair["row"], pair["duplicate_of"]
         pair["texts"] = [_text(*side, row) for side, row in zip(sides, rows, strict=True)]
-    (print_json if as_json else _print)({**facts, "output": str(place)})
+    (print_json if as_json else _print)(facts | targets.names)
 
 
 def _text(source: Source, column: str | None, row: int) -> str | None:
@@ -85,5 +94,12 @@ def _print(facts: dict[str, Any]) -> None:
     if n_checked:
         recall = f"{facts['recall']:.1%}, of {n_checked:,} sampled duplicates"
     print()
-    skipped = {"skipped": f"{facts['skipped']:,} invalid, and unmarked"} if facts["skipped"] else {}
-    print_facts({"rows": n_rows, **skipped, "recall": recall, "output": facts["output"]})
+    shown = {"rows": n_rows, "rows_that_stay": n_rows - facts["removed"][str(facts["threshold"])]}
+    if facts["doubtful"]:
+        shown["in_doubt"] = f"{facts['doubtful']:,} of them, which have very many matches"
+    if facts["skipped"]:
+        shown["skipped"] = f"{facts['skipped']:,} invalid, which stay"
+    if facts["unrelated"] is not None:
+        shown["two_random_rows"] = f"a cosine of about {facts['unrelated']:.2f}"
+    written: dict[str, str] = {name: facts[name] for name in ("output", "kept") if name in facts}
+    print_facts({**shown, "recall": recall, **written})

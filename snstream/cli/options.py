@@ -84,3 +84,6 @@ Checkpoint = Annotated[
 Force = Annotated[bool, flag("--force", "Replace existing outputs.")]
 Json = Annotated[bool, flag("--json", "Print the result as JSON.")]
 Quiet = Annotated[bool, flag("--quiet", "Show no progress.", None, "-q")]
+Kept = Annotated[
+    str | None, flag("--kept", "Write the rows that stay, with all their columns.", "FOLDER")
+]

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snstream.io.sources.base import Source
     from snstream.io.storage.places import Place
     from snstream.workflows.model import Model
+    from snstream.workflows.two_outputs import Targets
 
 GO_ON = "run the same command again to go on from the hidden folder beside the output"
 _CONNECT_SECONDS = 20
@@ -75,11 +76,33 @@ class Run:
             bits=bits,
         )
 
+    def open_beside(self, path: str, column: str | None, bits: bool) -> Source:
+        """A second set. The first one's `column` serves here too, unless this is a plain matrix."""
+        from snstream.errors import NoColumnError
+
+        try:
+            return self.open([path], column, bits)
+        except NoColumnError:
+            return self.open([path], None, bits)
+
     def load(self, path: str, n_topics: int | None = None) -> Model:
         from snstream.workflows.model import load
 
         model = load(self.place(path), **self.settings)
         return model if n_topics is None else model.cut(n_topics)
+
+    def targets(self, output: str | None, kind: str, kept: str | None, force: bool) -> Targets:
+        """The places of a table of this kind and of the kept rows, once they are seen free."""
+        from snstream.curation.kept import check_kept_place
+        from snstream.io.outputs.row_tables import check_parquet
+        from snstream.workflows.two_outputs import Targets
+
+        table, rows = (None if name is None else self.place(name) for name in (output, kept))
+        if table is not None:
+            check_free(table, check_parquet(table, kind), force)
+        if rows is not None:
+            check_free(rows, check_kept_place(rows), force)
+        return Targets(table, rows, returned=False)
 
     @contextmanager
     def cluster(self) -> Iterator[None]:

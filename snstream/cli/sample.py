@@ -6,14 +6,23 @@ from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.output import print_sizes
-from snstream.cli.running import Run, check_free, on_interrupt
+from snstream.cli.running import Run, on_interrupt
 
 
 def run(
     model_file: o.ModelFile,
     data: o.Data,
     n: Annotated[int, Option("-n", "--rows", min=1, metavar="ROWS", help="How many rows.")],
-    output: Annotated[str, o.flag("--output", "The rows: .parquet, or a folder.", "OUT", "-o")],
+    output: Annotated[
+        str | None, o.flag("--output", "Their numbers: .parquet, or a folder.", "OUT", "-o")
+    ] = None,
+    kept: o.Kept = None,
+    power: Annotated[
+        float, Option("--power", metavar="P", help="Quotas by size to this power, from 0 to 1.")
+    ] = 0.0,
+    like: Annotated[
+        str | None, o.flag("--like", "Quotas as these rows fall among the clusters.", "SEEDS")
+    ] = None,
     pick: Annotated[
         str, Option("--pick", metavar="WHICH", help="A cluster's random, central or far rows.")
     ] = "random",
@@ -32,15 +41,16 @@ def run(
     as_json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Choose the same number of rows from each cluster."""
-    from snstream.io.outputs.row_tables import check_parquet
-    from snstream.workflows.subsets import SAMPLE, balanced_sample
+    """Choose a quota of rows from each cluster: by default the same number."""
+    from snstream.workflows.subsets import SAMPLE, Quota, balanced_sample
 
+    if output is None and kept is None:
+        raise ValueError("name an output: -o for the rows' numbers and ids, or --kept for the rows")
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    place = job.place(output)
-    check_free(place, check_parquet(place, SAMPLE), force)
+    targets = job.targets(output, SAMPLE, kept, force)
     with on_interrupt("no sample was written"), job.cluster():
         model = job.load(model_file, topics)
         source = job.open(data, column, bits, id_column)
-        sizes = balanced_sample(model, source, n, pick, seed, place)[1]
-    print_sizes({"rows": n, "output": str(place)}, sizes.tolist(), as_json)
+        seeds = None if like is None else job.open_beside(like, column, bits)
+        sizes = balanced_sample(model, source, Quota(n, pick, power, seeds, seed), targets)[1]
+    print_sizes({"rows": n, **targets.names}, sizes.tolist(), as_json)

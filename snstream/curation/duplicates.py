@@ -3,27 +3,33 @@
 As the rows are first read, a few are also compared with all of them, to measure the recall.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from snstream.curation.cells import Cells, entry_bytes, spilled_dtype
-from snstream.curation.entries import Entries, Role
+from snstream.curation.entries import ORDERS, Entries, Role
 from snstream.curation.pairs import matches_between, matches_in
 from snstream.execution.array_tables import as_table
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, pieces_of
 from snstream.execution.plan import Span
-from snstream.execution.shuffle import Bucket, Placed, Shuffle, Spilled
+from snstream.execution.shuffle import Bucket, Placed, Shuffle, Spilled, most_bytes_for
 from snstream.execution.spot import numbered_spot
+from snstream.io.columns.keys import Merit
+from snstream.io.sources.whole_rows import Cutter
 from snstream.io.storage.staging import Stage
 
 _CHECKED_ROWS = 2048
 """Comparing them with all rows costs about as much as the cells' own pairs."""
-_MATCH_BYTES = 28
+STRETCH_ROWS = 1 << 15
+"""Matches are regrouped by stretches of so many rows. Even with full lists, one fits in a task."""
+_MATCH_BYTES = 36
 _BLOCKS_HELD = 3
 """As read, as arrays, and a cell's unit vectors."""
 _ROUNDING = 1e-5
@@ -40,61 +46,82 @@ class Search(NamedTuple):
     cells: Cells
     threshold: float
     keep: str
+    merit: Merit | None
+
+    @property
+    def alone(self) -> bool:
+        return self.among is self.own
 
 
 class Compared(NamedTuple):
     buckets: Iterator[list[Bucket]]
-    """Of `Matches`. Their groups are the parts of the table."""
+    """Of `Matches`. Their groups are stretches of rows."""
     n_skipped: int
     expected: np.ndarray | None
     """The checked rows that have a partner. None if all pairs were compared."""
+    whole: bool
+    """All rows met in one block, so that each lists a partner that stays, if it has one."""
 
 
-def compare_all(search: Search, stage: Stage, edges: np.ndarray) -> Compared:
-    """Part i of the table will hold the rows from `edges[i]` to `edges[i + 1]`."""
+def compare_all(search: Search, stage: Stage) -> Compared:
     own, among, cells = search[:3]
-    alone, most = among is own, 1 - search.threshold
+    alone, most = search.alone, 1 - search.threshold
     dtype = spilled_dtype(own.source.dtype, among.source.dtype)
     each = entry_bytes(own.source.n_columns, dtype)
     own_bytes = cells.mean_visits * own.source.n_rows * each
     other_bytes = 0 if alone else among.source.n_rows * each
     by_cell = Shuffle(stage, "cells", cells.count, own_bytes + other_bytes)
-    by_part = Shuffle(stage, "matches", len(edges) - 1, own.source.n_rows * _MATCH_BYTES)
-    stage.check_room(by_cell.n_bytes + by_part.n_bytes)
+    n_stretches = math.ceil(own.source.n_rows / STRETCH_ROWS)
+    by_row = Shuffle(stage, "matches", n_stretches, own.source.n_rows * _MATCH_BYTES)
+    stage.check_room(by_cell.n_bytes + by_row.n_bytes)
 
     seeking = Role(cells, search.keep, dtype, offered=alone)
-    checked = _rows_to_check(own, seeking)
+    checked = _rows_to_check(own, seeking, search.merit)
     entries = Spilled()
-    by_cell.spill_rows(own, _ByCell(own.data, seeking, checked, most), "own", own_bytes, entries)
+    placing = _ByCell(own.data, seeking, checked, most, search.merit)
+    by_cell.spill_rows(own, placing, "own", own_bytes, entries)
     n_skipped = int(entries.tally[_SKIPPED])
     if not alone:
         placing = _ByCell(among.data, Role(cells, search.keep, dtype, seeks=False), checked, most)
         by_cell.spill_rows(among, placing, "other", other_bytes, entries)
 
     matches = Spilled()
-    compare = partial(_compare, by_cell.most_bytes, most, checked is None, edges)
+    block_bytes, largest = most_bytes_for(math.inf), 0
+    compare = partial(_compare, block_bytes, most, checked is None)
     with own.showing("comparing", int(entries.tally[_ENTRIES])) as advance:
         for buckets in by_cell.buckets(own, entries):
             named = {f"cells-{bucket.groups.start}": bucket for bucket in buckets}
-            parts = by_part.spill(own, compare, named, _BLOCKS_HELD * by_cell.most_bytes)
+            largest = max(largest, *(bucket.n_bytes for bucket in buckets))
+            parts = by_row.spill(own, compare, named, _BLOCKS_HELD * min(largest, block_bytes))
             for part, bucket in zip(parts, buckets, strict=True):
                 matches.add(part)
                 advance(bucket.n_bytes // each)
     expected = None if checked is None else checked.rows[entries.tally[_PARTNERS] > 0]
-    return Compared(by_part.buckets(own, matches), n_skipped, expected)
+    whole = checked is None and largest <= block_bytes
+    return Compared(by_row.buckets(own, matches), n_skipped, expected, whole)
 
 
-def _rows_to_check(executor: Executor, role: Role) -> Entries | None:
+def _rows_to_check(executor: Executor, role: Role, merit: Merit | None) -> Entries | None:
     if role.cells.count == 1:
         return None
     spot, numbers = numbered_spot(executor, _CHECKED_ROWS)
     rising = np.argsort(numbers)
-    vectors = spot.rows[rising]
-    keys = role.keys(role.cells.scorer.assign(vectors).angle[:, 0])
-    if role.keep != "first":
-        keys -= _ROUNDING
+    vectors, numbers = spot.rows[rising], numbers[rising]
+    if merit is None:
+        angles = role.cells.scorer.assign(vectors).angle[:, 0]
+        keys = role.keys(angles - _ROUNDING * ORDERS[role.keep])
+    else:
+        stops = numbers.searchsorted([span.stop for span in executor.spans])
+        runs = [run for run in np.split(numbers, np.unique(stops)) if len(run)]
+        found = executor.map(partial(_merits_of, merit), runs, executor.source.read_bytes)
+        keys = np.concatenate([np.empty(0, np.int64), *found])
     yes = np.ones(len(keys), bool)
-    return Entries(vectors, numbers[rising], keys, yes, ~yes, np.zeros(len(keys), np.int32))
+    return Entries(vectors, numbers, keys, yes, ~yes, np.zeros(len(keys), np.int32))
+
+
+def _merits_of(merit: Merit, numbers: np.ndarray) -> np.ndarray:
+    keys = pa.chunked_array(list(merit.keys(range(numbers[0], numbers[-1] + 1))))
+    return keys.take(numbers - numbers[0]).to_numpy()
 
 
 @dataclass(frozen=True)
@@ -103,10 +130,14 @@ class _ByCell:
     role: Role
     checked: Entries | None
     most: float
+    merit: Merit | None = None
 
     def __call__(self, spans: Sequence[Span]) -> Iterator[Placed]:
+        rows = range(spans[0].start, spans[-1].stop)
+        merits = self.merit and Cutter(self.merit.keys(rows), self.data.source.name)
         for piece in pieces_of(self.data, spans):
-            entries, at_home = self.role.entries(piece)
+            keys = np.concatenate(merits.take(len(piece.rows))) if merits else None
+            entries, at_home = self.role.entries(piece, keys)
             n_skipped = len(piece.rows) - np.count_nonzero(at_home)
             tally = np.append([len(at_home), n_skipped], self._find_partners(entries, at_home))
             yield Placed(entries.as_table(), tally)
@@ -121,9 +152,6 @@ class _ByCell:
         return np.isin(self.checked.rows, found.rows)
 
 
-def _compare(
-    block_bytes: int, most: float, all_pairs: bool, edges: np.ndarray, bucket: Bucket
-) -> Iterator[Placed]:
+def _compare(block_bytes: int, most: float, all_pairs: bool, bucket: Bucket) -> Iterator[Placed]:
     for found in matches_in(bucket, block_bytes, most, all_pairs):
-        parts = edges.searchsorted(found.rows, "right") - 1
-        yield Placed(as_table(*found, parts.astype(np.int32)))
+        yield Placed(as_table(*found, (found.rows // STRETCH_ROWS).astype(np.int32)))

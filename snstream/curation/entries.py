@@ -12,6 +12,7 @@ import pyarrow as pa
 from snstream.curation.cells import Cells
 from snstream.execution.array_tables import as_arrays, as_table
 from snstream.execution.job import Piece
+from snstream.io.columns.keys import LOWEST, rising_keys
 from snstream.kernels.simd.vectors import LANES
 from snstream.kernels.standalone.unit import unit_rows
 from snstream.kernels.sweeps.packing import padded
@@ -58,36 +59,39 @@ class Role:
 
     def keys(self, angles: np.ndarray) -> np.ndarray:
         """Another set's rows all rank before those that seek among them."""
-        return ORDERS[self.keep] * angles if self.seeks else np.full(len(angles), -np.inf)
+        return (
+            rising_keys(ORDERS[self.keep] * angles) if self.seeks else np.full(len(angles), LOWEST)
+        )
 
-    def entries(self, piece: Piece) -> tuple[Entries, np.ndarray]:
-        """Also which of them are at home. An invalid row has none."""
+    def entries(self, piece: Piece, merits: np.ndarray | None) -> tuple[Entries, np.ndarray]:
+        """Also which of them are at home. An invalid row has none. `merits` serve as the keys."""
         rows, cells, at_home, angles = self.cells.visits(piece.rows, self.seeks)
         piece.check(np.flatnonzero(np.isnan(angles)))
         as_stored = np.can_cast(piece.rows.dtype, self.dtype)
         vectors = piece.rows if as_stored else unit_rows(piece.rows)[0]
-        copies = np.zeros(len(rows), bool)
-        if self.seeks and self.offered:
-            copies = _repeats(vectors, angles)[rows]
-        # A copy is sure of a partner at home, and would tell others nothing new.
-        kept = at_home | ~copies
-        rows = rows[kept]
+        keys = self.keys(angles) if merits is None else merits
+        offered = np.full(len(angles), self.offered)
+        if self.seeks and self.offered:  # A copy would tell others nothing new.
+            offered = ~_repeats(vectors, angles, keys)
         entries = Entries(
             vectors.take(rows, axis=0).astype(self.dtype, copy=False),
             piece.first + rows,
-            self.keys(angles[rows]),
+            keys[rows],
             np.full(len(rows), self.seeks),
-            ~copies[kept] & self.offered,
-            cells[kept],
+            offered[rows],
+            cells,
         )
-        return entries, at_home[kept]
+        return entries, at_home
 
 
-def _repeats(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Whether each row equals the first that has its angle."""
-    _, firsts, inverse = np.unique(angles, return_index=True, return_inverse=True)
-    later = firsts[inverse] < np.arange(len(angles))
-    later[later] = np.all(vectors[later] == vectors[firsts[inverse[later]]], axis=1)
+def _repeats(vectors: np.ndarray, angles: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Whether each row equals the one that ranks first among those with its angle."""
+    by_rank = np.argsort(keys, kind="stable")
+    _, firsts, inverse = np.unique(angles[by_rank], return_index=True, return_inverse=True)
+    leaders = np.empty_like(by_rank)
+    leaders[by_rank] = by_rank[firsts[inverse]]
+    later = leaders != np.arange(len(angles))
+    later[later] = np.all(vectors[later] == vectors[leaders[later]], axis=1)
     return later
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from snstream.curation.cells import Cells, inner_cells
 from snstream.curation.entries import Entries, unit_vectors
@@ -18,24 +20,37 @@ _MOST_PAIRS_LEFT = 0.7
 
 
 class Matches(NamedTuple):
+    """Pairs of a row, with its key, and a partner that ranks before it."""
+
     rows: np.ndarray
+    keys: np.ndarray
     partners: np.ndarray
     gaps: np.ndarray
 
     @classmethod
     def joined(cls, parts: Iterable[Matches]) -> Matches:
-        none = cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        numbers = np.empty(0, np.int64)
+        none = cls(numbers, numbers, numbers, np.empty(0))
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
-    def best(self) -> Matches:
-        """Each row's closest, in the order of the rows. The first of a tie wins."""
-        order = np.lexsort([self.partners, self.gaps, self.rows])
-        chosen = order[np.unique(self.rows[order], return_index=True)[1]]
-        return Matches(*(column[chosen] for column in self))
+    def take(self, which: np.ndarray) -> Matches:
+        return Matches(*(column[which] for column in self))
+
+    def ordered(self) -> Matches:
+        """Each pair once, by the row's rank and then the closest first. The first of a tie wins."""
+        table = pa.table(self._asdict())
+        by = [(name, "ascending") for name in ("keys", "rows", "gaps", "partners")]
+        ordered = self.take(pc.sort_indices(table, by).to_numpy())
+        again = (np.diff(ordered.rows) == 0) & (np.diff(ordered.partners) == 0)
+        return ordered.take(np.append(True, ~again)[: len(table)])
+
+    def starts(self) -> np.ndarray:
+        """Of ordered matches: where each row's begin, and where the last end."""
+        return np.append(np.flatnonzero(np.diff(self.rows, prepend=-1)), len(self.rows))
 
 
 def matches_in(bucket: Bucket, block_bytes: int, most: float, all_pairs: bool) -> Iterator[Matches]:
-    """Each seeker's closest partner with a gap of up to `most`. Only `all_pairs` miss none.
+    """Each seeker's listed partners with a gap of up to `most`. Only `all_pairs` miss none.
 
     A cell beyond one block is read again for each block of its distinct offered rows, so that
     copies take neither room nor time.
@@ -46,14 +61,14 @@ def matches_in(bucket: Bucket, block_bytes: int, most: float, all_pairs: bool) -
         entries = Entries.of(bucket.read())
         cells = _by_cell(np.arange(len(entries.rows)), entries.cells, bucket.groups)
         sides = ((own[entries.seeks[own]], own[entries.offered[own]]) for own in cells)
-        yield Matches.joined(compare(entries, s, entries, o, most) for s, o in sides).best()
+        yield from (compare(entries, s, entries, o, most) for s, o in sides)
         return
     for offering in _distinct_offers(blocks, block_bytes):
         for block in blocks:
             seeking = Entries.of(block.read())
             seekers = np.flatnonzero(seeking.seeks)
             offers = np.arange(len(offering.rows))
-            yield compare(seeking, seekers, offering, offers, most).best()
+            yield compare(seeking, seekers, offering, offers, most)
 
 
 def _in_cell(
@@ -90,7 +105,9 @@ def _distinct_offers(blocks: list[Bucket], block_bytes: int) -> Iterator[Entries
     for block in blocks:
         entries = Entries.of(block.read())
         both = Entries.joined([*held, entries.take(entries.offered)])
-        held = [both.take(np.sort(np.unique(row_keys(both.vectors), return_index=True)[1]))]
+        by_rank = np.lexsort([both.rows, both.keys])
+        firsts = np.unique(row_keys(both.vectors)[by_rank], return_index=True)[1]
+        held = [both.take(by_rank[firsts])]
         if held[0].vectors.nbytes >= block_bytes / 2:
             yield held.pop()
     yield from held
@@ -109,9 +126,11 @@ def matches_between(
     seekers = seekers[order[~is_offer]]
     if not limits.any():
         return Matches.joined([])
-    own = others = unit_vectors(offering, offers)
+    vectors = others = unit_vectors(offering, offers)
     if seeking is not offering or not np.array_equal(seekers, offers):
-        own = unit_vectors(seeking, seekers)
-    partners, gaps = closest(own, others, limits, most)
-    hit = partners >= 0
-    return Matches(seeking.rows[seekers[hit]], offering.rows[offers[partners[hit]]], gaps[hit])
+        vectors = unit_vectors(seeking, seekers)
+    is_next = offering.rows[offers.take(limits, mode="clip")] == seeking.rows[seekers]
+    own = np.where(is_next & (limits < len(offers)), limits, -1)
+    found, partners, gaps = closest(vectors, others, limits, own, most)
+    found = seekers[found]
+    return Matches(seeking.rows[found], seeking.keys[found], offering.rows[offers[partners]], gaps)

@@ -1,95 +1,120 @@
-"""The table of duplicates: each row's best match, settled by the task that writes its part."""
+"""The table of duplicates: each row's best match and its keeper, written part by part."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from snstream.curation.duplicates import Compared, Search
-from snstream.curation.pairs import Matches
+from snstream.curation.keepers import Outcomes, find_keepers
 from snstream.execution.array_tables import as_arrays
+from snstream.execution.plan import part_edges
 from snstream.execution.shuffle import FILE_BYTES, Bucket
 from snstream.io.outputs.row_tables import RowTable
-from snstream.io.storage.marks import VERSION
-from snstream.io.storage.places import Place
-from snstream.io.storage.staging import Put, Receipt, Stage
+from snstream.io.storage.staging import Put, Receipt
 
 DUPLICATES = "duplicates"
-_COLUMNS = {"duplicate_of": np.int64, "cosine": np.float64}
+COLUMNS = {"duplicate_of": np.int64, "cosine": np.float64, "kept_as": np.int64}
 _STRICTER = (0.9, 0.95, 0.98, 0.99, 0.999)
-_EXAMPLES_AT = np.array([0, 0.3, 0.6, 0.9])
-"""Quantiles of the cosine. The highest are plain copies, which show nothing."""
+_EXAMPLES = 4
 
 Facts = dict[str, Any]
 
 
+class Verdicts(NamedTuple):
+    """One written part of the table."""
+
+    table: RowTable
+    rows: range
+    receipt: Receipt
+
+    def read(self) -> tuple[pa.Table, np.ndarray]:
+        """The part, and whether each of its rows stays."""
+        (part,) = self.table.tables([self.receipt])
+        return part, part["kept_as"].to_numpy() == np.arange(self.rows.start, self.rows.stop)
+
+    def staying(self) -> np.ndarray:
+        return self.rows.start + np.flatnonzero(self.read()[1])
+
+
 def write_verdicts(
-    search: Search, compared: Compared, edges: np.ndarray, stage: Stage, place: Place | None
-) -> tuple[pa.Table | None, Facts]:
-    """The table unless it is written to `place`, and the summary that its metadata holds."""
+    search: Search, compared: Compared, table: RowTable
+) -> tuple[list[Verdicts], Facts]:
+    """The parts, and the summary for the table's metadata."""
     executor, expected = search.own, compared.expected
-    table = RowTable.of(stage, place, DUPLICATES, executor.source, _COLUMNS)
-    levels = [search.threshold, *(level for level in _STRICTER if level > search.threshold)]
-    settle = _Settle(table, edges, levels, np.empty(0) if expected is None else expected)
+    edges = part_edges(executor.spans)
+    thresholds = [search.threshold, *(each for each in _STRICTER if each > search.threshold)]
+    kept = find_keepers(search, compared, thresholds, table.stage, edges)
+    settle = _Settle(table, edges, np.empty(0) if expected is None else expected)
     footprint = executor.source.read_bytes + 3 * FILE_BYTES
     by_part: dict[int, Receipt] = {}
-    for buckets in compared.buckets:
+    for buckets in kept.buckets:
         for written in executor.map(settle, buckets, footprint):
             by_part |= written
-    parts = [by_part[index] for index in range(len(edges) - 1)]
-    removed = np.sum([part.facts["removed"] for part in parts], axis=0).tolist()
-    n_found = sum(part.facts["found"] for part in parts)
+    receipts = [by_part[index] for index in range(len(edges) - 1)]
+    n_found = sum(each.facts["found"] for each in receipts)
     n_checked = None if expected is None else len(expected)
+    examples = chain.from_iterable(each.facts["examples"] for each in receipts)
     facts: Facts = {
         "threshold": search.threshold,
         "rows": executor.source.n_rows,
-        "removed": dict(zip(map(str, levels), removed, strict=True)),
-        "examples": next(filter(None, (part.facts["examples"] for part in parts)), []),
+        "removed": dict(zip(map(str, thresholds), kept.removed, strict=True)),
+        "doubtful": kept.n_doubtful,
+        "examples": sorted(examples, key=lambda pair: pair["cosine"])[:_EXAMPLES],
         "skipped": compared.n_skipped,
         "recall": 1.0 if n_checked is None else n_found / n_checked if n_checked else None,
         "recall_from": n_checked,
     }
-    return table.deliver(parts, **facts), {"kind": DUPLICATES, "version": VERSION, **facts}
+    ranges = (range(*ends) for ends in pairwise(edges))
+    return [Verdicts(table, *each) for each in zip(ranges, receipts, strict=True)], facts
 
 
 @dataclass(frozen=True, eq=False)
 class _Settle:
     table: RowTable
     edges: np.ndarray
-    levels: list[float]
     expected: np.ndarray
 
     def __call__(self, bucket: Bucket) -> dict[int, Receipt]:
-        best = Matches.joined([])
-        for block in bucket.blocks(FILE_BYTES):
-            best = Matches.joined([best, Matches(*as_arrays(block.read())[:-1])]).best()
         written = {}
-        for index in bucket.groups:
-            rows = range(*self.edges[index : index + 2])
-            own = slice(*best.rows.searchsorted([rows.start, rows.stop]))
-            fill = partial(self._put_part, rows, Matches(*(column[own] for column in best)))
+        for index, outcomes in zip(bucket.groups, _by_part(bucket), strict=True):
+            fill = partial(self._put_part, range(*self.edges[index : index + 2]), outcomes)
             written[index] = self.table.stage.once(f"verdicts-{index}", fill)
         return written
 
-    def _put_part(self, rows: range, best: Matches, put: Put) -> Facts:
+    def _put_part(self, rows: range, outcomes: Outcomes, put: Put) -> Facts:
+        places = outcomes.rows - rows.start
         partners = np.full(len(rows), -1, np.int64)
-        partners[best.rows - rows.start] = best.partners
-        cosines = np.full(len(rows), np.nan)
-        cosines[best.rows - rows.start] = 1 - best.gaps
-        self.table.put_part(put, rows, dict(zip(_COLUMNS, (partners, cosines), strict=True)))
+        partners[places] = outcomes.partners
+        cosines = np.zeros(len(rows))
+        cosines[places] = 1 - outcomes.gaps
+        keepers = np.arange(rows.start, rows.stop)
+        keepers[places] = outcomes.keepers
+        # Null and not NaN, which polars, DuckDB and Spark take to be above any threshold.
+        columns = partners, pa.array(cosines, mask=partners < 0), keepers
+        self.table.put_part(put, rows, dict(zip(COLUMNS, columns, strict=True)))
         return {
-            "removed": [int(np.sum(1 - best.gaps >= level - 1e-12)) for level in self.levels],
-            "found": int(np.isin(self.expected, best.rows).sum()),
-            "examples": _examples(best),
+            "found": int(np.isin(self.expected, outcomes.rows).sum()),
+            "examples": _examples(outcomes),
         }
 
 
-def _examples(best: Matches) -> list[Facts]:
-    if not len(best.rows):
-        return []
-    rising = np.argsort(-best.gaps, kind="stable")
-    shown = rising[np.unique((_EXAMPLES_AT * len(rising)).astype(int))]
-    pairs = zip(*(column[shown].tolist() for column in best), strict=True)
+def _by_part(bucket: Bucket) -> Iterator[Outcomes]:
+    if not bucket.n_bytes:
+        return (Outcomes.none() for _ in bucket.groups)
+    *columns, parts = as_arrays(bucket.read())
+    order = np.argsort(parts, kind="stable")
+    stops = parts[order].searchsorted(bucket.groups[1:])
+    return (Outcomes(*(column[own] for column in columns)) for own in np.split(order, stops))
+
+
+def _examples(outcomes: Outcomes) -> list[Facts]:
+    """The pairs nearest to the threshold, among the rows that go."""
+    going = np.flatnonzero(outcomes.keepers != outcomes.rows)
+    shown = going[np.argsort(-outcomes.gaps[going], kind="stable")[:_EXAMPLES]]
+    pairs = zip(*(column[shown].tolist() for column in outcomes[:3]), strict=True)
     return [{"row": row, "duplicate_of": other, "cosine": 1 - gap} for row, other, gap in pairs]

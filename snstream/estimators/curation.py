@@ -10,6 +10,7 @@ from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place
 from snstream.workflows import dedup, subsets
 from snstream.workflows.settings import RandomState, Settings
+from snstream.workflows.two_outputs import Targets
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -21,7 +22,9 @@ def find_duplicates(
     *,
     against: object = None,
     keep: str = "first",
+    keep_by: str | None = None,
     out: PathLike | None = None,
+    kept: PathLike | None = None,
     on_invalid: str = "raise",
     memory_limit: str | int | None = None,
     n_jobs: int | None = None,
@@ -29,33 +32,41 @@ def find_duplicates(
 ) -> pa.Table | None:
     """Mark the rows whose cosine with another reaches `threshold` (0.5 to 1), in bounded memory.
 
+    Going by rank, a row stays unless a row that stays lies within the threshold.
+
     Parameters
     ----------
     against
         Another set, such as the training rows. Partners are then sought there alone.
     keep
-        Which of two near-duplicates ranks before the other, and so stays unmarked: the "first",
-        or the one that is more "central" or more "far" in its cluster.
+        Which of two near-duplicates ranks before the other: the "first", or the one that is more
+        "central" or more "far" in its cluster.
+    keep_by
+        A column of numbers or times that ranks the rows instead, the highest first and nulls last.
     out
         A .parquet file, or without a suffix a folder of parts, to write in place of returning a
         table. The rows are regrouped beside it, on the active Dask cluster if there is one.
-        Without it that is done in the temporary folder.
+        Without it that is done beside `kept`, or in the temporary folder.
+    kept
+        A folder to which the rows that stay are written too, as Parquet with all their columns.
     on_invalid, memory_limit, n_jobs
-        As for `SphericalNormalMixture`. A skipped row is never marked.
+        As for `SphericalNormalMixture`. A skipped row is never marked, and stays.
 
     Returns
     -------
     pyarrow.Table
         For each row: its id, if there are ids; ``duplicate_of``, the number of its most similar row
-        among those that rank before it, or -1; and their ``cosine``, or NaN. Every pair is exact,
-        but a few are missed, so a partner may be the second best. The metadata's ``snstream`` key
-        has JSON with the ``recall``, and the number of rows ``skipped``.
+        among those that rank before it, or -1; their ``cosine``, or null; and ``kept_as``, the
+        number of the row that stays in its place: its own if it stays, and -1 if it matches
+        `against`. Every pair is exact, but a few are missed, so a partner may be the second best.
+        The metadata's ``snstream`` key has JSON with the ``recall``, and the number of rows
+        ``removed`` and ``skipped``.
     """
     settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
     source = open_source(X, storage_options=storage_options)
     other = None if against is None else open_source(against, storage_options=storage_options)
-    place = None if out is None else Place.of(out, storage_options)
-    return dedup.find_duplicates(source, other, threshold, keep, settings, place)[0]
+    asked, targets = dedup.Asked(threshold, keep, keep_by), _targets(out, kept, storage_options)
+    return dedup.find_duplicates(source, other, asked, settings, targets)[0]
 
 
 def balanced_sample(
@@ -64,20 +75,42 @@ def balanced_sample(
     n: int,
     *,
     pick: str = "random",
+    power: float = 0.0,
+    like: object = None,
     random_state: RandomState = None,
     out: PathLike | None = None,
+    kept: PathLike | None = None,
     storage_options: StorageOptions = None,
 ) -> pa.Table | None:
-    """Exactly `n` distinct rows: the same number from each cluster, as far as the small ones allow.
+    """Exactly `n` distinct rows: a quota from each cluster, as far as the small ones allow.
 
-    `pick` takes a cluster's rows at "random", or its most "central" or "far" ones. The table has
-    ``row``, the id if there are ids, and ``label``, in the order of the rows. With `out`, it is
-    written to that .parquet file or folder of parts instead. The model's `on_invalid` and
-    `memory_limit` apply.
+    The model's `on_invalid` and `memory_limit` apply.
+
+    Parameters
+    ----------
+    pick
+        A cluster's rows at "random", or its most "central" or "far" ones.
+    power
+        The quotas are in proportion to the clusters' sizes to this power: 0 is even, and 1 as the
+        data lies.
+    like
+        Seed rows, in any form that `X` may have. The quotas are then in proportion to how these
+        fall among the clusters.
+    out
+        A .parquet file or a folder of parts, to write in place of returning a table.
+    kept
+        A folder to which the chosen rows are written too, as Parquet with all their columns.
+
+    Returns
+    -------
+    pyarrow.Table
+        ``row``, the id if there are ids, and ``label``, in the order of the rows.
     """
     source = open_source(X, storage_options=storage_options)
-    place = None if out is None else Place.of(out, storage_options)
-    return subsets.balanced_sample(model_of(model), source, n, pick, random_state, place)[0]
+    seeds = None if like is None else open_source(like, storage_options=storage_options)
+    quota = subsets.Quota(n, pick, power, seeds, random_state)
+    targets = _targets(out, kept, storage_options)
+    return subsets.balanced_sample(model_of(model), source, quota, targets)[0]
 
 
 def split(
@@ -90,3 +123,8 @@ def split(
     """
     source = open_source(X, storage_options=storage_options)
     subsets.split(model_of(model), source, Place.of(out, storage_options))
+
+
+def _targets(out: PathLike | None, kept: PathLike | None, options: StorageOptions) -> Targets:
+    table, rows = (None if path is None else Place.of(path, options) for path in (out, kept))
+    return Targets(table, rows, returned=out is None)

@@ -1,6 +1,7 @@
 """Choose where a dataset's passes run."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 from snstream.errors import warn
@@ -40,8 +41,8 @@ def executor_for(
     return LocalExecutor(data, resources, verbose, keep)
 
 
-def reaching(executor: Executor, stage: Stage, work: str) -> Executor:
-    """The executor for tasks that each read rows and write to the stage.
+def reaching(executor: Executor, stages: Iterable[Stage], work: str) -> Executor:
+    """The executor for tasks that each read rows and write to the stages.
 
     Where a cluster's workers cannot do both, it is this process, with a warning.
     """
@@ -50,8 +51,8 @@ def reaching(executor: Executor, stage: Stage, work: str) -> Executor:
         return executor
     if not source.portable:
         cause = f"{source.name} is no path or URL that workers could read"
-    elif not executor.sees(stage.folder):
-        cause = f"its workers cannot see {stage.home}. Name an output that they all reach"
+    elif unseen := next((stage for stage in stages if not executor.sees(stage.folder)), None):
+        cause = f"its workers cannot see {unseen.home}. Name an output that they all reach"
     else:
         return executor
     warn(f"{work} runs in this process and not on the cluster, since {cause}")

@@ -1,4 +1,4 @@
-"""Choosing the rows with the lowest keys, as evenly from each label as its rows allow.
+"""Choosing the rows with the lowest keys, from each label its share as far as its rows allow.
 
 Any part of the source can drop what it would not choose by itself, since more rows only make the
 choice stricter. So this is a reduction like any other, whose results are bounded by the choice, and
@@ -6,6 +6,7 @@ which gives the same rows however it is cut up. Equal keys go by row number.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +27,17 @@ class Shortlist(NamedTuple):
 class Lowest(Job[Shortlist]):
     """Reduces to one part: `n` candidates, or all if there are fewer.
 
-    Up to `least_batch` candidates are held without dropping any.
+    The labels' quotas are in proportion to their `shares`. Up to `least_batch` candidates are held
+    without dropping any.
     """
 
     footprint = 1 << 20  # about a segment's candidates
 
-    def __init__(self, n: int, n_labels: int = 1, least_batch: int = 0) -> None:
-        self.n, self.n_labels, self.least_batch = n, n_labels, least_batch
+    def __init__(
+        self, n: int, shares: Sequence[float] | np.ndarray = (1,), least_batch: int = 0
+    ) -> None:
+        self.n, self.shares, self.least_batch = n, np.asarray(shares, float), least_batch
+        self.n_labels = len(self.shares)
 
     @abstractmethod
     def candidates(self, piece: Piece) -> np.ndarray:
@@ -49,18 +54,24 @@ class Lowest(Job[Shortlist]):
         both = Shortlist(earlier.parts + later.parts, earlier.sizes + later.sizes)
         if sum(map(len, both.parts)) <= max(_SLACK * (self.n + self.n_labels), self.least_batch):
             return both
-        return _cut(both, self._quotas(both.sizes) + 1)
+        return _cut(both, self._quotas(both.sizes).astype(np.int64) + 1)
 
     def finish(self, total: Shortlist) -> Shortlist:
-        quotas = self._quotas(total.sizes)
-        quotas[np.argsort(-total.sizes, kind="stable")[: self.n - quotas.sum()]] += 1
+        exact = self._quotas(total.sizes)
+        quotas = exact.astype(np.int64)
+        # The largest remainders get the rows that are left. Among equal ones, the largest labels.
+        order = np.lexsort([-total.sizes, quotas - exact])
+        open_to_more = order[(quotas < total.sizes)[order] & (self.shares > 0)[order]]
+        quotas[open_to_more[: self.n - quotas.sum()]] += 1
         return _cut(total, quotas)
 
     def _quotas(self, sizes: np.ndarray) -> np.ndarray:
-        """The same for each label, as far as it has the rows: the most that stays within `n`."""
-        rising = np.sort(sizes)
-        left = self.n - (np.cumsum(rising) - rising)  # once the smaller ones have given all
-        return np.minimum(sizes, np.max(left // np.arange(len(sizes), 0, -1)))
+        """Each label's share of `n`, with what the small ones cannot give spread over the rest."""
+        wanted = np.flatnonzero(self.shares)
+        rising = wanted[np.argsort(sizes[wanted] / self.shares[wanted])]
+        left = self.n - (np.cumsum(sizes[rising]) - sizes[rising])  # once those before gave all
+        level = np.max(left / np.cumsum(self.shares[rising][::-1])[::-1])
+        return np.minimum(sizes, level * self.shares)
 
 
 def _cut(shortlist: Shortlist, quotas: np.ndarray) -> Shortlist:

@@ -48,6 +48,10 @@ def file_bytes_for(n_bytes: float) -> int:
     return int(min(max(n_bytes / _LEAST_FILES, LEAST_FILE_BYTES), FILE_BYTES))
 
 
+def most_bytes_for(n_bytes: float) -> int:
+    return int(_LEEWAY * file_bytes_for(n_bytes))
+
+
 class Placed(NamedTuple):
     table: pa.Table
     """Its last column is each row's group. A row may stand there several times, or not at all."""
@@ -126,7 +130,7 @@ class Shuffle:
     @property
     def most_bytes(self) -> int:
         """Only the bucket of a single group is larger."""
-        return int(_LEEWAY * self.file_bytes)
+        return most_bytes_for(self.n_bytes)
 
     def spill_rows(
         self,

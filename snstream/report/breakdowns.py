@@ -19,9 +19,9 @@ from scipy import sparse
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.execution.plan import part_edges
-from snstream.io.outputs.column_types import is_number
+from snstream.io.columns.types import is_number
+from snstream.io.columns.values import kind_of, read_values
 from snstream.io.sources.base import Source
-from snstream.report.side_values import kind_of, read_values
 from snstream.report.texts import Column, check_column
 
 T = TypeVar("T")

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snstream.io.columns.keys import text_keys
 from snstream.report import unspaced
 from snstream.report.words import terms_of
 
@@ -26,7 +27,7 @@ _COUNTS_AT_ONCE = 1 << 16
 """Sorting takes several times the size of what is sorted, so a few clusters are done at a time."""
 _MOST_CHUNKS = 256  # a safe guess: each chunk of a table costs about a kB, and time in every step
 
-# Terms are matched by `key`, a hash of their bytes. Python's own would vary by process.
+# Terms are matched by `key`, a hash of their bytes.
 # `first` and `last` are the extremes of its rows' marks, which only copies of a row share.
 _SCHEMA = pa.schema(
     {
@@ -38,7 +39,6 @@ _SCHEMA = pa.schema(
         "last": pa.uint32(),
     }
 )
-_HASH_FACTORS = np.random.PCG64(0).random_raw(256).view(np.int64)
 
 
 def most_counts(n_clusters: int) -> int:
@@ -189,15 +189,7 @@ def _terms(
     rows = zip(texts, angles.astype(np.float32), strict=True)
     marks = np.array([zlib.crc32(text.encode() + angle.tobytes()) for text, angle in rows], "u4")
     each = (values.repeat(sizes) for values in (weights, marks, marks))
-    return pa.table([clusters.repeat(sizes), terms, _keys(terms), *each], _SCHEMA)
-
-
-def _keys(terms: pa.Array) -> np.ndarray:
-    """Each byte times the factor for its place in its term, summed in 64 bits."""
-    starts = np.frombuffer(terms.buffers()[1], np.int32, len(terms) + 1)
-    places = np.arange(starts[-1]) - starts[:-1].repeat(np.diff(starts))
-    letters = np.frombuffer(terms.buffers()[2], np.uint8, len(places))
-    return np.add.reduceat(letters * _HASH_FACTORS.take(places, mode="wrap"), starts[:-1])
+    return pa.table([clusters.repeat(sizes), terms, text_keys(terms), *each], _SCHEMA)
 
 
 def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

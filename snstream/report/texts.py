@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.errors import DataError, warn
-from snstream.io.outputs.column_types import common_type, first_piece, plain, read_as
+from snstream.io.columns.types import common_type, first_piece, plain, read_as
 from snstream.io.sources.base import RowRange, Source, overlaps
 from snstream.io.sources.dimensions import bare
 from snstream.io.sources.stored import listed

@@ -1,19 +1,22 @@
-"""Rows by a model's clusters: the same number from each, or a shard for each."""
+"""Rows by a model's clusters: a quota from each, or a shard for each."""
 
+import hashlib
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from snstream.curation.quotas import PICKS, choose_rows
-from snstream.curation.shards import SPLIT, write_shards
+from snstream.curation.kept import Choice, KeptRows
+from snstream.curation.quotas import PICKS, choose_rows, count_rows
+from snstream.curation.shards import LABEL, SPLIT, write_shards
 from snstream.errors import DataError
 from snstream.execution.choice import on_threads, reaching
 from snstream.execution.executor import Executor
 from snstream.execution.plan import part_edges
 from snstream.fitting.restarts import seed_or_random
+from snstream.io.columns.copying import Copy
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.model_file import revision_of
 from snstream.io.outputs.row_tables import RowTable, check_parquet, is_folder
@@ -26,20 +29,34 @@ from snstream.workflows import validation as check
 from snstream.workflows.label import scorer_for
 from snstream.workflows.model import Model
 from snstream.workflows.settings import RandomState
+from snstream.workflows.two_outputs import Targets, stages_for
 
 SAMPLE = "sample"
 _SAMPLED_ROW_BYTES = 128
 """A candidate takes 20 bytes. Sorting and merging them holds a few copies."""
 
 
+class Quota(NamedTuple):
+    """What the user says of a sample, as yet unchecked."""
+
+    n: Any
+    pick: Any
+    power: Any
+    like: Source | None
+    random_state: RandomState
+
+
 def balanced_sample(
-    model: Model, source: Source, n: Any, pick: Any, random_state: RandomState, place: Place | None
+    model: Model, source: Source, quota: Quota, targets: Targets
 ) -> tuple[pa.Table | None, np.ndarray]:
-    """The table unless it is written to `place`, and how many rows each cluster gave."""
-    n = check.whole_number("n", n)
-    pick = check.one_of("pick", pick, PICKS)
+    """The table if it is to be returned, and how many rows each cluster gave."""
+    n = check.whole_number("n", quota.n)
+    pick = check.one_of("pick", quota.pick, PICKS)
+    power = check.number("power", quota.power, 0, 1)
+    if power and quota.like is not None:
+        raise ValueError("power and like both set the quotas: give one of them")
     executor = model.settings.executor(model.checked(source))
-    seed = seed_or_random(check.seed_of(random_state))
+    seed = seed_or_random(check.seed_of(quota.random_state))
     if n > source.n_rows:
         raise DataError(f"{source.name} has {source.n_rows:,} rows, too few for a sample of {n:,}")
     if (needed := n * _SAMPLED_ROW_BYTES) > executor.resources.memory:
@@ -47,16 +64,34 @@ def balanced_sample(
             f"choosing {n:,} rows takes {needed / 1e6:,.0f} MB, but the memory limit leaves "
             f"{executor.resources.memory / 1e6:,.0f} MB: raise memory_limit (--memory)"
         )
-    if place is not None:
-        check_not_input(place, source, is_folder(place))
-        check_parquet(place, SAMPLE)
+    kept = _checked_outputs([source] if quota.like is None else [source, quota.like], targets)
+    scorer = scorer_for(model, executor)[0]
+    shares = np.ones(scorer.n_labels)
+    if quota.like is not None:
+        check.has_rows(quota.like)
+        shares = count_rows(model.settings.executor(model.checked(quota.like)), model.scorer)
+    elif power:
+        shares = count_rows(executor, scorer) ** power
     with executor.reserving(needed):
-        chosen = choose_rows(executor, scorer_for(model, executor)[0], n, pick, seed)
+        chosen = choose_rows(executor, scorer, n, shares, pick, seed)
     sizes = np.bincount(chosen["label"], minlength=model.fitted.n_clusters)
-    return _write_sample(executor, chosen, place), sizes
+    return _write_sample(executor, chosen, kept, targets), sizes
 
 
-def _write_sample(executor: Executor, chosen: np.ndarray, place: Place | None) -> pa.Table | None:
+def _checked_outputs(sources: list[Source], targets: Targets) -> KeptRows | None:
+    if (place := targets.out) is not None:
+        for source in sources:
+            check_not_input(place, source, is_folder(place))
+        check_parquet(place, SAMPLE)
+    if targets.kept is None:
+        return None
+    check.is_dense(sources[0], "writing the kept rows")
+    return KeptRows.of(targets.kept, sources, targets.out)
+
+
+def _write_sample(
+    executor: Executor, chosen: np.ndarray, kept: KeptRows | None, targets: Targets
+) -> pa.Table | None:
     source = executor.source
     edges = part_edges(executor.spans)
     cuts = np.searchsorted(chosen["row"], edges)
@@ -65,14 +100,27 @@ def _write_sample(executor: Executor, chosen: np.ndarray, place: Place | None) -
         for rows, (low, high) in zip(pairwise(edges), pairwise(cuts), strict=True)
         if low < high
     ]
-    with staging(place) as stage:
-        table = RowTable.of(stage, place, SAMPLE, source, {"label": np.int32}, numbered=True)
-        if source.id_column is None or source.resident:  # Nothing is left to read.
+    identity = None
+    if kept is not None and (known := identity_of(source, all_columns=True)):
+        identity = SAMPLE, known, hashlib.sha256(chosen.tobytes()).hexdigest()
+    with stages_for(targets.out, kept, identity) as stages:
+        if kept is None and (source.id_column is None or source.resident):  # Nothing to read.
             executor = on_threads(executor)
         else:
-            executor = reaching(executor, stage, "reading the sample's ids")
-        written = executor.map(partial(_write_part, table), parts, source.read_bytes)
-        return table.deliver(list(written))
+            work = "reading the sample's ids" if kept is None else "copying the sample"
+            executor = reaching(executor, stages, work)
+        if kept is not None:
+            choices = [Choice(rows, partial(np.asarray, own["row"])) for rows, own in parts]
+            copied = kept.write(executor, stages[1], choices)
+        result = None
+        if targets.has_table:
+            results = {"label": np.int32}
+            table = RowTable.of(stages[0], targets.out, SAMPLE, source, results, numbered=True)
+            written = executor.map(partial(_write_part, table), parts, source.read_bytes)
+            result = table.deliver(list(written))
+        if kept is not None:
+            kept.publish(stages[1], copied)
+        return result
 
 
 def _write_part(table: RowTable, part: tuple[range, np.ndarray]) -> Receipt:
@@ -91,7 +139,8 @@ def split(model: Model, source: Source, place: Place) -> np.ndarray:
     check_replaceable(place, SPLIT)
     executor = model.settings.executor(source)
     known = identity_of(source, all_columns=True)
-    options = model.settings.recall, model.settings.on_invalid
+    copy = Copy.of(source, reserved=LABEL)
+    options = model.settings.recall, model.settings.on_invalid, str(copy.schema)
     with staging(place, known and (SPLIT, known, revision_of(model.fitted), options)) as stage:
         scorer = scorer_for(model, executor)[0]
-        return write_shards(reaching(executor, stage, "the split"), scorer, stage, place)
+        return write_shards(reaching(executor, [stage], "the split"), scorer, copy, stage, place)

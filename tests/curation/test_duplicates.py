@@ -39,23 +39,14 @@ def facts_of(table):
     return json.loads(table.schema.metadata[b"snstream"])
 
 
-@pytest.fixture
-def many_cells(monkeypatch):
-    """Small rows take the way of large ones: 40 cells, and several buckets."""
-    monkeypatch.setattr(cells, "ONE_CELL_UP_TO", 0)
-    monkeypatch.setattr(cells, "_CELL_ROWS", 60)
-    monkeypatch.setattr(shuffle, "FILE_BYTES", 200_000)
-
-
 @pytest.mark.parametrize(("n_columns", "dtype"), [(3, "f8"), (50, "f2"), (128, "f4")])
 def test_a_small_set_gives_just_what_brute_force_does(n_columns, dtype):
     rows = with_near_copies(1200, n_columns).astype(dtype)
-    partners, cosines = columns(table := find_duplicates(rows, 0.95))
+    partners, cosines = columns(find_duplicates(rows, 0.95))
     best, highest = reference.best_partners(rows, rows, EARLIER[:1200, :1200])
     assert_array_equal(partners >= 0, highest >= 0.95)
     assert_allclose(cosines[partners >= 0], highest[partners >= 0], atol=2e-6)
     assert np.mean((partners == best)[partners >= 0]) > 0.99
-    assert facts_of(table)["removed"]["0.99"] == np.sum(highest >= 0.99)
 
 
 @pytest.mark.usefixtures("many_cells")
@@ -162,10 +153,10 @@ def test_the_command_shows_thresholds_and_example_pairs(tmp_path, monkeypatch):
     pq.write_table(pa.table({"id": names, "text": names, "embedding": list(ROWS)}), "rows.parquet")
     shown = succeed("dedup rows.parquet -o marks.parquet").stdout
     table = pq.read_table("marks.parquet")
-    assert table.column_names == ["id", "duplicate_of", "cosine"]
+    assert table.column_names == ["id", "duplicate_of", "cosine", "kept_as"]
     assert table["id"].to_pylist() == names
     assert f"  doc {facts_of(table)['examples'][0]['duplicate_of']}\n" in shown
-    assert f"{np.sum(columns(table)[1] >= 0.98):,}" in shown
+    assert f"{np.sum(~reference.greedy_survivors(ROWS, 0.98)):,}" in shown
     assert "exists already" in attempt("dedup rows.parquet -o marks.parquet").stderr
     assert sorted(os.listdir()) == ["marks.parquet", "rows.parquet"]
 

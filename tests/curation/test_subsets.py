@@ -95,3 +95,41 @@ def test_the_commands_replace_only_what_they_wrote(model, tmp_path, monkeypatch)
     assert "500 valid rows, too few for 501" in attempt(f"{line} 501").stderr
     succeed(f"{line} 500")
     assert pq.read_table("rows.parquet")["row"].to_pylist() == list(range(500))
+
+
+@pytest.mark.parametrize(
+    ("power", "n", "expected"),
+    [
+        (1, 900, [600, 250, 40, 9, 1]),
+        (0.5, 100, [48, 31, 13, 6, 2]),  # of 77.5, 50, 20, 9.5 and 3.2
+        (0.5, 3100, [1580, 1020, 400, 90, 10]),
+    ],
+)
+def test_quotas_go_by_a_power_of_the_sizes(model, power, n, expected, monkeypatch):
+    monkeypatch.setattr(quotas, "_LEAST_BATCH", 100)
+    labels = balanced_sample(model, ROWS, n, power=power)["label"]
+    assert np.bincount(labels).tolist() == expected
+
+
+def test_a_sample_lies_like_its_seeds(model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    seeds = np.vstack([ROWS[TRUTH == 1][:6], ROWS[TRUTH == 2][:3], ROWS[TRUTH == 4][:1]])
+    for n, expected in [(50, [0, 30, 15, 0, 5]), (310, [0, 200, 100, 0, 10])]:
+        labels = balanced_sample(model, ROWS, n, like=seeds)["label"]
+        assert np.bincount(labels).tolist() == expected
+    for message, options in [
+        ("seeds lie have 2,910 rows of X, too few for 3,000", {"like": seeds}),
+        ("give one of them", {"like": seeds, "power": 0.5}),
+        ("power must be a number from 0 to 1", {"power": -1}),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            balanced_sample(model, ROWS, 3000, **options)
+    model.save("model.npz")
+    np.save("seeds.npy", seeds)
+    pq.write_table(TABLE, "rows.parquet")
+    line = "sample model.npz rows.parquet -n 50 --like seeds.npy --column embedding"
+    assert "name an output" in attempt(line).stderr
+    succeed(f"{line} --kept subset -o rows/")
+    chosen = pq.read_table("rows")
+    assert np.bincount(chosen["label"]).tolist() == [0, 30, 15, 0, 5]
+    assert pq.read_table("subset").to_pydict() == TABLE.take(chosen["row"]).to_pydict()

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from snstream.errors import DataError
-from snstream.io.outputs import column_types
+from snstream.errors import DataError, warn
+from snstream.io.columns import types as column_types
 from snstream.io.outputs.narrowing import narrow
 from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
 from snstream.io.sources.base import PIECE_BYTES, Source
 from snstream.io.sources.identity import identity_of
+from snstream.io.sources.stored import listed
 from snstream.io.sources.whole_rows import free_name
 from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
@@ -104,6 +105,13 @@ def _append(
     if not source.n_rows:
         return start
     sides = _side_columns(source)
+    # A store may have been written with its ids and texts alone.
+    extra = [
+        k
+        for k, name in sides.items()
+        if k not in (*columns, "id") and not _is_own_text(source, name)
+    ]
+    _warn_of_left_out([sides.pop(key) for key in extra], source)
     if {*sides, VECTORS} != set(columns):
         raise DataError(
             f"{place} holds {', '.join(columns)}, "
@@ -135,19 +143,40 @@ def _vectors(
 
 
 def _side_columns(source: Source) -> dict[str, str]:
-    """The id and the text columns, each under a name that Zarr allows and that is free."""
+    """Those that a Zarr array can hold, each under a name that Zarr allows and that is free."""
     sides = {} if source.id_column is None else {"id": source.id_column}
-    for name in source.side_columns:
-        kind = column_types.plain(column_types.first_piece(source, name).type)
-        if name != source.id_column and kind == pa.string():
+    others = [name for name in source.side_columns if name != source.id_column]
+    kinds = {
+        name: column_types.plain(column_types.first_piece(source, name).type) for name in others
+    }
+    # Texts go first, and so keep the names that they have in stores without other columns.
+    for name in sorted(others, key=lambda name: not _is_own_text(source, name)):
+        if _is_flat(kinds[name]):
             key = re.sub(r"[^\w -]", "_", name).lstrip("_") or "text"
             sides[free_name(key, (*sides, VECTORS))] = name
+    _warn_of_left_out([name for name in others if name not in sides.values()], source)
     return sides
 
 
+def _is_flat(kind: pa.DataType) -> bool:
+    tests = pa.types.is_string, pa.types.is_decimal, pa.types.is_temporal, pa.types.is_boolean
+    return column_types.is_number(kind) or any(test(kind) for test in tests)
+
+
+def _is_own_text(source: Source, name: str) -> bool:
+    kind = column_types.plain(column_types.first_piece(source, name).type)
+    return kind == pa.string() and not any(name in part.partition for part in source.parts)
+
+
+def _warn_of_left_out(names: list[str], source: Source) -> None:
+    if names:
+        warn(f"the store has no place for {listed(names)} of {source.name}, which stay behind")
+
+
 def _put_side(source: Source, name: str, key: str, put: Put) -> None:
-    is_id = name == source.id_column
-    dtype = column_types.zarr_dtype(source, name) if is_id else column_types.TEXT
+    dtype: np.dtype = column_types.TEXT
+    if name == source.id_column or not _is_own_text(source, name):
+        dtype = column_types.zarr_dtype(source, name)
     sample = column_types.first_piece(source, name)
     fitting = PIECE_BYTES * len(sample) // sample.nbytes if sample.nbytes else SIDE_CHUNK_ROWS
     array = GrowingArray.new(f"{DRAFT}/{key}", dtype, (int(np.clip(fitting, 16, SIDE_CHUNK_ROWS)),))

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from snstream.errors import DataError
-from snstream.io.outputs.column_types import common_type, read_as
+from snstream.io.columns.types import common_type, read_as
 from snstream.io.sources.base import Source
 from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage import files, marks

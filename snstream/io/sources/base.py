@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.sources.whole_rows import Cutter, free_name
+from snstream.io.sources.whole_rows import VECTORS, Cutter, as_lists, free_name
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -70,6 +70,8 @@ class Source(ABC):
     id_column: str | None = None
     side_columns: tuple[str, ...] = ()
     """The names that `read_column` takes: ids, text and whatever else lies beside the vectors."""
+    partition: Mapping[str, str | int | None] = {}
+    """Those of them that a file has only in the names of its folders, as in `language=en/`."""
 
     @abstractmethod
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
@@ -86,22 +88,30 @@ class Source(ABC):
         """Yield rows `start` to `stop` of a side column in order, in pieces of bounded size."""
         if name not in self.side_columns:
             raise DataError(f"{self.name} has no column {name!r}")
-        return self._read_side(name, start, stop)
+        if name not in self.partition:
+            return self._read_side(name, start, stop)
+        import pyarrow as pa
+
+        lengths = (min(SIDE_ROWS, stop - low) for low in range(start, stop, SIDE_ROWS))
+        return (pa.repeat(self.partition[name], length) for length in lengths)
 
     def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         """What a source that has `side_columns` supplies."""
         raise NotImplementedError
 
-    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
-        """Yield rows `start` to `stop` with all their columns, in pieces of bounded size."""
+    def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
+        """Yield these rows of one part with all their columns as stored, about `size` at a time."""
         import pyarrow as pa
 
         sides = {n: Cutter(self.read_column(n, start, stop), self.name) for n in self.side_columns}
-        for rows in filter(len, self.read(start, stop)):
-            values = np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).ravel()
-            vectors = pa.FixedSizeListArray.from_arrays(pa.array(values), self.n_columns)
-            beside = {n: pa.chunked_array(side.take(len(rows))) for n, side in sides.items()}
-            yield pa.table({**beside, free_name("embedding", sides): vectors})
+        for piece in self.read(start, stop):
+            for rows in (piece[low : low + size] for low in range(0, len(piece), size)):
+                beside = {n: pa.chunked_array(side.take(len(rows))) for n, side in sides.items()}
+                yield pa.table({**beside, free_name(VECTORS, sides): as_lists(rows)})
+
+    def inferred_schemas(self) -> Sequence[pa.Schema]:
+        """For a file that states no types: those that stretches of its rows suggest."""
+        return ()
 
     def locate(self, row: int) -> str:
         """Name a row's place for a message. Rows count from 0."""
@@ -229,10 +239,6 @@ class Chain(Source):
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         for part, low, high in self._overlaps(start, stop):
             yield from part.read_column(name, low, high)
-
-    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
-        for part, low, high in self._overlaps(start, stop):
-            yield from part.read_table(low, high)
 
     def locate(self, row: int) -> str:
         part, low, _ = next(self._overlaps(row, row + 1))

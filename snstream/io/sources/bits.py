@@ -43,8 +43,8 @@ class Unpacked(View):
         signs = unpack(values, self.signed)
         return np.where(null, np.float16(np.nan), signs) if np.any(null) else signs
 
-    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
-        return self.whole.read_table(start, stop)
+    def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
+        return self.whole.read_table(start, stop, size)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "stored_as": "packed bits"}

@@ -7,6 +7,7 @@ from snstream.errors import DataError
 from snstream.io.sources.base import Chain, Source
 from snstream.io.sources.formats import format_by_content
 from snstream.io.sources.listing import Found, list_files, with_tables
+from snstream.io.sources.partitions import Partition, add_partition, partitions_of
 from snstream.io.sources.shards import agreeing, warn_if_stacked
 from snstream.io.sources.sifting import sift
 from snstream.io.sources.stored import NoRowsError, abridged
@@ -22,7 +23,7 @@ def open_files(
     places = [Place.of(path, storage_options) for path in given]
     listings = [retrying(partial(list_files, place), place) for place in places]
     if len(places) == 1 and _is_single(places[0], listings[0]):
-        return _open_file(listings[0][0], column, id_column)
+        return _open_file(listings[0][0], column, id_column, {})
     return _open_shards(places, listings, column, id_column)
 
 
@@ -35,9 +36,11 @@ def _open_shards(
         shards, others = (found, []) if _is_single(place, found) else sift(place, found)
         data += shards
         rest += others
-    for item in retrying(partial(with_tables, data), name):
+    data = retrying(partial(with_tables, data), name)
+    partitions = partitions_of([item.place for item in data], places)
+    for item, partition in zip(data, partitions, strict=True):
         try:
-            parts.append(_open_file(item, column, id_column))
+            parts.append(_open_file(item, column, id_column, partition))
         except NoRowsError:
             rest.append(item)
     if not parts:
@@ -59,10 +62,15 @@ def _is_single(place: Place, found: list[Found]) -> bool:
     return bool(found) and found[0].place.path == place.path
 
 
-def _open_file(item: Found, column: str | None, id_column: str | None) -> Source:
+def _open_file(
+    item: Found, column: str | None, id_column: str | None, partition: Partition
+) -> Source:
     more = {} if item.only is None else {"only": item.only}
     try:
         known = item.format or format_by_content(item.place)
-        return widened(known.open(item.place, column, id_column, **more))
+        source = known.open(item.place, column, id_column, **more)
+        if partition:
+            add_partition(source, partition)
+        return widened(source)
     except PermissionError as error:
         raise DataError(f"cannot read {item.place}: permission denied") from error

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
-from snstream.errors import DataError
+from snstream.errors import DataError, NoColumnError
 from snstream.io.sources.base import Source
 from snstream.io.sources.stored import open_binary
 from snstream.io.storage.places import Place
@@ -37,7 +37,9 @@ class Format:
         if self.has_columns:
             return reader(place, column, id_column, **more)
         if column is not None or id_column is not None:
-            raise DataError(f"{place} is a plain matrix, with no column {column or id_column!r}")
+            raise NoColumnError(
+                f"{place} is a plain matrix, with no column {column or id_column!r}"
+            )
         return reader(place)
 
 

@@ -48,7 +48,7 @@ def _content_of(part: Source, all_columns: bool) -> object:
 
 def _buffers(part: Source, all_columns: bool) -> Iterator[Any]:
     if all_columns:
-        for table in part.read_table(0, part.n_rows):
+        for table in part.read_table(0, part.n_rows, part.piece_rows):
             yield serialized(table)
         return
     yield from row_buffers(part)

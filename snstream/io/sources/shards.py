@@ -41,6 +41,9 @@ class Aligned(View):
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         return self.whole.read_column(self._renamed.get(name, name), start, stop)
 
+    def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
+        return self.whole.read_table(start, stop, size)
+
 
 def agreeing(parts: list[Source]) -> list[Source]:
     """The shards, each made like the first, or an error."""

@@ -1,6 +1,6 @@
 """Sources that give another source's rows in another form, and stand for it in all else."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ class View(Derived):
     def __init__(self, whole: Source) -> None:
         super().__init__(whole)
         self.cuts, self.location, self.stamp = whole.cuts, whole.location, whole.stamp
-        self.folders = whole.folders
+        self.folders, self.partition = whole.folders, whole.partition
         self.read_bytes += 2 * PIECE_BYTES
 
     def convert(self, rows: Rows, first: int) -> Rows:
@@ -27,6 +27,9 @@ class View(Derived):
             for low in range(0, piece.shape[0], step):
                 yield self.convert(piece[low : low + step], start + low)
             start += piece.shape[0]
+
+    def inferred_schemas(self) -> Sequence[Any]:
+        return self.whole.inferred_schemas()
 
     def written_rows(self, start: int) -> int:
         return self.whole.written_rows(start)

@@ -1,9 +1,14 @@
 """Helpers for joining columns into whole rows: streams cut to length, and unused names."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from snstream.errors import DataError
+import numpy as np
+
+from snstream.errors import DataError, warn
+
+VECTORS = "embedding"
+"""The column for vectors that have no name of their own."""
 
 
 class Cutter:
@@ -23,10 +28,19 @@ class Cutter:
         return taken
 
 
-def free_name(name: str, taken: Container[str]) -> str:
-    while name in taken:
+def free_name(name: str, taken: Iterable[str]) -> str:
+    """It differs in more than case, which DuckDB, Spark and some file systems ignore."""
+    folded = {other.lower() for other in taken}
+    while name.lower() in folded:
         name += "_"
     return name
+
+
+def as_lists(rows: np.ndarray) -> Any:
+    import pyarrow as pa
+
+    values = np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).ravel()
+    return pa.FixedSizeListArray.from_arrays(pa.array(values), rows.shape[1])
 
 
 def serialized(table: Any) -> Any:
@@ -37,3 +51,7 @@ def serialized(table: Any) -> Any:
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return sink.getvalue()
+
+
+def warn_of_mixed(column: str, source: str) -> None:
+    warn(f"no Parquet type holds all values of {column!r} in {source}, so it is written as text")

@@ -1,8 +1,14 @@
-"""Each row's closest among the first few of other rows. The screen rules out nearly all pairs."""
+"""Each row's matches among the first few of other rows. The screen rules out nearly all pairs.
+
+All matches can be a square, so a row lists only those that may decide whether it stays: the first
+ones, those that would stay if these rows were all, and the nearest of the rest.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from snstream.kernels.compiling.accelerate import inlined, kernel
+from snstream.kernels.compiling.accelerate import inlined, kernel, step
 from snstream.kernels.simd.product import multiply
 from snstream.kernels.simd.vectors import (
     GROUP,
@@ -22,22 +28,43 @@ from snstream.kernels.tiles.screen import bound_scores
 
 SAME = 1e-6
 """A row looks no further once it has a partner within this gap, so copies are not all compared."""
+FIRST, _STAYING, _NEAREST = 8, 4, 4
+"""How many matches of each kind are listed. A row with fewer than `FIRST` lists all."""
+
+
+class Lists(NamedTuple):
+    """A row for each seeker. The last `_NEAREST` places are for the nearest of the rest."""
+
+    others: np.ndarray
+    gaps: np.ndarray
+    counts: np.ndarray
+    """(rows, 2): how many are listed before those places, and how many of these stay."""
 
 
 def closest(
-    rows: np.ndarray, others: np.ndarray, limits: np.ndarray, most: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Row i's closest in others[:limits[i]] with a gap of up to `most`, or -1; and that gap.
+    rows: np.ndarray, others: np.ndarray, limits: np.ndarray, own: np.ndarray, most: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of a row i and one of others[:limits[i]] with a gap of up to `most`; and their gaps.
 
-    Both hold float32 unit rows, padded to a multiple of 32 columns. The first of a tie wins.
+    Both hold float32 unit rows, padded to a multiple of 32 columns, in the order of their ranks.
+    `own` is each row's place among the others, or -1. A row's closest match is always listed.
     """
     others = np.require(others, np.float32, ["C", "W"])
-    partners = np.full(len(rows), -1, np.int64)
-    gaps = np.full(len(rows), most + 1e-12)
+    width = FIRST + _STAYING + _NEAREST
+    lists = Lists(
+        np.empty((len(rows), width), np.int32),
+        np.empty((len(rows), width)),
+        np.zeros((len(rows), 2), np.int8),
+    )
     screen = chord_screen(others)
     tile = scratch_for(rows.shape[1], BAND)[0]
-    _closest(as_bytes(rows), others, screen, limits.astype(np.int64), tile, partners, gaps)
-    return partners, gaps
+    gone = np.zeros(len(others), bool)
+    limits, own = limits.astype(np.int64), own.astype(np.int64)
+    _closest(as_bytes(rows), others, screen, limits, own, most + 1e-12, tile, gone, lists)
+    matched = np.flatnonzero(lists.counts[:, 0])
+    which, places = np.nonzero(lists.others[matched] >= 0)
+    seekers = matched[which]
+    return seekers, lists.others[seekers, places], lists.gaps[seekers, places]
 
 
 @kernel
@@ -46,11 +73,13 @@ def _closest(
     others: np.ndarray,
     screen: Screen,
     limits: np.ndarray,
+    own: np.ndarray,
+    most: float,
     tile: Tile,
-    partners: np.ndarray,
-    gaps: np.ndarray,
+    gone: np.ndarray,
+    lists: Lists,
 ) -> None:
-    """A row's limit falls to 0 once it is settled."""
+    """A row's limit falls to 0 once it is settled. Its turn ends before a later row meets it."""
     for first in range(0, len(block.raw), tile.valid.size):
         count = min(tile.valid.size, len(block.raw) - first)
         rows = load_rows(block, first, count, tile)
@@ -73,33 +102,66 @@ def _closest(
                 row, bounds = first + index, tile.products[index]
                 width = max(min(limits[row] - low, BAND), 0)
                 terms = screen.terms[low // LANES : -(-(low + width) // LANES)]
-                if (
-                    bound_scores(bounds, tile.terms[index], terms, CHORDAL_SERIES, bounds)
-                    >= -2 * gaps[row]
-                ):
-                    found, gaps[row] = _measure(
-                        rows.values[index], others[low : low + width], bounds, gaps[row]
-                    )
-                    if found >= 0:
-                        partners[row] = low + found
-                        limits[row] = limits[row] if gaps[row] > SAME else 0
+                best = bound_scores(bounds, tile.terms[index], terms, CHORDAL_SERIES, bounds)
+                if best < -2 * most:
+                    continue
+                band = others[low : low + width]
+                if _measure(rows.values[index], band, low, bounds, most, gone, lists, row):
+                    limits[row] = 0
+                if lists.counts[row, 1] and own[row] >= 0:
+                    gone[own[row]] = True
+
+
+@step
+def _measure(
+    vector: np.ndarray,
+    band: np.ndarray,
+    low: int,
+    bounds: np.ndarray,
+    most: float,
+    gone: np.ndarray,
+    lists: Lists,
+    row: int,
+) -> bool:
+    """List a row's matches in the band. `bounds` are on minus the squared chord. Is it settled?"""
+    others, gaps, counts = lists.others[row], lists.gaps[row], lists.counts[row]
+    for first in range(0, len(band), LANES):
+        found = lanes_at_least(load(bounds, first), splat(-2 * most, bounds))
+        found &= (1 << min(len(band) - first, LANES)) - 1
+        while found:
+            place = first + lowest_bit(found)
+            found &= found - 1
+            stays = not gone[low + place]
+            wanted = counts[0] < FIRST or (stays and counts[1] < _STAYING)
+            bar = most if wanted else gaps[-1]
+            if bounds[place] < -2 * bar:
+                continue
+            gap = gap_between(vector, 1.0, band[place], vector)
+            if gap >= bar:
+                continue
+            if not counts[0]:
+                _clear(others, gaps, most)
+            if wanted:
+                others[counts[0]], gaps[counts[0]] = low + place, gap
+                counts[0] += 1
+                counts[1] += stays
+            else:
+                _insert_nearest(others, gaps, low + place, gap)
+            if gap <= SAME and counts[1]:
+                return True
+    return False
 
 
 @inlined
-def _measure(
-    row: np.ndarray, others: np.ndarray, bounds: np.ndarray, least: float
-) -> tuple[int, float]:
-    """The closest of those whose bound on minus the squared chord lets them beat `least`."""
-    best = -1
-    for first in range(0, len(others), LANES):
-        found = lanes_at_least(load(bounds, first), splat(-2 * least, bounds))
-        found &= (1 << min(len(others) - first, LANES)) - 1
-        while found:
-            other = first + lowest_bit(found)
-            found &= found - 1
-            gap = gap_between(row, 1.0, others[other], row)
-            if gap < least:
-                best, least = other, gap
-                if least <= SAME:
-                    return best, least
-    return best, least
+def _clear(others: np.ndarray, gaps: np.ndarray, most: float) -> None:
+    for place in range(len(others)):
+        others[place], gaps[place] = -1, most
+
+
+@inlined
+def _insert_nearest(others: np.ndarray, gaps: np.ndarray, other: int, gap: float) -> None:
+    place = len(others) - 1
+    while place > len(others) - _NEAREST and gaps[place - 1] > gap:
+        others[place], gaps[place] = others[place - 1], gaps[place - 1]
+        place -= 1
+    others[place], gaps[place] = other, gap

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from snstream import open_source
 from snstream.errors import DataError
-from snstream.io.outputs.column_types import common_type, read_as
+from snstream.io.columns.types import common_type, read_as
 from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import Chain
 from snstream.io.sources.shards import agreeing

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from snstream.errors import DataError
-from snstream.io.outputs.column_types import as_text, is_number
+from snstream.io.columns.types import as_text, is_number
 from snstream.io.outputs.labels.columns import Earlier
 from snstream.io.outputs.row_tables import RowTable, column_names
 from snstream.io.sources.base import Source

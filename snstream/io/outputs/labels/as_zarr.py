@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.outputs.column_types import arrow_type, read_for_zarr, zarr_dtype
+from snstream.io.columns.types import arrow_type, read_for_zarr, zarr_dtype
 from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, fill_of
 from snstream.io.outputs.row_tables import RowTable
 from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place

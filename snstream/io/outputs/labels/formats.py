@@ -6,7 +6,7 @@ from typing import Protocol, cast
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.outputs.column_types import check_fits
+from snstream.io.columns.types import check_fits
 from snstream.io.outputs.labels.columns import Earlier, Wanted
 from snstream.io.outputs.row_tables import RowTable, check_place, suffix_of
 from snstream.io.sources.base import Source

@@ -82,9 +82,8 @@ class TableSource(Source):
     def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         return (nested.plain(batch[0]) for _, batch in self.pieces([name], start, stop, SIDE_ROWS))
 
-    def read_table(self, start: int, stop: int) -> Iterator[pa.Table]:
-        for _, batch in self.pieces(self._stored_names, start, stop, self.piece_rows):
-            yield pa.table(list(map(nested.plain, batch.columns)), batch.schema.names)
+    def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
+        return (pa.table(batch) for _, batch in self.pieces(self._stored_names, start, stop, size))
 
     def describe(self) -> dict[str, Any]:
         return self.layout.describe()

@@ -15,9 +15,9 @@ from snstream.io.sources.listing import natural_key
 from snstream.io.sources.stored import NoRowsError, abridged, identify_table, situate
 from snstream.io.sources.tables import delta_log
 from snstream.io.sources.tables.base import Batches, numbered
-from snstream.io.sources.tables.delta_columns import conformed, finder, has_ids
+from snstream.io.sources.tables.delta_columns import as_in_schema, finder, has_ids
 from snstream.io.sources.tables.delta_log import DataFile
-from snstream.io.sources.tables.parquet import RowGroupSource, group_sizes
+from snstream.io.sources.tables.parquet import RowGroupSource, fitting_rows, group_sizes
 from snstream.io.storage.places import Place
 
 
@@ -88,10 +88,11 @@ class DeltaSource(RowGroupSource):
             held = finder(file.schema_arrow, self._mapping)
             stored = {f.name: held(f) for f in fields if f.name not in group.file.partition}
             wanted = list(filter(None, stored.values()))
+            size = fitting_rows(file.metadata.row_group(group.number), wanted, size)
             decoded = file.iter_batches(size, [group.number], wanted, use_threads=False)
             for first, batch in numbered(decoded, group.first):
                 arrays = [self._column(batch, stored.get(f.name), f, group.file) for f in fields]
-                rows = pa.record_batch(arrays, list(names))
+                rows = pa.record_batch(arrays, schema=pa.schema(fields))
                 gone = deleted[slice(*deleted.searchsorted([first, first + len(rows)]))] - first
                 yield rows.take(np.delete(np.arange(len(rows)), gone)) if gone.size else rows
 
@@ -101,7 +102,7 @@ class DeltaSource(RowGroupSource):
         """A file holds neither its partition's values nor the columns that were added later."""
         if stored is None:
             return pa.repeat(pa.scalar(file.partition.get(field.name), field.type), len(batch))
-        return conformed(batch[stored], field.type, self._mapping)
+        return as_in_schema(batch[stored], field.type, self._mapping)
 
     def _groups_of(self, file: DataFile) -> Iterator[RowGroup]:
         with self._open(file.place, file.size) as parquet:

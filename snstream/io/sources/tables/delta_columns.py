@@ -4,9 +4,12 @@ A file keeps the names, order and types of the day on which it was written. Sinc
 any depth may have been renamed, moved, added, dropped or widened.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 
 import pyarrow as pa
+
+from snstream.io.sources.tables.casting import Finder, conformed
 
 _FIELD_ID = b"PARQUET:field_id"
 
@@ -15,8 +18,7 @@ def has_ids(fields: Iterable[pa.Field]) -> bool:
     return any(_FIELD_ID in (field.metadata or {}) for field in fields)
 
 
-def finder(stored: Iterable[pa.Field], mapping: str) -> Callable[[pa.Field], str | None]:
-    """What gives the name of a schema's field among the `stored` ones, or None."""
+def finder(stored: Iterable[pa.Field], mapping: str) -> Finder:
     # The parts of a user-defined type or of a variant have no ids, even where columns do.
     if mapping == "id" and has_ids(stored):
         by_id = {(field.metadata or {}).get(_FIELD_ID): field.name for field in stored}
@@ -25,27 +27,13 @@ def finder(stored: Iterable[pa.Field], mapping: str) -> Callable[[pa.Field], str
     return lambda field: by_name.get(_physical_name(field, mapping).lower())
 
 
-def conformed(array: pa.Array, type_: pa.DataType, mapping: str) -> pa.Array:
-    """A stored array as the `type_` that it has in the schema."""
-    if pa.types.is_struct(type_) and pa.types.is_struct(array.type):
-        children = [
-            conformed(array.field(name), field.type, mapping)
-            if name is not None
-            else pa.nulls(len(array), field.type)
-            for field, name in zip(type_, map(finder(array.type, mapping), type_), strict=True)
-        ]
-        return pa.StructArray.from_arrays(children, fields=list(type_), mask=array.is_null())
-    if pa.types.is_map(type_) and pa.types.is_map(array.type):
-        keys = conformed(array.keys, type_.key_type, mapping)
-        items = conformed(array.items, type_.item_type, mapping)
-        inner = pa.StructArray.from_arrays([keys, items], fields=list(type_.field(0).type))
-    elif pa.types.is_list(type_) and type_.value_type.num_fields and array.type.num_fields:
-        array = array.cast(pa.list_(array.type.field(0)))
-        inner = conformed(array.values, type_.value_type, mapping)
-    else:
-        # Types are only ever widened, but old files give times more digits than Delta has.
-        return array.cast(type_, safe=not pa.types.is_timestamp(type_))
-    return pa.Array.from_buffers(type_, len(array), array.buffers()[:2], -1, array.offset, [inner])
+def as_in_schema(array: pa.Array, type_: pa.DataType, mapping: str) -> pa.Array:
+    return conformed(array, type_, partial(finder, mapping=mapping), _widened)
+
+
+def _widened(array: pa.Array, type_: pa.DataType) -> pa.Array:
+    """Types are only ever widened, but old files give times more digits than Delta has."""
+    return array.cast(type_, safe=not pa.types.is_timestamp(type_))
 
 
 def _physical_name(field: pa.Field, mapping: str) -> str:

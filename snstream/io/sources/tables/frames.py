@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from snstream.io.sources.tables.base import Batches, TableSource, numbered
 from snstream.io.sources.tables.kinds import SAMPLE_ROWS, Kind
 from snstream.io.sources.tables.names import unique_names
 from snstream.io.sources.tables.nested import kind_of
+from snstream.io.sources.whole_rows import warn_of_mixed
 
 
 def open_frame(X: Any, library: str, column: str | None, id_column: str | None) -> Source | None:
@@ -85,6 +87,21 @@ class PandasSource(FrameSource):
     def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
         return _batches(self.frame.iloc[start:stop], self._schema, names, start, size)
 
+    def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
+        schema = self._whole_schema
+        batches = _batches(self.frame.iloc[start:stop], schema, schema.names, start, size)
+        return (pa.table(batch).replace_schema_metadata(schema.metadata) for _, batch in batches)
+
+    @cached_property
+    def _whole_schema(self) -> pa.Schema:
+        """A copy needs types that fit all of a column's objects, and not just its first ones."""
+        fields = [
+            field if field.name in self.layout.vector_columns else _fitting(field, self.frame)
+            for field in self._schema
+        ]
+        typed = self.frame.iloc[:0].select_dtypes(exclude=object)
+        return pa.schema(fields, pa.Schema.from_pandas(typed, preserve_index=False).metadata)
+
 
 class DaskFrameSource(FrameSource):
     """Each partition is computed when its rows are read, and once at the start to count them."""
@@ -135,6 +152,16 @@ def _schema(frame: Any, index: list[str]) -> pa.Schema:
         for name, dtype in frame.dtypes.items()
     ]
     return pa.schema(fields, {"pandas": json.dumps({"index_columns": index})})
+
+
+def _fitting(field: pa.Field, frame: Any) -> pa.Field:
+    if (series := frame[field.name]).dtype != object:
+        return field
+    try:
+        return field.with_type(pa.array(series, from_pandas=True).type)
+    except (pa.ArrowException, OverflowError, TypeError):
+        warn_of_mixed(field.name, "X")
+        return field.with_type(pa.string())
 
 
 def _is_numeric(dtype: Any) -> bool:

@@ -85,8 +85,17 @@ class LanceSource(TableSource):
         if fragment is None or _first_file(fragment) != self._files[index]:
             raise DataError(f"{self.name} was replaced after it was opened")
         quoted = [f"`{name}`" for name in names]
-        scan = fragment.scanner(columns=quoted, offset=offset, limit=count, batch_size=count)
-        return pa.table(list(map(_widened, scan.to_table().columns)), list(names))
+        # A blob would else come as its place in a file. Only a copy needs its bytes.
+        blobs = "all_binary" if len(names) > 1 else None
+        table = fragment.scanner(
+            columns=quoted, offset=offset, limit=count, batch_size=count, blob_handling=blobs
+        ).to_table()
+        columns = list(map(_widened, table.columns))
+        fields = [
+            pa.field(name, column.type, metadata=field.metadata)
+            for name, column, field in zip(names, columns, table.schema, strict=True)
+        ]
+        return pa.table(columns, schema=pa.schema(fields, self._table.schema.metadata))
 
     @cached_property
     def _table(self) -> Any:

@@ -109,6 +109,8 @@ def plain(array: pa.Array) -> pa.Array:
     """One type for text, so that shards from different writers agree."""
     if isinstance(array, pa.DictionaryArray):
         return plain(array.dictionary).take(array.indices)
+    if array.type == pa.binary_view():
+        return array.cast(pa.binary())
     return array.cast(pa.string()) if array.type in _TEXT_TYPES else array
 
 

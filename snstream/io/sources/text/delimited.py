@@ -16,6 +16,7 @@ from snstream.io.sources.tables.kinds import NUMBERS, Kind
 from snstream.io.sources.tables.numbers import parse_numbers
 from snstream.io.sources.text.decoding import Line, blocks_of, open_text
 from snstream.io.sources.text.header import Head, has_decimal_commas, read_head
+from snstream.io.sources.text.parsed import Parsed, ParsedRows, place_of
 from snstream.io.sources.text.records import (
     SEPARATOR,
     cells_of,
@@ -24,7 +25,6 @@ from snstream.io.sources.text.records import (
     refuse_other_quoting,
     width_of,
 )
-from snstream.io.sources.text.spill import Parsed, ParsedRows, place_of
 from snstream.io.storage.places import Place
 
 _TITLES = {"\t": "TSV", " ": "space-separated text"}

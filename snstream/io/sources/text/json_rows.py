@@ -28,7 +28,7 @@ from snstream.io.sources.tables.names import is_vector_name
 from snstream.io.sources.tables.numbers import Locate
 from snstream.io.sources.text.decoding import blocks_of
 from snstream.io.sources.text.json_shapes import KEY, JsonRow, json_records
-from snstream.io.sources.text.spill import Parsed, ParsedRows, place_of
+from snstream.io.sources.text.parsed import Parsed, ParsedRows, place_of
 from snstream.io.storage.places import Place
 
 
@@ -116,7 +116,8 @@ def _parse(
         vectors = [list(map(record.fields.get, layout.vector_columns)) for record in block]
         content = Profile(Kind.LIST, len(layout.vector_columns))
     side = [text_array([r.fields.get(name) for r in block]) for name in layout.side_columns]
-    return ParsedRows([record.line for record in block], _lists(vectors, content, locate), side)
+    lines, records = [record.line for record in block], [record.whole for record in block]
+    return ParsedRows(lines, _lists(vectors, content, locate), side, records)
 
 
 def _vector(record: JsonRow, name: str, locate: Locate, row: int) -> Any:

@@ -15,6 +15,7 @@ from snstream.io.sources.tables.names import is_id_name
 from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, open_text
 from snstream.io.sources.text.json_nesting import envelope_of, fields_of, holds_vector
 from snstream.io.sources.text.json_scanner import Item, Scanner
+from snstream.io.sources.whole_rows import VECTORS
 from snstream.io.storage.places import Place
 
 KEY = "key"
@@ -28,6 +29,9 @@ class JsonRow(NamedTuple):
     size: int
     """The length of its text."""
     fields: dict[str, Any]
+    """With the fields of inner objects under dotted names."""
+    whole: dict[str, Any]
+    """As it was written, for a copy."""
 
 
 def json_records(place: Place, column: str | None) -> Generator[JsonRow, None, None]:
@@ -64,9 +68,13 @@ def _as_row(place: Place, item: Item) -> Item:
 
 def _record(item: Item) -> JsonRow:
     fields = fields_of(item.value)
+    whole = item.value
+    if not isinstance(whole, dict):
+        whole = {VECTORS: whole} if "vector" in fields else fields
     if item.key is not None:
-        fields = {"index" if KEY in fields else KEY: item.key, **fields}
-    return JsonRow(item.line, len(item.text), fields)
+        key = {"index" if KEY in fields else KEY: item.key}
+        fields, whole = key | fields, key | whole
+    return JsonRow(item.line, len(item.text), fields, whole)
 
 
 def _is_sequence(place: Place) -> bool:

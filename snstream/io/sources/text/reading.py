@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 
 from snstream.io.sources.base import Source
 from snstream.io.sources.text.decoding import BLOCK_CHARACTERS, Line, open_text
 from snstream.io.sources.text.delimited import parse_delimited
 from snstream.io.sources.text.json_rows import parse_json
+from snstream.io.sources.text.parsed import Parsed
 from snstream.io.sources.text.records import SPACE, EscapesFoundError, find_delimiter
 from snstream.io.sources.text.spill import SpilledSource
 from snstream.io.sources.text.word_vectors import (
@@ -18,28 +21,30 @@ from snstream.io.storage.places import Place
 
 
 def open_json(place: Place, column: str | None, id_column: str | None) -> Source:
-    return SpilledSource(place, parse_json(place, column, id_column))
+    return SpilledSource(place, lambda: nullcontext(parse_json(place, column, id_column)))
 
 
 def open_lines(place: Place, column: str | None, id_column: str | None) -> Source:
     """Open delimited text or word vectors."""
     try:
-        return _open_lines(place, column, id_column, escapes=False)
+        return SpilledSource(place, partial(_parsing, place, column, id_column, escapes=False))
     except EscapesFoundError:
-        return _open_lines(place, column, id_column, escapes=True)
+        return SpilledSource(place, partial(_parsing, place, column, id_column, escapes=True))
 
 
-def _open_lines(place: Place, column: str | None, id_column: str | None, escapes: bool) -> Source:
+@contextmanager
+def _parsing(
+    place: Place, column: str | None, id_column: str | None, escapes: bool
+) -> Iterator[Parsed]:
     with open_text(place) as text:
         lines = text.lines()
         head = _head(lines)
         delimiter = _stated_delimiter(head) or find_delimiter(place, head)
         spaced = delimiter == SPACE or len(head) == 1 or marks_are_words(head, delimiter)
         if spaced and holds_word_vectors(head):
-            parsed = parse_word_vectors(place, head, lines, column, id_column)
+            yield parse_word_vectors(place, head, lines, column, id_column)
         else:
-            parsed = parse_delimited(place, head, lines, delimiter, escapes, column, id_column)
-        return SpilledSource(place, parsed)
+            yield parse_delimited(place, head, lines, delimiter, escapes, column, id_column)
 
 
 def open_any_text(place: Place, column: str | None, id_column: str | None) -> Source:

@@ -1,55 +1,39 @@
 """The temporary binary copy from which a parsed text file is read on every pass."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snstream.errors import DataError
 from snstream.io.sources.arrays.npy import FlatFileSource, Layout
 from snstream.io.sources.base import PIECE_BYTES, overlaps
-from snstream.io.sources.columns import TableLayout
 from snstream.io.sources.limits import check_width
 from snstream.io.sources.stored import CONVERT, NoRowsError, identify
 from snstream.io.sources.tables.numbers import list_width, rows_of_lists
+from snstream.io.sources.text.parsed import Parsed, ParsedRows, place_of
+from snstream.io.sources.text.typed_rows import TypedRows
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import size_and_stamp
 from snstream.io.storage.temporary import temporary_folder
-
-
-class ParsedRows(NamedTuple):
-    """Some parsed rows."""
-
-    lines: Sequence[int]
-    vectors: Any
-    """A float64 matrix, or an Arrow array of lists."""
-    side: Sequence[pa.Array]
-    """The side columns, as text."""
-
-
-class Parsed(NamedTuple):
-    """What a text reader hands over. The parsing happens as `blocks` is consumed."""
-
-    title: str
-    layout: TableLayout
-    blocks: Iterable[ParsedRows]
-    whole_columns: Sequence[str] = ()
-    """The side columns that begin with whole numbers."""
-    width: int | None = None
-    """The length of the lists, where the file states it."""
 
 
 class SpilledSource(FlatFileSource):
     """The rows of a text file. The copy is removed with the source, or when the process ends."""
 
-    def __init__(self, place: Place, parsed: Parsed) -> None:
+    def __init__(self, place: Place, parsing: Callable[[], AbstractContextManager[Parsed]]) -> None:
         identify(self, place)
-        self.id_column, self.side_columns = parsed.layout.id_column, parsed.layout.side_columns
-        self.dimension_names = parsed.layout.dimension_names
-        self.whole_columns = set(parsed.whole_columns) & set(self.side_columns)
-        self._facts = {"format": parsed.title, **parsed.layout.describe()}
-        with temporary_folder(self, place) as self._folder:
+        self._text, self._parsing = place, parsing
+        with parsing() as parsed, temporary_folder(self, place) as self._folder:
+            self.id_column, self.side_columns = parsed.layout.id_column, parsed.layout.side_columns
+            self.dimension_names = parsed.layout.dimension_names
+            self.whole_columns = set(parsed.whole_columns) & set(self.side_columns)
+            self._facts = {"format": parsed.title, **parsed.layout.describe()}
             layout = self._write(parsed)
         super().__init__(Place.of(self._folder / "vectors"), layout)
         self.portable = self.remote = False
@@ -57,6 +41,21 @@ class SpilledSource(FlatFileSource):
     def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         for texts in self._read_copy(1 + self.side_columns.index(name), start, stop):
             yield texts.cast(pa.int64()) if name in self.whole_columns else texts
+
+    def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
+        return self._typed.read(start, stop)
+
+    def inferred_schemas(self) -> Sequence[pa.Schema]:
+        return self._typed.schemas
+
+    @cached_property
+    def _typed(self) -> TypedRows:
+        """Few commands need it, so the text is parsed again for them."""
+        with self._parsing() as parsed:
+            typed = TypedRows(self._text, parsed)
+        if size_and_stamp(self._text)[1] != self.stamp or typed.n_rows != self.n_rows:
+            raise DataError(f"{self.name} changed after it was opened")
+        return typed
 
     def locate(self, row: int) -> str:
         line = next(self._read_copy(0, row, row + 1))[0].as_py()
@@ -136,10 +135,6 @@ class _Vectors:
                 new.write(np.frombuffer(piece, np.float32).astype(np.float64).data)
         wide.replace(self.path)
         self.dtype = np.dtype(np.float64)
-
-
-def place_of(name: object, row: int, line: int) -> str:
-    return f"{name}, row {row} (line {line})"
 
 
 def _beyond_float32(rows: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ from snstream.io.sources.limits import check_width
 from snstream.io.sources.tables.kinds import Columns, Kind, Profile
 from snstream.io.sources.tables.numbers import MISSING, looks_numeric, parse_lists
 from snstream.io.sources.text.decoding import Line, blocks_of
-from snstream.io.sources.text.spill import Parsed, ParsedRows, place_of
+from snstream.io.sources.text.parsed import Parsed, ParsedRows, place_of
 from snstream.io.storage.places import Place
 
 # Words may hold any other kind of space.

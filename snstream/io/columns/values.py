@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.errors import DataError
-from snstream.io.outputs.column_types import as_text, first_piece, is_number, plain, types_of
+from snstream.io.columns.types import as_text, first_piece, is_number, plain, types_of
 from snstream.io.sources.base import Source
 from snstream.io.sources.text.spill import SpilledSource
 
@@ -17,10 +17,11 @@ _GAPS = pa.array(["", "NA", "N/A", "NaN", "NaT", "null", "NULL", "None"])
 """What text files have for a missing number or date."""
 
 
-def kind_of(source: Source, name: str) -> pa.DataType:
-    """That of a number, of a date or time, or text."""
+def kind_of(source: Source, name: str, spelled: bool = False) -> pa.DataType:
+    """That of a number, of a date or time, or text. With `spelled`, any text may spell those."""
     kinds = types_of(source, name)
-    if all(isinstance(part, SpilledSource) for part in source.parts) and pa.string() in kinds:
+    spelled = spelled or all(isinstance(part, SpilledSource) for part in source.parts)
+    if spelled and pa.string() in kinds:
         # A text file has no types, so its first values decide.
         first = first_piece(source, name).cast(pa.string())
         for kind in _IN_TEXT:

@@ -1,0 +1,102 @@
+"""Chosen rows, written whole and in order, as a folder of Parquet parts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from snstream.errors import DataError
+from snstream.execution.executor import Executor
+from snstream.io.columns.copying import Copy
+from snstream.io.outputs.guarding import check_not_input, lies_within
+from snstream.io.outputs.row_tables import part_name, suffix_of
+from snstream.io.sources.base import Source
+from snstream.io.storage.marks import check_replaceable, parquet_marks
+from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import publish_folder
+from snstream.io.storage.staging import DRAFT, Put, Receipt, Stage
+
+KEPT = "rows"
+_FILE_BYTES = 64 << 20
+"""Each file is one row group, which a later reader decodes on one thread."""
+_COPIES_HELD = 3
+"""Of a file: as chosen, and twice that while it is encoded."""
+
+
+class Choice(NamedTuple):
+    rows: range
+    chosen: Callable[[], np.ndarray]
+    """Gives the rising numbers of those among them that are written. A worker calls it."""
+
+
+def check_kept_place(place: Place) -> bool:
+    """Refuse what the rows must not replace. Is a finished folder of them there?"""
+    if suffix_of(place) in (".zarr", ".csv", ".npy"):
+        raise DataError(f"the kept rows are written as a folder of Parquet, so not to {place}")
+    return check_replaceable(place, KEPT)
+
+
+@dataclass(frozen=True)
+class KeptRows:
+    place: Place
+    copy: Copy
+
+    @classmethod
+    def of(cls, place: Place, sources: Sequence[Source], out: Place | None) -> Self:
+        """For rows of the first source, once nothing stands in the way. `out` is written too."""
+        for source in sources:
+            check_not_input(place, source, of_parts=True)
+        if out is not None and (
+            lies_within(out.location, place) or lies_within(place.location, out)
+        ):
+            raise ValueError(f"{out} and {place} are separate outputs: neither may hold the other")
+        check_kept_place(place)
+        return cls(place, Copy.of(sources[0]))
+
+    def write(self, executor: Executor, stage: Stage, choices: Sequence[Choice]) -> list[Receipt]:
+        footprint = executor.source.read_bytes + _COPIES_HELD * _FILE_BYTES
+        written = executor.map(partial(self._write, stage), choices, footprint)
+        parts = []
+        with executor.showing("copying", sum(len(each.rows) for each in choices)) as advance:
+            for part, choice in zip(written, choices, strict=True):
+                parts.append(part)
+                advance(len(choice.rows))
+        return parts
+
+    def publish(self, stage: Stage, parts: list[Receipt]) -> None:
+        if not any(part.files for part in parts):  # Readers still need the columns.
+            parts = [stage.write("none", partial(self._put, 0, [self.copy.schema.empty_table()]))]
+        publish_folder(stage, parts, parquet_marks(KEPT), self.place)
+
+    def _write(self, stage: Stage, choice: Choice) -> Receipt:
+        def fill(put: Put) -> None:
+            held: list[pa.Table] = []
+            first = n_bytes = 0
+            for row, table in self._tables(choice.chosen()):
+                if n_bytes > _FILE_BYTES:
+                    self._put(first, held, put)
+                    held, n_bytes = [], 0
+                first = first if held else row
+                held.append(table)
+                n_bytes += table.nbytes
+            if held:
+                self._put(first, held, put)
+
+        return stage.once(f"kept-{choice.rows.start}", fill)
+
+    def _tables(self, chosen: np.ndarray) -> Iterator[tuple[int, pa.Table]]:
+        """The chosen rows in pieces, each with the number of its first."""
+        if not len(chosen):
+            return
+        first = int(chosen[0])
+        for table in self.copy.tables(first, int(chosen[-1]) + 1):
+            own = chosen[slice(*chosen.searchsorted([first, first + len(table)]))]
+            if len(own):
+                yield int(own[0]), table if len(own) == len(table) else table.take(own - first)
+            first += len(table)
+
+    def _put(self, first_row: int, tables: list[pa.Table], put: Put) -> None:
+        put(f"{DRAFT}/{part_name(first_row)}", [self.copy.as_parquet(pa.concat_tables(tables))])

@@ -1,0 +1,1 @@
+"""The columns beside the vectors: their types, their values, and copies of whole rows."""
