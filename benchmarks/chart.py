@@ -12,9 +12,10 @@ def draw(results, path):
 
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     left, right = figure.subplots(1, 2)
-    (fits,) = Part.named("fits.all_peers").tables(results)
-    _scatter(left, fits, "mean cosine")
-    left.set(title=fits["title"], xlabel="seconds to fit and label")
+    (fits,) = Part.named("real_rows.in_memory").tables(results)
+    first_case = [[row[0], *row[1].strip(")").split(" (")] for row in fits["rows"]]
+    _scatter(left, {"columns": ["method", "seconds", "cosine"], "rows": first_case}, "cosine")
+    left.set(title=f"Real rows: {fits['columns'][1]}", xlabel="seconds to fit and label")
     left.set_ylabel("mean cosine to the nearest centre")
     (topics,) = Part.named("topics.against_peers").tables(results)
     _scatter(right, topics, "mean NMI")

@@ -60,6 +60,13 @@ def speed_rows(data, n_columns=384):
     return rows
 
 
+def tokens(data, folder="wordnet"):
+    """The real rows, or the wide ones: shuffled, as float16."""
+    if not (file := data / folder / "tokens.npy").exists():
+        sys.exit(f"{file} is missing: scripts/make_real_rows.py writes it")
+    return np.random.default_rng(0).permutation(np.load(file))
+
+
 def with_noise(block, rng, length=0.3):
     block += rng.standard_normal(block.shape, np.float32) * np.float32(
         length / block.shape[1] ** 0.5

@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 from scipy import sparse
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
-from benchmarks import common, harness, real_rows
+from benchmarks import common, harness
 from benchmarks.topics import classes_in, topic_set
 from snstream import SphericalNormalMixture, TopicMixture
 
@@ -21,7 +21,7 @@ def corpus(data, n_others=None, n_tokens=0):
     others = np.vstack([np.load(data / name / "embeddings.npy") for name in _OTHERS])
     parts = [np.load(data / name / "embeddings.npy") for name in _SCORED]
     parts.append(rng.permutation(others)[:n_others])
-    parts += [real_rows.tokens(data)[:n_tokens]] if n_tokens else []
+    parts += [common.tokens(data)[:n_tokens]] if n_tokens else []
     rows = np.vstack(parts)
     classes = np.append(first, first.max() + 1 + second)
     classes = np.append(classes, np.full(len(rows) - len(classes), -1))

@@ -1,14 +1,10 @@
-"""Near-duplicates against brute force and the peers; balanced clusters; a split of many."""
+"""Near-duplicates against brute force and the peers; balanced clusters."""
 
-import json
 import multiprocessing
 import queue
-import shutil
 from functools import partial
 
 import numpy as np
-import pyarrow.parquet as pq
-import zarr
 
 from benchmarks import common, harness
 from snstream import SphericalNormalMixture, find_duplicates
@@ -39,20 +35,34 @@ def within_clusters(rows, threshold):
 
 def recall(args):
     """A row whose best cosine is within 1e-6 of the threshold may go either way."""
-    columns = "duplicates", "recall", "wrongly marked", "SemDeDup's recall"
+    columns = "duplicates", "recall", "SemDeDup's", "wrongly removed", "kept with a duplicate"
     table = harness.Table("Against brute force", "set", "threshold", *columns)
     narrow = common.base_rows(args.data, "e5")[0]
     repeated = common.repeated_set(args.data, "e5", args.pick(40_000, 1000))
-    sets = {"speed set": common.speed_rows(args.data), "e5": narrow, "e5, repeated": repeated}
-    for name, rows in sets.items():
+    words = np.random.default_rng(0).normal(size=(len(repeated) + 40, 128)).cumsum(axis=0)
+    for name, rows, thresholds in [
+        ("speed set", common.speed_rows(args.data), (0.9, 0.95)),
+        ("e5", narrow, (0.98,)),
+        ("e5, repeated", repeated, (0.95, 0.98)),
+        ("a chain", common.unit(words[40:] - words[:-40]), (0.95,)),
+    ]:
         best = best_earlier(rows, np.arange(len(rows)))
-        for threshold in (0.9, 0.95) if name == "speed set" else (0.98,):
-            marked = find_duplicates(rows, threshold)["duplicate_of"].to_numpy() >= 0
-            true, wrong = best >= threshold + 1e-6, np.sum(marked & (best < threshold - 1e-6))
-            ours, theirs = (
-                f"{m[true].mean():.4f}" for m in (marked, within_clusters(rows, threshold))
-            )
-            table.row(name, threshold, f"{true.sum():,}", ours, wrong, theirs)
+        for threshold in thresholds:
+            found = find_duplicates(rows, threshold)
+            marks = found["duplicate_of"].to_numpy() >= 0, within_clusters(rows, threshold)
+            true = best >= threshold + 1e-6
+            recalls = (f"{marked[true].mean():.4f}" for marked in marks)
+            faults = faults_of(rows, found["kept_as"].to_numpy(), threshold)
+            table.row(name, threshold, f"{true.sum():,}", *recalls, *faults)
+
+
+def faults_of(rows, kept_as, threshold):
+    """The rows whose keeper goes, ranks lower or is too far; and the share kept with a twin."""
+    numbers = np.arange(len(rows))
+    stays = kept_as == numbers
+    far = np.einsum("ij,ij->i", rows, rows[kept_as]) < threshold - 1e-6
+    twins = best_earlier(rows[stays], np.arange(stays.sum())) >= threshold + 1e-6
+    return np.sum(far | ~stays[kept_as] | (kept_as > numbers)), f"{twins.mean():.2%}"
 
 
 def faiss_marks(rows, threshold, enough, n_lists):
@@ -135,30 +145,6 @@ def against_peers(args):
         table.row("SemHash", f"stopped after {most}", "")
 
 
-def from_disk(args):
-    """The last run spoils the large store, so this part comes after the others that read it."""
-    table = harness.Table("`dedup --memory 2GB`", "rows", "seconds", "peak MB", "marked", "recall")
-    find_duplicates(common.speed_set(args.data, 20_000))  # compiles the kernels
-    small, large = args.pick((1_000_000, 10_000_000), (2000, 20_000))
-
-    def run(name, store, folder):
-        common.forget_cached(store)
-        out, flags = folder / "marks.parquet", ("--memory", "2GB", "--threads", args.threads)
-        seconds, peak = common.run_command("dedup", store, "-o", out, "--force", *flags)
-        facts = json.loads(pq.read_metadata(out).metadata[b"snstream"])
-        found = f"{facts['removed']['0.95']:,}", f"{facts['recall'] or np.nan:.3f}"
-        table.row(name, f"{seconds:.0f}", f"{peak / 1e6:,.0f}", *found)
-
-    with common.scratch_folder(args.stores or args.scratch, large * 384 * 4 * 2) as folder:
-        for n_rows in (small, large):
-            with common.large_store(args, n_rows) as store:
-                run(f"{n_rows:,}", store, folder)
-                if n_rows == large:
-                    array = zarr.open_array(shutil.move(store, folder / "copies.zarr"), mode="r+")
-                    array[::10] = np.broadcast_to(array[0], (large // 10, 384))
-                    run("a tenth of them copies", folder / "copies.zarr", folder)
-
-
 def balance(args):
     columns = "largest share", "mean cosine", "plain", "seconds", "plain"
     table = harness.Table("`balanced=True` on the speed set", "K", *columns)
@@ -176,4 +162,4 @@ def balance(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, recall, against_peers, from_disk, balance)
+    harness.run_parts(__doc__, recall, against_peers, balance)

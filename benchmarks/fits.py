@@ -1,10 +1,10 @@
-"""Whole fits with labels, beside the peers' defaults."""
+"""Whole fits with labels: ours, and the peers' with their defaults."""
 
 from functools import partial
 
 import numpy as np
 
-from benchmarks import common, harness
+from benchmarks import common
 from snstream import SphericalNormalMixture
 from snstream.execution.assign import Assign, assign_all
 from snstream.execution.sample import nearest_scorer
@@ -63,6 +63,16 @@ def superkmeans(rows, count, threads, **options):
     return centres
 
 
+def lance_kmeans(rows, count, threads):
+    """What Lance trains an IVF index with. It takes all cores."""
+    from lance.util import KMeans
+
+    kmeans = KMeans(count, "cosine")
+    kmeans.fit(rows)
+    kmeans.predict(rows)
+    return kmeans.centroids.to_numpy_ndarray()
+
+
 def qg_kmeans(rows, count, threads):
     """Ten iterations, without a further labelling."""
     from rabitqlib import QGKMeans
@@ -79,11 +89,12 @@ METHODS = {
     "faiss k-means": faiss_kmeans,
     "MiniBatchKMeans": mini_batch_kmeans,
     "SuperKMeans": superkmeans,
-    "SuperKMeans sq8": partial(superkmeans, quantizer="sq8"),
+    "SuperKMeans, refined": partial(superkmeans, iters_refinement=2),
+    "Lance": lance_kmeans,
     "QGKMeans": qg_kmeans,
 }
 PACKAGES = {"snstream": "snstream", "faiss": "faiss", "MiniBatchKMeans": "sklearn"}
-PACKAGES |= {"SuperKMeans": "superkmeans", "QGKMeans": "rabitqlib"}
+PACKAGES |= {"SuperKMeans": "superkmeans", "QGKMeans": "rabitqlib", "Lance": "lance"}
 RACED = "snstream", "snstream, recall 0.99", "SuperKMeans"
 """These take turns for three rounds, since their times are compared closely."""
 
@@ -100,15 +111,3 @@ def compare(args, rows, count, names):
         name: (f"{np.median(seconds[name]):.1f}", f"{mean_cosine(rows, centres[name]):.4f}")
         for name in names
     }
-
-
-def all_peers(args):
-    rows, count = common.speed_set(args.data, args.pick(500_000, 4000)), args.pick(1024, 64)
-    table = harness.Table(f"{len(rows):,} x 384, K={count:,}", "method", "seconds", "mean cosine")
-    names = [name for name in METHODS if "recall" not in name]
-    for name, figures in compare(args, rows, count, names).items():
-        table.row(name, *figures)
-
-
-if __name__ == "__main__":
-    harness.run_parts(__doc__, all_peers)

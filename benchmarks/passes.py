@@ -1,4 +1,4 @@
-"""One soft EM pass beside one Lloyd iteration of each peer, on all rows of the speed set."""
+"""One soft EM pass beside one Lloyd iteration of each peer, on real rows."""
 
 import time
 
@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks import common, harness
 
 _COUNTS = 16, 64, 256, 1024
-_CASES = [*((384, count) for count in (*_COUNTS, 4096)), (768, 1024), (1536, 1024)]
-"""Columns and K. The rows of 768 are mpnet's, and those of 1,536 the speed set's, rotated."""
+_CASES = [*(("wordnet", count) for count in (*_COUNTS, 4096)), ("wordnet-wide", 1024)]
+_N_ROWS = 200_000
 
 
 def ours(rows, count, threads):
@@ -101,17 +101,16 @@ def tile_alone(threads):
 def against_peers(args):
     """The share counts 2 n K d operations against the tile's rate, so sketches can pass 100%."""
     tile, columns = tile_alone(args.threads), ("scikit-learn", "faiss", "SuperKMeans")
-    title = "Milliseconds for an iteration over 118,978 rows"
+    title = f"Milliseconds for an iteration over {_N_ROWS:,} real or wide rows"
     table = harness.Table(title, "columns", "K", "snstream", *columns, "share of the limit")
-    for n_columns, count in args.pick(_CASES, [(384, 16)]):
-        rows = common.speed_set(args.data, n_columns=384 if n_columns == 768 else n_columns)
-        rows = common.repeated_set(args.data, "mpnet", len(rows)) if n_columns == 768 else rows
+    for folder, count in args.pick(_CASES, [("wordnet", 16)]):
+        rows = common.unit(common.tokens(args.data, folder)[:_N_ROWS])
         (*times, operation), other = _with_lloyd(args, rows, count, tile), np.nan
         if args.has("superkmeans"):
             other = superkmeans_iteration(rows, count, args.threads)
         share = 2 * rows.size * count * operation / times[0]
         milliseconds = (f"{1e3 * seconds:,.0f}" for seconds in (*times, other))
-        table.row(f"{n_columns:,}", f"{count:,}", *milliseconds, f"{share:.0%}")
+        table.row(f"{rows.shape[1]:,}", f"{count:,}", *milliseconds, f"{share:.0%}")
 
 
 def _with_lloyd(args, rows, count, *others):
@@ -123,7 +122,7 @@ def _with_lloyd(args, rows, count, *others):
 
 
 def against_lloyd(args):
-    rows, counts = common.speed_set(args.data), args.pick(_COUNTS, [16])
+    rows, counts = common.unit(common.tokens(args.data)[:_N_ROWS]), args.pick(_COUNTS, [16])
     times = (_with_lloyd(args, rows, count) for count in counts)
     ratios = [f"{np.nanmin(theirs) / own:.2f}" for own, *theirs in times]
     title = "A pass beside the faster Lloyd iteration"

@@ -18,7 +18,7 @@ from benchmarks import harness
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
-PEERS = "scikit-learn faiss-cpu superkmeans rabitqlib umap-learn evoc semhash dask-ml"
+PEERS = "scikit-learn faiss-cpu superkmeans rabitqlib pylance umap-learn evoc semhash dask-ml"
 _BLOCK = re.compile(r"^<!-- ([\w.]+) -->\n.*?^<!-- end -->", re.M | re.S)
 
 

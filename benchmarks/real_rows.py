@@ -1,6 +1,5 @@
 """Whole fits of real rows, no two the same: the token vectors of WordNet's glosses."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -11,31 +10,32 @@ from snstream import SphericalNormalMixture, load
 from snstream.execution.recall import routes_for
 
 
-def tokens(data, folder="wordnet"):
-    """Shuffled, as float16."""
-    if not (file := data / folder / "tokens.npy").exists():
-        sys.exit(f"{file} is missing: docs/benchmarks.md says what it holds")
-    return np.random.default_rng(0).permutation(np.load(file))
-
-
 def in_memory(args):
-    peers = "SuperKMeans", "faiss e-means"
-    table = harness.Table("Seconds (mean cosine)", "rows", "K", "snstream", *peers)
-    for folder, n_rows, count, names in [
-        ("wordnet", 1_000_000, args.pick(1024, 16), ["snstream", *peers]),
-        ("wordnet-wide", None, args.pick(1024, 16), ["snstream", *peers]),
-        ("wordnet", 500_000, args.pick(16_384, 400), ["snstream, recall 0.99", peers[0]]),
-    ]:
-        rows = common.unit(tokens(args.data, folder)[:n_rows])
+    """The slow peers run only on the first case, and when held to AVX2 not at all."""
+    quick = ["snstream", "SuperKMeans", *([] if args.avx2 else ["SuperKMeans, refined"])]
+    close = quick if args.avx2 else [*quick, "faiss e-means"]
+    every = [name for name in fits.METHODS if "recall" not in name]
+    cases = [
+        ("wordnet", 1_000_000, args.pick(1024, 16), quick if args.avx2 else every),
+        ("wordnet-wide", None, args.pick(1024, 16), close),
+        ("wordnet", 500_000, args.pick(16_384, 400), ["snstream, recall 0.99", *quick[1:]]),
+    ]
+    columns = {}
+    for folder, n_rows, count, names in cases:
+        rows = common.unit(common.tokens(args.data, folder)[:n_rows])
         found = fits.compare(args, rows, count, names)
-        cells = ("{} ({})".format(*found[n]) if n in found else "" for n in (names[0], *peers))
-        asked = f"{count:,}, `recall=0.99`" if "recall" in names[0] else f"{count:,}"
-        table.row("{:,} x {}".format(*rows.shape), asked, *cells)
+        cells = {
+            name.removesuffix(", recall 0.99"): "{} ({})".format(*found[name]) for name in found
+        }
+        columns["{:,} x {}, K={:,}".format(*rows.shape, count)] = cells
+    table = harness.Table("Seconds (mean cosine)", "method", *columns)
+    for name in next(iter(columns.values())):
+        table.row(name, *(cells.get(name, "") for cells in columns.values()))
 
 
 def wide_passes(args):
     """The recall is counted over all rows."""
-    rows = common.unit(tokens(args.data, "wordnet-wide"))
+    rows = common.unit(common.tokens(args.data, "wordnet-wide"))
     executor = common.executor_of(rows, args.threads)
     columns = "exact", "`recall=0.99`", "of that, finding routes", "recall", "SuperKMeans"
     table = harness.Table("Seconds for an iteration over the wide rows", "K", *columns)
@@ -56,7 +56,7 @@ def wide_passes(args):
 
 
 def from_disk(args):
-    rows, count = tokens(args.data), args.pick(1024, 16)
+    rows, count = common.tokens(args.data), args.pick(1024, 16)
     title = f"Three times over in float16 Zarr, K={count:,}, `--memory 2GB`"
     table = harness.Table(title, "`fit --labels`", "`predict`", "times", "mean cosine")
     with common.scratch_folder(args.scratch, 4 * rows.nbytes) as folder:

@@ -27,7 +27,7 @@ from snstream.io.storage.staging import Stage
 
 _CHECKED_ROWS = 2048
 """Comparing them with all rows costs about as much as the cells' own pairs."""
-STRETCH_ROWS = 1 << 15
+STRETCH_ROWS = 1 << 13
 """Matches are regrouped by stretches of so many rows. Even with full lists, one fits in a task."""
 _MATCH_BYTES = 36
 _BLOCKS_HELD = 3

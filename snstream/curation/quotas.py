@@ -31,7 +31,7 @@ class _Picks(Lowest):
         return rows.compress(rows["label"] >= 0)
 
 
-class _Sizes(Job[np.ndarray]):
+class _RowCounts(Job[np.ndarray]):
     def __init__(self, scorer: Labeller) -> None:
         self.scorer = scorer
 
@@ -48,7 +48,7 @@ class _Sizes(Job[np.ndarray]):
 
 def count_rows(executor: Executor, scorer: Labeller) -> np.ndarray:
     """Of each cluster."""
-    sizes = executor.reduce(_Sizes(scorer), "counting")
+    sizes = executor.reduce(_RowCounts(scorer), "counting")
     if not sizes.any():
         raise DataError(f"{executor.source.name} has no valid rows")
     return sizes

@@ -83,4 +83,6 @@ def _write_block(stage: Stage, copy: Copy, numbered: tuple[int, Bucket]) -> Rece
             put(f"{DRAFT}/{LABEL}={group - 1}/part-{number:05}.parquet", [content])
         return [present.tolist(), counts.tolist()]
 
-    return stage.once(f"shards-{block.groups.start}-{number}", fill)
+    receipt = stage.once(f"shards-{block.groups.start}-{number}", fill)
+    pa.default_memory_pool().release_unused()  # Arrow's allocator would hold on to a block's worth.
+    return receipt

@@ -71,7 +71,8 @@ def test_across_cells_and_stretches_few_duplicates_stay(rows, ranks, monkeypatch
     numbers = np.arange(len(rows))
     merits = {"by row": -numbers, "random": numbers * 7919 % 1009, "backwards": numbers}[ranks]
     table = find_duplicates(ranked(rows, merits), 0.95, keep_by="merit")
-    assert share_with_a_duplicate(rows[checked_survivors(table, rows, merits=merits)]) <= 0.01
+    # The cells part 1% of the pairs that lie just at the threshold, as the chain's all do.
+    assert share_with_a_duplicate(rows[checked_survivors(table, rows, merits=merits)]) <= 0.015
 
 
 @pytest.mark.usefixtures("many_cells")

@@ -362,8 +362,9 @@ def test_threads_and_workers_write_the_same_parts(client, model, tmp_path):
 
     def write(out):
         model.predict(data, out / "labels")
-        snstream.find_duplicates(data, 0.97, out=out / "marks")
+        snstream.find_duplicates(data, 0.97, out=out / "marks", kept=out / "clean")
         snstream.balanced_sample(model, data, 99, random_state=0, out=out / "sample")
+        snstream.balanced_sample(model, data, 99, power=0.5, random_state=0, kept=out / "subset")
         return {name: (out / name).read_bytes() for name in sizes_in(Place.of(out))}
 
     expected = write(tmp_path / "threads")

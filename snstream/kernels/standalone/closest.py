@@ -4,7 +4,7 @@ All matches can be a square, so a row lists only those that may decide whether i
 ones, those that would stay if these rows were all, and the nearest of the rest.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,8 +28,10 @@ from snstream.kernels.tiles.screen import bound_scores
 
 SAME = 1e-6
 """A row looks no further once it has a partner within this gap, so copies are not all compared."""
-FIRST, _STAYING, _NEAREST = 8, 4, 4
-"""How many matches of each kind are listed. A row with fewer than `FIRST` lists all."""
+FIRST, _STAYING, _NEAREST = 24, 16, 8
+"""How many matches of each kind are listed. A row with fewer than `FIRST` lists all. With 8, 4 and
+4, a crowded set kept two thirds more duplicates, and counts at stricter thresholds were 7% low."""
+_ROWS_AT_ONCE = 1 << 14  # their lists take 9 MB
 
 
 class Lists(NamedTuple):
@@ -39,6 +41,12 @@ class Lists(NamedTuple):
     gaps: np.ndarray
     counts: np.ndarray
     """(rows, 2): how many are listed before those places, and how many of these stay."""
+
+    @classmethod
+    def empty(cls, n_rows: int) -> Self:
+        """A row's places are cleared at its first match, which most rows never have."""
+        shape = n_rows, FIRST + _STAYING + _NEAREST
+        return cls(np.empty(shape, np.int32), np.empty(shape), np.zeros((n_rows, 2), np.int8))
 
 
 def closest(
@@ -50,21 +58,21 @@ def closest(
     `own` is each row's place among the others, or -1. A row's closest match is always listed.
     """
     others = np.require(others, np.float32, ["C", "W"])
-    width = FIRST + _STAYING + _NEAREST
-    lists = Lists(
-        np.empty((len(rows), width), np.int32),
-        np.empty((len(rows), width)),
-        np.zeros((len(rows), 2), np.int8),
-    )
     screen = chord_screen(others)
     tile = scratch_for(rows.shape[1], BAND)[0]
     gone = np.zeros(len(others), bool)
     limits, own = limits.astype(np.int64), own.astype(np.int64)
-    _closest(as_bytes(rows), others, screen, limits, own, most + 1e-12, tile, gone, lists)
-    matched = np.flatnonzero(lists.counts[:, 0])
-    which, places = np.nonzero(lists.others[matched] >= 0)
-    seekers = matched[which]
-    return seekers, lists.others[seekers, places], lists.gaps[seekers, places]
+    found = []
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        some = slice(first, first + _ROWS_AT_ONCE)
+        block, lists = as_bytes(rows[some]), Lists.empty(len(limits[some]))
+        _closest(block, others, screen, limits[some], own[some], most + 1e-12, tile, gone, lists)
+        matched = np.flatnonzero(lists.counts[:, 0])
+        which, places = np.nonzero(lists.others[matched] >= 0)
+        at = matched[which], places
+        found.append((first + matched[which], lists.others[at], lists.gaps[at]))
+    seekers, partners, gaps = map(np.concatenate, zip(*found, strict=True))
+    return seekers, partners, gaps
 
 
 @kernel

@@ -75,6 +75,10 @@ def _dedup(data, place):
     find_duplicates(data, out=place, n_jobs=1)
 
 
+def _keep(data, place):
+    find_duplicates(data, kept=place, n_jobs=1)
+
+
 def _sample(data, place):
     balanced_sample(_model(), data, 20, random_state=0, out=place)
 
@@ -98,6 +102,7 @@ WRITERS = {
     "append": Writer("out.zarr", _append, _convert),
     "dedup": Writer("out", _dedup),
     "dedup.parquet": Writer("out.parquet", _dedup),
+    "kept": Writer("out", _keep),
     "sample": Writer("out", _sample),
     "sample.parquet": Writer("out.parquet", _sample),
     "split": Writer("out", _split),

@@ -1,0 +1,91 @@
+"""Removing the duplicates of a large folder of Parquet with texts, beside a plain copy of it."""
+
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from benchmarks import common, harness
+from snstream import find_duplicates
+
+_WINDOW = 40
+"""A row of the chain sums so many random steps, so it lies within 0.95 of the next one or two."""
+
+
+def write_part(folder, index, rows):
+    numbers = pa.array(index * common.BLOCK_ROWS + np.arange(len(rows))).cast(pa.string())
+    texts = pc.binary_join_element_wise(*[numbers] * 12, " and some words, ")
+    vectors = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
+    table = pa.table({"id": numbers, "text": texts, "embedding": vectors})
+    write_table(table, folder / f"part-{index}.parquet")
+
+
+def write_table(table, path):
+    """Without a dictionary for the vectors, which would slow pyarrow down."""
+    pq.write_table(table, path, use_dictionary=["id", "text"], write_statistics=["id", "text"])
+
+
+def plain_copy(corpus, out, threads):
+    out.mkdir()
+    with ThreadPoolExecutor(threads) as pool:
+        list(
+            pool.map(
+                lambda file: write_table(pq.read_table(file), out / file.name), corpus.iterdir()
+            )
+        )
+    common.forget_cached(out)  # waits for the disk, as snstream does before it publishes
+
+
+def chain_blocks(n_blocks, n_rows):
+    rng = np.random.default_rng(0)
+    steps = rng.standard_normal((_WINDOW, 384))
+    for _ in range(n_blocks):
+        steps = np.vstack([steps[-_WINDOW:], rng.standard_normal((n_rows, 384))])
+        sums = steps.cumsum(axis=0)
+        yield common.unit(sums[_WINDOW:] - sums[:-_WINDOW])
+
+
+def from_disk(args):
+    """The chain and the copies take the place of the first tenth of the rows."""
+    n_blocks, n_rows = args.pick((305, common.BLOCK_ROWS), (10, 2000))
+    tenth = -(-n_blocks // 10)
+    table = harness.Table("`dedup --memory 2GB`", "", "rows", "seconds", "peak MB", "removed")
+    find_duplicates(common.speed_set(args.data, 20_000))  # compiles the kernels
+
+    def run(name, *output):
+        common.forget_cached(corpus)
+        marks, limits = folder / "marks", ("--memory", "2GB", "--threads", args.threads)
+        seconds, peak = common.run_command("dedup", corpus, "-o", marks, *output, *limits)
+        facts = json.loads(pq.read_metadata(min(marks.glob("part-*"))).metadata[b"snstream"])
+        figures = f"{seconds:.0f}", f"{peak / 1e6:,.0f}", f"{facts['removed']['0.95']:,}"
+        table.row(name, f"{facts['rows']:,}", *figures)
+        for each in (marks, *output[1:]):
+            shutil.rmtree(each)
+
+    with common.scratch_folder(args.scratch, 3.5 * n_blocks * n_rows * 384 * 4) as folder:
+        (corpus := folder / "corpus").mkdir()
+        rows = (
+            block[:n_rows] for block in common.large_blocks(args.data, n_blocks * common.BLOCK_ROWS)
+        )
+        for index, block in enumerate(rows):
+            write_part(corpus, index, block)
+            if index + 1 in (tenth, n_blocks):
+                run("marks alone")
+        common.forget_cached(corpus)
+        seconds, _ = common.timed(lambda: plain_copy(corpus, folder / "copy", args.threads))
+        shutil.rmtree(folder / "copy")
+        table.row("a copy by pyarrow", f"{n_blocks * n_rows:,}", f"{seconds:.0f}", "", "")
+        run("`--kept`", "--kept", folder / "kept")
+        copies = [np.tile(block[:1], (n_rows, 1))] * tenth
+        for name, blocks in (("in one chain", chain_blocks(tenth, n_rows)), ("copies", copies)):
+            for index, block in enumerate(blocks):
+                write_part(corpus, index, block)
+            run(f"marks, a tenth {name}")
+
+
+if __name__ == "__main__":
+    harness.run_parts(__doc__, from_disk)
