@@ -1,18 +1,15 @@
-"""A pass on Dask workers against threads and dask-ml; its graph; and the search on workers."""
+"""A pass on Dask workers against threads and dask-ml."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
-import cloudpickle
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
 
 from benchmarks import common, harness
-from snstream.execution.gather import Gather
-from snstream.kernels.scorer import Scorer
 
 COLUMNS = 384
 
@@ -59,19 +56,6 @@ def _dask_ml_seconds(client, store, parameters):
         return pool.submit(dask_ml_iteration, *arguments).result()
 
 
-def _graph_cost(client, parameters, n_rows):
-    """The seconds to build a pass over a lazy array, and its pickled bytes."""
-    shape, chunks = (n_rows, COLUMNS), (common.BLOCK_ROWS, -1)
-    array = da.random.default_rng(0).standard_normal(shape, chunks=chunks, dtype=np.float32)
-
-    def build():
-        plan = executor_on(client, array).build_graph(Gather(Scorer(parameters)))
-        return plan.graph.cull({plan.root})
-
-    seconds, graph = common.timed(build)
-    return seconds, len(cloudpickle.dumps(graph))
-
-
 def passes(args):
     n_rows, count = args.pick((1_000_000, 1024), (20_000, 40))
     parameters = common.warm_parameters(common.speed_set(args.data, 32 * count), count)
@@ -83,13 +67,10 @@ def passes(args):
             means = [action().means for action in actions.values()]  # also loads kernels and cache
             assert all(np.array_equal(each, means[0]) for each in means), "the means differ"
             seconds = common.race(actions, 3)
-        building, n_bytes = _graph_cost(two, parameters, graph_rows := args.pick(10**9, 10**6))
         if args.has("dask_ml"):
             seconds["dask-ml on 2 workers"] = _dask_ml_seconds(two, str(store), parameters)
     title = f"Seconds for a pass over {n_rows:,} rows at K={count:,}"
     harness.Table(title, *seconds).row(*(f"{each:.2f}" for each in seconds.values()))
-    table = harness.Table("The graph of a pass over a lazy array", "rows", "seconds", "MB")
-    table.row(f"{graph_rows:,}", f"{building:.1f}", f"{n_bytes / 1e6:.0f}")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,17 @@
-"""Kill the commands that write at random moments, and check each rerun's result.
+"""Kill the commands that write at each of their stages, and check each rerun's result.
 
-A run is forked from a process that has the libraries loaded, so that kills land in the work and
-not in Python's start. Every third kill waits for a save to be under way.
+A run is killed as soon as it has made a file of one kind, for each kind that an unbroken run makes;
+and at three further moments. It is forked from a process that has the libraries loaded.
 """
 
 import multiprocessing
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
+import time
 import warnings
 from contextlib import ExitStack, redirect_stdout
 
@@ -21,6 +23,7 @@ from benchmarks import common, harness
 from snstream import SphericalKMeans, cli, find_duplicates
 
 COLUMNS = 32
+_POLL_SECONDS = 0.005
 forking = multiprocessing.get_context("forkserver")
 forking.set_forkserver_preload(["benchmarks.kills"])
 warnings.filterwarnings("ignore", ".benchmarks.kills. found in sys.modules")  # it is, by the above
@@ -42,23 +45,49 @@ def start(arguments):
 
 
 def finish(arguments):
-    """The seconds that the command's work takes."""
     process = start(arguments)
-    seconds, _ = common.timed(process.join)
+    process.join()
     if process.exitcode:
         sys.exit(f"snstream {' '.join(map(str, arguments))} failed")
-    return seconds
 
 
-def kill(arguments, folder, delay, in_save):
-    """Whether the kill found the command still running."""
-    process = start(arguments)
-    process.join(delay)
-    while in_save and process.is_alive() and not any(folder.glob(".*.npz.partial")):
-        os.sched_yield()
-    process.kill()
+def stages_in(folder):
+    """The kinds of file that a running command has made: their paths without the numbers."""
+    found = (os.path.join(root, name) for root, _, names in os.walk(folder) for name in names)
+    paths = (os.path.relpath(path, folder) for path in found if not path.endswith(".partial"))
+    return {re.sub(r"[0-9a-f]{24}|[-./]*\d+", "", path) for path in paths if "receipts" not in path}
+
+
+def watched(arguments, folder):
+    """Run the command to its end. Return what tells each of its moments, as a test of the time."""
+    before, seen = stages_in(folder), set()
+    process, began = start(arguments), time.perf_counter()
+    while process.is_alive():
+        seen |= stages_in(folder)
+        process.join(_POLL_SECONDS)
+    if process.exitcode:
+        sys.exit(f"snstream {' '.join(map(str, arguments))} failed")
+    seconds = time.perf_counter() - began
+    moments = [lambda _, stage=stage: stage in stages_in(folder) for stage in sorted(seen - before)]
+    return moments + [lambda now, at=share * seconds: now > at for share in (0.2, 0.5, 0.8)]
+
+
+def killed_at(moment, arguments, cluster):
+    """Whether the kill found the command still running. It is then brought to its end."""
+    if cluster:
+        cluster.client.wait_for_workers(2, timeout=600)
+    process, began = start(arguments), time.perf_counter()
+    while process.is_alive() and not moment(time.perf_counter() - began):
+        process.join(_POLL_SECONDS)
+    if not process.is_alive():
+        return False
+    cluster.kill_worker() if cluster else process.kill()
     process.join()
-    return process.exitcode != 0
+    if cluster and process.exitcode:
+        sys.exit(f"snstream {arguments[0]} failed after the loss of a worker")
+    if process.exitcode:
+        finish(arguments)
+    return True
 
 
 def outcome(folder):
@@ -67,8 +96,8 @@ def outcome(folder):
     return [path.read_bytes() for path in files if path.is_file()], sorted(os.listdir(folder))
 
 
-def trial(arguments, folder, template, n_kills, cluster=None):
-    """How many runs from the start, each hit by one kill, end in the unbroken result; and that.
+def trial(arguments, folder, template, most_kills, cluster=None):
+    """For runs that are each hit by one kill, whether they end in the unbroken result; and that.
 
     With a cluster, a worker is killed and the run must go on. Else it is the driver, and is rerun.
     """
@@ -78,36 +107,13 @@ def trial(arguments, folder, template, n_kills, cluster=None):
         shutil.copytree(template, folder)
 
     reset()
-    seconds, expected = finish(arguments), outcome(folder)
-    saves = (folder / "model.npz").exists()
-    rng, landed, same = np.random.default_rng(0), 0, 0
-    while landed < n_kills:
+    moments, expected = watched(arguments, folder), outcome(folder)
+    same = []
+    for moment in moments[:most_kills]:
         reset()
-        delay, in_save = rng.uniform(0, seconds), landed % 3 == 2 and saves
-        if cluster:
-            hit = kill_worker(arguments, delay, cluster)
-        elif hit := kill(arguments, folder, delay, in_save):
-            finish(arguments)
-        if not hit:
-            seconds *= 0.8
-            continue
-        landed, same = landed + 1, same + ((found := outcome(folder)) == expected)
-        if found != expected:
-            print(f"same bytes: {found[0] == expected[0]}; files: {found[1]}", file=sys.stderr)
+        if killed_at(moment, arguments, cluster):
+            same.append(outcome(folder) == expected)
     return same, expected
-
-
-def kill_worker(arguments, delay, cluster):
-    """Whether the kill found the command still running."""
-    cluster.client.wait_for_workers(2, timeout=600)
-    process = start(arguments)
-    process.join(delay)
-    if running := process.is_alive():
-        cluster.kill_worker()
-    process.join()
-    if process.exitcode:
-        sys.exit(f"snstream {arguments[0]} failed after the loss of a worker")
-    return running
 
 
 class Cluster:
@@ -138,12 +144,10 @@ class Cluster:
 
 
 def reruns(args):
-    (n_rows, n_kills), rng = args.pick((100_000, 10), (20_000, 1)), np.random.default_rng(0)
+    (n_rows, n_kills), rng = args.pick((1_000_000, None), (20_000, 1)), np.random.default_rng(0)
     centres = rng.standard_normal((16, COLUMNS))
     rows = centres[rng.integers(16, size=n_rows)] + rng.standard_normal((n_rows, COLUMNS))
-    title = (
-        f"Of {n_kills} runs with a SIGKILL, those that end in the bytes of an unbroken local run"
-    )
+    title = f"Runs on {n_rows:,} rows that end in the bytes of an unbroken one, after a SIGKILL"
     table = harness.Table(title, "command", "on threads", "Dask's driver", "a worker")
     with common.scratch_folder(args.scratch, rows.nbytes) as scratch, ExitStack() as stack:
         store = common.write_store(scratch / "rows.zarr", [rows], *rows.shape)
@@ -156,8 +160,17 @@ def reruns(args):
         commands = {
             "fit": fit,
             "predict": [known, store, "-o", folder / "labels", "--resume", "--force"],
-            "dedup": [store, "-o", folder / "marks", "--threshold", 0.85, "--force"],
-            "sample": [known, store, "-n", 1000, "-o", folder / "sample", "--force"],
+            "dedup": [
+                store,
+                "-o",
+                folder / "marks",
+                "--threshold",
+                0.9,
+                "--kept",
+                folder / "kept",
+                "--force",
+            ],
+            "sample": [known, store, "-n", 1000, "--kept", folder / "sample", "--force"],
             "split": [known, store, "-o", folder / "shards", "--force"],
         }
         cluster, counts = Cluster(stack), []
@@ -167,13 +180,17 @@ def reruns(args):
                 shutil.copytree(folder, fitted)
             joined = [name, *words, "--scheduler", cluster.address]
             found = [trial(joined, folder, empty, n_kills, each) for each in (None, cluster)]
-            counts += [same, *(count * (result == local) for count, result in found)]
-            table.row(name, *counts[-3:])
+            counts += [same, *([each and result == local for each in own] for own, result in found)]
+            table.row(name, *map(_share, counts[-3:]))
         zarr.open_array(store, mode="r+").append(rows[: n_rows // 2] + 0.1)
         counts.append(trial(["update", model, store, *labels], folder, fitted, n_kills)[0])
-        table.row("update", counts[-1], "", "")
-    if min(counts) < n_kills:
+        table.row("update", _share(counts[-1]), "", "")
+    if not all(map(all, counts)):
         sys.exit("a result differs")
+
+
+def _share(same):
+    return f"{sum(same)} of {len(same)}"
 
 
 if __name__ == "__main__":

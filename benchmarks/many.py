@@ -1,4 +1,4 @@
-"""Thousands to hundreds of thousands of clusters: recall, the cost of a pass, and a whole job."""
+"""Thousands to hundreds of thousands of clusters: planted ones, and a whole job."""
 
 from dataclasses import replace
 from functools import partial
@@ -36,20 +36,6 @@ def planted(args):
 
 def _mixture(args, count):
     return SphericalNormalMixture(count, recall=0.99, random_state=0, n_jobs=args.threads)
-
-
-def unseen(args):
-    """The speed set's last tenth stays out of the fit, copies and all."""
-    base, n_rows = common.speed_rows(args.data), args.pick(500_000, 4000)
-    seen, held = np.split(base, [len(base) * 9 // 10])
-    model = _mixture(args, count := args.pick(16_384, 400))
-    recalls = [model.fit(common.stacked(common.repeated(seen, n_rows), n_rows)).recall_]
-    for source in (seen, held):
-        new = common.stacked(common.repeated(source, n_rows // 5, seed=1), n_rows // 5)
-        routed, exact = (model.set_params(recall=r).predict(new) for r in (0.99, 1.0))
-        recalls.append(np.mean(routed == exact))
-    table = harness.Table(f"Recall at K={count:,}", "as reported", "new copies", "unseen texts")
-    table.row(*(f"{recall:.3f}" for recall in recalls))
 
 
 def routed_pass(executor, parameters, recall=0.99):
@@ -91,4 +77,4 @@ def from_disk(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, planted, unseen, from_disk)
+    harness.run_parts(__doc__, planted, from_disk)

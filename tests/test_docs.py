@@ -1,11 +1,19 @@
 """Every example in the README and the docs runs, and every link leads somewhere."""
 
 import re
+import sys
+from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 
 import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import zarr
+from sklearn.decomposition import TruncatedSVD
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.pipeline import make_pipeline
 
 from tests.cli.shell import facts_in
 from tests.planted import planted, shuffled
@@ -36,6 +44,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     rows, _ = shuffled(*planted([150] * 8, 32, 0.5))
     zarr.create_array("embeddings.zarr", data=rows, chunks=(256, 32))
+    Path("corpus").mkdir()
+    table = pa.table({"quality": rows[:, 0], "embedding": list(rows)})
+    for part, some in enumerate([table, table[:100]]):
+        pq.write_table(some, f"corpus/part-{part}.parquet")
     code = "".join(re.findall(r"^```\w+\n.*?^```", page.read_text("utf-8"), re.M | re.S))
     if "s3://" in code:
         _, options = request.getfixturevalue("s3")
@@ -43,7 +55,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         bucket.mkdir("corpus")
         bucket.put("embeddings.zarr", "corpus/embeddings.zarr", recursive=True)
     names = run_page(page, request.getfixturevalue("scheduler") if "tcp://" in code else None)
-    assert names or len(list(tmp_path.iterdir())) > 1  # the page made something
+    assert names or len(list(tmp_path.iterdir())) > 2  # the page made something
 
 
 def test_the_readme_runs_on_what_the_demo_leaves(tmp_path, monkeypatch):
@@ -57,16 +69,28 @@ def test_the_readme_runs_on_what_the_demo_leaves(tmp_path, monkeypatch):
     assert run_page(PAGES[0])["model"].n_samples_seen_ == 8000
 
 
-def test_the_tutorial_finds_topics_in_real_texts(tmp_path, monkeypatch):
+class LatentSemantics:
+    """In place of a sentence model, where PyTorch's gigabytes are not installed."""
+
+    def __init__(self, name):
+        steps = TfidfVectorizer(sublinear_tf=True), TruncatedSVD(64, random_state=0)
+        self.encode = make_pipeline(*steps).fit_transform
+
+
+def test_the_tutorial_goes_from_real_texts_to_named_topics_and_a_subset(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    summary = run_page(ROOT / "docs" / "tutorial.md")["summary"]
-    leading = " ".join(" ".join(terms) for terms in summary["terms"].to_pylist())
+    if find_spec("sentence_transformers") is None:
+        stand_in = SimpleNamespace(SentenceTransformer=LatentSemantics)
+        monkeypatch.setitem(sys.modules, "sentence_transformers", stand_in)
+    made = run_page(ROOT / "docs" / "tutorial.md")
+    leading = " ".join(" ".join(topic["terms"]) for topic in made["topics"])
     assert all(word in leading for word in ("file", "module"))
-    assert "Topics of texts.parquet" in Path("report.html").read_text("utf-8")
+    assert made["names"][0]["name"] in Path("report.html").read_text("utf-8")
+    assert 500 == len(pq.read_table("subset")) < len(pq.read_table("clean")) < len(made["rows"])
 
 
 def test_the_manual_stays_short():
-    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= 15_000
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= 12_800
 
 
 def anchors(page):

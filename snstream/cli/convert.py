@@ -26,8 +26,8 @@ def run(
 ) -> None:
     """Write the Zarr layout that reads fastest, with the columns beside the vectors.
 
-    It is a Zarr v3 group of `embeddings`, `id` and the other columns. Numbers with gaps, times
-    and truth values become text. Nested and binary columns are left out, with a warning.
+    It is a Zarr v3 group of `embeddings`, `id` and the other columns. Numbers become float64 where
+    that is exact, and all else text. Nested and binary columns are left out, with a warning.
 
     For a float type, a row that would overflow or underflow is first scaled by a power of two,
     which keeps its direction. For int8, rows are scaled so that their largest value is ±127,

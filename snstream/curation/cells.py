@@ -3,6 +3,8 @@
 Up to 1.5 million rows, the driver finds small cells for all of them. Beyond, it finds only as
 many as it takes for each to fit in a task, which cuts its cell into small *inner* ones. A row then
 crosses the borders of both, so it makes more visits; but those to inner cells need no files.
+
+The margin within which a row visits other cells is set on made-up pairs just at the threshold.
 """
 
 import math

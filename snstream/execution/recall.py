@@ -1,4 +1,12 @@
-"""Routes for a full pass, set and measured on rows from all over its source."""
+"""Routes for a full pass, set and measured on rows from all over its source.
+
+Some 80 / (1 - recall) rows get their best clusters exactly. Half of them set the margin. The others
+measure the recall, and widen the margin if they fall short.
+
+Where it saves work, rows meet the means by previews: their coordinates along the directions that
+hold 80% of the means' variance. Only means within a slack of the best preview are then scored
+exactly. The same rows set the slack, which gets a quarter of the misses.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,11 @@
-"""Checkpoints: a fit's whole state between two passes, tied to its data and its options."""
+"""Checkpoints: a fit's whole state between two passes, tied to its data and its options.
+
+The header has the kind "checkpoint", digests of the data and the options under `identity`, and the
+seed, restart number and history under `progress`. The running restart is `state`, and the best
+finished one `best`. Each has its counters in the header, and a model's arrays under its name as a
+prefix. So do the safe step (`state_fallback_`) while passes remain and, for the stop on
+memberships, the last parameters (`state_previous_`). A tree and its links are stored as in a model.
+"""
 
 import hashlib
 import zlib

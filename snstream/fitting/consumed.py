@@ -1,4 +1,9 @@
-"""Which rows of which files a model has taken in: their number, and what to know them by."""
+"""Which rows of which files a model has taken in: their number, and what to know them by.
+
+In a model's header, an entry's `sample` holds the rows' fingerprints below `sample_bound`, as
+rising little-endian uint64 in base64. `sample_start` is the first row that it covers, and
+`skipped` lists ranges with invalid rows.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence

@@ -1,4 +1,8 @@
-"""EM at one pass an iteration, with its fallback step and its stopping rules."""
+"""EM at one pass an iteration, with its fallback step and its stopping rules.
+
+A row's log-likelihood is close to -(p/2) log(mean θ²), so a fixed tolerance would be strict at
+1,536 columns and lax at 3. The defaults are shares of the mean loss instead.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,9 @@
 A pass finds every row's label under the parameters that entered it. If its step would gain little,
 a large fit keeps those. The labels then stand, and the pass has measured the model that is
 returned. That is decided in the same way whether or not labels are wanted.
+
+The labels need a reading of their own after a step, for topics and balanced clusters, with
+outliers, and where over 33 million are returned as an array.
 """
 
 from dataclasses import dataclass, replace

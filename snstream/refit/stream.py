@@ -1,4 +1,8 @@
-"""Learning from a stream of batches with K fixed, through a bounded set of fine summaries."""
+"""Learning from a stream of batches with K fixed, through a bounded set of fine summaries.
+
+Without those, the first topics of a sorted stream would keep all the clusters. Whenever 3% of the
+rows are new, moves are tried on the summaries, and kept if the loss falls by 0.1%.
+"""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,8 @@
-"""Counting the terms of each cluster, in bounded memory."""
+"""Counting the terms of each cluster, in bounded memory.
+
+They are counted for the K topics of the finest level, and added up for the others. Each keeps
+500,000 / K, and at least 100, from a sample of 200,000 / K texts, and at least 40.
+"""
 
 from __future__ import annotations
 

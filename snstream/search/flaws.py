@@ -1,4 +1,9 @@
-"""Ways in which a sample can misrepresent its rows, and a second sample that does not."""
+"""Ways in which a sample can misrepresent its rows, and a second sample that does not.
+
+The search starts again in float32, for one more reading, if int8 makes up over 5% of the loss. It
+starts again on rows weighted by their loss, for two more, if a few bear nearly all of it, as among
+copies.
+"""
 
 from dataclasses import replace
 from typing import Literal, NamedTuple

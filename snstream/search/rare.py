@@ -2,6 +2,9 @@
 
 With few means, the likelihood gains more by halving a broad cluster. But then rows that have
 nothing in common with any cluster are filed under one, so a mixture pays a bounded price for them.
+
+The topic needs 0.08% of the rows, which must be dense, and must be tighter than a usual cluster.
+The price is at most 1% of the loss in all.
 """
 
 from collections.abc import Sequence

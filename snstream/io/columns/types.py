@@ -110,10 +110,10 @@ def read_for_zarr(source: Source, name: str, dtype: np.dtype) -> Iterator[np.nda
     for piece in read_as(source, name, arrow_type(dtype)):
         if dtype.kind == "T":
             yield np.array(piece.fill_null("").to_pylist(), TEXT)
-        elif piece.null_count:
+        elif piece.null_count and dtype.kind != "f":
             raise DataError(f"column {name!r} of {source.name} has gaps, which {dtype} cannot hold")
         else:
-            yield piece.to_numpy()
+            yield piece.to_numpy(zero_copy_only=False)
 
 
 def as_text(values: pa.Array) -> pa.Array:

@@ -1,3 +1,4 @@
+import datetime
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -37,11 +38,28 @@ def test_the_store_takes_the_fast_path_and_keeps_ids_and_text(place):
     counts = []
     assert convert(documents(0, 100), place, on_rows=counts.append) == sum(counts) == 100
     source = open_zarr(place)
-    assert (source.cuts, source.id_column, source.side_columns) == (None, "id", ("id", "text"))
+    assert (source.cuts, source.id_column, source.side_columns) == (
+        None,
+        "id",
+        ("id", "score", "text"),
+    )
     np.testing.assert_array_equal(rows_of(source), X, strict=True)
     np.testing.assert_array_equal(zarr.open_group(place.path)["embeddings"][:], X)
     assert column_of(source, "id") == list(range(100))
     assert column_of(source, "text")[2:5] == ["text 2", "", "text 4"]
+
+
+def test_further_columns_keep_their_values_and_may_be_lacking_later(place):
+    day = datetime.date(9999, 12, 31)
+    further = {"count": [3, None], "hash": [2**60 + 1, 1], "day": [day, None], "tags": [[1], []]}
+    with pytest.warns(UserWarning, match="no place for 'tags'"):
+        convert(TableSource(X[:2], "key", key=[0, 1], **further), place)
+    with pytest.warns(UserWarning, match="has no 'hash', 'day', so its rows get gaps"):
+        convert(TableSource(X[:1], "key", key=[2], count=[0.5]), place, append=True)
+    source = open_zarr(place)
+    np.testing.assert_array_equal(column_of(source, "count"), [3, np.nan, 0.5])
+    assert column_of(source, "hash") == [str(2**60 + 1), "1", ""]
+    assert column_of(source, "day") == ["9999-12-31", "", ""]
 
 
 def test_awkward_column_names_and_mixed_id_types_are_kept(place):
@@ -115,7 +133,7 @@ def test_appends_at_once_lose_no_rows(place):
     ("source", "options", "message"),
     [
         (ArraySource(matrix(5, 7)), {}, "7 columns.*12"),
-        (ArraySource(X), {}, "holds id, text, embeddings.*would add embeddings"),
+        (ArraySource(X), {}, "holds id, text, score, embeddings.*would add embeddings"),
         (TableSource(X[:1], "key", key=["a"], text=["b"]), {}, "type string.*int64"),
         (documents(0, 5), {"dtype": "int8"}, "holds float32"),
         (documents(0, 5), {"dtype": "half-ish"}, "one of float16"),
