@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 import numbers
 import os
+import sys
 from dataclasses import dataclass
 from functools import cache
 
@@ -69,3 +71,11 @@ def _count_threads(n_jobs: int | None) -> int:
     if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"the number of threads must be a whole number other than 0: {n_jobs!r}")
     return int(n_jobs) if n_jobs > 0 else max(available_cores() + 1 + int(n_jobs), 1)
+
+
+def hand_back_memory() -> None:
+    """Allocators keep what many small arrays have freed, and the large ones cannot use that."""
+    if (arrow := sys.modules.get("pyarrow")) is not None:
+        arrow.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -37,8 +37,9 @@ found no more classes."""
 _PARTS_OF_A_TOPIC = 4  # of the least size; a safe guess at what can follow its borders
 _FEWEST, _MOST = 1024, 1 << 18
 """With fewer components, the sample shows more. More would slow every later use of the model."""
-_COPIES = 10
-"""Of the means in float64: what the search, the pass and the tree take at their peak."""
+_COPIES = 14
+"""Of the means in float64. The pass takes most: it held 11 over 10 million rows, and its tree of
+sums needs one more for each eightfold."""
 _MOST_SPARSE_ENTRIES = 1 << 26  # sparse rows are not routed, so each meets all the means
 
 

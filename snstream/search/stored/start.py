@@ -5,6 +5,7 @@ import numpy as np
 from snstream.errors import warn
 from snstream.execution.choice import on_threads
 from snstream.execution.executor import Executor
+from snstream.execution.resources import hand_back_memory
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
@@ -61,6 +62,7 @@ def stored_search(
             steps = Steps(_reaching(executor, work), sample, options.variant.family, key)
             clusters, routes = _search(steps, count, history)
             pilot = sample.pilot(executor.resources)
+        hand_back_memory()
         flaw = find_flaw(pilot, clusters.means, routes)
         if flaw is None or (flaw.cause == "copies" and size == source.n_rows):
             return _as_start(clusters, options, routes)
