@@ -1,7 +1,7 @@
 """Which rows stay: going by rank, each that has no match among those that stay.
 
 The workers order the matches, stretch by stretch. One task then walks through them with two bits
-for each row, which is some hundred times quicker than finding them. Where the ranks follow the
+for each row, which is far quicker than finding them. Where the ranks follow the
 rows, one walk decides all, however long the chains. Otherwise a row may have to wait for a later
 one, and the matches of those that wait are walked again, all at once as soon as they fit.
 """

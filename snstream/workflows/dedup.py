@@ -62,6 +62,7 @@ def find_duplicates(
         search = search._replace(own=executors[0], among=executors[-1])
         table, facts = _search(search, stages, kept, targets, {"unrelated": unrelated})
     _warn_if_many_are_missed(facts)
+    _warn_if_many_are_in_doubt(facts)
     return table, {"kind": DUPLICATES, "version": VERSION, **facts}
 
 
@@ -162,4 +163,13 @@ def _warn_if_many_are_missed(facts: Facts) -> None:
         warn(
             f"of {n_checked:,} sampled rows that have a duplicate, only {n_found:,} are "
             "marked. A run at a lower threshold looks farther, and can be filtered by cosine"
+        )
+
+
+def _warn_if_many_are_in_doubt(facts: Facts) -> None:
+    n_staying = facts["rows"] - facts["removed"][str(facts["threshold"])]
+    if facts["doubtful"] > (1 - _WANTED_RECALL) * n_staying:
+        warn(
+            f"{facts['doubtful']:,} of the {n_staying:,} rows that stay may still have a duplicate "
+            "among them, as they lie in crowds or long chains. A second run on them removes most"
         )

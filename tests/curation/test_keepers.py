@@ -82,7 +82,8 @@ def test_rows_that_still_wait_after_the_last_walk_stay_and_are_counted(monkeypat
     monkeypatch.setattr(keepers, "_JOINED_BYTES", 0)
     monkeypatch.setattr(shuffle, "FILE_BYTES", 30_000)
     merits = np.random.default_rng(0).permutation(len(CHAIN))
-    table = find_duplicates(ranked(CHAIN[merits], merits), 0.95, keep_by="merit")
+    with pytest.warns(UserWarning, match="may still have a duplicate"):
+        table = find_duplicates(ranked(CHAIN[merits], merits), 0.95, keep_by="merit")
     staying = CHAIN[merits][checked_survivors(table, CHAIN[merits], merits=merits)]
     twins = share_with_a_duplicate(staying) * len(staying)
     assert 100 < twins <= 1.05 * facts_of(table)["doubtful"]
