@@ -45,6 +45,8 @@ def main():
     parts = [p for p in publish.parts_of(page) if not (p.adds_nothing or (args.quick and p.avx2))]
     if args.only:
         parts = [p for p in parts if {p.module, f"{p.module}.{p.name}"} & set(args.only)]
+        named = (publish.Part.named(name) for name in args.only if "." in name)
+        parts += [part for part in named if part not in parts]  # a check that has no table
     for part in parts:
         if not part.file(results).exists():
             run(part, args, results, stores)

@@ -65,7 +65,7 @@ def from_disk(args):
     _, short, long = (common.timed(partial(each.reduce, job))[0] for each in slices)
     exact = (long - short) * n_rows / (0.8 * len(some))
     recall = np.mean(model.set_params(recall=1.0).predict(some[:20_000]) == labels[:20_000])
-    title = f"`fit --labels --memory 4GB` of {n_rows:,} rows at K={count:,}"
+    title = f"`fit --labels --recall 0.99 --memory 4GB` of {n_rows:,} rows at K={count:,}"
     columns = "seconds", "peak MB", "labels' recall", "mean cosine", "one exact pass, seconds"
     harness.Table(title, *columns).row(
         f"{seconds:.0f}",

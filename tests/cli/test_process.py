@@ -57,7 +57,6 @@ def test_a_reader_that_leaves_early_causes_no_complaint(truth, tmp_path):
         assert process.stderr.read() == ""
 
 
-@pytest.mark.slow
 def test_one_command_clusters_real_embeddings(shared_data, tmp_path):
     folder, labels = shared_data / "minilm" / "clinc150", tmp_path / "labels.npy"
     flags = ["-k", 150, "-o", tmp_path / "model.npz", "--labels", labels, "--json"]

@@ -120,7 +120,6 @@ def test_a_cluster_gives_the_local_model_and_labels(client, store, options):
     assert_same_model(remote, local)
 
 
-@pytest.mark.slow
 def test_tasks_that_sum_whole_subtrees_keep_the_order(client, tmp_path):
     np.save(path := tmp_path / "long.npy", topics(1_700_000, 4))
     weights = np.random.default_rng(0).random(1_700_000)
@@ -145,7 +144,7 @@ ARRAYS = {
 
 @pytest.mark.parametrize("persist", [False, True])
 @pytest.mark.parametrize("layout", ARRAYS)
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_dask_arrays_give_the_local_model_and_labels(client, layout, persist, tmp_path):
     array, weights = ARRAYS[layout](ROWS), np.arange(len(ROWS)) % 3
     array = client.persist(array) if persist else array
@@ -174,7 +173,6 @@ def test_results_for_a_dask_array_are_lazy(client, model, layout):
     assert (top != model.predict_proba(ROWS, top=2)).nnz == 0
 
 
-@pytest.mark.slow
 def test_refits_on_a_cluster_equal_local_ones(client, tmp_path):
     path = write_store(tmp_path / "rows.zarr", ROWS[:30_500])
     local, remote = mixture().fit(path), mixture().fit(path)
@@ -261,7 +259,6 @@ def wait_for(condition):
         time.sleep(0.05)
 
 
-@pytest.mark.slow
 def test_passes_leave_nothing_on_the_workers(client, store):
     def held():
         return np.sum(list(client.run(_held).values()), axis=0)
@@ -287,7 +284,6 @@ def test_workers_read_and_write_an_object_store(client, model, s3, caplog):
     assert options["secret"] not in json.dumps(said, default=str) + str(pickle.dumps(remote))
 
 
-@pytest.mark.slow
 def test_the_command_joins_a_scheduler(client, store, model, tmp_path):
     saved, out = tmp_path / "model.npz", tmp_path / "labels.npy"
     joining = "--scheduler", client.scheduler.address
@@ -328,7 +324,6 @@ def test_a_worker_that_dies_or_joins_mid_pass_changes_nothing(client, event, tmp
     client.wait_for_workers(2)
 
 
-@pytest.mark.slow
 def test_topics_on_workers_are_those_on_threads(client, tmp_path):
     store = write_store(tmp_path / "rows.zarr", ROWS[:1500], 300)
 
@@ -338,7 +333,6 @@ def test_topics_on_workers_are_those_on_threads(client, tmp_path):
     np.testing.assert_array_equal(on(client, memberships), memberships())
 
 
-@pytest.mark.slow
 def test_curation_on_workers_and_on_s3_gives_the_local_files(client, s3, model, tmp_path):
     (bucket, options), rows = s3, ROWS[:18_000]
     local = write_store(tmp_path / "rows.zarr", rows, 6000)

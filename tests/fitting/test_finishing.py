@@ -105,7 +105,7 @@ def test_the_pass_has_measured_the_model_that_is_returned():
     ],
     ids=["few clusters", "float64", "sparse", "invalid rows", "routed"],
 )
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_every_path_gives_the_labels_of_predict(rows, options, monkeypatch):
     monkeypatch.setattr("snstream.fitting.options._SHARE_WORTH_A_READING", 1.0)
     model, weights = mixture(**options), np.arange(rows.shape[0]) % 3 + 1

@@ -41,7 +41,7 @@ FORMS = pytest.mark.parametrize("form", ["column", "zarr", "dask", "unknown chun
 
 @FORMS
 @pytest.mark.parametrize("options", [{"init": "auto"}, {"balanced": True, "tol": None}], ids=str)
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_each_form_gives_the_model_of_the_array(form, options, tmp_path):
     data, given = write_files(tmp_path / "data"), given_as(form, tmp_path)
     expected = mixture(**options).fit(data, sample_weight=WEIGHTS)

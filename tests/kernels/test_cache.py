@@ -48,7 +48,6 @@ def test_a_folder_in_place_of_a_file_does_no_harm(folder):
     assert run() == (40, False)
 
 
-@pytest.mark.slow
 def test_a_full_disk_never_leaves_the_code_of_another_signature(folder, monkeypatch):
     def replace_only_the_index(draft, target, replace=os.replace):
         if target.endswith(".nbc"):

@@ -80,7 +80,6 @@ def test_older_processors_give_the_reference_results(name, features, path, files
     assert f"path: {path}" in output_of(start_python("-c", _CHECK_PROCESSOR, *files, **settings))
 
 
-@pytest.mark.slow
 def test_each_kernel_has_one_signature_and_a_second_run_compiles_nothing():
     for _ in range(2):
         lines = [
@@ -104,7 +103,6 @@ def test_six_cold_processes_share_one_cache(tmp_path):
     assert output_of(start()).split() == ["6.0", "1"]
 
 
-@pytest.mark.slow
 def test_kernels_run_where_no_cache_folder_is_writable(tmp_path):
     script = _NOTHING_WRITABLE + _SMALLEST_KERNEL
     process = start_python("-c", script, NUMBA_CACHE_DIR=str(tmp_path))

@@ -157,7 +157,6 @@ def test_counts_stay_exact_beyond_the_range_of_32_bits(shape):
     assert_allclose(model.means_, reference.unit(rows[:1]), atol=1e-6)
 
 
-@pytest.mark.slow
 def test_offsets_beyond_two_to_the_31(tmp_path):
     n_rows, means = 2**19 + 5, np.eye(2, 4096)
     path = tmp_path / "holes.npy"  # all but its last page is a hole, which takes no disk

@@ -24,7 +24,6 @@ def test_the_simulations_need_no_data(reproduce):
     assert "nan" not in printed
 
 
-@pytest.mark.slow
 def test_the_household_tables_hold_the_published_values(reproduce, shared_data):
     printed = reproduce("--data", shared_data, "--only", "household")
     assert "| female | 0.9544 | 0.2662 | 0.1352 | 95.7428 |" in printed

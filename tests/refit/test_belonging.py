@@ -211,7 +211,6 @@ def test_unrelated_topics_may_grow_by_more_of_their_kind(tmp_path):
     assert not seems_foreign(model, rows[400:], "update", grow=True)
 
 
-@pytest.mark.slow
 def test_real_embedding_models_are_told_apart(shared_data, tmp_path):
     minilm = real_set(shared_data, "banking77")[0][::8]
     e5 = np.load(shared_data / "e5" / "banking77" / "embeddings.npy")[::8]

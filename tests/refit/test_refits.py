@@ -69,7 +69,7 @@ def test_sparse_rows_stream_too():
 
 
 @pytest.mark.parametrize("concentration", ["shared", "separate"])
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_a_stream_on_the_two_sphere_matches_the_batch_fit(concentration):
     rng, labels = np.random.default_rng(0), np.arange(9000) % 3
     rows = (
@@ -149,7 +149,6 @@ def test_growth_on_real_embeddings(shared_data):
     assert len(calm.means_) <= 122
 
 
-@pytest.mark.slow
 def test_a_thousand_updates_leave_the_model_its_size(tmp_path):
     rows, _ = shuffled(*planted([5100] * 4, 16, 0.4))
     model, sizes = SphericalNormalMixture(4, random_state=0).fit(rows[:400]), []
@@ -190,7 +189,6 @@ def test_unlike_models_are_not_merged():
         merge([wide, ESTIMATORS[3](2).fit(wide.means_)])
 
 
-@pytest.mark.slow
 def test_a_real_stream_sorted_by_class_is_as_good_as_a_fit(shared_data):
     rows, classes = real_set(shared_data, "banking77")
     order = np.argsort(classes, kind="stable")

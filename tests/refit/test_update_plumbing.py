@@ -140,7 +140,6 @@ def test_rows_that_are_not_yet_written_wait(store, saved, tmp_path):
         taken = written
 
 
-@pytest.mark.slow
 def test_two_commands_at_once_take_both_files(saved, tmp_path):
     ranges = {"a.parquet": (OLD, OLD + 700), "b.parquet": (OLD + 700, OLD + 790)}
     files = [write_shard(tmp_path / name, *rows) for name, rows in ranges.items()]

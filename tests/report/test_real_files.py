@@ -61,7 +61,7 @@ def labels_in_memory():
 
 
 @pytest.mark.parametrize("name", WRITERS)
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_every_format_gives_the_same_labels(tmp_path, labels_in_memory, name):
     WRITERS[name](tmp_path / name)
     labels, ids = fit_by_command(tmp_path / name, tmp_path)

@@ -38,7 +38,7 @@ def zipf(n_rows, rng):
 
 
 @pytest.mark.parametrize("weigh", [heavy, zipf])
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_uneven_weights_are_fitted_as_well_as_by_scikit_learn(weigh):
     rows = unit(planted(300_000, 12, 40, noise=0.8)[0]).astype(np.float32)
     weights = weigh(len(rows), np.random.default_rng(1))
@@ -69,7 +69,7 @@ def test_a_rare_cluster_gets_a_mean():
 
 
 @pytest.mark.parametrize("scale", [1e-280, 1e-19, 1e-4, 1e19, 1e290])
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_the_scale_of_the_weights_changes_no_mean(estimator_class, scale, tmp_path):
     rows, _, means = planted(900, 24, 5)
     weights = np.random.default_rng(0).uniform(0.5, 4, 800)

@@ -23,7 +23,7 @@ def executor(weights=None, n_jobs=1):
 
 class Given(Lowest):
     def __init__(self, records, n):
-        super().__init__(n, 40)
+        super().__init__(n, np.ones(40))
         self.records, self.most_held = records, 0
 
     def candidates(self, piece):

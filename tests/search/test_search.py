@@ -26,7 +26,7 @@ def closest_pair(means):
 
 
 @pytest.mark.parametrize(("n_columns", "noise"), [(3, 0.06), (64, 0.7), (384, 1.0), (1536, 1.0)])
-@pytest.mark.slow
+@pytest.mark.slow_but_first
 def test_clusters_that_differ_a_hundredfold_are_recovered(n_columns, noise):
     scores = []
     for seed in range(10):
@@ -86,7 +86,6 @@ def test_thousands_of_clusters_are_found():
     assert_array_equal(models[0].means_, models[1].means_)
 
 
-@pytest.mark.slow
 def test_tol_asks_for_full_convergence():
     rows = unit(np.random.default_rng(0).standard_normal((100_000, 16)) + 0.2).astype(np.float32)
     brief, full = (SphericalKMeans(10, random_state=0, tol=t).fit(rows) for t in (None, 1e-5))
@@ -95,7 +94,6 @@ def test_tol_asks_for_full_convergence():
     assert full.score(rows) > brief.score(rows)
 
 
-@pytest.mark.slow
 def test_the_default_beats_plain_em_on_real_embeddings(shared_data):
     rows, classes = real_set(shared_data, "clinc150")
     searched, plain = (

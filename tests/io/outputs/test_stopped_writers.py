@@ -98,7 +98,7 @@ CASES = [
     for name in WRITERS
     for store in ("disk", "memory", "s3")
     for stop in ("error", "kill", "kill, and the input changes")
-    for quick in [name in ("model", "split") and store != "s3" and stop == "kill"]
+    for quick in [name in ("model", "split", "kept", "update") and store != "s3" and stop == "kill"]
 ]
 
 
