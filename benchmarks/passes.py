@@ -121,13 +121,5 @@ def _with_lloyd(args, rows, count, *others):
     return take_turns([own, sklearn_iteration(*given), faiss, *others], args.pick(6, 0))
 
 
-def against_lloyd(args):
-    rows, counts = common.unit(common.tokens(args.data)[:_N_ROWS]), args.pick(_COUNTS, [16])
-    times = (_with_lloyd(args, rows, count) for count in counts)
-    ratios = [f"{np.nanmin(theirs) / own:.2f}" for own, *theirs in times]
-    title = "A pass beside the faster Lloyd iteration"
-    harness.Table(title, "K", *counts).row("times as fast", *ratios)
-
-
 if __name__ == "__main__":
-    harness.run_parts(__doc__, against_peers, against_lloyd)
+    harness.run_parts(__doc__, against_peers)

@@ -21,9 +21,12 @@ PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 _COMPILE_KERNELS = """
 import numpy, scipy.sparse, snstream
-rows = numpy.random.default_rng(0).standard_normal((400, 48))
-for X in rows, scipy.sparse.csr_array(rows):
+rows = numpy.random.default_rng(0).standard_normal((4000, 48))
+for X in rows[:400], scipy.sparse.csr_array(rows[:400]):
     snstream.SphericalNormalMixture(40, random_state=0).fit(X)
+snstream.SphericalNormalMixture(400, recall=0.9, random_state=0).fit(rows)
+snstream.TopicMixture(random_state=0).fit(rows[:400])
+snstream.find_duplicates(rows[:400])
 """
 
 

@@ -1,4 +1,11 @@
-"""The door to the kernels: one set of parameters, applied to block after block."""
+"""The door to the kernels: one set of parameters, applied to block after block.
+
+A component is scored exactly if its bound comes within 16 nats of the best exact score: 36 for
+float64 rows, and 0 for hard assignment. A float32 product takes the screen's place for few clusters
+or columns, for dense memberships, and without integer dot products. From K = 2,048 the screen can
+work on sketches, which changes no bit. For small models, up to 32 rows are first summed in float32,
+which moves a mean by about 1e-8.
+"""
 
 import threading
 from typing import Any

@@ -161,6 +161,7 @@ def test_the_command_shows_thresholds_and_example_pairs(tmp_path, monkeypatch):
     assert sorted(os.listdir()) == ["marks.parquet", "rows.parquet"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_and_redoes_a_file_that_is_short(tmp_path):
     store = write_store(tmp_path / "rows.zarr", with_near_copies(14_000, 256))
     out = tmp_path / "d.parquet"

@@ -26,6 +26,7 @@ ZERO_ROWS = dict.fromkeys(
 )
 
 
+@pytest.mark.slow_but_first
 def test_scikit_learns_checks_pass(estimator_class):
     model = estimator_class(2, init="k-means++")  # some 150 searches would take much longer
     results = check_estimator(model, expected_failed_checks=ZERO_ROWS, on_skip=None)

@@ -113,6 +113,7 @@ def test_workers_give_the_labels_of_the_last_pass(client, store, tmp_path, monke
     ],
     ids=str,
 )
+@pytest.mark.slow_but_first
 def test_a_cluster_gives_the_local_model_and_labels(client, store, options):
     local, remote = mixture(**options), mixture(**options)
     labels = on(client, lambda: remote.fit_predict(store))
@@ -163,6 +164,7 @@ def test_blocks_of_several_pieces_are_summed_as_on_threads(client):
 
 
 @pytest.mark.parametrize("layout", ARRAYS)
+@pytest.mark.slow_but_first
 def test_results_for_a_dask_array_are_lazy(client, model, layout):
     array, dense = ARRAYS[layout](ROWS), ("predict", "predict_proba", "transform", "score_samples")
     lazy = [getattr(model, name)(array) for name in dense] + [model.predict_proba(array, top=2)]
@@ -333,6 +335,7 @@ def test_topics_on_workers_are_those_on_threads(client, tmp_path):
     np.testing.assert_array_equal(on(client, memberships), memberships())
 
 
+@pytest.mark.slow
 def test_curation_on_workers_and_on_s3_gives_the_local_files(client, s3, model, tmp_path):
     (bucket, options), rows = s3, ROWS[:18_000]
     local = write_store(tmp_path / "rows.zarr", rows, 6000)
@@ -368,6 +371,7 @@ def test_threads_and_workers_write_the_same_parts(client, model, tmp_path):
 
 
 @pytest.mark.parametrize("form", ["column", "zarr", "dask", "persisted", "beside dask rows"])
+@pytest.mark.slow_but_first
 def test_workers_read_the_weights_themselves(client, form, tmp_path):
     weights = np.random.default_rng(5).exponential(size=len(ROWS))
     data = tmp_path / "rows.parquet"

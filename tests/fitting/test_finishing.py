@@ -65,6 +65,7 @@ def rows_read(action):
     ],
     ids=str,
 )
+@pytest.mark.slow_but_first
 def test_two_readings_give_the_model_and_the_labels_of_predict(kind, options, store, tmp_path):
     model, alone = (kind(K, random_state=0, **options) for _ in range(2))
     assert rows_read(lambda: model.fit_predict(store, out=tmp_path / "early")) == {2}
@@ -129,6 +130,7 @@ def test_a_sample_that_misleads_is_followed_by_steps(max_iter, store, tmp_path, 
 
 
 @pytest.mark.parametrize(("flags", "read"), [("", 0), ("--top 99", 0), ("--outliers 0.1", 36_000)])
+@pytest.mark.slow_but_first
 def test_the_command_writes_what_predict_would(flags, read, store, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     said = succeed(f"fit {store} -k {K} -o model.npz --labels early.parquet --json {flags}").stdout
@@ -147,6 +149,7 @@ def test_the_command_writes_what_predict_would(flags, read, store, tmp_path, mon
     ],
     ids=["in the pass", "after it", "as the labels are published"],
 )
+@pytest.mark.slow_but_first
 def test_a_stopped_fit_goes_on_with_its_labels(owner, name, when, readings, store, tmp_path):
     model, out = mixture(checkpoint=tmp_path / "at.npz"), tmp_path / "labels.zarr"
     with interrupted(owner, name, when):

@@ -42,6 +42,7 @@ def test_a_ring_predicts_its_rows_loss_at_another_mean(family, p, radius):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow_but_first
 def test_a_stream_sorted_by_topic_is_regrouped(estimator):
     rows, labels = planted([150] * 12, 64, 0.7)
     model = streamed(estimator(12, random_state=0), rows, 12)

@@ -47,6 +47,7 @@ def test_uneven_weights_are_fitted_as_well_as_by_scikit_learn(weigh):
     assert losses[0] <= 1.02 * losses[1]
 
 
+@pytest.mark.slow_but_first
 def test_copies_leave_no_cluster_empty(estimator_class):
     distinct, labels, _ = planted(640, 20, 32)
     rows = np.vstack([np.repeat(distinct[:2], 160_000, axis=0), distinct])

@@ -104,6 +104,7 @@ def test_the_default_beats_plain_em_on_real_embeddings(shared_data):
 
 
 @pytest.mark.parametrize(("n_columns", "noise"), [(3, 0.06), (64, 0.7), (384, 1.0)])
+@pytest.mark.slow_but_first
 def test_the_recommended_k_is_right_on_planted_mixtures(n_columns, noise):
     rows, _ = shuffled(*planted(np.geomspace(1000, 20, 6).astype(int), n_columns, noise))
     found = select_n_components(rows, [12, 1, 3, 5, 6, 7], random_state=0)

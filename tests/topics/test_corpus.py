@@ -67,6 +67,7 @@ def test_the_default_cut_has_the_classes_and_a_broader_level_their_domains(model
 
 
 @pytest.mark.parametrize("count", [N_DOMAINS, 2000])
+@pytest.mark.slow_but_first
 def test_a_given_number_is_kept(count):
     model = TopicMixture(count, random_state=0).fit(ROWS)
     assert len(set(model.topic_of_)) == model.n_topics_ == count

@@ -208,6 +208,7 @@ def test_nothing_but_a_label_output_is_replaced(tmp_path):
 
 
 @every_format
+@pytest.mark.slow_but_first
 def test_an_output_at_a_url_is_replaced_and_extended(s3, suffix):
     place = Place.of(f"{s3[0]}/labels-{suffix}/out.{suffix}", s3[1])
     write_labels(place, 0, 3)

@@ -149,6 +149,7 @@ def test_a_reader_finds_old_or_new_and_a_rerun_gives_the_unbroken_bytes(
 
 
 @pytest.mark.parametrize("stop", ["error", "kill"])
+@pytest.mark.slow_but_first
 def test_a_disk_that_cannot_swap_two_folders_gets_the_old_one_back(stop, tmp_path):
     writer, data, folder = WRITERS["split"], tmp_path / "rows.parquet", Place.of(tmp_path / "all")
     place = folder.extended("/out")
