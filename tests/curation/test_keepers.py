@@ -117,7 +117,7 @@ def test_copies_that_missed_why_their_original_went_do_not_all_stay():
         pa.array([False, None, True, True]),
         pa.array([datetime.date(2000 + year, 1, 1) for year in (1, 2, 9, 3)]),
         pa.array([5, 2**60, 2**60 + 1, None], pa.timestamp("ns", "UTC")),
-        pa.array(["9", "", "10.5", "NA"]),
+        pa.array(["9", "", "10.5", "n/a"]),
     ],
     ids=lambda merits: str(merits.type),
 )

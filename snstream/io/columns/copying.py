@@ -111,7 +111,12 @@ class Copy:
         flat = [field.name for field in self.schema if not _storage(field.type).num_fields]
         sink = pa.BufferOutputStream()
         table = table.replace_schema_metadata(self.metadata)
-        pq.write_table(table, sink, use_dictionary=flat, write_statistics=flat)
+        try:
+            pq.write_table(table, sink, use_dictionary=flat, write_statistics=flat)
+        except pa.ArrowNotImplementedError as error:  # Old releases: nulls among fixed-size lists.
+            raise DataError(
+                f"pyarrow {pa.__version__} cannot write these rows, so upgrade it: {error}"
+            ) from None
         return sink.getvalue()
 
 
