@@ -19,6 +19,7 @@ from snstream.io.columns.types import plain
 from snstream.io.sources.base import PIECE_BYTES, Derived, Source, overlaps
 from snstream.io.sources.tables.casting import conformed, storable_field
 from snstream.io.sources.tables.cells import text_array
+from snstream.io.sources.tables.nested import storage_of
 from snstream.io.sources.whole_rows import free_name, warn_of_mixed
 
 _HEAD_ROWS = 32
@@ -108,7 +109,7 @@ class Copy:
             coded = _coded(table[name], known)
             table = table.set_column(index, table.field(index).with_type(coded.type), coded)
         # Dictionaries and statistics for the numbers of vectors would only cost time.
-        flat = [field.name for field in self.schema if not _storage(field.type).num_fields]
+        flat = [field.name for field in self.schema if not storage_of(field.type).num_fields]
         sink = pa.BufferOutputStream()
         table = table.replace_schema_metadata(self.metadata)
         try:
@@ -228,7 +229,3 @@ def _coded(column: pa.ChunkedArray, known: pa.DictionaryArray) -> pa.DictionaryA
     return pa.DictionaryArray.from_arrays(
         pc.index_in(texts, values), values, ordered=known.type.ordered
     )
-
-
-def _storage(type_: pa.DataType) -> pa.DataType:
-    return getattr(type_, "storage_type", type_)

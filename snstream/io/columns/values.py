@@ -13,8 +13,8 @@ from snstream.io.sources.text.spill import SpilledSource
 
 _IN_TEXT = [pa.float64(), pa.date32()]
 _IN_TEXT += [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC")]
-_GAPS = pa.array(["", "na", "n/a", "nan", "nat", "null", "none"])
-"""What text files have for a missing number or date."""
+_GAPS = ["", "na", "n/a", "nan", "nat", "null", "none"]
+"""What text files have for a missing number or date. As an Arrow array, it would import pandas."""
 
 
 def kind_of(source: Source, name: str, spelled: bool = False) -> pa.DataType:
@@ -55,4 +55,4 @@ def _cast(piece: pa.Array, kind: pa.DataType) -> pa.Array:
     if plain(piece.type) != pa.string():
         return piece.cast(plain(piece.type)).cast(kind, safe=False)  # the last digits may go
     texts = pc.utf8_trim_whitespace(piece.cast(pa.string()))
-    return pc.if_else(pc.is_in(pc.ascii_lower(texts), _GAPS), None, texts).cast(kind)
+    return pc.if_else(pc.is_in(pc.ascii_lower(texts), pa.array(_GAPS)), None, texts).cast(kind)

@@ -6,12 +6,12 @@ from itertools import takewhile
 from urllib.parse import unquote
 
 from snstream.io.sources.base import Source
+from snstream.io.sources.whole_rows import WHOLE_NUMBER
 from snstream.io.storage.places import Place
 
 Partition = dict[str, str | int | None]
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
-_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
 
 
 def partitions_of(files: Sequence[Place], given: Sequence[Place]) -> list[Partition]:
@@ -48,4 +48,4 @@ def _named_in(folders: list[str]) -> dict[str, str | None]:
 
 
 def _is_whole(value: str | None) -> bool:
-    return value is None or bool(_WHOLE.fullmatch(value))
+    return value is None or bool(re.fullmatch(WHOLE_NUMBER, value))

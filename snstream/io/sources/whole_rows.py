@@ -7,6 +7,8 @@ import numpy as np
 
 from snstream.errors import DataError, warn
 
+WHOLE_NUMBER = r"0|-?[1-9]\d{0,17}"
+"""Text that an int64 prints back the same: 007 is none."""
 VECTORS = "embedding"
 """The column for vectors that have no name of their own."""
 

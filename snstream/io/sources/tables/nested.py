@@ -88,14 +88,14 @@ class _SeveralError(DataError):
 
 
 def leaves_of(field: pa.Field) -> list[Leaf]:
-    whole = Leaf(field.name, (), _storage(field.type))
+    whole = Leaf(field.name, (), storage_of(field.type))
     holds_cells = whole.type.num_fields or _is_packed(whole.type)
     return list(_descend(whole)) or ([whole] if holds_cells else [])
 
 
 def kind_of(type_: pa.DataType) -> Kind:
     """What the type alone tells."""
-    type_ = _storage(type_)
+    type_ = storage_of(type_)
     if _is_list(type_):
         return Kind.LIST if kind_of(type_.value_type) in NUMBERS else Kind.OTHER
     if pa.types.is_floating(type_) or pa.types.is_decimal(type_):
@@ -118,11 +118,13 @@ def _descend(leaf: Leaf) -> Iterator[Leaf]:
     type_ = leaf.type
     if kind_of(type_) is Kind.LIST or _is_spark(type_):
         yield leaf
-    elif _is_list(type_) and _storage(type_.value_type).num_fields:
-        yield from _descend(leaf._replace(type=_storage(type_.value_type)))
+    elif _is_list(type_) and storage_of(type_.value_type).num_fields:
+        yield from _descend(leaf._replace(type=storage_of(type_.value_type)))
     elif pa.types.is_struct(type_):
         for field in type_:
-            yield from _descend(Leaf(leaf.column, (*leaf.fields, field.name), _storage(field.type)))
+            yield from _descend(
+                Leaf(leaf.column, (*leaf.fields, field.name), storage_of(field.type))
+            )
     elif leaf.fields and _is_packed(type_) and is_vector_name(leaf.name):
         yield leaf
 
@@ -141,7 +143,7 @@ def _is_list(type_: pa.DataType) -> bool:
 
 
 def _depth(type_: pa.DataType) -> int:
-    return 1 + _depth(_storage(type_.value_type)) if _is_list(type_) else 0
+    return 1 + _depth(storage_of(type_.value_type)) if _is_list(type_) else 0
 
 
 def _is_spark(type_: pa.DataType) -> bool:
@@ -154,7 +156,7 @@ def _is_packed(type_: pa.DataType) -> bool:
     return type_ in _TEXT_TYPES or type_ in _BYTE_TYPES or pa.types.is_fixed_size_binary(type_)
 
 
-def _storage(type_: pa.DataType) -> pa.DataType:
+def storage_of(type_: pa.DataType) -> pa.DataType:
     return type_.storage_type if isinstance(type_, pa.BaseExtensionType) else type_
 
 

@@ -18,6 +18,7 @@ from snstream.io.sources.stored import CONVERT, NoRowsError, identify
 from snstream.io.sources.tables.numbers import list_width, rows_of_lists
 from snstream.io.sources.text.parsed import Parsed, ParsedRows, place_of
 from snstream.io.sources.text.typed_rows import TypedRows
+from snstream.io.sources.whole_rows import WHOLE_NUMBER
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import size_and_stamp
 from snstream.io.storage.temporary import temporary_folder
@@ -87,7 +88,7 @@ class SpilledSource(FlatFileSource):
         # Only ids that print back the same are numbers: 007 stays text.
         for name, texts in zip(self.side_columns, block.side, strict=True):
             if name in self.whole_columns:
-                plain = pc.match_substring_regex(texts, r"^(0|-?[1-9]\d{0,17})$")
+                plain = pc.match_substring_regex(texts, rf"^({WHOLE_NUMBER})$")
                 if not pc.all(plain, min_count=0).as_py():
                     self.whole_columns.remove(name)
 

@@ -16,13 +16,20 @@ from snstream.io.sources.base import overlaps
 from snstream.io.sources.columns import TableLayout
 from snstream.io.sources.tables.cells import text_array
 from snstream.io.sources.text.parsed import Parsed, ParsedRows
-from snstream.io.sources.whole_rows import VECTORS, as_lists, free_name, serialized, warn_of_mixed
+from snstream.io.sources.whole_rows import (
+    VECTORS,
+    WHOLE_NUMBER,
+    as_lists,
+    free_name,
+    serialized,
+    warn_of_mixed,
+)
 from snstream.io.storage.places import Place
 from snstream.io.storage.temporary import temporary_folder
 
 _SPELLINGS = {
     pa.null(): r"^$",
-    pa.int64(): r"^(|0|-?[1-9]\d{0,17})$",
+    pa.int64(): rf"^(|{WHOLE_NUMBER})$",
     # Neither 007 nor a long run of digits, which are ids.
     pa.float64(): r"(?i)^(|-?((0|[1-9]\d{0,14})(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|-?inf)$",
     pa.bool_(): r"(?i)^(|true|false)$",
