@@ -46,7 +46,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
     zarr.create_array("embeddings.zarr", data=rows, chunks=(256, 32))
     Path("corpus").mkdir()
     table = pa.table({"quality": rows[:, 0], "embedding": list(rows)})
-    for part, some in enumerate([table, table[:100]]):
+    for part, some in enumerate([table[:1000], table[900:]]):
         pq.write_table(some, f"corpus/part-{part}.parquet")
     code = "".join(re.findall(r"^```\w+\n.*?^```", page.read_text("utf-8"), re.M | re.S))
     if "s3://" in code:

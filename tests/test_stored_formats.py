@@ -15,6 +15,7 @@ from sklearn.exceptions import InconsistentVersionWarning
 
 from snstream import SphericalKMeans, SphericalNormalMixture, TopicMixture, load
 from snstream.io.outputs.archive import FORMAT_VERSION
+from tests.resilience import snstream
 
 FIXTURES = Path(__file__).parent / "fixtures"
 V1 = FIXTURES / "format_v1"
@@ -23,6 +24,12 @@ ROWS, EXPECTED = np.load(V1 / "rows.npy"), json.loads((V1 / "expected.json").rea
 
 def test_the_present_version_has_fixtures():
     assert (FIXTURES / f"format_v{FORMAT_VERSION}").is_dir()
+
+
+@pytest.mark.parametrize(("version", "name"), [(1, "mixture"), (2, "model"), (3, "topics")])
+def test_info_gives_the_version_of_the_file(version, name):
+    printed = snstream("info", FIXTURES / f"format_v{version}" / f"{name}.npz", "--json").stdout
+    assert json.loads(printed)["format_version"] == version
 
 
 @pytest.mark.parametrize(

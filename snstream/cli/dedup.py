@@ -68,7 +68,10 @@ def run(
     for pair in facts["examples"]:
         rows = pair["row"], pair["duplicate_of"]
         pair["texts"] = [_text(*side, row) for side, row in zip(sides, rows, strict=True)]
-    (print_json if as_json else _print)(facts | targets.names)
+    if as_json:
+        print_json(facts | targets.names)
+    else:
+        _print(facts | targets.names, against)
 
 
 def _text(source: Source, column: str | None, row: int) -> str | None:
@@ -79,7 +82,7 @@ def _text(source: Source, column: str | None, row: int) -> str | None:
     return "".join(c if c.isprintable() else " " for c in text[:_SHOWN_CHARACTERS])
 
 
-def _print(facts: dict[str, Any]) -> None:
+def _print(facts: dict[str, Any], against: str | None) -> None:
     removed = facts["removed"].items()
     n_rows, n_checked = facts["rows"], facts["recall_from"]
     print_table(
@@ -95,6 +98,8 @@ def _print(facts: dict[str, Any]) -> None:
         recall = f"{facts['recall']:.1%}, of {n_checked:,} sampled duplicates"
     print()
     shown = {"rows": n_rows, "rows_that_stay": n_rows - facts["removed"][str(facts["threshold"])]}
+    if against is not None:
+        shown["compared_with"] = f"{against} alone, so duplicates among these rows stay"
     if facts["doubtful"]:
         shown["in_doubt"] = f"{facts['doubtful']:,} of them, which have very many matches"
     if facts["skipped"]:

@@ -27,6 +27,7 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Describe a model or a data set; or, given neither, this machine."""
+    from snstream.io.outputs.archive import stored_version
     from snstream.workflows.limits import check_options
 
     job = Run(storage)
@@ -40,7 +41,8 @@ def run(
     if not target:
         show(_describe_machine())
     elif as_json:
-        print_json(describe_model(job.load(target[0]).fitted))
+        described = describe_model(job.load(target[0]).fitted)
+        print_json(described | {"format_version": stored_version(job.place(target[0]), "model")})
     else:
         fitted = job.load(target[0]).fitted
         print_model(fitted, fitted.record.history, {})

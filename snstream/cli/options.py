@@ -37,7 +37,7 @@ WeightColumn = Annotated[
 ]
 Bits = Annotated[bool, flag("--bits", "Each byte packs 8 signs, as in binary embeddings.")]
 SkipInvalid = Annotated[
-    bool, flag("--skip-invalid", "Label zero, null and non-finite rows -1 instead of stopping.")
+    bool, flag("--skip-invalid", "Skip zero, null and non-finite rows. Their label is -1.")
 ]
 Storage = Annotated[
     str | None, flag("--storage-options", "fsspec options for URLs, as a JSON object.", "JSON")
@@ -52,7 +52,8 @@ Recall = Annotated[
     ),
 ]
 Memory = Annotated[
-    str | None, flag("--memory", "A limit such as 1GB. Default: a quarter of the machine.", "SIZE")
+    str | None,
+    flag("--memory", "A limit such as 2GB. Default: a quarter of the machine, from 1GB.", "SIZE"),
 ]
 Threads = Annotated[int | None, flag("--threads", "Default: all cores.", "N")]
 Scheduler = Annotated[str | None, flag("--scheduler", "Run on this Dask cluster.", "ADDRESS")]

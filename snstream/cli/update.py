@@ -8,6 +8,11 @@ from snstream.cli.output import print_facts, print_json
 from snstream.cli.running import Run, check_new_labels, on_interrupt
 from snstream.errors import MissingFileError, warn
 
+_HIGH_FAR_SHARE = 0.1
+"""Of the old rows 2% are far. Fine components fit those more closely than others of the same
+topics, of which 4 to 10% are far on real embeddings."""
+_LEAST_FAR_ROWS = 20  # so that a few rows alone raise no warning
+
 
 def run(
     model_file: o.ModelFile,
@@ -75,10 +80,24 @@ def run(
             )
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
             save(model, place)
-    (print_json if as_json else _print_changes)(changes)
+    if not grow and _suggests_new_topics(changes):
+        warn(
+            f"{changes['far_share']:.0%} of the new rows lie far from all clusters, and may hold "
+            "new topics. They have joined the old ones: --grow gives such topics ids of their "
+            "own as they arrive, and a new fit finds them later"
+        )
+    if as_json:
+        print_json(changes)
+    else:
+        _print_changes(changes, labels)
 
 
-def _print_changes(changes: dict[str, Any]) -> None:
+def _suggests_new_topics(changes: dict[str, Any]) -> bool:
+    share = changes["far_share"] or 0
+    return share >= _HIGH_FAR_SHARE and share * changes["rows"] >= _LEAST_FAR_ROWS
+
+
+def _print_changes(changes: dict[str, Any], labels: str | None) -> None:
     facts: dict[str, Any] = {"rows taken": changes["rows"] or "0: there is nothing new"}
     facts |= {f"rows {name}": changes[name] for name in ("skipped", "waiting") if changes[name]}
     facts["clusters"] = changes["clusters"]
@@ -91,4 +110,6 @@ def _print_changes(changes: dict[str, Any]) -> None:
             **changes
         )
         facts["far rows"] = f"{changes['far_share']:.1%} of the new, 2.0% of the old"
+    if labels is not None:
+        facts["labels"] = labels
     print_facts(facts)

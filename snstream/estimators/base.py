@@ -163,7 +163,7 @@ class Estimator(BaseEstimator):
           `partial_fit` regrouped.
         - ``moved_most``, ``grew_most``: five clusters each, with the ``angle`` or the ``rows``.
         - ``mean_angle_old``, ``mean_angle_new``: how near the rows lie to their means.
-        - ``far_share``: the share of new rows beyond all but 2% of the old. Well above 0.02, it
+        - ``far_share``: the share of new rows beyond all but 2% of the old. Above 0.1, it
           points to new topics.
         """
         model = self._model_to_refit()

@@ -39,8 +39,8 @@ def find_duplicates(
     against
         Another set, such as the training rows. Partners are then sought there alone.
     keep
-        Which of two near-duplicates ranks before the other: the "first", or the one that is more
-        "central" or more "far" in its cluster.
+        Which of two near-duplicates ranks before the other: the "first", or the one that is nearer
+        to ("central") or farther from ("far") the mean of the rows around them.
     keep_by
         A column of numbers or times that ranks the rows instead, the highest first and nulls last.
     out

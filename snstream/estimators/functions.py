@@ -101,7 +101,8 @@ def summarize(
         One row for each cluster, in order. Angles are in radians.
 
         - ``cluster``, ``size``: the label that `predict` gives, and the number of rows.
-        - ``spread``: their mean angle to the cluster's mean; null without rows.
+        - ``spread``: their mean angle to the cluster's mean, or for topics to their nearest
+          component; null without rows.
         - ``terms``: up to 10 distinctive terms, best first.
         - ``examples``: the most central rows, each with ``row``, ``id``, ``angle`` and ``text``.
           Copies of a text appear once, and texts are cut at 400 characters.

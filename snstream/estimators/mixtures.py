@@ -141,7 +141,8 @@ class SphericalNormalMixture(Mixture):
     balanced
         Clusters of nearly equal weight, through a bias for each that `predict` applies too.
     memory_limit
-        A size such as "1GB" for the whole process. The default is a quarter of the machine's.
+        A size such as "1GB" for the whole process. The default is a quarter of the machine's,
+        and at least 1 GB.
     n_jobs
         Threads. The default is all cores. Neither this nor the memory limit binds Dask's workers.
     checkpoint

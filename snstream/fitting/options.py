@@ -13,7 +13,7 @@ SAMPLE_ROWS_PER_COMPONENT = 512
 LARGE_FROM = 1 << 18
 """Up to this many rows a reading takes about a second, so every step is worth taking."""
 _PASSES_AFTER_SEARCH = 3
-"""With two drawings of a sample and the labels, that makes at most six readings of a store."""
+"""With two drawings of a sample and the labels, that makes six readings of a store."""
 # Safe guesses, which only end a fit that does not settle.
 _PLAIN_PASSES = 100
 _PASSES_TO_CONVERGE = 1000

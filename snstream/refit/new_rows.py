@@ -127,7 +127,10 @@ def _check_same(part: Source, entry: Consumed) -> None:
     else:
         _check_marks_not_filled(part, entry)
         cause = f"was rewritten: its first {entry['rows']:,} rows are not those that the model took"
-    raise DataError(f"{part.name} {cause}. Fit again, or give new rows a file of their own")
+    raise DataError(
+        f"{part.name} {cause}. Fit again, or give new rows a file of their own; "
+        "`dedup --against` cleans them apart from the old"
+    )
 
 
 def _check_not_filled(part: Source, entry: Consumed) -> None:

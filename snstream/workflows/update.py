@@ -154,6 +154,7 @@ def _rows_to_label(place: Place, new: NewRows, record: Record) -> tuple[int, Sou
     elif not expected <= present <= expected + new.source.n_rows:
         raise ValueError(
             f"{place} has {present:,} rows where {expected:,} are expected, so it does not hold "
-            "this model's earlier labels. Name a new output"
+            "this model's earlier labels. If an update was run without it, give all the data that "
+            "the model has taken. Else name a new output"
         )
     return expected, new.source

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -235,6 +236,17 @@ def test_labels_follow_the_folder_when_a_file_sorts_before_others(labelled_at_on
     with pytest.warns(UserWarning, match="is rewritten"):
         update(saved, folder, "--labels", out)
     assert pq.read_table(out)["id"].to_pylist() == list(range(1000))
+
+
+def test_the_command_warns_of_new_topics_that_it_was_not_asked_to_add(saved, tmp_path):
+    known = write_store(tmp_path / "known.zarr", ROWS[OLD:])
+    strange = np.vstack([topics(900, seed=1), -topics(200, seed=2)])
+    new = write_store(tmp_path / "new.zarr", strange)
+    with warnings.catch_warnings(action="error"):
+        update(saved, known)
+        update(shutil.copy(saved, tmp_path / "growing.npz"), new, "--grow")
+    with pytest.warns(UserWarning, match="may hold new topics"):
+        update(saved, new)
 
 
 def test_labels_of_other_rows_are_not_extended(saved, tmp_path):

@@ -106,6 +106,10 @@ def read_archive(place: Place, kind: str, with_arrays: bool = True) -> tuple[Hea
     return retrying(read, place)
 
 
+def stored_version(place: Place, kind: str) -> int:
+    return read_archive(place, kind, False)[0]["format_version"]
+
+
 def _opened(file: IO[bytes], place: Place) -> Any:
     try:
         return np.load(file, allow_pickle=False)
@@ -141,4 +145,4 @@ def _header(archive: Any, place: Place, kind: str) -> Header:
     header = json.loads(archive["header"].tobytes())
     if header["kind"] != kind:
         raise DataError(f"{place} is a {header['kind']}, not a {kind}")
-    return header
+    return header | {"format_version": version}

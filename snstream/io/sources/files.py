@@ -12,6 +12,7 @@ from snstream.io.sources.shards import agreeing, warn_if_stacked
 from snstream.io.sources.sifting import sift
 from snstream.io.sources.stored import NoRowsError, abridged
 from snstream.io.sources.views import widened
+from snstream.io.storage.marks import is_mark
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 
@@ -45,6 +46,7 @@ def _open_shards(
             rest.append(item)
     if not parts:
         raise NoRowsError(name)
+    rest = [item for item in rest if not is_mark(item.place.path)]
     passed_over = [item.place.name for item in sorted(rest, key=lambda item: item.clutter)]
     chain = Chain(agreeing(parts), name, abridged(passed_over))
     chain.searched = [

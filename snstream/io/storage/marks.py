@@ -48,6 +48,11 @@ def parquet_marks(kind: str) -> dict[str, bytes]:
     return {f"_snstream-{kind}-v{VERSION}": b"", FINISHED: b""}
 
 
+def is_mark(path: str) -> bool:
+    name = path.rpartition("/")[2]
+    return name == FINISHED or bool(_KIND_FILE.fullmatch(name))
+
+
 def group_metadata(
     kind: str, columns: list[str], earlier: Place | None = None, **facts: Any
 ) -> bytes:

@@ -117,7 +117,8 @@ def test_files_that_are_passed_over_are_listed(tmp_path):
     matrices(tmp_path, {"part-0": 30})
     for number in range(40):
         saved(tmp_path, f"{number}.jpg", bytes(5000))
-    saved(tmp_path, "_SUCCESS", "")
+    for name in ("_metadata", "_SUCCESS", "_snstream-rows-v1"):  # the last two are only marks
+        saved(tmp_path, name, "")
     listed = open_source(tmp_path).describe()["passed_over"]
     assert (listed[0], listed[20:]) == (f"{tmp_path}/0.jpg", ["... 21 more"])
 
