@@ -1,4 +1,4 @@
-"""Run the benchmarks that docs/benchmarks.md lists, and write its tables and the README's chart.
+"""Run the benchmarks that docs/benchmarks.md lists, and write its tables and the README's figures.
 
 Run again, it goes on with the parts that are missing. It needs 60 GB of disk.
 """
@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks import chart, harness, made_up, publish
+from benchmarks import chart, harness, headline, made_up, publish
 
 
 def parse():
@@ -58,6 +58,9 @@ def main():
     (home / publish.PAGE.name).write_text(page, encoding="utf-8")
     if not (args.only or args.quick):
         chart.draw(results, home / "comparison.png")
+        figures = headline.text(results, args.threads)
+        readme = publish.with_blocks(publish.README.read_text(encoding="utf-8"), lambda _: figures)
+        publish.README.write_text(readme, encoding="utf-8")
     print(f"\nwrote {home / publish.PAGE.name}")
 
 

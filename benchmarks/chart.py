@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.headline import first_fits
 from benchmarks.publish import Part
 
 _OWN, _PEER = "#d1495b", "#30638e"
@@ -13,7 +14,7 @@ def draw(results, path):
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     left, right = figure.subplots(1, 2)
     (fits,) = Part.named("real_rows.in_memory").tables(results)
-    first_case = [[row[0], *row[1].strip(")").split(" (")] for row in fits["rows"]]
+    first_case = [[method, *figures] for method, figures in first_fits(results).items()]
     _scatter(left, {"columns": ["method", "seconds", "cosine"], "rows": first_case}, "cosine")
     left.set(title=f"Real rows: {fits['columns'][1]}", xlabel="seconds to fit and label")
     left.set_ylabel("mean cosine to the nearest centre")

@@ -50,11 +50,14 @@ def chain_blocks(n_blocks, n_rows):
 
 
 def from_disk(args):
-    """The chain and the copies take the place of the first tenth of the rows."""
-    n_blocks, n_rows = args.pick((305, common.BLOCK_ROWS), (10, 2000))
-    tenth = -(-n_blocks // 10)
+    """The chain and the copies take the place of the first tenth of the fewer rows."""
+    fewer, more, n_rows = args.pick((30, 305, common.BLOCK_ROWS), (10, 12, 2000))
     table = harness.Table("`dedup --memory 2GB`", "", "rows", "seconds", "peak MB", "removed")
     find_duplicates(common.speed_set(args.data, 20_000))  # compiles the kernels
+
+    def write(blocks):
+        for index, block in enumerate(blocks):
+            write_part(corpus, index, block[:n_rows])
 
     def run(name, *output):
         common.forget_cached(corpus)
@@ -66,25 +69,19 @@ def from_disk(args):
         for each in (marks, *output[1:]):
             shutil.rmtree(each)
 
-    with common.scratch_folder(args.scratch, 3.5 * n_blocks * n_rows * 384 * 4) as folder:
+    with common.scratch_folder(args.scratch, 3.5 * more * n_rows * 384 * 4) as folder:
         (corpus := folder / "corpus").mkdir()
-        rows = (
-            block[:n_rows] for block in common.large_blocks(args.data, n_blocks * common.BLOCK_ROWS)
-        )
-        for index, block in enumerate(rows):
-            write_part(corpus, index, block)
-            if index + 1 in (tenth, n_blocks):
-                run("marks alone")
+        write(common.large_blocks(args.data, fewer * common.BLOCK_ROWS))
+        run("marks alone")
+        write(chain_blocks(fewer // 10, n_rows))
+        run("marks, a tenth in one chain")
+        write([np.tile(common.speed_rows(args.data)[:1], (n_rows, 1))] * (fewer // 10))
+        run("marks, a tenth copies")
+        write(common.large_blocks(args.data, more * common.BLOCK_ROWS))
+        run("`--kept`", "--kept", folder / "kept")
         common.forget_cached(corpus)
         seconds, _ = common.timed(lambda: plain_copy(corpus, folder / "copy", args.threads))
-        shutil.rmtree(folder / "copy")
-        table.row("a copy by pyarrow", f"{n_blocks * n_rows:,}", f"{seconds:.0f}", "", "")
-        run("`--kept`", "--kept", folder / "kept")
-        copies = [np.tile(block[:1], (n_rows, 1))] * tenth
-        for name, blocks in (("in one chain", chain_blocks(tenth, n_rows)), ("copies", copies)):
-            for index, block in enumerate(blocks):
-                write_part(corpus, index, block)
-            run(f"marks, a tenth {name}")
+        table.row("a copy by pyarrow", f"{more * n_rows:,}", f"{seconds:.0f}", "", "")
 
 
 if __name__ == "__main__":

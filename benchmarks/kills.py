@@ -1,19 +1,23 @@
-"""Kill the commands that write at each of their stages, and check each rerun's result.
+"""Kill the commands that write at each of their stages, and check what they end in.
 
-A run is killed as soon as it has made a file of one kind, for each kind that an unbroken run makes;
-and at three further moments. It is forked from a process that has the libraries loaded.
+One job is killed again and again: as soon as it has made a file of a new kind, and at three further
+moments. It is forked from a process that has the libraries loaded.
 """
 
 import multiprocessing
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import time
 import warnings
-from contextlib import ExitStack, redirect_stdout
+from contextlib import ExitStack, redirect_stdout, suppress
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import zarr
@@ -24,6 +28,7 @@ from snstream import SphericalKMeans, cli, find_duplicates
 
 COLUMNS = 32
 _POLL_SECONDS = 0.005
+_MOST_SECONDS = 600
 forking = multiprocessing.get_context("forkserver")
 forking.set_forkserver_preload(["benchmarks.kills"])
 warnings.filterwarnings("ignore", ".benchmarks.kills. found in sys.modules")  # it is, by the above
@@ -44,50 +49,55 @@ def start(arguments):
     return process
 
 
-def finish(arguments):
-    process = start(arguments)
-    process.join()
-    if process.exitcode:
-        sys.exit(f"snstream {' '.join(map(str, arguments))} failed")
-
-
 def stages_in(folder):
-    """The kinds of file that a running command has made: their paths without the numbers."""
-    found = (os.path.join(root, name) for root, _, names in os.walk(folder) for name in names)
-    paths = (os.path.relpath(path, folder) for path in found if not path.endswith(".partial"))
-    return {re.sub(r"[0-9a-f]{24}|[-./]*\d+", "", path) for path in paths if "receipts" not in path}
+    """The outputs, and the kinds of file that are made for each in its hidden folder."""
+    stages = {name for name in os.listdir(folder) if not name.startswith(".")}
+    for root, _, names in os.walk(folder):
+        for name in names:
+            hidden, *rest = Path(root, name).relative_to(folder).parts
+            if hidden.endswith(".partial") and len(rest) > 1 and not name.startswith("."):
+                stages.add(f"{hidden}/{_kind_of(*rest[1:])}")  # without the job's identity
+    return stages
 
 
-def watched(arguments, folder):
-    """Run the command to its end. Return what tells each of its moments, as a test of the time."""
-    before, seen = stages_in(folder), set()
+def _kind_of(first, *rest):
+    """A receipt tells which step has finished a part. Other files go by their first folder."""
+    name = "/".join([first, *rest]) if first == "receipts" else first
+    return re.sub(r"[-./]*\d+", "", name)
+
+
+class Run(NamedTuple):
+    seconds: float
+    stages: set[str]
+    n_kills: int
+    outcome: tuple
+
+
+def watched(arguments, folder, template, kill=None, moments=()):
+    """Bring the command to its end, in a copy of the template.
+
+    `kill` is called at each new stage, and after each of the `moments`, in seconds. It takes the
+    command's process, and returns the one that goes on.
+    """
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(template, folder)
+    before, seen, moments, n_kills = stages_in(folder), set(), list(moments), 0
     process, began = start(arguments), time.perf_counter()
-    while process.is_alive():
-        seen |= stages_in(folder)
+    while True:
+        new = stages_in(folder) - before - seen
+        if not process.is_alive():
+            break
+        seen |= new
+        is_due = moments and time.perf_counter() - began > moments[0]
+        if kill and (new or is_due):
+            moments = moments[1:] if is_due else moments
+            pause, process = common.timed(partial(kill, process))
+            began += pause
+            n_kills += 1
         process.join(_POLL_SECONDS)
     if process.exitcode:
-        sys.exit(f"snstream {' '.join(map(str, arguments))} failed")
-    seconds = time.perf_counter() - began
-    moments = [lambda _, stage=stage: stage in stages_in(folder) for stage in sorted(seen - before)]
-    return moments + [lambda now, at=share * seconds: now > at for share in (0.2, 0.5, 0.8)]
-
-
-def killed_at(moment, arguments, cluster):
-    """Whether the kill found the command still running. It is then brought to its end."""
-    if cluster:
-        cluster.client.wait_for_workers(2, timeout=600)
-    process, began = start(arguments), time.perf_counter()
-    while process.is_alive() and not moment(time.perf_counter() - began):
-        process.join(_POLL_SECONDS)
-    if not process.is_alive():
-        return False
-    cluster.kill_worker() if cluster else process.kill()
-    process.join()
-    if cluster and process.exitcode:
-        sys.exit(f"snstream {arguments[0]} failed after the loss of a worker")
-    if process.exitcode:
-        finish(arguments)
-    return True
+        sys.exit(f"snstream {' '.join(map(str, arguments))} failed after {n_kills} kills")
+    return Run(time.perf_counter() - began, seen, n_kills, outcome(folder))
 
 
 def outcome(folder):
@@ -96,24 +106,10 @@ def outcome(folder):
     return [path.read_bytes() for path in files if path.is_file()], sorted(os.listdir(folder))
 
 
-def trial(arguments, folder, template, most_kills, cluster=None):
-    """For runs that are each hit by one kill, whether they end in the unbroken result; and that.
-
-    With a cluster, a worker is killed and the run must go on. Else it is the driver, and is rerun.
-    """
-
-    def reset():
-        shutil.rmtree(folder, ignore_errors=True)
-        shutil.copytree(template, folder)
-
-    reset()
-    moments, expected = watched(arguments, folder), outcome(folder)
-    same = []
-    for moment in moments[:most_kills]:
-        reset()
-        if killed_at(moment, arguments, cluster):
-            same.append(outcome(folder) == expected)
-    return same, expected
+def run_again(arguments, process):
+    process.kill()
+    process.join()
+    return start(arguments)
 
 
 class Cluster:
@@ -125,12 +121,25 @@ class Cluster:
         self.stack, self.address = stack, f"tcp://127.0.0.1:{port}"
         self._start("scheduler", "--port", str(port))
         self.workers = [self._start_worker() for _ in range(2)]
-        self.client = stack.enter_context(Client(self.address, timeout=600, set_as_default=False))
-        self.client.wait_for_workers(2, timeout=600)
+        client = Client(self.address, timeout=_MOST_SECONDS, set_as_default=False)
+        self.client = stack.enter_context(client)
+        self.client.wait_for_workers(2, timeout=_MOST_SECONDS)
 
-    def kill_worker(self):
+    def kill_worker(self, driver):
+        """The driver is held until there are two again, so that no stage passes meanwhile."""
+        with suppress(ProcessLookupError):
+            os.kill(driver.pid, signal.SIGSTOP)
+        before = set(self.client.nthreads())
         self.workers.pop(0).kill()
         self.workers.append(self._start_worker())
+        deadline = time.monotonic() + _MOST_SECONDS
+        while not set(self.client.nthreads()) - before:
+            if time.monotonic() > deadline:
+                raise TimeoutError("no new worker joined")
+            time.sleep(0.1)
+        with suppress(ProcessLookupError):
+            os.kill(driver.pid, signal.SIGCONT)
+        return driver
 
     def _start_worker(self):
         return self._start("worker", self.address, "--nthreads", "1", "--no-nanny")
@@ -143,54 +152,64 @@ class Cluster:
         return process
 
 
+def command_lines(store, folder, known):
+    """`update` comes last, and takes the model and labels of `fit`."""
+    model, labels = folder / "model.npz", ["--labels", folder / "labels.zarr"]
+    resumable = [store, "-o", model, *labels, "--checkpoint", folder / "at.npz"]
+    passes = ["--init", "k-means++", "--max-iter", 4, "--tol", 0, "--assignment", "stochastic"]
+    kept = ["--kept", folder / "kept", "--force"]
+    return {
+        "fit": [*resumable, "-k", 16, *passes],
+        "topics": resumable,
+        "predict": [known, store, "-o", folder / "labels", "--resume", "--force"],
+        "dedup": [store, "-o", folder / "marks", "--threshold", 0.9, *kept],
+        "sample": [known, store, "-n", 1000, *kept],
+        "split": [known, store, "-o", folder / "shards", "--force"],
+        "update": [model, store, *labels],
+    }
+
+
 def reruns(args):
-    (n_rows, n_kills), rng = args.pick((1_000_000, None), (20_000, 1)), np.random.default_rng(0)
+    """Of 1,200,000 rows, `topics` makes enough components to search in files."""
+    n_rows, rng = args.pick(1_200_000, 20_000), np.random.default_rng(0)
     centres = rng.standard_normal((16, COLUMNS))
     rows = centres[rng.integers(16, size=n_rows)] + rng.standard_normal((n_rows, COLUMNS))
-    title = f"Runs on {n_rows:,} rows that end in the bytes of an unbroken one, after a SIGKILL"
-    table = harness.Table(title, "command", "on threads", "Dask's driver", "a worker")
-    with common.scratch_folder(args.scratch, rows.nbytes) as scratch, ExitStack() as stack:
+    title = f"SIGKILLs in one job on {n_rows:,} rows, which ends in the bytes of an unbroken one"
+    table = harness.Table(title, "command", "stages", "on threads", "Dask's driver", "a worker")
+    with common.scratch_folder(args.scratch, 3 * rows.nbytes) as scratch, ExitStack() as stack:
         store = common.write_store(scratch / "rows.zarr", [rows], *rows.shape)
-        folder, empty, fitted = (scratch / name for name in ("run", "empty", "fitted"))
-        empty.mkdir()
-        model, labels = folder / "model.npz", ["--labels", folder / "labels.zarr"]
-        fit = [store, "-k", 16, "-o", model, *labels, "--checkpoint", folder / "at.npz"]
-        fit += ["--init", "k-means++", "--max-iter", 4, "--tol", 0, "--assignment", "stochastic"]
-        known = fitted / model.name
-        commands = {
-            "fit": fit,
-            "predict": [known, store, "-o", folder / "labels", "--resume", "--force"],
-            "dedup": [
-                store,
-                "-o",
-                folder / "marks",
-                "--threshold",
-                0.9,
-                "--kept",
-                folder / "kept",
-                "--force",
-            ],
-            "sample": [known, store, "-n", 1000, "--kept", folder / "sample", "--force"],
-            "split": [known, store, "-o", folder / "shards", "--force"],
-        }
-        cluster, counts = Cluster(stack), []
-        for name, words in commands.items():
-            same, local = trial([name, *words], folder, empty, n_kills)
+        folder, template, fitted = (scratch / name for name in ("run", "empty", "fitted"))
+        template.mkdir()
+        cluster = Cluster(stack)
+        for name, words in command_lines(store, folder, fitted / "model.npz").items():
+            if name == "update":
+                zarr.open_array(store, mode="r+").append(rows[: n_rows // 2] + 0.1)
+                template = fitted
+            local = [name, *words]
+            joined = [*local, "--scheduler", cluster.address]
+            unbroken = watched(local, folder, template)
             if name == "fit":
                 shutil.copytree(folder, fitted)
-            joined = [name, *words, "--scheduler", cluster.address]
-            found = [trial(joined, folder, empty, n_kills, each) for each in (None, cluster)]
-            counts += [same, *([each and result == local for each in own] for own, result in found)]
-            table.row(name, *map(_share, counts[-3:]))
-        zarr.open_array(store, mode="r+").append(rows[: n_rows // 2] + 0.1)
-        counts.append(trial(["update", model, store, *labels], folder, fitted, n_kills)[0])
-        table.row("update", _share(counts[-1]), "", "")
-    if not all(map(all, counts)):
-        sys.exit("a result differs")
+            moments = [share * unbroken.seconds for share in (0.2, 0.5, 0.8)]
+            runs = [
+                watched(local, folder, template, partial(run_again, local), moments),
+                watched(joined, folder, template, partial(run_again, joined), moments),
+                watched(joined, folder, template, cluster.kill_worker, moments),
+            ]
+            if any(run.outcome != unbroken.outcome for run in runs):
+                sys.exit(f"the result of {name} differs after kills")
+            print(
+                sorted(unbroken.stages),
+                [sorted(unbroken.stages - r.stages) for r in runs],
+                [round(r.seconds) for r in [unbroken, *runs]],
+            )
+            table.row(f"`{name}`", len(unbroken.stages), *(_cell(run, unbroken) for run in runs))
 
 
-def _share(same):
-    return f"{sum(same)} of {len(same)}"
+def _cell(run, unbroken):
+    """A stage that lasts for less than a poll can be missed."""
+    n_missed = len(unbroken.stages - run.stages)
+    return f"{run.n_kills}, with {n_missed} missed" if n_missed else run.n_kills
 
 
 if __name__ == "__main__":

@@ -17,8 +17,9 @@ from typing import NamedTuple
 from benchmarks import harness
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGE = ROOT / "docs" / "benchmarks.md"
+PAGE, README = ROOT / "docs" / "benchmarks.md", ROOT / "README.md"
 PEERS = "scikit-learn faiss-cpu superkmeans rabitqlib pylance umap-learn evoc semhash dask-ml"
+_KERNELS = "AVX-512 VNNI", "AVX-VNNI", "AVX2", "ARM dot product"
 _BLOCK = re.compile(r"^<!-- ([\w.]+) -->\n.*?^<!-- end -->", re.M | re.S)
 
 
@@ -34,9 +35,7 @@ class Part(NamedTuple):
 
     @property
     def adds_nothing(self):
-        from snstream.kernels.sweeps.packing import screen_instructions
-
-        return self.avx2 and "VNNI" not in (screen_instructions() or "")
+        return self.avx2 and not _has_vnni()
 
     def file(self, results):
         return harness.result_file(results, *self)
@@ -52,29 +51,37 @@ def parts_of(page):
 def filled(page, results, about):
     """The page with the tables of all parts that have a result. The others are emptied."""
 
+    def text_of(marker):
+        if marker == "run":
+            return about
+        part = Part.named(marker)
+        if not part.file(results).exists():
+            return "" if part.adds_nothing else "Not run."
+        held = ", held to AVX2" if part.avx2 else ""
+        tables = (table | {"title": table["title"] + held} for table in part.tables(results))
+        return "\n\n".join(map(harness.as_markdown, tables))
+
+    return with_blocks(page, text_of)
+
+
+def with_blocks(page, text_of):
+    """Each block gets the text for its marker."""
+
     def block(match):
-        text = about
-        if match[1] != "run":
-            part = Part.named(match[1])
-            tables = part.tables(results) if part.file(results).exists() else []
-            tables = [t | {"title": t["title"] + ", held to AVX2" * part.avx2} for t in tables]
-            text = "\n\n".join(map(harness.as_markdown, tables))
-            if not (text or part.adds_nothing):
-                text = "Not run."
-        return f"<!-- {match[1]} -->\n{text}".rstrip() + "\n\n<!-- end -->"
+        return f"<!-- {match[1]} -->\n{text_of(match[1])}".rstrip() + "\n\n<!-- end -->"
 
     return _BLOCK.sub(block, page)
 
 
 def about_run(threads):
-    from snstream.kernels.sweeps.packing import screen_instructions
-
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     peers = ", ".join(f"{name} {_version(name)}" for name in PEERS.split())
+    timed = {_instructions(), "AVX2"} if _has_vnni() else {_instructions()}
+    untimed = [name for name in _KERNELS if name not in timed]
     return (
         f"- **Code:** {_commit()}\n"
-        f"- **Processor:** {_processor()}, {screen_instructions() or 'no integer kernels'}; "
-        f"{threads} threads, {memory:.0f} GiB\n"
+        f"- **Processor:** {processor()}; {threads} threads, {memory:.0f} GiB\n"
+        f"- **Not timed:** the kernels for {', '.join(untimed)}\n"
         f"- **Peers:** {peers}"
     )
 
@@ -98,7 +105,21 @@ def _commit():
     return f"commit {git('log', '-1', '--format=%h') or 'unknown'}{changed}"
 
 
-def _processor():
+def processor():
+    return f"{_model_name()} with {_instructions()}"
+
+
+def _instructions():
+    from snstream.kernels.sweeps.packing import screen_instructions
+
+    return screen_instructions() or "no integer kernels"
+
+
+def _has_vnni():
+    return "VNNI" in _instructions()
+
+
+def _model_name():
     if not (info := Path("/proc/cpuinfo")).exists():
         return platform.processor()
     facts = dict(re.findall(r"^(.*?)\s*: (.*)$", info.read_text(), re.M))

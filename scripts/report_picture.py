@@ -1,14 +1,20 @@
-"""Make docs/report.png from the demo's report. It needs playwright, Pillow and Chromium.
+"""Make docs/report.png: the report on the topics of WordNet's glosses.
 
-python scripts/report_picture.py
+    python scripts/report_picture.py DIR
+
+DIR is that of make_real_rows.py. It needs playwright, Pillow and Chromium.
 """
 
+import argparse
 import contextlib
 import io
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -18,13 +24,20 @@ from tests.report.driving import launched_chromium, snstream  # noqa: E402
 
 
 def main() -> None:
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
+    parser.add_argument("data", type=Path, metavar="DIR")
+    glosses = parser.parse_args().data / "wordnet"
+    texts = (glosses / "texts.txt").read_text("utf-8").splitlines()
+    table = pa.table({"text": texts, "embedding": list(np.load(glosses / "embeddings.npy"))})
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        snstream("demo", "--rows", 5000)
+        pq.write_table(table, "wordnet.parquet")
+        snstream("topics", "wordnet.parquet", "-o", "topics.npz", "--report", "report.html")
         with launched_chromium() as browser:
             page = browser.new_page(
                 viewport={"width": 1280, "height": 812}, device_scale_factor=1.5
             )
-            page.goto(Path("snstream-demo/report.html").resolve().as_uri())
+            page.goto(Path("report.html").resolve().as_uri())
             picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
     # A palette keeps the file small.
     picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
