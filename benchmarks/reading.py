@@ -1,7 +1,6 @@
 """What makes topics easy to read: titles beside c-TF-IDF, and the map beside UMAP's."""
 
 import re
-from functools import partial
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -70,19 +69,16 @@ def maps(args):
     found["mixed"] = corpora.corpus(args.data)
     names = [name.removeprefix("minilm/").removesuffix("/banking77") for name in found]
     table = harness.Table("A row's 10 neighbours on the map vote for its class", "map", *names)
-    ours, theirs, added = [], [], []
+    ours, theirs = [], []
     with common.scratch_folder(args.scratch, 1e8) as folder:
         for rows, classes in found.values():
             model, out = TopicMixture(random_state=0).fit(rows), folder / "map.parquet"
-            actions = {map: partial(model.predict, rows, out, map=map) for map in (False, True)}
-            plain, mapped = common.race(actions, args.pick(5, 1)).values()
-            added.append(f"{mapped / plain - 1:.0%}")
+            model.predict(rows, out, map=True)
             places = pq.read_table(out, columns=["x", "y"])
             ours.append(voted_right(np.column_stack(places.columns), classes))
             theirs.append(np.nan if args.quick else voted_right(_umap(rows), classes))
     table.row("snstream", *(f"{share:.3f}" for share in ours))
     table.row("UMAP", *(f"{share:.3f}" for share in theirs))
-    table.row("`--map` adds to `predict`", *added)
 
 
 def _umap(rows):
