@@ -198,11 +198,6 @@ def reruns(args):
             ]
             if any(run.outcome != unbroken.outcome for run in runs):
                 sys.exit(f"the result of {name} differs after kills")
-            print(
-                sorted(unbroken.stages),
-                [sorted(unbroken.stages - r.stages) for r in runs],
-                [round(r.seconds) for r in [unbroken, *runs]],
-            )
             table.row(f"`{name}`", len(unbroken.stages), *(_cell(run, unbroken) for run in runs))
 
 

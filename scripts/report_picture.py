@@ -1,4 +1,4 @@
-"""Make docs/report.png: the report on the topics of WordNet's glosses.
+"""Make docs/report.png: the report's map of the topics of WordNet's glosses.
 
     python scripts/report_picture.py DIR
 
@@ -33,14 +33,20 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         pq.write_table(table, "wordnet.parquet")
         snstream("topics", "wordnet.parquet", "-o", "topics.npz", "--report", "report.html")
-        with launched_chromium() as browser:
-            page = browser.new_page(
-                viewport={"width": 1280, "height": 812}, device_scale_factor=1.5
-            )
-            page.goto(Path("report.html").resolve().as_uri())
-            picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
+        draw(Path("report.html").resolve())
+
+
+def draw(report: Path) -> None:
+    with launched_chromium() as browser:
+        page = browser.new_page(viewport={"width": 1280, "height": 812}, device_scale_factor=1.5)
+        page.goto(report.as_uri())
+        page.locator("#atlas").hover()
+        page.mouse.wheel(0, -90)  # so that the map fills its frame
+        page.mouse.move(0, 0)
+        page.wait_for_timeout(1000)
+        picture = Image.open(io.BytesIO(page.locator("#atlas").screenshot())).convert("RGB")
     # A palette keeps the file small.
-    picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    picture = picture.quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
     picture.save(ROOT / "docs" / "report.png", optimize=True)
 
 
