@@ -104,7 +104,7 @@ def command_lines(data, out):
 
 
 def commands(args):
-    sizes = args.pick((100_000, 5_000_000, 50_000_000), (12_000, 12_000, 24_000))
+    sizes = args.pick((100_000, 2_000_000, 20_000_000), (12_000, 12_000, 24_000))
     title = f"From {sizes[1]:,} to {sizes[2]:,} rows of the long set, on 2 workers"
     columns = "seconds", "times", "the driver's MB", "a worker's MB"
     table = harness.Table(title, "command", *columns, "driver and scheduler, of the further time")

@@ -75,7 +75,12 @@ def _integer_type(source: Source, name: str, kinds: set[pa.DataType]) -> pa.Data
 def zarr_dtype(source: Source, name: str) -> np.dtype:
     """Zarr has no nulls, so numbers with gaps are stored as text, with blanks."""
     kind = common_type(source, name, nullable=False)
-    return np.dtype(kind.to_pandas_dtype()) if is_number(kind) else TEXT
+    return numpy_dtype(kind) if is_number(kind) else TEXT
+
+
+def numpy_dtype(kind: pa.DataType) -> np.dtype:
+    """Before pyarrow 26, `to_pandas_dtype` fails where pandas is not installed."""
+    return pa.array([], kind).to_numpy(zero_copy_only=False).dtype
 
 
 def arrow_type(dtype: np.dtype) -> pa.DataType:

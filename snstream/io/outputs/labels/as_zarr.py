@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.columns.types import arrow_type, read_for_zarr, zarr_dtype
+from snstream.io.columns.types import arrow_type, numpy_dtype, read_for_zarr, zarr_dtype
 from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, fill_of
 from snstream.io.outputs.row_tables import RowTable
 from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
@@ -41,7 +41,7 @@ def _create(place: Place, table: RowTable, parts: list[Receipt], source: Source)
 
     def put_the_rest(put: Put) -> None:
         for field in table.schema:
-            dtype = np.dtype(field.type.to_pandas_dtype())
+            dtype = numpy_dtype(field.type)
             array = GrowingArray.new(f"{DRAFT}/{field.name}", dtype, (CHUNK_ROWS,), fill_of(dtype))
             array.put_shape(put, source.n_rows)
         if (name := source.id_column) is not None:
