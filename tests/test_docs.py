@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import fsspec
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -42,10 +43,12 @@ def scheduler():
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    rows, _ = shuffled(*planted([150] * 8, 32, 0.5))
+    rows, classes = shuffled(*planted([150] * 8, 32, 0.5))
     zarr.create_array("embeddings.zarr", data=rows, chunks=(256, 32))
     Path("corpus").mkdir()
-    table = pa.table({"quality": rows[:, 0], "embedding": list(rows)})
+    texts = np.array(["My card is lost", "A late refund"])[classes % 2]
+    days = np.datetime64("2024-01-01") + np.arange(len(rows))
+    table = pa.table({"quality": rows[:, 0], "text": texts, "day": days, "embedding": list(rows)})
     for part, some in enumerate([table[:1000], table[900:]]):
         pq.write_table(some, f"corpus/part-{part}.parquet")
     code = "".join(re.findall(r"^```\w+\n.*?^```", page.read_text("utf-8"), re.M | re.S))
