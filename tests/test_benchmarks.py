@@ -1,12 +1,13 @@
 """The one command runs, goes on where it stopped, and writes its tables."""
 
+import json
 import re
 import subprocess
 import sys
 
 import pytest
 
-from benchmarks import publish
+from benchmarks import headline, publish
 
 PAGE = publish.PAGE.read_text(encoding="utf-8")
 
@@ -22,6 +23,15 @@ def test_the_page_lists_every_part_and_no_other():
     }
     checks = set(re.findall(r"`(\w+)\.(?!npy)(\w+)`", PAGE))
     assert {part[:2] for part in publish.parts_of(PAGE)} | checks == parts
+
+
+def test_the_readme_gives_the_figures_of_the_page(tmp_path):
+    for part in publish.parts_of(PAGE):
+        block = PAGE.partition(f"<!-- {part.file(tmp_path).stem} -->")[2].partition("<!--")[0]
+        rows = [line[2:-2].split(" | ") for line in block.splitlines() if line.startswith("| ")]
+        part.file(tmp_path).write_text(json.dumps([{"rows": rows[1:]}]), "utf-8")
+    _, *figures = headline.text(tmp_path, 2).splitlines()  # the first line names the machine
+    assert "\n".join(figures) in publish.README.read_text("utf-8")
 
 
 @pytest.mark.slow
