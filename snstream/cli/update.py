@@ -48,6 +48,7 @@ def run(
     from snstream.io.outputs.labels.columns import Extras
     from snstream.io.storage.files import sole_writer
     from snstream.io.storage.retry import retrying
+    from snstream.io.storage.staging import clear_stages
     from snstream.workflows.limits import check_options
     from snstream.workflows.model import save
     from snstream.workflows.update import update, update_and_label
@@ -80,6 +81,8 @@ def run(
             )
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
             save(model, place)
+        else:
+            clear_stages(place)
     if not grow and _suggests_new_topics(changes):
         warn(
             f"{changes['far_share']:.0%} of the new rows lie far from all clusters, and may hold "

@@ -8,6 +8,7 @@ from sklearn.metrics import normalized_mutual_info_score
 
 from snstream import __version__
 from tests.cases import output_of, start_python
+from tests.cli.shell import succeed
 
 HEAVY = {"dask", "fsspec", "numba", "numpy", "pyarrow", "scipy", "sklearn", "zarr"}
 
@@ -40,6 +41,29 @@ def test_fitting_labelling_and_updating_do_without_scikit_learn(tmp_path):
         assert process.returncode == 0
         assert "numba" in imported
         assert "sklearn" not in imported
+
+
+KILLED_BEFORE_TIDYING = """
+import os, sys
+from snstream import cli
+sys.addaudithook(lambda event, details: event == "os.rmdir" and os._exit(9))
+cli.main()
+"""
+
+
+@pytest.mark.usefixtures("truth")
+def test_an_update_that_was_killed_after_its_save_leaves_nothing_once_run_again(tmp_path):
+    rows, model = np.load(tmp_path / "rows.npy"), tmp_path / "saved" / "model.npz"
+    np.save(tmp_path / "new.npy", rows + 0.01)
+    succeed(f"fit {tmp_path}/rows.npy -k 3 -o {model}")
+    killed = start_python("-c", KILLED_BEFORE_TIDYING, "update", model, tmp_path / "new.npy")
+    killed.communicate()
+    assert killed.returncode == 9
+    assert model.with_name(".model.npz.partial").exists()
+    saved = model.read_bytes()
+    assert "nothing new" in succeed(f"update {model} {tmp_path}/new.npy").stdout
+    assert model.read_bytes() == saved
+    assert not model.with_name(".model.npz.partial").exists()
 
 
 def test_a_mistake_ends_without_a_traceback(tmp_path):
