@@ -23,7 +23,8 @@ def places_of_rows(
     offsets = points[nearest[:, :LINKED]] - points[own, None]
     weights = np.exp(-_SHARPNESS * np.minimum(squares / (squares[:, :1] + 1e-12) - 1, 10))
     weights /= np.square(1 + np.square(np.abs(offsets) / _REACH))
-    found = points[own] + (weights * offsets).sum(axis=1) / weights.sum(axis=1)
+    with np.errstate(invalid="ignore"):  # an invalid row's NaN, in a complex division
+        found = points[own] + (weights * offsets).sum(axis=1) / weights.sum(axis=1)
     # The angle's far digits serve as random numbers that the row alone decides.
     radius, turn = (np.modf(angles[:, 0] * scale)[0].astype(np.float32) for scale in (997, 7919))
     found += _SCATTER * np.sqrt(-2 * np.log(1 - 0.99 * radius)) * np.exp(2j * np.pi * turn)

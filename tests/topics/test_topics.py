@@ -161,6 +161,7 @@ def test_levels_are_refused_where_they_cannot_go(blurred, tmp_path):
         SphericalNormalMixture(2).fit(BLURRED).predict(BLURRED, tmp_path / "a.csv", levels=True)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_map_keeps_topics_apart_and_outlasts_a_file_and_an_update(model, tmp_path):
     def places(model, rows):
         model.predict(rows, tmp_path / "map.parquet", map=True)
