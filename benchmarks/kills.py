@@ -70,7 +70,7 @@ class Run(NamedTuple):
     seconds: float
     stages: set[str]
     n_kills: int
-    outcome: tuple
+    outcome: set[tuple[str, bytes | None]]
 
 
 def watched(arguments, folder, template, kill=None, moments=()):
@@ -102,8 +102,9 @@ def watched(arguments, folder, template, kill=None, moments=()):
 
 def outcome(folder):
     """The bytes of the outputs, and the names of all that is left beside them."""
-    files = sorted(path for path in folder.glob("**/*") if path.name != "at.npz")
-    return [path.read_bytes() for path in files if path.is_file()], sorted(os.listdir(folder))
+    files = (path for path in folder.glob("**/*") if path.is_file() and path.name != "at.npz")
+    contents = {(str(path.relative_to(folder)), path.read_bytes()) for path in files}
+    return contents | {(name, None) for name in os.listdir(folder)}
 
 
 def run_again(arguments, process):
@@ -196,8 +197,8 @@ def reruns(args):
                 watched(joined, folder, template, partial(run_again, joined), moments),
                 watched(joined, folder, template, cluster.kill_worker, moments),
             ]
-            if any(run.outcome != unbroken.outcome for run in runs):
-                sys.exit(f"the result of {name} differs after kills")
+            if differing := {path for run in runs for path, _ in run.outcome ^ unbroken.outcome}:
+                sys.exit(f"the result of {name} differs after kills, in {sorted(differing)}")
             table.row(f"`{name}`", len(unbroken.stages), *(_cell(run, unbroken) for run in runs))
 
 
