@@ -89,7 +89,8 @@ def _print(facts: dict[str, Any], against: str | None) -> None:
         [{"threshold": t, "rows_removed": n, "share": f"{n / n_rows:.2%}"} for t, n in removed]
     )
     for pair in (pair for pair in facts["examples"] if any(pair["texts"])):
-        print("\ncosine {cosine:.4f}: rows {row:,} and {duplicate_of:,}".format(**pair))
+        heading = "cosine {cosine:.4f}: row {row:,}, and row {duplicate_of:,}".format(**pair)
+        print(f"\n{heading}" if against is None else f"\n{heading} of {against}")
         print("\n".join(f"  {text or ''}" for text in pair["texts"]))
     recall = "100%: all pairs were compared"
     if n_checked is not None:
@@ -97,7 +98,9 @@ def _print(facts: dict[str, Any], against: str | None) -> None:
     if n_checked:
         recall = f"{facts['recall']:.1%}, of {n_checked:,} sampled duplicates"
     print()
-    shown = {"rows": n_rows, "rows_that_stay": n_rows - facts["removed"][str(facts["threshold"])]}
+    threshold = str(facts["threshold"])
+    shown = {"rows": n_rows, "rows_that_stay": n_rows - facts["removed"][threshold]}
+    shown["threshold"] = f"{threshold}; a higher --threshold removes fewer"
     if against is not None:
         shown["compared_with"] = f"{against} alone, so duplicates among these rows stay"
     if facts["doubtful"]:

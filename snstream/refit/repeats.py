@@ -99,8 +99,9 @@ class Intake:
         where = f", from row {start:,} on," if start else ""
         raise DataError(
             f"{part.name}{where} holds rows that the model has already taken from "
-            f"{entry['location']}, so they would count twice. Were the files compacted, split or "
-            "converted? Fit again, or update with files that hold only the new rows"
+            f"{entry['location']}, so they would count twice. Were the files compacted, split, "
+            "converted or cleaned anew? Fit again, or update with files that hold only the new "
+            "rows; `dedup --against` cleans them apart from the old"
         )
 
 

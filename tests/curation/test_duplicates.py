@@ -157,6 +157,8 @@ def test_the_command_shows_thresholds_and_example_pairs(tmp_path, monkeypatch):
     assert table["id"].to_pylist() == names
     assert f"  doc {facts_of(table)['examples'][0]['duplicate_of']}\n" in shown
     assert f"{np.sum(~reference.greedy_survivors(ROWS, 0.98)):,}" in shown
+    assert "0.95; a higher --threshold" in shown
+    assert " of rows.parquet\n  doc " in succeed("dedup rows.parquet --against rows.parquet").stdout
     assert "exists already" in attempt("dedup rows.parquet -o marks.parquet").stderr
     assert sorted(os.listdir()) == ["marks.parquet", "rows.parquet"]
 

@@ -62,7 +62,7 @@ LOSSY = {"narrowed": [SHUFFLED.astype("f2")], "one piece": [OLD[700:900]]}
 @pytest.mark.parametrize("how", REARRANGED | LOSSY)
 def test_rows_under_other_names_are_refused(model, tmp_path, how):
     files = {f"x{i}": rows for i, rows in enumerate((REARRANGED | LOSSY)[how])}
-    with pytest.raises(ValueError, match=rf"x\d+\.npy.* {TAKEN} .*old.[a-d]\.npy.*Fit again"):
+    with pytest.raises(ValueError, match=rf"x\d+\.npy.* {TAKEN} .*old.[a-d]\.npy.*--against"):
         model.update(write(tmp_path / "new", **files))
     assert model.n_samples_seen_ == len(OLD)
 
