@@ -83,7 +83,7 @@ def plainly(value):
 
 
 @pytest.mark.filterwarnings("ignore:.*The (ids|vectors)")
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_three_readers_find_the_values_of_the_input(model, suffix, seed, monkeypatch):
     monkeypatch.setattr(kept, "_FILE_BYTES", 2000)

@@ -190,6 +190,7 @@ def test_refits_on_a_cluster_equal_local_ones(client, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "parquet"])
+@pytest.mark.slow_but_first
 def test_only_workers_read_rows_and_write_labels(client, store, model, suffix, tmp_path):
     expected, out = model.predict(ROWS), tmp_path / f"labels.{suffix}"
     with pytest.MonkeyPatch.context() as driver:
@@ -217,6 +218,7 @@ def test_means_travel_once_a_pass_and_persisted_blocks_stay(client, model):
 
 
 @pytest.mark.parametrize("verbose", [False, True])
+@pytest.mark.slow_but_first
 def test_errors_name_the_row(client, model, tmp_path, verbose):
     rows = ROWS.copy()
     rows[77_777, 3] = np.nan

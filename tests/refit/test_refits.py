@@ -150,12 +150,14 @@ def test_growth_on_real_embeddings(shared_data):
     assert len(calm.means_) <= 122
 
 
-def test_a_thousand_updates_leave_the_model_its_size(tmp_path):
+@pytest.mark.parametrize("n_updates", [200, 1000])
+@pytest.mark.slow_but_first
+def test_many_updates_leave_the_model_its_size(n_updates, tmp_path):
     rows, _ = shuffled(*planted([5100] * 4, 16, 0.4))
     model, sizes = SphericalNormalMixture(4, random_state=0).fit(rows[:400]), []
-    for index, batch in enumerate(np.array_split(rows[400:], 1000)):
+    for index, batch in enumerate(np.array_split(rows[400:], n_updates)):
         model.update(batch, grow=True)
-        if index in (0, 999):
+        if index in (0, n_updates - 1):
             model.save(tmp_path / "model.npz")
             sizes.append((tmp_path / "model.npz").stat().st_size)
     assert (len(model.means_), model.n_samples_seen_) == (4, len(rows))
@@ -171,6 +173,7 @@ def test_a_half_life_halves_the_past(method):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow_but_first
 def test_merging_weighs_by_count_in_either_order(estimator):
     rows, _ = shuffled(*planted([3400, 3400, 3300], 32, 0.6))
     small, large = (estimator(3, random_state=0).fit(part) for part in (rows[:100], rows[100:]))

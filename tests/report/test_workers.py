@@ -44,6 +44,7 @@ def cluster():
 
 
 @pytest.mark.parametrize("group_rows", [1100, 40_000])
+@pytest.mark.slow_but_first
 def test_workers_read_a_column_and_give_what_threads_give(
     tmp_path, small_bounds, cluster, monkeypatch, group_rows
 ):

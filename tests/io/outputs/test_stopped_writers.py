@@ -93,12 +93,13 @@ def lay_out(folder, contents, drafts):
         files.put(folder.extended(f"/{name}"), [content], Place.of(drafts))
 
 
+QUICK = {"disk": ["model", "split", "update"], "memory": ["model", "kept", "update"], "s3": []}
 CASES = [
     pytest.param(name, store, stop, marks=[] if quick else pytest.mark.slow)
     for name in WRITERS
     for store in ("disk", "memory", "s3")
     for stop in ("error", "kill", "kill, and the input changes")
-    for quick in [name in ("model", "split", "kept", "update") and store != "s3" and stop == "kill"]
+    for quick in [name in QUICK[store] and stop == "kill"]
 ]
 
 
