@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -68,10 +69,21 @@ def install(extras: str) -> None:
     if not wanted <= present:
         say("installing snstream and what it needs; this takes a minute or two")
         target = f".[{extras}]" if extras else "."
-        # Most of what is installed is never imported, so it is not compiled in advance.
-        run(PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", target)
+        if not installed_by_uv(target):
+            # Most of what is installed is never imported, so it is not compiled in advance.
+            run(PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", target)
         current = {entry for entry in present if entry.startswith(digest)}
         record.write_text("\n".join(sorted(wanted | current)))
+
+
+def installed_by_uv(target: str) -> bool:
+    """uv takes a fraction of pip's time, so it has the first try where .venv holds it."""
+    if not (uv := shutil.which("uv", path=PYTHON.parent)):
+        return False
+    command = [uv, "pip", "install", "--quiet", "--python", PYTHON, "--editable", target]
+    if failed := subprocess.call(command, cwd=ROOT):
+        say("uv could not install the packages, so pip will")
+    return not failed
 
 
 def run(*command: str | Path) -> None:
