@@ -10,15 +10,16 @@ from benchmarks.topics import classes_in, topic_set
 from snstream import SphericalNormalMixture, TopicMixture
 
 _SCORED = "minilm/banking77", "minilm/clinc150"
-_OTHERS = "minilm/dblp", "minilm/stackoverflow", "minilm/agnews", "wordnet"
-_LEAST_ROWS, _LEAST_F1 = 50, 0.7
+WEEKS_OTHERS = "minilm/stackoverflow", "minilm/agnews"
+OTHERS = "minilm/dblp", *WEEKS_OTHERS, "wordnet"
+_LEAST_F1 = 0.7
 
 
-def corpus(data, n_others=None, n_tokens=0):
+def corpus(data, n_others=None, n_tokens=0, others=OTHERS):
     """Shuffled rows, and their classes: -1 where those are not scored."""
     rng = np.random.default_rng(0)
     first, second = (classes_in(data / name / "labels.txt") for name in _SCORED)
-    others = np.vstack([np.load(data / name / "embeddings.npy") for name in _OTHERS])
+    others = np.vstack([np.load(data / name / "embeddings.npy") for name in others])
     parts = [np.load(data / name / "embeddings.npy") for name in _SCORED]
     parts.append(rng.permutation(others)[:n_others])
     parts += [common.tokens(data)[:n_tokens]] if n_tokens else []
@@ -30,6 +31,10 @@ def corpus(data, n_others=None, n_tokens=0):
 
 
 def share_found(classes, *labellings):
+    return f"{classes_found(classes, *labellings).mean():.3f}"
+
+
+def classes_found(classes, *labellings):
     """A class is found if a cluster of any labelling has that F1 with it, over all rows."""
     sizes = np.bincount(classes[classes >= 0])
     best = np.zeros(len(sizes))
@@ -41,7 +46,7 @@ def share_found(classes, *labellings):
             2 * shared.data / (sizes[shared.row] + np.bincount(labels[labels >= 0])[shared.col])
         )
         np.maximum.at(best, shared.row, scores)
-    return f"{np.mean(best[sizes >= min(_LEAST_ROWS, sizes.max())] >= _LEAST_F1):.3f}"
+    return best >= _LEAST_F1
 
 
 def with_all_levels(args, rows):
@@ -51,7 +56,11 @@ def with_all_levels(args, rows):
         out = folder / "labels.parquet"
         seconds, _ = common.timed(lambda: model.fit(rows).predict(rows, out, levels=True))
         table = pq.read_table(out)
-    return seconds, model, {n: table[f"topic_{n}"].to_numpy() for n in model.levels_}
+    return (
+        seconds,
+        model,
+        {n: table[f"level_{i}"].to_numpy() for i, n in enumerate(model.levels_, 1)},
+    )
 
 
 def evoc_layers(rows):

@@ -70,8 +70,11 @@ Outliers = Annotated[
 Topics = Annotated[
     int | None, flag("--topics", "For a model of topics: cut its tree at this number.", "N")
 ]
+Level = Annotated[
+    int | None, flag("--level", "For a model of topics: use this level. 1 is the broadest.", "N")
+]
 Levels = Annotated[
-    bool, flag("--levels", "For a model of topics: also a column topic_N for each level.")
+    bool, flag("--levels", "For a model of topics: also the columns level_1, level_2, ...")
 ]
 Map = Annotated[bool, flag("--map", "For a model of topics: also each row's x and y on its map.")]
 TextColumn = Annotated[

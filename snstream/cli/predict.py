@@ -15,6 +15,7 @@ def run(
         o.flag("--output", "The labels: a folder/, .zarr, .parquet, .csv or .npy.", "OUT", "-o"),
     ],
     topics: o.Topics = None,
+    level: o.Level = None,
     levels: o.Levels = False,
     on_map: o.Map = False,
     top: o.Top = 1,
@@ -42,7 +43,7 @@ def run(
     extras = Extras(levels, on_map)
     advice = "run the same command again to go on" if resume else "no labels were written"
     with on_interrupt(advice), job.cluster():
-        model = job.load(model_file, topics)
+        model = job.load(model_file, topics, level)
         place = job.place(output)
         source = model.checked(job.open(data, column, bits, id_column))
         check_new_labels(place, force, source, top, outliers, extras)

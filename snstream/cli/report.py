@@ -32,6 +32,7 @@ def run(
     text_column: o.TextColumn = None,
     texts: o.Texts = None,
     topics: o.Topics = None,
+    level: o.Level = None,
     by: Annotated[
         list[str] | None,
         o.flag("--by", "Break each cluster down by this column. It may be repeated.", "COLUMN"),
@@ -62,14 +63,18 @@ def run(
     report = Report.of(job, output, text_column, texts, examples)
     name_file = None if names is None else job.place(names)
     with on_interrupt("no report was written"), job.cluster():
-        model = job.load(model_file, topics)
+        model = job.load(model_file, topics, level)
         source = model.checked(job.open(data, column, bits, id_column))
         report.check([job.place(model_file), name_file], force, source)
         summary = report.make(model, source, by, name_file)
     if as_json:
         sys.stdout.writelines(_json(summary))
     else:
-        facts = {"rows": source.n_rows, "clusters": len(summary.table), **largest_of(summary)}
+        facts = {
+            "rows": source.n_rows,
+            "clusters": int(model.fitted.present.sum()),
+            **largest_of(summary),
+        }
         print_facts({**facts, "report": report.place})
 
 
@@ -117,14 +122,14 @@ class Report(NamedTuple):
     ) -> Summary:
         """Write the output, if there is one, and return the summary."""
         from snstream.io.storage.publishing import replacing
-        from snstream.report.levels import counts_of
+        from snstream.report.levels import cuts_of
         from snstream.report.names import read_names
         from snstream.report.summary import summarize_clusters
 
         as_page = self.place is not None and not self.place.path.lower().endswith(".json")
         names = None
         if name_file is not None:
-            names = read_names(name_file, counts_of(model), model.fitted.n_clusters)
+            names = read_names(name_file, cuts_of(model), model.fitted)
         options = self.text_column, self.text_file, self.n_examples, by, names
         summary = summarize_clusters(model, source, *options, own_process=True, for_page=as_page)
         if self.place is None:

@@ -85,11 +85,11 @@ class Run:
         except NoColumnError:
             return self.open([path], None, bits)
 
-    def load(self, path: str, n_topics: int | None = None) -> Model:
+    def load(self, path: str, n_topics: int | None = None, level: int | None = None) -> Model:
         from snstream.workflows.model import load
 
         model = load(self.place(path), **self.settings)
-        return model if n_topics is None else model.cut(n_topics)
+        return model if n_topics is None and level is None else model.cut(n_topics, level)
 
     def targets(self, output: str | None, kind: str, kept: str | None, force: bool) -> Targets:
         """The places of a table of this kind and of the kept rows, once they are seen free."""

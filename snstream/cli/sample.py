@@ -28,6 +28,7 @@ def run(
     ] = "random",
     seed: o.Seed = 0,
     topics: o.Topics = None,
+    level: o.Level = None,
     column: o.Column = None,
     bits: o.Bits = False,
     id_column: o.IdColumn = None,
@@ -49,7 +50,7 @@ def run(
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     targets = job.targets(output, SAMPLE, kept, force)
     with on_interrupt("no sample was written"), job.cluster():
-        model = job.load(model_file, topics)
+        model = job.load(model_file, topics, level)
         source = job.open(data, column, bits, id_column)
         seeds = None if like is None else job.open_beside(like, column, bits)
         sizes = balanced_sample(model, source, Quota(n, pick, power, seeds, seed), targets)[1]

@@ -12,6 +12,7 @@ def run(
     data: o.Data,
     output: Annotated[str, o.flag("--output", "The folder to write.", "FOLDER", "-o")],
     topics: o.Topics = None,
+    level: o.Level = None,
     column: o.Column = None,
     bits: o.Bits = False,
     id_column: o.IdColumn = None,
@@ -34,7 +35,7 @@ def run(
     place = job.place(output)
     check_free(place, check_replaceable(place, SPLIT), force)
     with on_interrupt(GO_ON), job.cluster():
-        model = job.load(model_file, topics)
+        model = job.load(model_file, topics, level)
         source = job.open(data, column, bits, id_column)
         n_skipped, *sizes = split(model, source, place).tolist()
     print_sizes({"rows": source.n_rows, "skipped": n_skipped, "output": str(place)}, sizes, as_json)

@@ -11,13 +11,21 @@ from snstream.errors import MissingFileError, warn
 _HIGH_FAR_SHARE = 0.1
 """Of the old rows 2% are far. Fine components fit those more closely than others of the same
 topics, of which 4 to 10% are far on real embeddings."""
+_MOST_LISTED = 16
 _LEAST_FAR_ROWS = 20  # so that a few rows alone raise no warning
 
 
 def run(
     model_file: o.ModelFile,
     data: o.Data,
-    grow: Annotated[bool, o.flag("--grow", "Give new topics fresh cluster ids.")] = False,
+    grow: Annotated[
+        bool | None,
+        o.flag(
+            "--grow/--no-grow",
+            "Give new subjects fresh ids, and let topics split and merge. "
+            "Default: only for topics whose number was not given.",
+        ),
+    ] = None,
     half_life: Annotated[
         float | None,
         o.flag(
@@ -55,7 +63,7 @@ def run(
 
     job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     asked = {"--labels": labels, "--top": top, "--outliers": outliers, "--levels": levels}
-    check_options({**asked, "--map": on_map, "--grow": grow}, "update")
+    check_options({**asked, "--map": on_map}, "update")
     extras = Extras(levels, on_map)
     place = job.place(model_file)
     out = None if labels is None else job.place(labels)
@@ -83,11 +91,11 @@ def run(
             save(model, place)
         else:
             clear_stages(place)
-    if not grow and _suggests_new_topics(changes):
+    if model.fitted.record.awaits_growth and _suggests_new_topics(changes):
         warn(
             f"{changes['far_share']:.0%} of the new rows lie far from all clusters, and may hold "
-            "new topics. They have joined the old ones: --grow gives such topics ids of their "
-            "own as they arrive, and a new fit finds them later"
+            "new topics. For now they have joined the old ones: this or any later update with "
+            "--grow gives such topics ids of their own"
         )
     if as_json:
         print_json(changes)
@@ -100,13 +108,22 @@ def _suggests_new_topics(changes: dict[str, Any]) -> bool:
     return share >= _HIGH_FAR_SHARE and share * changes["rows"] >= _LEAST_FAR_ROWS
 
 
+def _listed(ids: list[int]) -> list[int] | str:
+    if len(ids) > _MOST_LISTED:
+        return f"{len(ids):,}: {', '.join(map(str, ids[:_MOST_LISTED]))}, ..."
+    return ids or "none"
+
+
 def _print_changes(changes: dict[str, Any], labels: str | None) -> None:
     facts: dict[str, Any] = {"rows taken": changes["rows"] or "0: there is nothing new"}
     facts |= {f"rows {name}": changes[name] for name in ("skipped", "waiting") if changes[name]}
     facts["clusters"] = changes["clusters"]
-    if changes["rows"]:
+    if changes["rows"] or changes["added"] or changes["merged"]:
+        facts["clusters added"] = _listed(changes["added"])
+    if changes["merged"]:
+        facts["clusters merged"] = _listed(changes["merged"])
+    if changes["mean_angle_new"] is not None:
         moved, grew = changes["moved_most"], changes["grew_most"]
-        facts["clusters added"] = changes["added"] or "none"
         facts["moved most"] = [f"{c['cluster']} ({c['angle']:.3f} rad)" for c in moved] or "none"
         facts["grew most"] = [f"{c['cluster']} (about +{c['rows']:,.0f})" for c in grew]
         facts["mean angle"] = "{mean_angle_new:.3f} rad new, {mean_angle_old:.3f} old".format(

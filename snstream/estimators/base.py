@@ -142,7 +142,7 @@ class Estimator(BaseEstimator):
     def update(
         self,
         X: object,
-        grow: bool = False,
+        grow: bool | None = None,
         *,
         sample_weight: SampleWeight = None,
         storage_options: StorageOptions = None,
@@ -150,8 +150,12 @@ class Estimator(BaseEstimator):
         """Take in new rows, while every cluster id keeps its meaning.
 
         Of a path or a Zarr array, only the rows and files that the model has not yet taken are
-        read; rows in memory are all new. With `grow`, new topics get fresh ids: in one update up
-        to half as many as there are clusters, or 16 if that is more.
+        read; rows in memory are all new.
+
+        With `grow`, new subjects get fresh ids, also those that earlier updates took without it.
+        Topics are then born, split and merged at every level; one that has merged keeps its id,
+        with no rows. A plain model gains up to half as many clusters as it has, or 16 if that is
+        more. By default only a model of topics grows, and only if it chose their number itself.
 
         `sample_weight` is as in `fit`, so an array has one for each row of `X`, old ones too.
         Without it, a new row weighs as much as the average old one.
@@ -159,10 +163,11 @@ class Estimator(BaseEstimator):
         `last_update_`, like `snstream update --json`, says what changed:
 
         - ``rows``, ``skipped``, ``waiting``: rows taken, invalid, and not yet written.
-        - ``clusters``, ``added``, ``regrouped``: their number, the new ids, and whether
-          `partial_fit` regrouped.
+        - ``clusters``, ``added``, ``merged``, ``regrouped``: the number of ids, the new ones, those
+          that have lost their rows to others, and whether `partial_fit` regrouped.
         - ``moved_most``, ``grew_most``: five clusters each, with the ``angle`` or the ``rows``.
-        - ``mean_angle_old``, ``mean_angle_new``: how near the rows lie to their means.
+        - ``mean_angle_old``, ``mean_angle_new``: how near the old rows lay to their means, and the
+          new ones before they were taken.
         - ``far_share``: the share of new rows beyond all but 2% of the old. Above 0.1, it
           points to new topics.
         """
@@ -211,8 +216,9 @@ class Estimator(BaseEstimator):
         With `out` (.zarr, .parquet, .csv, .npy, or no suffix for a folder of Parquet parts) the
         labels are streamed there, replacing what it held, and nothing is returned. It can also
         hold the `top` likeliest clusters, and a flag for the rows that
-        `flag_outliers(X, outliers)` would mark. For a model of topics, `levels` adds a column
-        ``topic_N`` for each N of `levels_`, with the labels of ``cut(N)``. `map` adds
+        `flag_outliers(X, outliers)` would mark. For a model of topics, `levels` adds the
+        columns ``level_1``, ``level_2``, ..., with the labels of ``cut(level=1)`` and so on.
+        `map` adds
         ``x`` and ``y``, the row's place on the map.
         """
         extras = Extras(flag("levels", levels), flag("map", map))

@@ -26,7 +26,7 @@ class TopicMixture(Density):
     Parameters
     ----------
     n_topics
-        A number, or None to choose one.
+        A number, or None to choose the topics branch by branch. `update` then grows them too.
     min_topic_size
         About the fewest rows that a topic of the finest level should have. None follows the size
         of the data.
@@ -38,8 +38,9 @@ class TopicMixture(Density):
     Attributes
     ----------
     n_topics_, levels_
-        The number in use; and up to 8 good numbers for `cut`, from the broadest to the finest
-        that the data supports, with it among them.
+        The number of ids in use; and that of each of up to 8 levels, from the broadest to the
+        finest that the data supports. A fit's own cut is one of them. After an update, they also
+        count the ids of topics that have merged into others, which no row gets.
     min_topic_size_
         What the fit took for it. None for a model of format version 3.
     means_, weights_, topic_of_
@@ -74,19 +75,22 @@ class TopicMixture(Density):
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
         self.checkpoint, self.verbose = checkpoint, verbose
 
-    def cut(self, n: int) -> Self:
-        """A copy of this fit with `n` topics: from 1 to the number of components. It reads no data.
+    def cut(self, n: int | None = None, *, level: int | None = None) -> Self:
+        """A copy of this fit with `n` topics, or with those of a `level`. It reads no data.
 
-        Each topic of a finer cut lies inside one topic of a broader cut, row for row. The larger
-        part of a topic that is split keeps its id, unless `update` has grown it.
+        `n` may be from 1 to the number of components, and level 1 is the broadest. Each topic of a
+        finer cut lies inside one topic of a broader cut, row for row. The copy has the same levels.
+
+        `update` keeps the ids of the levels and of the cut in use. So to keep those of another
+        number through updates that grow, update the copy.
         """
-        model = self._model.cut(n)
-        return clone(self).set_params(n_topics=model.fitted.n_clusters)._adopt(model)
+        model = self._model.cut(n, level)
+        return clone(self).set_params(**model.settings.as_options())._adopt(model)
 
     def _adopt(self, model: Model) -> Self:
         tree = model.fitted.tree
         assert tree is not None
-        self.n_topics_, self.levels_ = tree.n_topics, tree.levels
+        self.n_topics_, self.levels_ = tree.n_topics, list(tree.levels)
         self.min_topic_size_ = tree.min_topic_size
         self.topic_of_ = tree.topic_of.copy()
         return super()._adopt(model)

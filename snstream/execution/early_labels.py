@@ -91,7 +91,7 @@ def digest_of(scorer: Labeller) -> str:
     arrays: list[Any] = [parameters.means, parameters.offsets, parameters.scales]
     if isinstance(scorer, TopicScorer):
         tree = scorer.tree
-        arrays += [parameters.weights, tree.parents, tree.leaves, tree.topic_of]
+        arrays += [parameters.weights, tree.parents, tree.leaves, tree.topic_of, *tree.ids.values()]
         arrays.append([tree.n_topics, tree.n_fitted, tree.concentration, tree.n_voters])
     digest = hashlib.sha256(parameters.family.name.encode())
     for array in arrays:

@@ -42,6 +42,11 @@ class Dataset:
         """The average weight of the rows that have any, as the user gave it."""
         return self.totals.total / self.totals.n_positive
 
+    @property
+    def total_weight(self) -> float:
+        """In the unit of a piece's weights. Invalid rows count too."""
+        return self.source.n_rows if self.weights is None else self.totals.total / self.weight_unit
+
 
 class Piece(NamedTuple):
     """Consecutive rows of a dataset, from row `first` on."""

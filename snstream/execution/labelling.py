@@ -42,12 +42,13 @@ class WriteLabels(LabelJob[_Written]):
     """Each chunk of the output is written by the task in which its rows first come together.
 
     A result holds only the rows at its two ends that share a chunk with its neighbours. So every
-    chunk has one writer, however the source is cut.
+    chunk has one writer, however the source is cut. A `judge` tells the outliers in place of the
+    scorer.
     """
 
-    def __init__(self, scorer: Labeller, spool: LabelSpool) -> None:
+    def __init__(self, scorer: Labeller, spool: LabelSpool, judge: Labeller | None) -> None:
         super().__init__(scorer, spool.output.top)
-        self.spool = spool
+        self.spool, self.judge = spool, judge
 
     def begin(self) -> _Written:
         return _Written({}, [])
@@ -59,7 +60,7 @@ class WriteLabels(LabelJob[_Written]):
             return
         votes = self.scorer.vote(piece.rows, self.top)
         piece.check(np.flatnonzero(votes.deciding < 0))
-        labels = _labels_of(votes.topics)
+        labels = self._labels_of(piece, votes.topics)
         if output.levels:
             labels = labels._replace(levels=self._topics[votes.deciding])
         if output.map:
@@ -67,7 +68,16 @@ class WriteLabels(LabelJob[_Written]):
         self._take(state, piece, labels)
 
     def take(self, state: _Written, piece: Piece, found: Assignments) -> None:
-        self._take(state, piece, _labels_of(found))
+        self._take(state, piece, self._labels_of(piece, found))
+
+    def _labels_of(self, piece: Piece, found: Assignments) -> Labels:
+        probability = found.probability.astype(np.float32)
+        angle = found.angle[:, :1].astype(np.float32)
+        outlier = np.empty((len(angle), 0), bool)
+        if (most := self.spool.output.outlier_angle) is not None:
+            outlier = (self.judge.assign(piece.rows).angle if self.judge else angle) > most
+        levels, place = found.label[:, :0], probability[:, :0]
+        return Labels(found.label, probability, angle[:, 0], outlier, levels, place)
 
     @cached_property
     def _topics(self) -> np.ndarray:
@@ -102,18 +112,12 @@ class WriteLabels(LabelJob[_Written]):
             state.chunks[chunk] = self.spool.write_chunk(chunk, labels)
 
 
-def _labels_of(found: Assignments) -> Labels:
-    probability = found.probability.astype(np.float32)
-    angle = found.angle[:, 0].astype(np.float32)
-    return Labels(found.label, probability, angle, found.label[:, :0], probability[:, :0])
-
-
 class LabelWriter(EarlyLabels, ExitStack):
     """The stage of an output of labels. With `resume`, a rerun goes on from its finished chunks."""
 
-    def __init__(self, output: Output, resume: bool) -> None:
+    def __init__(self, output: Output, resume: bool, judge: Labeller | None = None) -> None:
         ExitStack.__init__(self)
-        self.output, self.resume = output, resume
+        self.output, self.resume, self.judge = output, resume, judge
 
     def job(self, executor: Executor, scorer: Labeller) -> WriteLabels:
         """The chunks of any earlier job are given up."""
@@ -128,7 +132,7 @@ class LabelWriter(EarlyLabels, ExitStack):
         stage = self.enter_context(staging(output.place, identity or None))
         self._spool = LabelSpool.open(stage, output, source, part_edges(executor.spans))
         self._chunks: dict[int, Receipt] = {}
-        return WriteLabels(scorer, self._spool)
+        return WriteLabels(scorer, self._spool, self.judge)
 
     def keep(self, result: _Written) -> None:
         self._chunks |= result.chunks

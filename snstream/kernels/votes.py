@@ -49,7 +49,7 @@ class TopicScorer:
     @property
     def finest(self) -> "TopicScorer":
         """Its labels decide those of every cut."""
-        return TopicScorer(self.parameters, replace(self.tree, n_topics=len(self.tree.leaves)))
+        return TopicScorer(self.parameters, replace(self.tree, n_topics=self.tree.most_topics))
 
     def assign(self, rows: Any, top: int | None = 1) -> Assignments:
         return self.vote(rows, top).topics
@@ -91,8 +91,12 @@ class TopicScorer:
             return np.arange(self.n_labels, dtype=np.int32)[:, None].copy()
         if width not in self._close:
             centres = self.tree.centres(self.parameters.means, self.parameters.weights)
-            among = Scorer(Parameters.even(GEODESIC_KMEANS, centres))
-            self._close[width] = among.assign(centres, width).label
+            present = np.flatnonzero(self.tree.present).astype(np.int32)
+            among = Scorer(Parameters.even(GEODESIC_KMEANS, centres[present]))
+            close = present[among.assign(centres, min(width, len(present))).label]
+            # Ids without a topic come last, if at all.
+            others = np.flatnonzero(~self.tree.present)[: width - close.shape[1]].astype(np.int32)
+            self._close[width] = np.hstack([close, np.tile(others, (len(close), 1))])
         return self._close[width]
 
 

@@ -10,6 +10,10 @@ ANGLE_BINS = 1024  # 0.2° wide at 60°. Model files hold this many
 ANGLE_EDGES = np.pi * np.linspace(0, 1, ANGLE_BINS + 1) ** 2
 
 
+def histogram_of(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.histogram(angles, ANGLE_EDGES, weights=weights)[0]
+
+
 def angle_quantile(histogram: np.ndarray, share: float) -> float:
     """The angle below which `share` of the weight lies."""
     below = np.concatenate([[0], np.cumsum(histogram)])

@@ -72,6 +72,9 @@ class Record:
     """The average weight of a row that has any. Format version 1 does not say."""
     recall: float = 1.0
     """The share of rows that met their best component in the last pass, measured on a sample."""
+    n_updates: int = 0
+    awaits_growth: bool = False
+    """Whether an update has taken rows since new clusters were last looked for."""
 
     @property
     def n_offered(self) -> int:
@@ -89,11 +92,15 @@ class Fitted:
     """The histogram of the rows' angles to their means."""
     record: Record
     fine: Rings | None = None
-    """Summaries finer than the components, once `partial_fit` or `merge` has made some."""
+    """Summaries finer than the components, once a plain model has been refitted."""
     tree: Tree | None = None
     """Without one, each component is a cluster of its own."""
     links: Links | None = None
     """Of a model of topics, from format version 4."""
+    origin: Rings | None = None
+    """Of a plain model that was updated: each cluster as it was before that, or at its birth."""
+    events: np.ndarray | None = None
+    """What the updates did, as events.py describes it."""
 
     @property
     def parameters(self) -> Parameters:
@@ -103,6 +110,11 @@ class Fitted:
     def n_clusters(self) -> int:
         """The number of labels: components, or topics."""
         return self.tree.n_topics if self.tree else self.parameters.n_components
+
+    @property
+    def present(self) -> np.ndarray:
+        """For each label, whether rows can get it. Not so for a topic that has merged."""
+        return self.tree.present if self.tree else np.ones(self.n_clusters, bool)
 
     @property
     def centres(self) -> np.ndarray:
@@ -125,8 +137,12 @@ class Fitted:
             return self
         parameters, counts, losses = self.estimate
         estimate = Estimate(parameters, factor * counts, factor * losses)
-        fine = self.fine and self.fine._replace(counts=factor * self.fine.counts)
-        return replace(self, estimate=estimate, angles=factor * self.angles, fine=fine)
+        fine, origin = (
+            rings and rings._replace(counts=factor * rings.counts)
+            for rings in (self.fine, self.origin)
+        )
+        angles = factor * self.angles
+        return replace(self, estimate=estimate, angles=angles, fine=fine, origin=origin)
 
     def noting(self, **facts: Any) -> Fitted:
         return replace(self, record=replace(self.record, **facts))

@@ -52,5 +52,16 @@ class Links(NamedTuple):
     def matrix(self, count: int) -> sparse.csr_array:
         return sparse.coo_array((self.strength, (self.source, self.target)), (count, count)).tocsr()
 
+    def rows(self, count: int) -> np.ndarray:
+        """Of each component."""
+        own = self.source == self.target
+        return np.bincount(self.source[own], self.strength[own], count)
+
+    def between(self, owner: np.ndarray) -> Links:
+        """Once each component has become part of its `owner`. The links within one are gone."""
+        source, target = owner[self.source].astype(np.int32), owner[self.target].astype(np.int32)
+        kept = (source != target) | (self.source == self.target)
+        return Links(source[kept], target[kept], self.strength[kept])
+
     def faded(self, factor: float) -> Links:
         return self._replace(strength=self.strength * np.float32(factor))

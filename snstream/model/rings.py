@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snstream.model.family import Family
-from snstream.model.geometry import angle_between, normalize, sinc
+from snstream.model.geometry import sinc
 from snstream.model.mstep import MIN_CURVATURE
 
 
@@ -27,6 +27,10 @@ class Rings(NamedTuple):
     def around(cls, centres: np.ndarray, counts: np.ndarray, losses: np.ndarray) -> Rings:
         """Rings from summed losses."""
         return cls(centres, counts, losses / np.maximum(counts, 1e-300))
+
+    @classmethod
+    def none(cls, n_columns: int) -> Rings:
+        return cls(np.zeros((0, n_columns)), np.zeros(0), np.zeros(0))
 
     @classmethod
     def joined(cls, *parts: Rings) -> Rings:
@@ -82,24 +86,3 @@ def pull(family: Family, p: int, mean_loss: np.ndarray, angle: np.ndarray) -> np
     radius = family.angle(mean_loss)
     typical = np.minimum(np.arccos(np.cos(radius) * np.cos(angle)), 3.0)
     return held * sinc(radius) / sinc(typical)
-
-
-def merge_pairs(family: Family, left: Rings, right: Rings) -> Rings:
-    """One ring for each pair. A pair without weight keeps its left centre."""
-    p = left.centres.shape[1] - 1
-    holds = [ring.counts * stiffness(family, p, ring.mean_losses) for ring in (left, right)]
-    share = holds[1] / np.maximum(holds[0] + holds[1], 1e-300)
-    of_left, of_right = 1 - share, share
-    if family.geodesic:  # that share of the arc, not of the chord
-        apart = np.minimum(angle_between(left.centres, right.centres), 3.0)
-        of_left = of_left * sinc(of_left * apart)
-        of_right = share * sinc(share * apart)
-    centres = of_left[:, None] * left.centres + of_right[:, None] * right.centres
-    cancelled = np.abs(centres).max(axis=1, initial=0) < 1e-12
-    centres = normalize(np.where(cancelled[:, None], left.centres, centres))
-    losses = sum(
-        ring.counts
-        * expected_loss(family, p, ring.mean_losses, angle_between(ring.centres, centres))
-        for ring in (left, right)
-    )
-    return Rings.around(centres, left.counts + right.counts, np.asarray(losses))

@@ -19,14 +19,19 @@ def describe_changes(
 ) -> dict[str, Any]:
     """`counts` and `angles` are the new rows' weight in each component, and their histogram."""
     old_count = before.n_clusters if before else 0
-    moved = angle_between(before.centres, after.centres[:old_count]) if before else np.zeros(0)
+    moved, merged = np.zeros(0), np.zeros(0)
+    if before:
+        going_on = before.present & after.present[:old_count]
+        moved = angle_between(before.centres, after.centres[:old_count]) * going_on
+        merged = before.present & ~going_on
     old_rows, old_skipped = (before.record.n_rows, before.record.n_skipped) if before else (0, 0)
     return {
         "rows": after.record.n_rows - old_rows,
         "skipped": after.record.n_skipped - old_skipped,
         "waiting": 0,
         "clusters": after.n_clusters,
-        "added": list(range(old_count, after.n_clusters)),
+        "added": (old_count + np.flatnonzero(after.present[old_count:])).tolist(),
+        "merged": np.flatnonzero(merged).tolist(),
         "regrouped": False,
         "moved_most": _largest(moved, "angle"),
         "grew_most": _largest(after.by_cluster(counts) if len(counts) else counts, "rows"),

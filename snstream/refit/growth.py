@@ -1,27 +1,33 @@
-"""Which groups among new rows deserve a cluster that the model does not have yet.
+"""Which groups in a plain model's memory deserve a cluster of their own.
 
-Rows that fit badly are grouped, and a group becomes a cluster if it is large enough, stands apart
-from all other clusters, and was absent from the old rows. The last matters most: every cluster
-has far corners, and these must not turn into clusters with each update.
+Rings that fit badly are grouped. A group becomes a cluster if it is large enough, stands apart from
+all other clusters, and was absent from the rows that gave those. The last matters most: every
+cluster has far corners, and these must not turn into clusters with each update.
+
+Groups are judged against the clusters' origins, since a mean drifts toward any subject it takes in.
 """
 
 import numpy as np
 
 from snstream.execution.resources import Resources
-from snstream.execution.sample import Sample, as_rows, nearest_scorer
+from snstream.execution.sample import as_rows
 from snstream.model.angles import angle_quantile
 from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.fitted import Fitted
 from snstream.model.geometry import dots, normalize
+from snstream.model.mstep import step_means
 from snstream.model.parameters import Parameters
+from snstream.model.rings import Rings
+from snstream.refit.memory import nearest_of
+from snstream.refit.rings import as_sample, held_by
 from snstream.search.strays import compete, competing_means
 
-MIN_TOPIC_ROWS = 10  # a safe guess at the fewest rows from which a mean can be judged
+MIN_TOPIC_ROWS = 10  # a mean of fewer rows is mostly noise
 _MIN_STRAY_SHARE = 0.25
 """The share of the old rows that count as strays: a new topic fits no better than they did."""
 _APART_FROM_OLD, _APART_FROM_NEW = 0.25, 0.5
 """Shares of the usual distance between neighbouring clusters."""
-_MIN_NOVELTY = 0.7  # a safe guess between an old corner's 0 and a new topic's 1
+_MIN_NOVELTY = 0.7  # between an old corner's 0 and a new topic's 1
 _STANDARD_ERRORS = 3.5  # strict, since each update tests dozens of groups
 
 
@@ -30,88 +36,103 @@ def most_new_clusters(n_components: int) -> int:
     return max(n_components // 2, 16)
 
 
-def with_new_clusters(
-    sample: Sample, fitted: Fitted, rng: np.random.Generator
-) -> tuple[Parameters, None]:
-    return extended(fitted.parameters, find_new_means(sample, fitted, rng)), None
-
-
-def extended(old: Parameters, born: np.ndarray) -> Parameters:
-    if not len(born):
-        return old
-    weights = np.append(old.weights, np.full(len(born), 1 / old.n_components))
-    concentrations = np.append(
-        old.concentrations, np.full(len(born), np.median(old.concentrations))
-    )
-    return Parameters(
-        old.family, np.vstack([old.means, born]), weights / weights.sum(), concentrations
-    )
-
-
-def find_new_means(sample: Sample, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
+def find_new_means(
+    fitted: Fitted, origin: Rings, rings: Rings, resources: Resources, rng: np.random.Generator
+) -> np.ndarray:
     """Group the strays, and drop groups until all that are left pass the tests."""
-    judge = _Judge(sample, fitted)
-    strays = sample[judge.strays]
-    most = most_new_clusters(fitted.n_clusters)
+    judge = _Judge(fitted, origin, rings, resources)
+    strays = judge.centres[judge.strays]
+    most = most_new_clusters(origin.size)
     # Several candidates for each place, since most of them turn out to be corners of old clusters.
-    count = min(3 * most, int(strays.weights.sum() / judge.one_row) // MIN_TOPIC_ROWS, len(strays))
+    count = min(3 * most, int(rings.counts[judge.strays].sum()) // MIN_TOPIC_ROWS, len(strays))
     if not count:
-        return fitted.parameters.means[:0]
+        return origin.centres[:0]
     born = competing_means(strays, count, np.inf, 5, rng)  # at first against each other alone
     while len(born):
-        born = compete(sample, born, judge.old_losses, 2)
+        born = compete(judge.centres, born, judge.old_chords, 2)
         merits = judge.merits(born)
         weak = np.argsort(merits, kind="stable")[: max((merits < 1).sum(), len(born) - most)]
         if not len(weak):
-            break
-        born = np.delete(born, _weakest_apart(weak, born, sample), axis=0)
-    return normalize(born) if len(born) else fitted.parameters.means[:0]
+            return normalize(born)
+        born = np.delete(born, _weakest_apart(weak, born, resources), axis=0)
+    return origin.centres[:0]
+
+
+def grown(
+    fitted: Fitted, origin: Rings, born: np.ndarray, earlier: Rings, rings: Rings, room: Resources
+) -> tuple[Rings, Rings, Parameters]:
+    """For the old clusters and the `born` ones: their origins, their shares of the `earlier`
+    rows, and parameters to start from. `rings` hold the batch too."""
+    old, means = fitted.parameters, np.vstack([origin.centres, born])
+    nearest = nearest_of(old.family, means)
+
+    def by_cluster(rings: Rings) -> Rings:
+        statistics = held_by(rings, as_rows(rings.centres, room).closest(means)[0], nearest)
+        centres, losses = step_means(nearest, statistics)
+        return Rings.around(centres, statistics.counts, losses)
+
+    now, past = by_cluster(rings), by_cluster(earlier)
+    # A small cluster may lie whole in a ring of its neighbour's. It then stays as it was.
+    for own in (now, past):
+        lacking = np.flatnonzero(own.counts[: origin.size] == 0)
+        for array, before in zip(own, fitted.coarse.take(lacking), strict=True):
+            array[lacking] = before
+    usual = np.full(len(born), np.median(old.concentrations))
+    weights = now.counts / now.counts.sum()
+    start = Parameters(old.family, now.centres, weights, np.append(old.concentrations, usual))
+    origins = (np.append(a, b[origin.size :], axis=0) for a, b in zip(origin, now, strict=True))
+    return Rings(*origins), past, start
 
 
 class _Judge:
-    """Tests candidate means against the old model. All losses are squared chords."""
+    """Tests candidate means against the origins. A ring's loss is its rows' mean squared chord."""
 
-    def __init__(self, sample: Sample, fitted: Fitted) -> None:
-        self.sample, self.means = sample, fitted.parameters.means
-        self.old_labels, self.old_losses = sample.closest(self.means)
+    def __init__(self, fitted: Fitted, origin: Rings, rings: Rings, resources: Resources) -> None:
+        family = fitted.variant.family
+        self.means, self.counts = origin.centres, rings.counts
+        self.centres = as_sample(family, rings, resources)
+        self.tightness = np.cos(family.angle(rings.mean_losses))
+        self.parents, self.old_chords = self.centres.closest(self.means)
+        self.old_losses = self._losses(self.old_chords)
         typical, far, farthest = (
             float(SPHERICAL_KMEANS.loss(np.asarray(angle_quantile(fitted.angles, share))))
             for share in (0.5, 0.75, 0.999)
         )
         self.strays, self.unheard_of = self.old_losses > far, self.old_losses > farthest
-        self.one_row = sample.weights.min()  # equal rows of a small sample are merged into one
-        self.new_per_old = sample.weights.sum() / self.one_row / fitted.record.n_rows
-        self.usual_distance = self._usual_distance(fitted.centres, typical)
+        self.rows_per_old_row = max(rings.counts.sum() / origin.counts.sum(), 1)
+        self.usual_distance = self._usual_distance(typical, resources)
         # In low dimension even the halves of a round cluster lie 2.5 / p of its loss apart.
         self.least_distance = max(6 * typical / fitted.parameters.p, 1e-9)
-        sums = sample.gather(nearest_scorer(self.means), "hard").sums
+        sums = held_by(rings, self.parents, nearest_of(SPHERICAL_KMEANS, self.means)).sums
         self.drifts = sums - dots(sums, self.means)[:, None] * self.means
 
-    def _usual_distance(self, centres: np.ndarray, typical_loss: float) -> float:
+    def _losses(self, chords: np.ndarray) -> np.ndarray:
+        """From the squared chords between the rings' centres and some means."""
+        return 2 - self.tightness * (2 - chords)
+
+    def _usual_distance(self, typical_loss: float, resources: Resources) -> float:
         """By how much a row prefers its own cluster to the nearest other one; but no more than
         is plainly distinct, however far apart the old clusters lie."""
         plainly_distinct = typical_loss * max(1, 20 / self.means.shape[1])
-        if len(centres) == 1:
+        if len(self.means) == 1:
             return plainly_distinct
-        spacing = usual_spacing(centres, self.sample.resources)
+        spacing = np.median(as_rows(self.means, resources).nearest(self.means, 2)[1][:, 1])
         return min(spacing * max(1 - typical_loss / 2, 0.05), plainly_distinct)
 
     def merits(self, born: np.ndarray) -> np.ndarray:
         """Each candidate's worst result in the tests, scaled so that 1 passes."""
-        labels, losses = self.sample.nearest(born, min(2, len(born)))
-        owners, weights = labels[:, 0], self.sample.weights
-        won = losses[:, 0] < self.old_losses
-        mass = np.maximum(np.bincount(owners, weights * won, len(born)), 1e-300)
+        labels, chords = self.centres.nearest(born, min(2, len(born)))
+        owners, won = labels[:, 0], chords[:, 0] < self.old_chords
+        sizes = np.maximum(np.bincount(owners, self.counts * won, len(born)), 1e-300)
 
         def mean(values: np.ndarray) -> np.ndarray:
-            return np.bincount(owners, weights * won * values, len(born)) / mass
+            return np.bincount(owners, self.counts * won * values, len(born)) / sizes
 
-        sizes = mass / self.one_row
-        cosines = np.maximum(1 - mean(losses[:, 0]) / 2, 0.05)
+        cosines = np.maximum(1 - mean(self._losses(chords[:, 0])) / 2, 0.05)
         # A mean lies nearer to the rows that it was fitted to than it will to later ones.
         unseen = 2 - 2 * cosines + 2 * (1 - cosines**2) / cosines / np.maximum(sizes, 1)
-        novelty = self._novelty(born, owners[won], self.old_labels[won], weights[won]) / cosines
-        errors = np.minimum(novelty, 1.5) * np.sqrt(sizes / (1 + self.new_per_old))
+        novelty = self._novelty(born, owners[won], self.parents[won], self.counts[won]) / cosines
+        errors = np.minimum(novelty, 1.5) * np.sqrt(sizes / self.rows_per_old_row)
         absent = np.minimum(novelty / _MIN_NOVELTY, errors / _STANDARD_ERRORS)
         tests = [
             sizes / MIN_TOPIC_ROWS,
@@ -120,7 +141,8 @@ class _Judge:
             (mean(self.old_losses) - unseen) / self._distance(_APART_FROM_OLD),
         ]
         if len(born) > 1:
-            tests.append((mean(losses[:, 1]) - unseen) / self._distance(_APART_FROM_NEW))
+            lead = mean(self._losses(chords[:, 1])) - unseen
+            tests.append(lead / self._distance(_APART_FROM_NEW))
         return np.min(tests, axis=0)
 
     def _distance(self, share: float) -> float:
@@ -129,15 +151,15 @@ class _Judge:
     def _novelty(
         self, born: np.ndarray, owners: np.ndarray, parents: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        """How much of a group's pull on the old means is left once all new rows have pulled.
+        """How much of a group's pull on the origins is left once all rows have pulled.
 
-        The old rows balance at their means. A group like those among them is balanced by the
-        other new rows, which gives 0. Nothing balances a new topic, which gives 1.
+        The first rows balance at the origins. A group like those among them is balanced by the
+        other rows, which gives 0. Nothing balances a new topic, which gives 1.
         """
         count = len(self.means)
-        links, link_of_row = np.unique(owners * np.int64(count) + parents, return_inverse=True)
+        links, link_of_ring = np.unique(owners * np.int64(count) + parents, return_inverse=True)
         owner, parent = np.divmod(links, count)
-        mass = np.bincount(link_of_row, weights)
+        mass = np.bincount(link_of_ring, weights)
         left, pull = np.zeros((2, len(born)))
         for index in np.unique(owner):
             own = owner == index
@@ -146,14 +168,9 @@ class _Judge:
         return left / np.maximum(pull, 1e-12)
 
 
-def usual_spacing(centres: np.ndarray, resources: Resources) -> float:
-    """The median squared chord from a centre to its nearest neighbour."""
-    return float(np.median(as_rows(centres, resources).nearest(centres, 2)[1][:, 1]))
-
-
-def _weakest_apart(weak: np.ndarray, born: np.ndarray, sample: Sample) -> list[int]:
+def _weakest_apart(weak: np.ndarray, born: np.ndarray, resources: Resources) -> list[int]:
     """The weakest third, but no two neighbours: the halves of one topic are both weak."""
-    neighbours = as_rows(born, sample.resources).nearest(born, min(2, len(born)))[0][:, -1]
+    neighbours = as_rows(born, resources).nearest(born, min(2, len(born)))[0][:, -1]
     dropped: list[int] = []
     for index in weak[: max(len(weak) // 3, 1)].tolist():
         if neighbours[index] not in dropped and index not in neighbours[dropped]:

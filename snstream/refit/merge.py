@@ -12,8 +12,9 @@ from snstream.model.fitted import Consumed, Fitted, Record, stage
 from snstream.model.geometry import dots
 from snstream.model.parameters import Parameters
 from snstream.model.rings import Rings
+from snstream.refit.memory import compress
 from snstream.refit.regroup import group
-from snstream.refit.rings import compress, most_rings
+from snstream.refit.rings import most_rings
 
 
 def merge_fitted(

@@ -1,35 +1,28 @@
-"""Fine summaries of past rows: making them, keeping their number bounded, fitting to them."""
-
-from dataclasses import replace
+"""Fitting to rings, the summaries of past rows, in place of the rows themselves."""
 
 import numpy as np
 from scipy import sparse
 
-from snstream.execution.executor import Executor
-from snstream.execution.gather import Gather
 from snstream.execution.resources import Resources
 from snstream.execution.sample import Sample
-from snstream.kernels.scorer import Scorer
 from snstream.model.family import SPHERICAL_KMEANS, Family
-from snstream.model.geometry import normalize
-from snstream.model.mstep import Estimate, maximize, step_means
+from snstream.model.geometry import angle_between
+from snstream.model.mstep import Estimate, maximize
 from snstream.model.parameters import Parameters, Variant
-from snstream.model.rings import Rings, expected_loss, merge_pairs, pull, stiffness
+from snstream.model.rings import Rings, expected_loss, pull, stiffness
 from snstream.model.statistics import Statistics
-from snstream.search.sampling import draw_within_budget
-from snstream.search.seeding import lloyd, spread_seeds
 
+FEWEST_RINGS = 512
 _MOST_ENTRIES = 1 << 25
 """Very wide rings are dense however sparse their rows were, so fewer are kept."""
-_NEIGHBOURS = 4
-"""A ring may merge with so many of its nearest. A safe guess: a round merges an eighth at most."""
 _CHOICES = 8
-"""A ring is shared among so many of its nearest means. A safe guess: others get next to nothing."""
+"""A ring is shared among so many of its nearest means. The others would get next to nothing."""
+_ENTRIES_AT_ONCE = 1 << 18  # of the differences between centres, which then stay in the cache
 
 
 def most_rings(n_components: int, n_columns: int) -> int:
     """Several for each component, so that it can be split; but never fewer than two."""
-    wanted = min(max(8 * n_components, 512), 2 * n_components + 4096)
+    wanted = min(max(8 * n_components, FEWEST_RINGS), 2 * n_components + 4096)
     return max(min(wanted, _MOST_ENTRIES // n_columns), 2 * n_components)
 
 
@@ -39,55 +32,14 @@ def as_sample(family: Family, rings: Rings, resources: Resources) -> Sample:
     return Sample(rings.centres.astype(np.float32), holds / holds.mean(), resources)
 
 
-def summarize_rows(
-    executor: Executor, family: Family, count: int, rng: np.random.Generator
-) -> Rings:
-    """Up to `count` rings for all the executor's rows."""
-    sample = draw_within_budget(executor, 32 * count, count, rng)
-    if len(sample) <= count:
-        centres = sample.directions(slice(None))
-    else:
-        centres = normalize(
-            lloyd(sample, spread_seeds(sample.subset(8 * count, rng), count, rng), 3)
-        )
-    if not len(centres):
-        return Rings(centres, np.zeros(0), np.zeros(0))
-    nearest = Parameters.even(replace(family, mixture=False), centres)
-    return rings_of(nearest, executor.reduce(Gather(Scorer(nearest), "hard"), "summarising"))
-
-
-def rings_of(parameters: Parameters, statistics: Statistics) -> Rings:
-    """A ring for each component that has rows, around their own mean."""
-    centres, losses = step_means(parameters, statistics)
-    return Rings.joined(Rings.around(centres, statistics.counts, losses))
-
-
-def compress(family: Family, rings: Rings, most: int, resources: Resources) -> Rings:
-    """Merge the neighbours that lose least by it (Ward's rule) until `most` rings are left."""
-    while rings.size > most:
-        sample = as_sample(family, rings, resources)
-        others, chords = sample.nearest(rings.centres, min(_NEIGHBOURS + 1, rings.size))
-        own, theirs = sample.weights[:, None], sample.weights[others]
-        wanted = min(rings.size - most, max(rings.size // 8, 1))
-        left, right = _disjoint_pairs(others, own * theirs / (own + theirs) * chords, wanted)
-        untouched = np.setdiff1d(np.arange(rings.size), [left, right])
-        merged = merge_pairs(family, rings.take(left), rings.take(right))
-        rings = Rings.joined(rings.take(untouched), merged)
-    # They are stored in float32; rounding now makes saving and loading change nothing.
-    return rings._replace(centres=rings.centres.astype(np.float32).astype(np.float64))
-
-
-def _disjoint_pairs(others: np.ndarray, costs: np.ndarray, wanted: int) -> np.ndarray:
-    lefts, ranks = np.divmod(np.argsort(costs, axis=None, kind="stable"), others.shape[1])
-    taken: set[int] = set()
-    pairs = []
-    for left, right in zip(lefts.tolist(), others[lefts, ranks].tolist(), strict=True):
-        if left != right and left not in taken and right not in taken:
-            taken |= {left, right}
-            pairs.append((left, right))
-            if len(pairs) == wanted:
-                break
-    return np.array(pairs).T
+def held_by(rings: Rings, owner: np.ndarray, parameters: Parameters) -> Statistics:
+    """The statistics of the rings' rows, if each ring lies whole with the component `owner`."""
+    angles = np.empty((rings.size, 1))
+    step = max(_ENTRIES_AT_ONCE // rings.centres.shape[1], 1)
+    for first in range(0, rings.size, step):
+        part = slice(first, first + step)
+        angles[part, 0] = angle_between(rings.centres[part], parameters.means[owner[part]])
+    return ring_statistics(parameters, rings, owner[:, None], angles, soft=False)
 
 
 def ring_statistics(

@@ -17,11 +17,13 @@ from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import seed_or_random
 from snstream.kernels.scorer import Scorer
+from snstream.model.family import Family
 from snstream.model.fitted import Fitted, Record, stage
 from snstream.model.rings import Rings, fading
 from snstream.refit.changes import describe_changes
+from snstream.refit.memory import draw_batch, follow, nearest_of, rings_of
 from snstream.refit.regroup import group, regroup, settled
-from snstream.refit.rings import compress, fit_rings, most_rings, summarize_rows
+from snstream.refit.rings import fit_rings, held_by, most_rings
 
 _REGROUP_AFTER = 0.03
 """A better grouping is looked for whenever this share of the remembered rows is new."""
@@ -40,13 +42,9 @@ def learn_batch(
     count = before.parameters.n_components if before else options.n_components
     source, resources = executor.source, executor.resources
     rng = np.random.default_rng([record.seed, record.n_rows])
-    most = most_rings(count, source.n_columns)
-    fresh = summarize_rows(executor, variant.family, max(3 * most // 8, count), rng)
-    if not fresh.size and before is None:
-        raise DataError(f"{source.name}: the first batch has no valid row")
     factor = fading(source.n_rows, half_life)
-    past = [(before.fine or before.coarse).faded(factor)] if before else []
-    rings = compress(variant.family, Rings.joined(*past, fresh), most, resources)
+    past = (before.fine or before.coarse).faded(factor) if before else Rings.none(source.n_columns)
+    rings = _with_batch(variant.family, past, executor, most_rings(count, source.n_columns), rng)
     n_rows = record.n_rows + source.n_rows
     due = n_rows - record.regrouped_at >= _REGROUP_AFTER * min(n_rows, half_life or n_rows)
     # Until there were enough rows for all components, there is no grouping to keep.
@@ -76,5 +74,20 @@ def learn_batch(
         n_regroupings=record.n_regroupings + len(noted),
     )
     angles = batch.angles + (factor * before.angles if before else 0)
-    after = Fitted(variant, estimate, angles, record, rings)
+    after = Fitted(
+        variant, estimate, angles, record, rings, events=before.events if before else None
+    )
     return after, describe_changes(before, after, batch.counts, batch.angles, regrouped=regrouped)
+
+
+def _with_batch(
+    family: Family, past: Rings, executor: Executor, due: int, rng: np.random.Generator
+) -> Rings:
+    sample = draw_batch(executor, past, due, executor.data.total_weight, rng)
+    if not len(sample) and not past.size:
+        raise DataError(f"{executor.source.name}: the first batch has no valid row")
+    centres, owner, _ = follow(family, past, sample, due, rng)
+    del sample
+    nearest = nearest_of(family, centres)
+    new = executor.reduce(Gather(Scorer(nearest), "hard"), "summarising")
+    return rings_of(nearest, held_by(past, owner, nearest).add(new))

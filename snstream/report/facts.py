@@ -10,13 +10,15 @@ from snstream.model.fitted import Fitted
 
 def facts_of(fitted: Fitted) -> dict[str, str]:
     record, parameters, tree = fitted.record, fitted.parameters, fitted.tree
-    counts = fitted.by_cluster(fitted.estimate.counts)
+    counts = fitted.by_cluster(fitted.estimate.counts)[fitted.present]
+    n_merged = fitted.n_clusters - len(counts)
     noun = "topic" if tree else "cluster"
     skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
     # They are summed memberships of components, and from before the last step: not counted labels.
     sizes = "sizes" if record.row_weight in (None, 1) else "weights"
     facts = {
-        f"{noun}s": f"{fitted.n_clusters:,}",
+        f"{noun}s": f"{len(counts):,}"
+        + (f" (and {n_merged:,} ids without rows)" if n_merged else ""),
         "rows": f"{record.n_rows:,}{skipped}",
         "columns": f"{parameters.p + 1:,}",
         f"{noun} {sizes}": "about " + _range_of(counts, ",.0f"),

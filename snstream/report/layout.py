@@ -71,7 +71,7 @@ def _branches(tree: Tree) -> np.ndarray:
     """The topics of a broader cut: one of the model's levels, if any has about the right number."""
     wanted = _region_count(tree.n_topics)
     fitting = [n for n in tree.levels if wanted / 1.5 <= n <= 1.5 * wanted and n < tree.n_topics]
-    return tree.broader(next(iter(fitting), wanted))
+    return np.unique(tree.broader(next(iter(fitting), wanted)), return_inverse=True)[1]
 
 
 def _regions(points: np.ndarray) -> np.ndarray:

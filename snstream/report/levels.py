@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from snstream.io.outputs.labels.columns import level_name
 from snstream.report.names import Names
 from snstream.report.ranking import ranked, varied
 from snstream.report.tally import Tally, most_central
@@ -24,6 +25,10 @@ class Level(NamedTuple):
     titles: list[str]
     terms: list[list[str]]
     central: pa.Table
+    name: str | None
+    """Such as level_2. None for a plain model, and for a cut in use that is no level."""
+    present: np.ndarray
+    """False for the ids of topics that have merged into others."""
 
     @property
     def adding(self) -> sparse.csr_array:
@@ -32,27 +37,32 @@ class Level(NamedTuple):
         return sparse.csc_array(each, (len(self.sizes), len(self.owner))).tocsr()
 
 
-def counts_of(model: Model) -> list[int]:
-    """The number of clusters at each level. A plain mixture has one."""
-    return list(model.levels) if model.fitted.tree else [model.fitted.n_clusters]
+def cuts_of(model: Model) -> dict[int, str | None]:
+    """From the broadest, the number of ids and the name of each level, and of the cut in use."""
+    if (tree := model.fitted.tree) is None:
+        return {model.fitted.n_clusters: None}
+    named = {count: level_name(level) for level, count in enumerate(tree.levels, 1)}
+    return {count: named.get(count) for count in sorted({*named, tree.n_topics})}
 
 
 def finest_of(model: Model) -> Model:
-    return model.cut(model.levels[-1]) if model.fitted.tree else model
+    return model.cut(max(cuts_of(model))) if model.fitted.tree else model
 
 
 def levels_from(model: Model, tally: Tally, n_examples: int, names: Names) -> Iterator[Level]:
     """From the broadest."""
-    tree = finest_of(model).fitted.tree
+    fitted = finest_of(model).fitted
+    tree, going_on = fitted.tree, fitted.present
     sizes = tally.angle_counts.sum(axis=1)
     central = most_central(tally.central, n_examples)
     finest = central["cluster"].to_numpy()
     ranks = np.arange(len(finest)) - np.searchsorted(finest, finest)
     above, titles = np.zeros(len(sizes), np.int32), [""]
-    for count in counts_of(model):
+    for count, name in cuts_of(model).items():
         owner = np.arange(count, dtype=np.int32) if tree is None else tree.broader(count)
         parents = np.zeros(count, np.int32)
-        parents[owner] = above
+        parents[owner[going_on]] = above[going_on]
+        present = np.bincount(owner[going_on], minlength=count) > 0
         terms: list[list[str]] = [[] for _ in range(count)]
         offers: list[Offers] = [[] for _ in range(count)]
         for cluster, own in ranked(tally.terms.summed(owner, count)):
@@ -68,5 +78,5 @@ def levels_from(model: Model, tally: Tally, n_examples: int, names: Names) -> It
                 first_of_each(owner[finest], [-sizes[finest], ranks], n_examples)
             )
         totals = np.bincount(owner, sizes, count).astype(np.int64)
-        yield Level(owner, parents, totals, titles, terms, examples)
+        yield Level(owner, parents, totals, titles, terms, examples, name, present)
         above = owner

@@ -122,12 +122,16 @@ def _middles(places: np.ndarray, finest: np.ndarray, level: Level) -> np.ndarray
 
 
 def _topics(level: Level, middles: np.ndarray, in_use: bool, length: int) -> Iterator[list[Any]]:
-    """The parent, size, title, terms, an example and the place of each."""
+    """The parent, size, title, terms, an example and the place of each.
+
+    A topic that has merged into another has no size.
+    """
     clusters, firsts = np.unique(level.central["cluster"], return_index=True)
     texts = dict(
         zip(clusters.tolist(), level.central["text"].take(firsts).to_pylist(), strict=True)
     )
-    columns = level.parents.tolist(), level.sizes.tolist(), level.titles, level.terms
+    sizes = np.ma.masked_array(level.sizes, ~level.present)
+    columns = level.parents.tolist(), sizes.tolist(), level.titles, level.terms
     for topic, (parent, size, title, terms) in enumerate(zip(*columns, strict=True)):
         example = None if in_use else _clipped(texts.get(topic), length)
         shown = terms if in_use else terms[:_OTHER_TERMS]

@@ -8,12 +8,13 @@ import pyarrow as pa
 from scipy import sparse
 
 from snstream.execution.draw import Draw, Drawn
+from snstream.execution.neighbours import find_neighbours
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.io.sources.base import Source
 from snstream.report.density import Grid
 from snstream.search.sampling import stratified
-from snstream.topics.graph import find_neighbours, graph_of
+from snstream.topics.graph import N_NEIGHBOURS, graph_of
 from snstream.topics.mapping import SIDE, laid_out
 from snstream.topics.smoothing import principal
 
@@ -48,7 +49,8 @@ class SampledRows:
         rows = (
             np.vstack(blocks) if isinstance(blocks[0], np.ndarray) else sparse.vstack(blocks, "csr")
         )
-        graph = graph_of(find_neighbours(as_rows(principal(rows, _REDUCED_WIDTH), resources)))
+        points = as_rows(principal(rows, _REDUCED_WIDTH), resources)
+        graph = graph_of(find_neighbours(points, N_NEIGHBOURS))
         places = laid_out(graph, start + np.random.default_rng(0).normal(0, 0.3, start.shape))
         return Grid.over(places, len(places)).shares(places)
 

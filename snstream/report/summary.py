@@ -20,7 +20,7 @@ from snstream.report import unspaced
 from snstream.report.breakdowns import Breakdown, breakdown_by, columns_asked
 from snstream.report.budget import check_fits, summary_bytes, tally_bytes
 from snstream.report.density import Grid, Shading
-from snstream.report.levels import Level, counts_of, finest_of, levels_from
+from snstream.report.levels import Level, finest_of, levels_from
 from snstream.report.names import Names
 from snstream.report.plain import finite
 from snstream.report.scatter import SampledRows
@@ -97,7 +97,7 @@ def summarize_clusters(
     if tally.terms.shredded:
         warn(unspaced.ADVICE)
     levels = list(levels_from(model, tally, n_examples, names or {}))
-    in_use = levels[counts_of(model).index(model.fitted.n_clusters)]
+    in_use = next(level for level in levels if len(level.sizes) == model.fitted.n_clusters)
     table = _table(model.fitted.centres, tally, in_use, job.by, source.n_rows)
     return Summary(table, levels, sampled, tally.shading)
 
@@ -109,15 +109,23 @@ def summary_json(summary: Summary) -> Iterator[str]:
         return json_pieces(facts, {"clusters": clusters})
     counts = [len(level.sizes) for level in summary.levels]
     in_use = counts.index(len(summary.table))
-    parents = summary.levels[in_use].parents.tolist() if in_use else [None] * counts[0]
-    placed = ({**own, "parent": parent} for own, parent in zip(clusters, parents, strict=True))
+    own = summary.levels[in_use]
+    placed = (
+        {**cluster, "level": own.name, "parent": _parent(own, topic, in_use > 0)}
+        for topic, cluster in enumerate(clusters)
+    )
     others = (
         topic
         for index, level in enumerate(summary.levels)
         if index != in_use
         for topic in _topics_of(level, has_parents=index > 0)
     )
-    return json_pieces({**facts, "levels": counts}, {"clusters": placed, "other_levels": others})
+    named = [len(level.sizes) for level in summary.levels if level.name]
+    return json_pieces({**facts, "levels": named}, {"clusters": placed, "other_levels": others})
+
+
+def _parent(level: Level, topic: int, has_parents: bool) -> int | None:
+    return int(level.parents[topic]) if has_parents and level.present[topic] else None
 
 
 def _topics_of(level: Level, has_parents: bool) -> Iterator[dict[str, Any]]:
@@ -125,9 +133,9 @@ def _topics_of(level: Level, has_parents: bool) -> Iterator[dict[str, Any]]:
     examples = chain.from_iterable(part.to_pylist() for part in _examples(level.central, count))
     for topic, own in enumerate(examples):
         yield {
-            "level": count,
+            "level": level.name,
             "topic": topic,
-            "parent": int(level.parents[topic]) if has_parents else None,
+            "parent": _parent(level, topic, has_parents),
             "size": int(level.sizes[topic]),
             "title": level.titles[topic],
             "terms": level.terms[topic],
@@ -211,7 +219,7 @@ def _table(
         "spread": pa.array(adding @ tally.angle_sums / np.maximum(sizes, 1), mask=sizes == 0),
         "terms": pa.array(level.terms, pa.list_(pa.string())),
         "examples": pa.chunked_array(_examples(level.central, len(means))),
-        "nearest": pa.array(_nearest(means), pa.list_(neighbour)),
+        "nearest": pa.array(_nearest(means, level.present), pa.list_(neighbour)),
         "angle_counts": pa.array(list(counts), pa.list_(pa.int64())),
         "title": pa.array(level.titles, pa.string()),
     }
@@ -247,13 +255,15 @@ def _examples(central: pa.Table, n_clusters: int) -> Iterator[pa.ListArray]:
         )
 
 
-def _nearest(means: np.ndarray) -> Iterator[list[tuple[int, float]]]:
+def _nearest(means: np.ndarray, present: np.ndarray) -> Iterator[list[tuple[int, float]]]:
     """For each mean, the closest others with their angles. No K x K matrix is held."""
-    count = min(_N_NEAREST, len(means) - 1)
+    count = min(_N_NEAREST, int(present.sum()) - 1)
     step = max(_COSINES_AT_ONCE // len(means), 1)
     for low in range(0, len(means), step):
         distances = -means[low : low + step] @ means.T
         np.fill_diagonal(distances[:, low:], np.inf)
+        distances[:, ~present] = np.inf
         for own, others in enumerate(np.argpartition(distances, count)[:, :count], low):
+            others = others if present[own] else others[:0]
             angles = angle_between(means[own], means[others])
             yield [(int(others[i]), float(angles[i])) for i in np.lexsort([others, angles])]

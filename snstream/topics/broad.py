@@ -1,33 +1,20 @@
 """Broad topics among points that a graph joins: the rows of a sample, or a corpus's components."""
 
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from snstream.execution.routing import ROUTED_FROM
 from snstream.execution.sample import Sample
 from snstream.fitting.em import better_of
-from snstream.model.geometry import dots
 from snstream.model.parameters import Variant
+from snstream.model.tree import summed
 from snstream.search.budget import Budget
 from snstream.search.core import search
-from snstream.search.partition import Partition
-from snstream.topics.choosing import Cuts
 from snstream.topics.merging import ward_merges
 from snstream.topics.smoothing import unit
 
 _SEARCH_PASSES = 20  # too few for checked moves, as the smoothed topics are round
-
-
-class Crown(NamedTuple):
-    """The tree above some topics."""
-
-    merges: np.ndarray
-    """(topics - 1, 2): the first topic stands for both from then on."""
-    good_cuts: tuple[int, ...]
-    """The best first."""
 
 
 def clustered(points: Sample, variant: Variant, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -45,34 +32,11 @@ def _none_empty(topics: np.ndarray, count: int) -> np.ndarray:
     return topics
 
 
-def none_small(topics: np.ndarray, points: Sample, sizes: np.ndarray, least: float) -> np.ndarray:
-    """The smallest topic joins its nearest, until all have `least` rows. Points have `sizes`."""
-    averages = Partition(points, topics, topics.max() + 1).averages()
-    totals = np.bincount(topics, sizes)
-    owner = np.arange(len(totals))
-    for _ in range(len(totals) - 1):
-        if totals[small := totals.argmin()] >= least:
-            break
-        moving, totals[small] = totals[small], np.inf
-        apart = averages - averages[small]
-        nearest = np.where(totals < np.inf, dots(apart, apart), np.inf).argmin()
-        totals[nearest] += moving
-        owner[owner == small] = nearest
-    return np.unique(owner, return_inverse=True)[1][topics]
-
-
-def crown_of(
-    topics: Partition,
-    graph: sparse.csr_array,
-    means: np.ndarray,
-    topic_of: np.ndarray,
-    sizes: np.ndarray,
-) -> Crown:
+def merges_of_topics(means: np.ndarray, topic_of: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Ward's rule joins the topics where their components lie, which have these means and sizes.
-    The smoothed points of `topics` would put all about equally far, but they judge the cuts."""
-    centred = unit(means - means.mean(axis=0))
-    totals = np.bincount(topic_of, sizes)
-    each = sizes / totals[topic_of]
-    directions = sparse.csc_array((each, topic_of, np.arange(len(each) + 1))) @ centred
-    merges = ward_merges(directions, totals)
-    return Crown(merges, Cuts(topics, graph, merges).broader())
+    Among the smoothed points, all topics would be about equally far apart."""
+    centred = means.astype(np.float32)
+    centred -= centred.mean(axis=0)
+    totals = np.bincount(topic_of, sizes + 1e-6)
+    shares = ((sizes + 1e-6) / totals[topic_of]).astype(np.float32)
+    return ward_merges(summed(topic_of, len(totals), unit(centred), shares), totals)

@@ -38,7 +38,7 @@ class Cuts:
     """The best cuts of the tree that these merges make of a partition's cells."""
 
     def __init__(self, partition: Partition, graph: sparse.csr_array, merges: np.ndarray) -> None:
-        links = links_between(graph, partition.labels)
+        links = links_between(graph, partition.labels).tocoo()
         self.averages = partition.averages()
         self.sizes = partition.sizes
         self.tree = Tree.from_merges(merges, partition.count)

@@ -1,42 +1,16 @@
-"""A sample's nearest neighbours, and the graph that they make."""
+"""Graphs: that of a sample's nearest neighbours, that of groups of nodes, and walks on them."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from snstream.execution.local import in_order
-from snstream.execution.margins import routes_reaching
-from snstream.execution.routing import group_means
-from snstream.execution.sample import Sample
+from snstream.execution.neighbours import Neighbours
 from snstream.kernels.simd.vectors import LANES
 from snstream.kernels.standalone.walks import add_walks
 
 N_NEIGHBOURS = 15  # UMAP's default
-# Safe guesses. Fewer rows are quick to search exactly, and 256 rows have some 80 misses to count.
-_ROUTED_FROM, _CHECKED_ROWS = 6000, 256
-_RECALL = 0.98  # a safe guess: a missed neighbour gives way to the next, which serves a walk too
-
-
-class Neighbours(NamedTuple):
-    """Both are (n, k), nearest first, and without the row itself."""
-
-    rows: np.ndarray
-    chords: np.ndarray
-    """Squared."""
-
-
-def find_neighbours(points: Sample) -> Neighbours:
-    """The dense points serve as means too."""
-    top = min(N_NEIGHBOURS + 1, len(points))
-    routes = None
-    if len(points) >= _ROUTED_FROM:
-        few = points[:_CHECKED_ROWS]
-        wanted = few.nearest(points.rows, top)[0]
-        routes = routes_reaching(few, points.rows, group_means(points, None, 2), wanted, _RECALL)
-    rows, chords = points.nearest(points.rows, top, routes)
-    return Neighbours(rows[:, 1:], chords[:, 1:])
 
 
 def graph_of(neighbours: Neighbours) -> sparse.csr_array:
@@ -59,10 +33,10 @@ def as_matrix(neighbours: Neighbours, values: np.ndarray) -> sparse.csr_array:
     return matrix
 
 
-def links_between(graph: sparse.csr_array, cells: np.ndarray) -> sparse.coo_array:
+def links_between(graph: sparse.csr_array, cells: np.ndarray) -> sparse.csr_array:
     """The graph of the cells in which the rows lie."""
     rows = sparse.csr_array((np.ones(len(cells)), cells, np.arange(len(cells) + 1)))
-    return (rows.T @ graph @ rows).tocoo()
+    return rows.T.tocsr() @ (graph @ rows)
 
 
 def spread(graph: sparse.csr_array, values: np.ndarray, n_steps: int, n_threads: int) -> np.ndarray:

@@ -7,6 +7,7 @@ there, where Ward's own order would split the sparse parts first.
 """
 
 import heapq
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,13 @@ class Merges(NamedTuple):
     """The share of all strength that each merge brings within a topic."""
     expected: np.ndarray
     """The same, if the links fell by chance."""
-    forced: np.ndarray
-    """Whether one side was too small to be a topic. Those come first."""
+    resolution: np.ndarray
+    """Below this it raises the modularity. It is infinite where one side was too small to be a
+    topic, so those merges come first."""
+
+    @property
+    def forced(self) -> np.ndarray:
+        return np.isinf(self.resolution)
 
 
 class _Edges(NamedTuple):
@@ -51,15 +57,34 @@ class _Edges(NamedTuple):
 
 
 def merges_within(
-    topic_of: np.ndarray,
+    cuts: Sequence[np.ndarray],
     points: np.ndarray,
     sizes: np.ndarray,
     graph: sparse.csr_array,
     least: float,
 ) -> Merges:
-    """All merges within each topic, in the order in which they pay. `graph` is symmetric."""
+    """All merges within the topics of each cut in turn, in the order in which they pay there.
+
+    A cut gives each component's topic, and lies within the next. `graph` is symmetric.
+    """
     nodes = _Nodes(points, sizes, graph)
-    edges = _edges_within(topic_of, points, graph)
+    upper = sparse.triu(graph, 1, "coo")
+    links = _Edges(upper.row, upper.col, upper.data)
+    stages = []
+    for topic_of in cuts:
+        inside = topic_of[links.low] == topic_of[links.high]
+        stages.append(_merge_topics(nodes, topic_of, links.where(inside), least))
+        links = links.where(~inside)
+    return Merges(*map(np.concatenate, zip(*stages, strict=True)))
+
+
+def _merge_topics(nodes: "_Nodes", topic_of: np.ndarray, links: _Edges, least: float) -> Merges:
+    # A chain without strength through each topic, by which any small part can be merged.
+    left = nodes.left
+    left = left[np.lexsort([nodes.points[left, 0], topic_of[left]])]
+    chain = _Edges(left[:-1], left[1:], np.zeros(len(left) - 1))
+    chain = chain.where(topic_of[chain.low] == topic_of[chain.high])
+    edges = _Edges(*map(np.append, links, chain)).between(nodes.owner)
     rounds = []
     while len((small := edges.where(nodes.lesser(edges) < least)).low):
         rounds.append(nodes.merge(nodes.cheapest(small), forced=True))
@@ -69,21 +94,7 @@ def merges_within(
         rounds.append(nodes.merge(nodes.cheapest(edges), forced=False))
         edges = edges.between(nodes.owner)
     rounds.append(nodes.merge_islands(topic_of))
-    merges = Merges(*map(np.concatenate, zip(*rounds, strict=True)))
-    order = _paying_order(merges)
-    return Merges(*(column[order] for column in merges))
-
-
-def _edges_within(topic_of: np.ndarray, points: np.ndarray, graph: sparse.csr_array) -> _Edges:
-    """Also a chain without strength through each topic, by which any small part can be merged."""
-    upper = sparse.triu(graph, 1, "coo")
-    chain = np.lexsort([points[:, 0], topic_of])
-    edges = _Edges(
-        np.append(upper.row, chain[:-1]),
-        np.append(upper.col, chain[1:]),
-        np.append(upper.data, np.zeros(len(chain) - 1)),
-    )
-    return edges.where(topic_of[edges.low] == topic_of[edges.high]).between(np.arange(len(points)))
+    return _in_paying_order(Merges(*map(np.concatenate, zip(*rounds, strict=True))))
 
 
 class _Nodes:
@@ -96,13 +107,19 @@ class _Nodes:
         self.shares = graph.sum(axis=1, dtype=np.float64) / self.total + 1e-12
         self.owner = np.arange(len(points))
 
+    @property
+    def left(self) -> np.ndarray:
+        return np.flatnonzero(self.owner == np.arange(len(self.owner)))
+
     def lesser(self, edges: _Edges) -> np.ndarray:
         return np.minimum(self.sizes[edges.low], self.sizes[edges.high])
 
     def cheapest(self, edges: _Edges) -> _Edges:
         """The edges that are the cheapest at both their ends."""
         low, high, strength = edges
-        costs = self._squared_distances(low, high) / (1 / self.sizes[low] + 1 / self.sizes[high])
+        costs = squared_distances(self.points, low, high) / (
+            1 / self.sizes[low] + 1 / self.sizes[high]
+        )
         costs *= (self.shares[low] * self.shares[high] / (strength + _FAINT)) ** _AFFINITY
         # Ties fall at random. In the order of the edges, a chain of them would lose one a round.
         costs = (costs + 1e-30) * (1 + 1e-9 * np.random.default_rng(0).random(len(costs)))
@@ -119,35 +136,46 @@ class _Nodes:
         kept = np.where(swapped, edges.high, edges.low)
         gone = np.where(swapped, edges.low, edges.high)
         expected = 2 * self.shares[kept] * self.shares[gone]
-        self.shares[kept] += self.shares[gone]
-        self.sizes[kept] += self.sizes[gone]
-        pull = (self.sizes[gone] / self.sizes[kept]).astype(np.float32)[:, None]
-        self.points[kept] += (self.points[gone] - self.points[kept]) * pull
-        self.owner[gone] = kept
+        self._add(kept, gone)
+        self.owner = self.owner[self.owner]
         joined = 2 * edges.strength / self.total
-        return Merges(np.column_stack([kept, gone]), joined, expected, np.full(len(kept), forced))
+        resolution = np.where(forced, np.inf, joined / expected)
+        return Merges(np.column_stack([kept, gone]), joined, expected, resolution)
 
     def merge_islands(self, topic_of: np.ndarray) -> Merges:
         """What no link joins goes by Ward's rule alone."""
-        left = np.flatnonzero(self.owner == np.arange(len(self.owner)))
-        pairs = left[ward_merges(self.points[left], self.sizes[left], topic_of[left])]
+        left = self.left
+        left = left[np.bincount(topic_of[left])[topic_of[left]] > 1]
+        topics = np.unique(topic_of[left], return_inverse=True)[1]
+        pairs = left[ward_merges(self.points[left], self.sizes[left], topics)]
         expected = np.empty(len(pairs))
         for index, (kept, gone) in enumerate(pairs.tolist()):
             expected[index] = 2 * self.shares[kept] * self.shares[gone]
-            self.shares[kept] += self.shares[gone]
-        return Merges(pairs, np.zeros(len(pairs)), expected, np.zeros(len(pairs), bool))
+            self._add(kept, gone)
+        while (self.owner != (above := self.owner[self.owner])).any():
+            self.owner = above
+        return Merges(pairs, np.zeros(len(pairs)), expected, np.zeros(len(pairs)))
 
-    def _squared_distances(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        squares = np.empty(len(low))
-        step = _ENTRIES_AT_ONCE // self.points.shape[1]
-        for first in range(0, len(low), step):
-            part = slice(first, first + step)
-            apart = self.points[low[part]] - self.points[high[part]]
-            squares[part] = dots(apart, apart)
-        return squares
+    def _add(self, kept: np.ndarray, gone: np.ndarray) -> None:
+        self.shares[kept] += self.shares[gone]
+        self.sizes[kept] += self.sizes[gone]
+        pull = (self.sizes[gone] / self.sizes[kept]).astype(np.float32)[..., None]
+        self.points[kept] += (self.points[gone] - self.points[kept]) * pull
+        self.owner[gone] = kept
 
 
-def _paying_order(merges: Merges) -> np.ndarray:
+def squared_distances(points: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Between the points of each pair."""
+    squares = np.empty(len(one))
+    step = _ENTRIES_AT_ONCE // points.shape[1]
+    for first in range(0, len(one), step):
+        part = slice(first, first + step)
+        apart = points[one[part]] - points[other[part]]
+        squares[part] = dots(apart, apart)
+    return squares
+
+
+def _in_paying_order(merges: Merges) -> Merges:
     """A merge pays below the resolution joined / expected. If one beneath it would pay only later,
     the two go together, at the resolution of their sums: an isotonic regression on the tree."""
     joined = np.where(merges.forced, np.inf, merges.joined).tolist()
@@ -168,4 +196,6 @@ def _paying_order(merges: Merges) -> np.ndarray:
     for index in reversed(range(len(leader))):
         leader[index] = leader[leader[index]]
     leaders = np.array(leader, np.int64)
-    return np.lexsort([leaders, -np.divide(joined, expected)[leaders]])
+    pooled = merges._replace(resolution=np.divide(joined, expected)[leaders])
+    order = np.lexsort([leaders, -pooled.resolution])
+    return Merges(*(column[order] for column in pooled))

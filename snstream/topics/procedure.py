@@ -35,7 +35,7 @@ class Linking(Procedure):
         assert state.links is not None
         resources = self.executor.resources
         if tree is not None:
-            return tree_within(tree, state.parameters.means, state.links, resources)
+            return tree_within(tree, state.parameters.means, state.links, self.options, resources)
         with self.executor.showing("finding topics", state.n_rows) as advance:
             tree = tree_from_links(state.estimate, state.links, self.options, resources, rng)
             advance(state.n_rows)

@@ -11,8 +11,8 @@ from snstream.model.geometry import normalize
 from snstream.model.tree import Tree
 from snstream.search.partition import Partition
 from snstream.topics.arranging import default_size
-from snstream.topics.broad import clustered, crown_of, none_small
-from snstream.topics.choosing import choose_number
+from snstream.topics.broad import clustered, merges_of_topics
+from snstream.topics.choosing import Cuts, choose_number
 from snstream.topics.components import ROWS_PER_COMPONENT, components_of, vote_concentration
 from snstream.topics.graph import graph_of
 from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, smoothed
@@ -31,24 +31,21 @@ def topics_in_sample(
     advance: Advance,
 ) -> tuple[np.ndarray, Tree]:
     """The sample holds the originals, and stands for `n_rows`. The tree is arbitrary within the
-    topics, until the pass has linked their components."""
+    topics, until the pass has linked their components. Its levels are good broader cuts, the best
+    first."""
     graph = graph_of(originals.neighbours)
     rows = smoothed(sample, graph, rng)
     advance(1)
     count = options.n_components or choose_number(rows, graph, rng)
     points = rows.points if count <= MOST_TOPICS_IN_CELLS else rows.positions
     topics = clustered(points, options.variant, count, rng)
-    if options.min_topic_size and not options.n_components:
-        sizes = originals.n_versions * (n_rows / originals.n_versions.sum())
-        topics = none_small(topics, points, sizes, options.min_topic_size)
-        count = int(topics.max()) + 1
     advance(1)
     found = components_of(sample, topics, _rows_per_component(sample, count, options), rng)
     sizes = np.bincount(found.of_row)
-    crown = crown_of(Partition(points, topics, count), graph, found.means, found.topic_of, sizes)
+    across = merges_of_topics(found.means, found.topic_of, sizes)
     tree = replace(
-        Tree.above(found.topic_of, crown.merges, count),
-        good_cuts=crown.good_cuts,
+        Tree.above(found.topic_of, across, count),
+        levels=Cuts(Partition(points, topics, count), graph, across).broader(),
         concentration=vote_concentration(sample, found, originals.neighbours.rows),
         min_topic_size=options.min_topic_size or default_size(n_rows, len(sizes), count),
     )

@@ -84,25 +84,45 @@ def find_components(
     return Start(EMState.starting_at(start.parameters), history + searched.history)
 
 
-def _count_components(executor: Executor, options: FitOptions, n_originals: float) -> int:
-    source = executor.source
+def components_for(n_originals: float, n_rows: float, least: int | None) -> float:
+    """How many components those rows deserve, if a topic is to have at least `least` of them."""
     rows_each = ROWS_PER_COMPONENT * max(n_originals / _SAMPLE_ROWS, 1) ** _THINNING
     count = n_originals / rows_each
-    if least := options.min_topic_size:
-        enough = max(_PARTS_OF_A_TOPIC * source.n_rows / least, 2 * _FEWEST)
-        count = min(max(count, n_originals / max(least, 4)), enough)
+    if not least:
+        return count
+    enough = max(_PARTS_OF_A_TOPIC * n_rows / least, 2 * _FEWEST)
+    return min(max(count, n_originals / max(least, 4)), enough)
+
+
+def most_components(executor: Executor) -> float:
+    source = executor.source
     most = min(executor.resources.memory / (_COPIES * 8 * source.n_columns), _MOST)
-    if source.sparse:
-        most = min(most, _MOST_SPARSE_ENTRIES / source.n_columns)
+    return min(most, _MOST_SPARSE_ENTRIES / source.n_columns) if source.sparse else most
+
+
+def share_of_originals(sample: Sample, n_rows: int) -> float:
+    """Among the rows that the sample stands for, where copies and versions of a row count once."""
+    sample = sample[:_SAMPLE_ROWS]
+    kept, n_copies = sets_of_copies(sample.rows)
+    if len(kept) >= 3:
+        n_copies = originals_of(_dense(sample[kept]), n_copies, 3).n_versions
+    return min(count_originals(n_copies, len(sample) / n_rows) / n_rows, 1)
+
+
+def _count_components(executor: Executor, options: FitOptions, n_originals: float) -> int:
+    count = components_for(n_originals, executor.source.n_rows, options.min_topic_size)
     # With two components for each, topics can still differ in size.
     count = max(count, min(2 * options.n_components, n_originals))
-    return int(max(min(count, most), options.n_components))
+    return int(max(min(count, most_components(executor)), options.n_components))
 
 
 def _dense(sample: Sample) -> Sample:
-    if isinstance(sample.rows, np.ndarray):
-        return sample
-    return as_rows(principal(sample.rows, _SPARSE_WIDTH), sample.resources)
+    """As float32."""
+    if not isinstance(sample.rows, np.ndarray):
+        return as_rows(principal(sample.rows, _SPARSE_WIDTH), sample.resources)
+    if sample.rows.dtype == np.int8:
+        return as_rows(sample.directions(slice(None), np.float32), sample.resources)
+    return sample
 
 
 def _check_enough(executor: Executor, n_distinct: int, wanted: int) -> None:

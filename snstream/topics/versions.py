@@ -9,12 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from snstream.execution.neighbours import Neighbours, find_neighbours
 from snstream.execution.sample import Sample
-from snstream.topics.graph import N_NEIGHBOURS, Neighbours, as_matrix, find_neighbours
+from snstream.topics.graph import N_NEIGHBOURS, as_matrix
 
 _GAP = 0.08
 """The squared chord between versions, as a share of that to the next row. Among text embeddings it
 takes in cosines from about 0.97."""
+_NARROW_GAP = 0.3
+"""This suffices where the chord is short in itself, and the group a small share of the rows."""
+_SHORT_FOR_FEW, _SHORT_FOR_MANY = 0.25, 0.11
+"""Cosines of 0.875 and 0.945. The second is for groups with more rows than a row has neighbours,
+which are large enough to be tight topics."""
+_ROWS_PER_VERSION = 50  # among fewer, a small group may well be a topic
 _NEAR_COPY = 0.01
 """The same as a share of the usual chord to a row's last neighbour, where no gap is needed."""
 _LARGEST_SHARE = 1 / 128  # of the rows; a safe guess, beyond which a tight island is a topic
@@ -32,7 +39,7 @@ class Originals(NamedTuple):
 
 def originals_of(points: Sample, n_copies: np.ndarray, least: int) -> Originals:
     """At least `least` are kept. Each point stands for `n_copies` rows."""
-    found = Originals(np.arange(len(points)), n_copies, find_neighbours(points))
+    found = Originals(np.arange(len(points)), n_copies, find_neighbours(points, N_NEIGHBOURS))
     for _ in range(_MOST_ROUNDS):
         firsts, groups = np.unique(_groups(points, found.neighbours), True, True)[1:]
         if not least <= len(firsts) < (1 - _HARMLESS) * len(points):
@@ -40,7 +47,9 @@ def originals_of(points: Sample, n_copies: np.ndarray, least: int) -> Originals:
         order = np.argsort(firsts)
         points = points[firsts[order]]
         n_versions = np.bincount(groups, found.n_versions)[order]
-        found = Originals(found.kept[firsts[order]], n_versions, find_neighbours(points))
+        found = Originals(
+            found.kept[firsts[order]], n_versions, find_neighbours(points, N_NEIGHBOURS)
+        )
     return found
 
 
@@ -55,10 +64,16 @@ def count_originals(n_versions: np.ndarray, share: float) -> float:
 def _groups(points: Sample, neighbours: Neighbours) -> np.ndarray:
     chords = neighbours.chords
     close = chords < _NEAR_COPY * np.quantile(chords[:, -1], 0.75)
-    gap_follows = chords[:, :-1] < _GAP * chords[:, 1:]
+    sizes = np.arange(2, chords.shape[1] + 1)  # of a group that ends at each neighbour
+    short = np.where(sizes * _ROWS_PER_VERSION <= len(points), _SHORT_FOR_FEW, 0)
+    gap_follows = _stand_apart(chords[:, :-1], chords[:, 1:], short)
     close[:, :-1] |= np.logical_or.accumulate(gap_follows[:, ::-1], axis=1)[:, ::-1]
     close[_on_tight_islands(points, neighbours)] = True
     return connected_components(as_matrix(neighbours, close), directed=False)[1]
+
+
+def _stand_apart(inner: np.ndarray, outer: np.ndarray, short: np.ndarray | float) -> np.ndarray:
+    return inner < np.where(inner < short, _NARROW_GAP, _GAP) * outer
 
 
 def _on_tight_islands(points: Sample, neighbours: Neighbours) -> np.ndarray:
@@ -72,5 +87,6 @@ def _on_tight_islands(points: Sample, neighbours: Neighbours) -> np.ndarray:
         heads = points[firsts[whole]]
         outer = heads.nearest(heads.rows, 2)[1][:, 1]
         inner = np.bincount(islands, neighbours.chords[:, -1])[whole] / sizes[whole]
-        tight[whole] = (inner < _GAP * outer) & (sizes[whole] <= _LARGEST_SHARE * len(points))
+        small = sizes[whole] <= _LARGEST_SHARE * len(points)
+        tight[whole] = _stand_apart(inner, outer, _SHORT_FOR_MANY) & small
     return tight[islands]

@@ -86,13 +86,15 @@ def label_to(
     resume: bool = False,
     keep_rows: int = 0,
     extras: Extras = NO_EXTRAS,
+    judge: Model | None = None,
 ) -> Labelled:
-    """Stream the labels to `place`, after `keep_rows` of its own."""
-    angle = None if outliers is None else outlier_angle(model, outliers)
+    """Stream the labels to `place`, after `keep_rows` of its own. A `judge` tells the outliers."""
+    angle = None if outliers is None else outlier_angle(judge or model, outliers)
     output = Output(place, checked_top(model, top), angle, keep_rows, *model.columns_for(extras))
     output.check(executor.source)
     scorer, recall = scorer_for(model, executor)
-    with LabelWriter(output, resume) as writer:
+    judging = None if judge is None or angle is None else scorer_for(judge, executor)[0]
+    with LabelWriter(output, resume, judging) as writer:
         rows_read = writer.label(executor, scorer)
         writer.publish(executor.source)
     return Labelled(rows_read, recall)

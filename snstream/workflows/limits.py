@@ -51,12 +51,6 @@ _REFUSED = [
         unless="out",
     ),
     Limit(["predict"], ["levels", "map"], "levels and map need out", unless="out"),
-    Limit(
-        ["--grow"],
-        ["--levels"],
-        "--grow changes the levels' numbers, which name their columns. Update without --labels, "
-        "and then label all rows with predict --levels",
-    ),
     Limit([], ["--levels", "--map"], "--levels and --map need --labels", unless="--labels"),
     Limit(
         ["k-means"],
@@ -119,7 +113,7 @@ _WARNED = [
 ]
 
 _UNSET = {"top": 1, "--top": 1}
-_UNSET |= dict.fromkeys(["--bits", "--grow", "levels", "--levels", "map", "--map"], False)
+_UNSET |= dict.fromkeys(["--bits", "levels", "--levels", "map", "--map"], False)
 """What stands for an option that was not given, where that is not None."""
 _FLAGS = {"n_jobs": "n_jobs (--threads)", "memory_limit": "memory_limit (--memory)"}
 

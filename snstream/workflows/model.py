@@ -67,7 +67,7 @@ class Model:
     def levels(self) -> tuple[int, ...]:
         if (tree := self.fitted.tree) is None:
             raise ValueError(f"{self.title} has no levels: `snstream topics` fits such models")
-        return tuple(tree.levels)
+        return tree.levels
 
     @property
     def row_weight(self) -> float:
@@ -84,18 +84,30 @@ class Model:
         scorer = scorer or _labeller_of(fitted)
         return replace(self, fitted=fitted, scorer=scorer, refitted=True)
 
-    def cut(self, n_topics: Any) -> Model:
+    def cut(self, n_topics: Any = None, level: Any = None) -> Model:
+        """By the number of topics, or by that of a level."""
         if (tree := self.fitted.tree) is None:
             raise ValueError(
                 f"{self.title} has no topics to cut: `snstream topics` fits such models"
             )
-        if (count := check.whole_number("the number of topics", n_topics)) > len(tree.leaves):
+        if (n_topics is None) == (level is None):
+            raise ValueError("give either a number of topics or a level, and not both")
+        assert isinstance(self.settings, TopicSettings)
+        given: int | None
+        if level is None:
+            count = given = check.whole_number("the number of topics", n_topics)
+        elif (level := check.whole_number("level", level)) > len(tree.levels):
+            raise ValueError(f"{self.title} has the levels 1 to {len(tree.levels)}, not {level}")
+        else:  # The model chose the number, so its updates may go on choosing.
+            count = tree.levels[level - 1]
+            given = self.settings.n_topics and count
+        if count > tree.most_topics:
             raise ValueError(
                 f"{self.title} has {len(tree.leaves):,} components, too few for {count:,} topics. "
                 "Fit again with that number"
             )
         fitted = replace(self.fitted, tree=replace(tree, n_topics=count))
-        settings = TopicSettings(**{**vars(self.settings), "n_topics": count})
+        settings = replace(self.settings, n_topics=given)
         return replace(self, settings=settings, fitted=fitted, scorer=_labeller_of(fitted))
 
     def columns_for(self, extras: Extras) -> tuple[tuple[int, ...], bool]:

@@ -151,10 +151,13 @@ class TopicSettings(Settings):
     def checked_recall(self) -> float | None:
         return None if self.recall is None else super().checked_recall()
 
+    def checked_min_topic_size(self) -> int | None:
+        least = self.min_topic_size
+        return None if least is None else check.whole_number("min_topic_size", least)
+
     def fit_options(self, n_columns: int) -> FitOptions:
         count = 0 if self.n_topics is None else check.whole_number("n_topics", self.n_topics)
         check.model_fits(count, n_columns, self.resources)
-        least = self.min_topic_size
         return FitOptions(
             Variant(self.family),
             count,
@@ -162,5 +165,5 @@ class TopicSettings(Settings):
             init="topics",
             max_iter=1,
             recall=self.checked_recall(),
-            min_topic_size=None if least is None else check.whole_number("min_topic_size", least),
+            min_topic_size=self.checked_min_topic_size(),
         )

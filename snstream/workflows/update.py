@@ -6,25 +6,28 @@ The layer below works in a unit of weight in which the average row weighs 1.
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from snstream.errors import warn
 from snstream.execution.executor import Executor
 from snstream.io.outputs.labels.columns import Extras, Wanted
-from snstream.io.outputs.labels.formats import check_extendable, count_rows
+from snstream.io.outputs.labels.formats import check_extendable, count_rows, upgrade
 from snstream.io.sources.base import RowRange, Source
 from snstream.io.sources.weights import Weights
 from snstream.io.storage.places import Place
 from snstream.model.fitted import Record
+from snstream.refit.batch import Batch
+from snstream.refit.changes import describe_changes
 from snstream.refit.foreign import warn_if_foreign
-from snstream.refit.growth import with_new_clusters
 from snstream.refit.new_rows import NewRows, find_new_rows
 from snstream.refit.stream import learn_batch
-from snstream.refit.update import take_in
-from snstream.topics.growth import with_new_topics
+from snstream.refit.update import update_clusters
+from snstream.topics.update import update_topics
 from snstream.workflows.degenerate import warn_if_degenerate, warn_if_uneven
 from snstream.workflows.label import checked_top, label_to
 from snstream.workflows.model import Model, save
-from snstream.workflows.settings import Settings
-from snstream.workflows.validation import row_weights
+from snstream.workflows.settings import Settings, TopicSettings
+from snstream.workflows.validation import flag, row_weights
 
 Changes = dict[str, Any]
 
@@ -49,7 +52,7 @@ def partial_fit(
 
 
 def update(
-    model: Model, source: Source, grow: bool, sample_weight: Any = None
+    model: Model, source: Source, grow: bool | None, sample_weight: Any = None
 ) -> tuple[Model, Changes]:
     source = model.checked(source)
     weights = row_weights(sample_weight, source)
@@ -60,7 +63,7 @@ def update_and_label(
     model: Model,
     home: Place,
     source: Source,
-    grow: bool,
+    grow: bool | None,
     weight_column: str | None,
     out: Place,
     top: int,
@@ -80,37 +83,45 @@ def update_and_label(
         # Where a new output starts is saved before it is written, so that a rerun knows it again.
         model = save(_noting_labelled(model, out, n_old), home)
     keep_rows, unlabelled = _rows_to_label(out, new, model.fitted.record)
+    before = model
     model, changes, executor = _take(model, new, weights, grow)
     if unlabelled.n_rows:
+        if keep_rows:
+            upgrade(out, wanted)
         executor = executor if unlabelled is new.source else model.settings.executor(unlabelled)
-        label_to(model, executor, out, top, outliers, keep_rows=keep_rows, extras=extras)
+        # The updated model has made room for the strangers, and so could no longer tell them.
+        label_to(model, executor, out, top, outliers, False, keep_rows, extras, judge=before)
         model = _noting_labelled(model, out, keep_rows + unlabelled.n_rows)
     return model, changes
 
 
 def _take(
-    model: Model, new: NewRows, weights: Weights | None, grow: bool
+    model: Model, new: NewRows, weights: Weights | None, grow: bool | None
 ) -> tuple[Model, Changes, Executor]:
-    if grow:
+    settings, before = model.settings, model.fitted
+    asked = grow is not None and flag("grow", grow)
+    chose_its_number = isinstance(settings, TopicSettings) and settings.n_topics is None
+    grows = chose_its_number if grow is None else asked
+    if grows:
         model.check_unbalanced("growth")
-    settings = model.settings
     settings.check_for("update")
     executor = settings.executor(new.source, weights and weights.within(new.ranges), keep=True)
     unit = _share_a_unit(model, executor)
-    warn_if_foreign(model.fitted, model.components, new.source, grow)
-    growth = with_new_topics if model.fitted.tree else with_new_clusters
-    fitted, changes = take_in(
-        model.fitted.scaled(1 / unit),
-        executor,
-        new,
-        growth if grow else None,
-        settings.checked_half_life(),
-        settings.checked_recall(),
-    )
-    if not new.source.n_rows:
-        return model.refitted_to(model.fitted), changes, executor
-    warn_if_uneven(fitted, "An update cannot move the rows that it took earlier: fit again")
-    return model.refitted_to(fitted.scaled(unit).noting(row_weight=unit)), changes, executor
+    warn_if_foreign(before, model.components, new.source, grows)
+    half_life, recall = settings.checked_half_life(), settings.checked_recall()
+    if not new.source.n_rows and not (asked and before.record.awaits_growth):
+        changes = describe_changes(before, before, np.zeros(0), np.zeros(0), waiting=new.n_waiting)
+        return model.refitted_to(before), changes, executor
+    before = before.scaled(1 / unit)
+    batch = Batch(before.record, executor, new.intake, half_life, recall)
+    if isinstance(settings, TopicSettings):
+        updated = update_topics(before, batch, grows, settings.checked_min_topic_size())
+    else:
+        updated = update_clusters(before, batch, grows)
+    changes = describe_changes(before, *updated, waiting=new.n_waiting)
+    warn_if_uneven(updated.fitted, "An update cannot move the rows that it took earlier: fit again")
+    fitted = updated.fitted.scaled(unit).noting(row_weight=unit)
+    return model.refitted_to(fitted), changes, executor
 
 
 def _share_a_unit(model: Model | None, executor: Executor) -> float:

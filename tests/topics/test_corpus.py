@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from snstream import TopicMixture, load
 from snstream.fitting import restarts
-from snstream.topics import arranging, procedure, start
+from snstream.topics import procedure, start
 from tests import reference
 
 N_DOMAINS, N_CLASSES, N_ROWS = 5, 150, 12_000
@@ -21,7 +21,6 @@ def small_sample():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(start, "_SAMPLE_ROWS", 2048)
         patch.setattr(start, "_FEWEST", 256)
-        patch.setattr(arranging, "_GROWING", (2500, 10_000))
         yield
 
 

@@ -7,11 +7,12 @@ from scipy import sparse
 from scipy.cluster.hierarchy import cut_tree, linkage
 from sklearn.metrics import adjusted_rand_score
 
+from snstream.execution.neighbours import find_neighbours
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.model.links import MOST_LINKS, Links
 from snstream.model.tree import Tree
-from snstream.topics.graph import find_neighbours, graph_of, spread
+from snstream.topics.graph import graph_of, spread
 from snstream.topics.linkage import merges_within
 from snstream.topics.merging import ward_merges
 from snstream.topics.versions import count_originals
@@ -21,14 +22,14 @@ from tests.planted import planted, shuffled
 
 def test_routed_neighbours_are_nearly_all_the_true_ones():
     rows, _ = shuffled(*planted([100] * 62, 48, 0.8))
-    found = find_neighbours(as_rows(rows, Resources.of())).rows[-300:]
+    found = find_neighbours(as_rows(rows, Resources.of()), 15).rows[-300:]
     true = np.argsort(-rows[-300:].astype(float) @ rows.T)[:, 1:16]
     assert np.mean([np.isin(*pair) for pair in zip(true, found, strict=True)]) > 0.95
 
 
 def test_walks_add_up_the_powers_of_the_graph():
     rows, _ = planted([40] * 3, 45, 0.8)
-    graph = graph_of(find_neighbours(as_rows(rows, Resources.of())))
+    graph = graph_of(find_neighbours(as_rows(rows, Resources.of()), 15))
     walk = graph.toarray().astype(float)
     assert_allclose(walk, walk.T)
     walk /= walk.sum(axis=1, keepdims=True)
@@ -56,7 +57,7 @@ def linked_points(count, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_order_of_merges_gives_the_best_cut_at_each_resolution(seed):
     points, sizes, links = linked_points(40, seed)
-    merges = merges_within(np.zeros(40, int), points, sizes, sparse.csr_array(links), 0)
+    merges = merges_within([np.zeros(40, int)], points, sizes, sparse.csr_array(links), 0)
     tree = Tree.from_merges(merges.pairs, 1)
     for resolution in (0.3, 1, 3, 10):
         scores = [reference.modularity(links, tree.topics_at(n), resolution) for n in range(1, 41)]
@@ -68,7 +69,7 @@ def test_the_order_of_merges_gives_the_best_cut_at_each_resolution(seed):
 def test_given_topics_are_a_cut_of_the_tree_and_small_parts_are_merged_first(seed):
     points, sizes, links = linked_points(60, seed)
     topics = np.arange(60) % 4
-    within = merges_within(topics, points, sizes, sparse.csr_array(links), 25)
+    within = merges_within([topics], points, sizes, sparse.csr_array(links), 25)
     tree = Tree.above(topics, np.array([[0, 1], [2, 3], [0, 2]]), 4, within.pairs)
     assert adjusted_rand_score(topics, tree.topic_of) == 1
     assert adjusted_rand_score(topics // 2, tree.topics_at(2)) == 1

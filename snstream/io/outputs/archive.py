@@ -17,7 +17,7 @@ from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import replacing
 from snstream.io.storage.retry import retrying
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # zipfile raises RuntimeError where damage looks like encryption or an unknown compression.
 _SIGNS_OF_DAMAGE = (
     *(ValueError, KeyError, TypeError, EOFError, RuntimeError),

@@ -11,6 +11,7 @@ from snstream.io.outputs.archive import Arrays, Header, read_archive, understand
 from snstream.io.storage.places import Place
 from snstream.model.angles import ANGLE_BINS
 from snstream.model.concentration import MAX_CONCENTRATION
+from snstream.model.events import COLUMNS
 from snstream.model.family import FAMILIES, Family
 from snstream.model.fitted import Fitted, Record
 from snstream.model.geometry import lengths
@@ -18,11 +19,14 @@ from snstream.model.links import Links
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
-from snstream.model.tree import Tree
+from snstream.model.tree import Tree, upgraded
 
-_FINE = ("fine_centres", "fine_counts", "fine_mean_losses")
-_TREE_FIELDS = ("n_topics", "n_fitted", "good_cuts", "concentration")
-_LATER_TREE_FIELDS = ("n_voters", "min_topic_size")
+_RINGS = "centres", "counts", "mean_losses"
+_PLAIN_TREE_FIELDS = (
+    *("n_topics", "n_fitted", "levels", "by_rule"),
+    *("concentration", "n_voters", "min_topic_size"),
+)
+_LATER_RECORD_FIELDS = "row_weight", "recall", "n_updates", "awaits_growth"
 
 
 class Stored(NamedTuple):
@@ -35,7 +39,7 @@ class Stored(NamedTuple):
 def revision_of(fitted: Fitted) -> str:
     """A digest that tells two states of a model apart."""
     # Without the fields of later versions, so that an unchanged model keeps its revision.
-    record = {k: v for k, v in asdict(fitted.record).items() if k not in ("row_weight", "recall")}
+    record = {k: v for k, v in asdict(fitted.record).items() if k not in _LATER_RECORD_FIELDS}
     digest = hashlib.sha256(json.dumps(record).encode())
     for array in estimate_arrays(fitted.estimate).values():
         digest.update(np.ascontiguousarray(array).data)
@@ -61,9 +65,8 @@ def write_model(
     }
     arrays |= {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
     arrays |= link_arrays(fitted.links)
-    if fitted.fine is not None:
-        centres = fitted.fine.centres.astype(np.float32)
-        arrays.update(zip(_FINE, fitted.fine._replace(centres=centres), strict=True))
+    arrays |= _ring_arrays(fitted.fine, "fine") | _ring_arrays(fitted.origin, "origin")
+    arrays |= {} if fitted.events is None else {"events": fitted.events}
     write_archive(place, "model", header, arrays, replaces)
     return str(header["revision"])
 
@@ -72,15 +75,20 @@ def read_model(place: Place) -> Stored:
     header, arrays = read_archive(place, "model")
     with understanding(place, "model"):
         variant = Variant(FAMILIES[header["family"]], header["concentration"], header["assignment"])
-        estimate, fine = estimate_from(variant.family, arrays), None
-        if _FINE[0] in arrays:
-            size, width = len(arrays[_FINE[1]]), estimate.parameters.p + 1
-            shapes = (size, width), (size,), (size,)
-            fine = Rings(*(_checked(arrays, n, s) for n, s in zip(_FINE, shapes, strict=True)))
+        estimate = estimate_from(variant.family, arrays)
+        count, width = estimate.parameters.means.shape
         angles = _checked(arrays, "angles", (ANGLE_BINS,))
-        tree = tree_from(header, arrays, estimate.parameters.n_components)
-        record = Record(**header["record"])
-        fitted = Fitted(variant, estimate, angles, record, fine, tree, links_from(arrays))
+        fitted = Fitted(
+            variant,
+            estimate,
+            angles,
+            Record(**header["record"]),
+            fine=_rings_from(arrays, "fine", len(arrays.get("fine_counts", ())), width),
+            tree=tree_from(header, arrays, count),
+            links=links_from(arrays),
+            origin=_rings_from(arrays, "origin", count, width),
+            events=_events_from(arrays),
+        )
         given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
         return Stored(fitted, {**header["settings"], **given}, header["revision"])
 
@@ -119,6 +127,26 @@ def estimate_from(family: Family, arrays: Arrays, prefix: str = "") -> Estimate:
     )
 
 
+def _ring_arrays(rings: Rings | None, name: str) -> Arrays:
+    if rings is None:
+        return {}
+    stored = rings._replace(centres=rings.centres.astype(np.float32))
+    return {f"{name}_{field}": array for field, array in zip(_RINGS, stored, strict=True)}
+
+
+def _rings_from(arrays: Arrays, name: str, size: int, width: int) -> Rings | None:
+    if f"{name}_centres" not in arrays:
+        return None
+    shapes = zip(_RINGS, [(size, width), (size,), (size,)], strict=True)
+    return Rings(*(_checked(arrays, f"{name}_{field}", shape) for field, shape in shapes))
+
+
+def _events_from(arrays: Arrays) -> np.ndarray | None:
+    if "events" not in arrays:
+        return None
+    return _checked(arrays, "events", (len(arrays["events"]), len(COLUMNS))).astype(np.int64)
+
+
 def link_arrays(links: Links | None, prefix: str = "") -> Arrays:
     return {} if links is None else {f"{prefix}link_{k}": v for k, v in links._asdict().items()}
 
@@ -137,31 +165,42 @@ def links_from(arrays: Arrays, prefix: str = "") -> Links | None:
 def tree_parts(tree: Tree | None) -> tuple[Header, Arrays]:
     if tree is None:
         return {}, {}
-    plain = {name: getattr(tree, name) for name in (*_TREE_FIELDS, *_LATER_TREE_FIELDS)}
+    plain = {name: getattr(tree, name) for name in _PLAIN_TREE_FIELDS}
     arrays = {name: getattr(tree, name) for name in ("parents", "leaves", "ages", "places")}
+    arrays |= {f"ids_{n_ids}": ids for n_ids, ids in tree.ids.items()}
     return {"tree": plain}, {f"tree_{k}": v for k, v in arrays.items() if v is not None}
 
 
 def tree_from(header: Header, arrays: Arrays, count: int) -> Tree | None:
     if "tree" not in header:
         return None
-    n_topics, n_fitted, cuts, concentration = map(header["tree"].__getitem__, _TREE_FIELDS)
-    later = {name: header["tree"][name] for name in _LATER_TREE_FIELDS if name in header["tree"]}
-    parents, leaves = (_checked(arrays, f"tree_{n}", (count,)) for n in ("parents", "leaves"))
-    ids = np.arange(count)
-    linked = np.all((parents >= 0) & (parents < np.maximum(ids, 1)))
-    in_range = all(type(n) is int and 1 <= n <= count for n in (n_topics, n_fitted, *cuts))
-    in_range &= type(n_voters := later.get("n_voters", 1)) is int and n_voters >= 1
-    if not (
-        linked and in_range and np.array_equal(np.sort(leaves), ids) and 0 < concentration < 1e30
-    ):
-        raise ValueError("its tree of topics is broken")
-    if "tree_ages" in arrays:
-        later["ages"] = _checked(arrays, "tree_ages", (count,)).astype(np.int32)
+    fields = upgraded(header["tree"])
+    fields = {name: fields[name] for name in _PLAIN_TREE_FIELDS if name in fields}
+    fields["levels"] = tuple(fields["levels"])
+    for name in ("parents", "leaves", *(["ages"] if "tree_ages" in arrays else [])):
+        fields[name] = _checked(arrays, f"tree_{name}", (count,)).astype(np.int32)
     if "tree_places" in arrays:
-        later["places"] = _checked(arrays, "tree_places", (count, 2)).astype(np.float32)
-    arranged = parents.astype(np.int32), leaves.astype(np.int32)
-    return Tree(*arranged, n_topics, n_fitted, tuple(cuts), float(concentration), **later)
+        fields["places"] = _checked(arrays, "tree_places", (count, 2)).astype(np.float32)
+    kept = {int(n.removeprefix("tree_ids_")): n for n in arrays if n.startswith("tree_ids_")}
+    ids = {n: _checked(arrays, name, (arrays[name].size,)) for n, name in kept.items()}
+    tree = Tree(**fields, ids={n: own.astype(np.int32) for n, own in ids.items()})
+    if not _is_whole(tree):
+        raise ValueError("its tree of topics is broken")
+    return tree
+
+
+def _is_whole(tree: Tree) -> bool:
+    nodes = np.arange(len(tree.leaves))
+    return bool(
+        np.all((tree.parents >= 0) & (tree.parents < np.maximum(nodes, 1)))
+        and np.array_equal(np.sort(tree.leaves), nodes)
+        and all(type(n) is int and 1 <= n <= tree.most_topics for n in tree.kept_cuts)
+        and all(0 < len(ids) == len(np.unique(ids)) <= len(nodes) for ids in tree.ids.values())
+        and all(0 <= ids.min() <= ids.max() < n_ids for n_ids, ids in tree.ids.items())
+        and type(tree.n_voters) is int
+        and tree.n_voters >= 1
+        and 0 < tree.concentration < 1e30
+    )
 
 
 def _checked(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -170,7 +170,7 @@ class RowTable:
 
 
 def write_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
-    repeating = [name for name in schema.names if name.startswith("label")]
+    repeating = [name for name in schema.names if name.startswith(("label", "level_"))]
     with pq.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
         for table in filter(len, tables):
             writer.write_table(table.cast(schema))

@@ -11,9 +11,17 @@ _LONGEST_STEP = 4.0
 
 @kernel
 def relax(
-    source: np.ndarray, target: np.ndarray, chance: np.ndarray, n_rounds: int, places: np.ndarray
+    source: np.ndarray,
+    target: np.ndarray,
+    chance: np.ndarray,
+    n_rounds: int,
+    mobility: np.ndarray,
+    places: np.ndarray,
 ) -> None:
-    """Move the (n, 2) places. A link acts in the share of the rounds that its `chance` gives."""
+    """Move the (n, 2) places. A link acts in the share of the rounds that its `chance` gives.
+
+    Each point's steps are scaled by its `mobility`, so one with 0 stays where it is.
+    """
     state = np.uint64(1)
     for done in range(n_rounds):
         rate = 1 - done / n_rounds
@@ -23,15 +31,16 @@ def relax(
             own, other = places[source[link]], places[target[link]]
             x, y = own[0] - other[0], own[1] - other[1]
             pull = 2 / (1 + x * x + y * y)
-            _move(own, -pull * x, -pull * y, rate)
-            _move(other, pull * x, pull * y, rate)
+            own_rate = rate * mobility[source[link]]
+            _move(own, -pull * x, -pull * y, own_rate)
+            _move(other, pull * x, pull * y, rate * mobility[target[link]])
             for _ in range(_PUSHES):
                 # Knuth's linear congruential generator, whose high bits are the good ones.
                 state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
                 other = places[((state >> np.uint64(32)) * np.uint64(len(places))) >> np.uint64(32)]
                 x, y = own[0] - other[0], own[1] - other[1]
                 push = 2 / ((0.001 + x * x + y * y) * (1 + x * x + y * y))
-                _move(own, push * x, push * y, rate)
+                _move(own, push * x, push * y, own_rate)
 
 
 @inlined

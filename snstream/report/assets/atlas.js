@@ -173,6 +173,7 @@ class Atlas {
     this.painted = key;
     const broad = Math.min(Math.max(this.levels.findIndex(({ length }) => length >= 9), 0), this.depth);
     this.colours = this.paths.map((path, leaf) => {
+      if (!isPresent(this.leaves[leaf])) return null;
       const own = this.depth > broad ? path[this.depth].id : 0;
       if (this.matches && !this.matches.has(this.leaves[leaf])) return [165, 170, 180, 0.25];
       const isChosen = this.chosen && path[this.chosen.depth] === this.chosen;

@@ -2,10 +2,11 @@
 
 function start(report) {
   Object.assign(report, buildLevels(report), { noun: report.tree ? "topic" : "cluster" });
-  const { clusters, levels } = report;
+  const clusters = report.clusters.filter(isPresent);
+  const levels = report.levels.map((level) => level.filter(isPresent));
   report.angles = clusters[0].angles.map((_, bin) => sum(clusters.map((c) => c.angles[bin])));
   byId("facts").textContent = [
-    counted(clusters.length, report.noun) + (report.tree ? ` (levels: ${report.counts.map(whole).join(" › ")})` : ""),
+    counted(clusters.length, report.noun) + (report.tree ? ` (levels: ${levels.map(({ length }) => whole(length)).join(" › ")})` : ""),
     counted(report.rows, "row") + (report.skipped ? ` (${whole(report.skipped)} skipped)` : ""),
     counted(report.columns, "column"),
     report.model,

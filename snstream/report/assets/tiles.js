@@ -24,7 +24,7 @@ class ClusterMap {
     this.tiles = clusters.map((cluster) => {
       const title = `#${cluster.id} ${cluster.labels.join(", ")} (${counted(cluster.size, "row")})`;
       const tile = element("div", { className: "tile", title, onclick: () => choose(cluster) });
-      this.regions[cluster.region].firstChild.prepend(placed(tile, cluster.box));
+      if (isPresent(cluster)) this.regions[cluster.region].firstChild.prepend(placed(tile, cluster.box));
       return tile;
     });
     this.root.append(...this.regions);
@@ -56,7 +56,7 @@ class ClusterMap {
 
   labelTiles() {
     const { clientWidth, clientHeight } = this.root;
-    for (const cluster of this.clusters) {
+    for (const cluster of this.clusters.filter(isPresent)) {
       const tile = this.tiles[cluster.id];
       const inOpened = cluster.region === this.opened;
       if (tile.firstChild) tile.replaceChildren();

@@ -10,7 +10,7 @@ function buildLevels(report) {
     )),
   );
   levels.forEach((level, depth) => {
-    for (const topic of level) {
+    for (const topic of level.filter(isPresent)) {
       topic.parent = depth ? levels[depth - 1][topic.parent] : null;
       topic.parent?.children.push(topic);
     }
@@ -20,6 +20,9 @@ function buildLevels(report) {
   clusters.forEach((cluster, id) => addDetails(cluster, report.clusters[id]));
   return { levels, clusters };
 }
+
+// A topic that has merged into another keeps its place in the lists by id, but is not shown.
+const isPresent = ({ size }) => size !== null;
 
 const largestFirst = (a, b) => b.size - a.size || a.id - b.id;
 

@@ -6,7 +6,7 @@ const FEW_ROOTS = 6; // fewer start open
 class TopicTree {
   constructor({ levels, tree }, choose) {
     byId("branches").hidden = !tree;
-    Object.assign(this, { choose, roots: [...levels[0]].sort(largestFirst) });
+    Object.assign(this, { choose, roots: levels[0].filter(isPresent).sort(largestFirst) });
     this.filter(null);
   }
 

@@ -18,24 +18,26 @@ class Labels(NamedTuple):
     """float32 (n, top)"""
     angle: np.ndarray
     """float32 (n,), in radians to the first cluster's mean."""
+    outlier: np.ndarray
+    """bool (n, 1); or (n, 0)."""
     levels: np.ndarray
-    """int32 (n, levels): the topic in each further cut."""
+    """int32 (n, levels): the topic at each level."""
     place: np.ndarray
     """float32 (n, 2), on the map; or (n, 0)."""
 
-    def columns(
-        self, outlier_angle: float | None, levels: tuple[int, ...]
-    ) -> dict[str, np.ndarray]:
+    def columns(self) -> dict[str, np.ndarray]:
         columns = {"label": self.label[:, 0], "probability": self.probability[:, 0]}
         columns["angle"] = self.angle
         for rank in range(1, self.label.shape[1]):
             columns[f"label_{rank + 1}"] = self.label[:, rank]
             columns[f"probability_{rank + 1}"] = self.probability[:, rank]
-        if outlier_angle is not None:
-            columns["outlier"] = self.angle > outlier_angle
-        for index, level in enumerate(levels):
-            columns[f"topic_{level}"] = self.levels[:, index]
+        columns |= zip(["outlier"], self.outlier.T, strict=False)
+        columns |= {level_name(level): ids for level, ids in enumerate(self.levels.T, 1)}
         return columns | dict(zip("xy", self.place.T, strict=False))
+
+
+def level_name(level: int) -> str:
+    return f"level_{level}"
 
 
 class Extras(NamedTuple):
@@ -61,9 +63,8 @@ class Wanted(NamedTuple):
         """All columns but the row's number and id."""
         ranked = np.empty((0, self.top), "<i4"), np.empty((0, self.top), "<f4")
         more = np.empty((0, len(self.levels)), "<i4"), np.empty((0, 2 * self.map), "<f4")
-        none = Labels(*ranked, np.empty(0, "<f4"), *more)
-        columns = none.columns(0.0 if self.outliers else None, self.levels)
-        return {name: array.dtype for name, array in columns.items()}
+        none = Labels(*ranked, np.empty(0, "<f4"), np.empty((0, int(self.outliers)), bool), *more)
+        return {name: array.dtype for name, array in none.columns().items()}
 
 
 def fill_of(dtype: np.dtype) -> float:

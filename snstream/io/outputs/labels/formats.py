@@ -8,6 +8,7 @@ import pyarrow as pa
 from snstream.errors import DataError
 from snstream.io.columns.types import check_fits
 from snstream.io.outputs.labels.columns import Earlier, Wanted
+from snstream.io.outputs.labels.migration import new_names, rename_columns
 from snstream.io.outputs.row_tables import RowTable, check_place, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
@@ -69,7 +70,8 @@ def check_extendable(
     kind = format_of(place)
     earlier = retrying(lambda: kind.inspect(place), place)
     columns = kind.stored_columns(list(wanted.types), source.id_column)
-    if earlier.columns != columns:
+    renamed = new_names(earlier.columns, wanted.levels)
+    if [renamed.get(name, name) for name in earlier.columns] != columns:
         raise DataError(
             f"{place} cannot be extended: it has the columns {', '.join(earlier.columns)}, "
             f"but the new rows have {', '.join(columns)}"
@@ -77,6 +79,14 @@ def check_extendable(
     if source.id_column is not None and earlier.id_type is not None:
         check_fits(source, source.id_column, earlier.id_type, place)
     return earlier.id_type
+
+
+def upgrade(place: Place, wanted: Wanted) -> None:
+    """Give an output that is about to be extended the present names of its columns."""
+    if wanted.levels and (n_rows := count_rows(place)):
+        earlier = retrying(lambda: format_of(place).inspect(place), place)
+        if renamed := new_names(earlier.columns, wanted.levels):
+            rename_columns(place, renamed, n_rows)
 
 
 def count_rows(place: Place) -> int | None:

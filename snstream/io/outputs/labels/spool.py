@@ -77,7 +77,7 @@ class LabelSpool:
         rows = range(*self.edges[index : index + 2])
         if len(labels.angle) != len(rows):
             raise ValueError(f"chunk {index} takes {len(rows)} labels, not {len(labels.angle)}")
-        columns = labels.columns(self.output.outlier_angle, self.output.levels)
+        columns = labels.columns()
         if self.output.is_new_zarr:
             fill = partial(_put_zarr_chunks, index=index, columns=columns)
         else:

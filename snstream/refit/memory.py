@@ -1,0 +1,231 @@
+"""A model's memory of its rows: many small groups, which follow the corpus from batch to batch.
+
+In a model of topics the groups are its components. A plain model keeps them as rings beneath its
+clusters. No old row is needed, since a ring can be looked at from any mean. For each batch:
+
+1. Seeds are drawn from a sample of the new rows, where the memory fits them worst.
+2. Steps of k-means let the seeds and the old groups share out the sample.
+3. Ward's rule merges the cheapest neighbours, down to the number that is due.
+
+The caller then gathers the new rows at the centres that are left, and adds the old rings.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from snstream.execution.executor import Executor
+from snstream.execution.neighbours import find_neighbours
+from snstream.execution.resources import Resources
+from snstream.execution.routing import steering_routes
+from snstream.execution.sample import Sample, as_rows
+from snstream.model.angles import histogram_of
+from snstream.model.family import SPHERICAL_KMEANS, Family
+from snstream.model.geometry import lengths, normalize
+from snstream.model.mstep import step_means
+from snstream.model.parameters import Parameters
+from snstream.model.rings import Rings, stiffness
+from snstream.model.statistics import Statistics
+from snstream.model.tree import summed
+from snstream.refit.rings import held_by
+from snstream.search.partition import Partition, directions_of
+from snstream.search.sampling import draw_within_budget
+from snstream.search.seeding import weighted_choice
+
+FREE = -1
+"""In place of the label of a group that may merge with any other."""
+
+_LEAST_SAMPLE = 1 << 16
+_ROWS_PER_GROUP = 24  # of a larger sample, for each group that the batch is to get
+_ROWS_PER_SEED = 6
+"""A batch gets seeds this densely even if few groups are due, so that a rare subject has one."""
+_FEW_ROWS = 6
+"""A seed starts at the mean of this many rows, since one row is too far from all others to win any.
+In merging, n rows fewer than this count as n² / 4, or lone outliers would fill the places."""
+_B, _C, _H = 0.3, 0.01, 1
+_STEPS = 3
+_NEIGHBOURS = 6  # with which a group may merge
+_POOL, _DISTINCT_ROWS = 1 / 16, 16
+"""This share of the places goes to groups that are cheap to merge only because they are small, so
+that a subject which trickles in can gather. They are the farthest from their neighbours, by the
+distance times their rows, of which no more than this many count."""
+
+
+class Regrouped(NamedTuple):
+    centres: np.ndarray
+    """(M, d). Those with old rings come first."""
+    owner: np.ndarray
+    """The group that each old ring is now part of."""
+    angles: np.ndarray
+    """The histogram of the sample's angles to the nearest old rings."""
+
+
+class _Memory(NamedTuple):
+    centres: np.ndarray
+    """float32"""
+    holds: np.ndarray
+    """The length of the sum of each one's rows."""
+    counts: np.ndarray
+    labels: np.ndarray
+    """Two groups with different labels are never merged, unless one is `FREE`."""
+
+
+def draw_batch(
+    executor: Executor, past: Rings, due: int, weight: float, rng: np.random.Generator
+) -> Sample:
+    """A sample of a batch whose rows have that weight together."""
+    wanted = max(_ROWS_PER_GROUP * _turnover(past, due, weight), _LEAST_SAMPLE)
+    sample = draw_within_budget(executor, wanted, min(due, wanted // _ROWS_PER_GROUP), rng, True)
+    return replace(sample, weights=sample.weights * (weight / max(len(sample), 1)))
+
+
+def follow(
+    family: Family,
+    past: Rings,
+    sample: Sample,
+    due: int,
+    rng: np.random.Generator,
+    labels: np.ndarray | None = None,
+) -> Regrouped:
+    """About `due` groups for the old rings and the sample. Rings of unlike `labels` stay apart."""
+    groups = _groups_of(family, past, labels)
+    nearest, losses = np.zeros(0, np.int64), np.ones(len(sample))
+    if len(sample):
+        if past.size:
+            nearest, losses = _closest(sample, groups.centres)
+        wanted = 2 * _turnover(past, due, sample.weights.sum())
+        n_seeds = max(wanted, min(len(sample) // _ROWS_PER_SEED, due // 2))
+        seeds = _seeds(sample, sample.weights * losses**_C, n_seeds, rng)
+        groups = _with_sample(groups, np.unique(nearest), seeds, sample)
+    centres, owner = _merged(groups, due, sample.resources)
+    angles = histogram_of(SPHERICAL_KMEANS.angle(losses), sample.weights)
+    return Regrouped(normalize(centres), owner[: past.size], angles)
+
+
+def compress(family: Family, rings: Rings, most: int, resources: Resources) -> Rings:
+    centres, owner = _merged(_groups_of(family, rings, None), most, resources)
+    nearest = nearest_of(family, normalize(centres))
+    return rings_of(nearest, held_by(rings, owner, nearest))
+
+
+def nearest_of(family: Family, centres: np.ndarray) -> Parameters:
+    """Parameters under which a row goes to its nearest centre, with the family's loss."""
+    return Parameters.even(replace(family, mixture=False), centres)
+
+
+def rings_of(parameters: Parameters, statistics: Statistics) -> Rings:
+    """A ring for each component that has rows, around their own mean."""
+    centres, losses = step_means(parameters, statistics)
+    # They are stored in float32; rounding now makes saving and loading change nothing.
+    centres = centres.astype(np.float32).astype(np.float64)
+    return Rings.joined(Rings.around(centres, statistics.counts, losses))
+
+
+def _turnover(past: Rings, due: int, weight: float) -> int:
+    """How many of the groups a batch of that weight deserves."""
+    return max(due - past.size, math.ceil(due * weight / max(past.counts.sum() + weight, 1e-300)))
+
+
+def _groups_of(family: Family, rings: Rings, labels: np.ndarray | None) -> _Memory:
+    holds = rings.counts * stiffness(family, rings.centres.shape[1] - 1, rings.mean_losses)
+    labels = np.full(rings.size, FREE) if labels is None else labels
+    return _Memory(rings.centres.astype(np.float32), holds, rings.counts.copy(), labels)
+
+
+def _with_sample(old: _Memory, near: np.ndarray, seeds: np.ndarray, sample: Sample) -> _Memory:
+    """The old groups with their share of the sample, and then the seeds that have won rows.
+
+    Only those old groups compete that are `near`: the nearest to some row.
+    """
+    taking = np.append(near, len(old.centres) + np.arange(len(seeds)))
+    none, free = np.zeros(len(seeds)), np.full(len(seeds), FREE)
+    groups = _Memory(*map(np.concatenate, zip(old, (seeds, none, none, free), strict=True)))
+    centres = groups.centres[taking]
+    old_sums = centres * groups.holds[taking, None].astype(np.float32)
+    for _ in range(_STEPS):
+        partition = Partition(sample, _closest(sample, centres)[0], len(centres))
+        sums = partition.averages()
+        sums *= partition.sizes[:, None].astype(np.float32)
+        sums += old_sums
+        holds = lengths(sums)
+        centres = directions_of(sums, centres)
+    groups.centres[taking], groups.holds[taking] = centres, holds
+    groups.counts[taking] += partition.sizes
+    kept = (groups.counts > 0) | (np.arange(len(groups.counts)) < len(old.counts))
+    return _Memory(*(column[kept] for column in groups))
+
+
+def _closest(sample: Sample, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    many_rows = len(sample) > 2 * len(means)  # else grouping the means costs more than it saves
+    return sample.closest(means, steering_routes(sample, means) if many_rows else None)
+
+
+def _seeds(sample: Sample, chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each is the mean of the few rows that lie closest to a drawn one."""
+    drawn = sample.directions(weighted_choice(chances, count, rng), np.float32)
+    owners, chords = _closest(sample, drawn)
+    order = np.lexsort([chords, owners])
+    ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+    close = np.zeros(len(sample), bool)
+    close[order[ranks < _FEW_ROWS]] = True
+    only_those = replace(sample, weights=close.astype(float))
+    return Partition(only_those, owners, len(drawn)).centres(drawn)
+
+
+def _merged(groups: _Memory, due: int, resources: Resources) -> tuple[np.ndarray, np.ndarray]:
+    """The centres that are left, in their order; and the one that each group has become part of."""
+    owner = np.arange(len(groups.centres))
+    while (count := len(groups.centres)) > due:
+        wanted = min(count - due, max(count // 6, 1))
+        pairs = _cheapest_pairs(groups, wanted, int(_POOL * due), resources)
+        if not len(pairs):
+            break
+        into = np.arange(count)
+        into[pairs.max(axis=1)] = pairs.min(axis=1)
+        firsts, into = np.unique(into, return_inverse=True)
+        sums = summed(into, len(firsts), groups.centres, groups.holds.astype(np.float32))
+        labels = np.full(len(firsts), FREE)
+        np.maximum.at(labels, into, groups.labels)
+        holds = lengths(sums)
+        centres = directions_of(sums, groups.centres[firsts])
+        groups, owner = (
+            _Memory(centres, holds, np.bincount(into, groups.counts), labels),
+            into[owner],
+        )
+    return groups.centres, owner
+
+
+def _cheapest_pairs(
+    groups: _Memory, wanted: int, n_spared: int, resources: Resources
+) -> np.ndarray:
+    """(up to `wanted`, 2), no two of which share a group."""
+    others, chords = find_neighbours(as_rows(groups.centres, resources), _NEIGHBOURS)
+    weights = (groups.counts if _H else groups.holds) * np.minimum(
+        groups.counts / _FEW_ROWS, 1
+    ) + 1e-300
+    costs = chords**_B / (1 / weights[:, None] + 1 / weights[others])
+    own, theirs = groups.labels[:, None], groups.labels[others]
+    costs[(own != theirs) & (own != FREE) & (theirs != FREE)] = np.inf
+    pairs = _disjoint_pairs(others, costs, wanted + n_spared)
+    if len(pairs) <= wanted:
+        return pairs
+    counts = groups.counts[pairs].min(axis=1)
+    rows = np.minimum(counts * np.minimum(counts / _FEW_ROWS, 1), _DISTINCT_ROWS)
+    apart = np.where(others[pairs[:, 0]] == pairs[:, 1:], chords[pairs[:, 0]], 0).max(axis=1)
+    return pairs[np.argsort(rows * apart, kind="stable")[:wanted]]
+
+
+def _disjoint_pairs(others: np.ndarray, costs: np.ndarray, wanted: int) -> np.ndarray:
+    order = np.argsort(costs, axis=None, kind="stable")[: np.isfinite(costs).sum()]
+    lefts, ranks = np.divmod(order, others.shape[1])
+    taken: set[int] = set()
+    pairs = []
+    for left, right in zip(lefts.tolist(), others[lefts, ranks].tolist(), strict=True):
+        if left != right and left not in taken and right not in taken:
+            taken |= {left, right}
+            pairs.append((left, right))
+            if len(pairs) == wanted:
+                break
+    return np.array(pairs, np.int64).reshape(-1, 2)

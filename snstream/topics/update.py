@@ -1,0 +1,163 @@
+"""Bringing a model of topics up to date: its components follow the corpus, and then its topics."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from snstream.execution.resources import Resources
+from snstream.execution.sample import as_rows
+from snstream.model.events import recorded, trends
+from snstream.model.fitted import Fitted
+from snstream.model.links import LINKED, Links
+from snstream.model.mstep import maximize
+from snstream.model.parameters import Parameters
+from snstream.model.tree import Tree
+from snstream.refit.batch import Batch, Updated
+from snstream.refit.memory import draw_batch, follow
+from snstream.refit.rings import held_by
+from snstream.topics.arranging import default_size
+from snstream.topics.component_graph import ComponentGraph
+from snstream.topics.growth import grown_tree
+from snstream.topics.identity import OldCut
+from snstream.topics.mapping import with_new_places
+from snstream.topics.moves import largest_of
+from snstream.topics.start import components_for, most_components, share_of_originals
+
+_SURPLUS = 1.35
+"""An update adds this many times the components that a fit would have for the same rows, since the
+old ones can no longer be split."""
+
+
+class _Followed(NamedTuple):
+    fitted: Fitted
+    """With the new components and their links, but still the old tree."""
+    owner: np.ndarray
+    """The component that each old one is now part of. The new components come after these."""
+    counts: np.ndarray
+    angles: np.ndarray
+
+
+def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int | None) -> Updated:
+    tree, resources = before.tree, batch.resources
+    assert tree is not None
+    if before.links is None:
+        before = replace(before, links=_links_of_means(before, resources))
+    fitted, owner, counts, angles = _components_after(before, tree, batch, grow, min_topic_size)
+    means, links = fitted.parameters.means, fitted.links
+    assert before.links is not None
+    assert links is not None
+    old_rows = batch.fading * before.links.rows(len(owner)) + 1e-9
+    held = sparse.csr_array((old_rows, (owner, np.arange(len(owner)))), (len(means), len(owner)))
+    forebears = _forebears(held, means, owner.max() + 1, resources)
+    graph = ComponentGraph.of(means, links, resources.n_threads)
+    least = tree.min_topic_size or default_size(graph.sizes.sum(), len(means), tree.n_topics)
+    events: list[np.ndarray] = []
+    if grow:
+        old_cuts = [_old_cut(tree, n_ids, owner, old_rows, len(means)) for n_ids in tree.kept_cuts]
+        after, events = grown_tree(tree, old_cuts, graph, means, least, resources)
+    else:
+        after = _same_topics(tree, forebears, graph, least)
+    if tree.places is not None:
+        places = with_new_places(graph.links, tree.places[forebears], owner.max() + 1)
+        after = replace(after, places=places)
+    sharper = fitted.parameters.concentrations[0] / before.parameters.concentrations[0]
+    after = replace(after, concentration=min(float(tree.concentration * sharper), 1e12))
+    events += _trends(after, tree, fitted.estimate.counts - counts, counts)
+    events_so_far = recorded(before.events, fitted.record.n_updates, events)
+    return Updated(replace(fitted, tree=after, events=events_so_far), counts, angles)
+
+
+def _components_after(
+    before: Fitted, tree: Tree, batch: Batch, grow: bool, min_topic_size: int | None
+) -> _Followed:
+    old, rng = before.parameters, batch.rng
+    assert before.links is not None
+    if not batch.n_rows:
+        fitted = replace(before, record=batch.record_after(None, grow))
+        count = old.n_components
+        return _Followed(fitted, np.arange(count), np.zeros(count), 0 * before.angles)
+    past = before.coarse.faded(batch.fading)
+    n_more = _count_more(before.links, old, batch, min_topic_size)
+    weight = batch.executor.data.total_weight
+    sample = draw_batch(batch.executor, past, past.size + round(n_more), weight, rng)
+    if n_more >= 1:
+        n_more *= share_of_originals(sample, batch.n_rows)
+    due = past.size + int(n_more + rng.random())  # rounded at random, so that small batches add up
+    # Components of two topics are never merged, so old rows change their topic only by its moves.
+    finest_of = tree.topics_at(tree.kept_cuts[-1])
+    centres, owner, angles = follow(old.family, past, sample, due, rng, finest_of)
+    del sample
+    used = Parameters.even(old.family, centres, old.concentrations[0])
+    new, new_links = batch.gather_and_link(used)
+    estimate = maximize(before.variant, used, held_by(past, owner, used).add(new))
+    old_links = before.links.faded(batch.fading).between(owner)
+    fitted = replace(
+        before,
+        estimate=estimate,
+        angles=batch.fading * before.angles + new.angles,
+        record=batch.record_after(new, grow),
+        links=Links.summed([old_links, new_links], len(centres)),
+    )
+    return _Followed(fitted, owner, new.counts, angles)
+
+
+def _count_more(links: Links, old: Parameters, batch: Batch, min_topic_size: int | None) -> float:
+    """The components to add, if all new rows are distinct."""
+    n_before = float(links.rows(old.n_components).sum())
+    n_after = batch.fading * n_before + batch.n_rows
+    before, after = (components_for(n, n, min_topic_size) for n in (n_before, n_after))
+    room = most_components(batch.executor) - old.n_components
+    return max(min(_SURPLUS * (after - before), room), 0)
+
+
+def _links_of_means(fitted: Fitted, resources: Resources) -> Links:
+    """Format version 3 has no links, so each component's rows are taken to lie at its mean."""
+    means = fitted.parameters.means
+    nearest = as_rows(means, resources).nearest(means, min(LINKED, len(means)))[0]
+    links = Links.of_rows(nearest)
+    strength = links.strength * fitted.estimate.counts[links.source].astype(np.float32)
+    return Links.summed([links._replace(strength=strength)], len(means))
+
+
+def _forebears(
+    held: sparse.csr_array, means: np.ndarray, n_old: int, resources: Resources
+) -> np.ndarray:
+    """The old component that each one takes after: its largest part, or its nearest's if it is new.
+
+    `held` is (components, old components), and only the first `n_old` hold any.
+    """
+    forebears = largest_of(held)
+    if n_old < len(means):
+        forebears[n_old:] = forebears[as_rows(means[n_old:], resources).closest(means[:n_old])[0]]
+    return forebears
+
+
+def _old_cut(tree: Tree, n_ids: int, owner: np.ndarray, rows: np.ndarray, count: int) -> OldCut:
+    held = sparse.coo_array((rows, (owner, tree.topics_at(n_ids))), (count, n_ids))
+    return OldCut(n_ids, tree.level_of(n_ids), held.tocsr())
+
+
+def _same_topics(tree: Tree, forebears: np.ndarray, graph: ComponentGraph, least: int) -> Tree:
+    """Every cut down to the finest kept one stays, with its ids."""
+    count = len(tree.ids_at(tree.kept_cuts[-1]))
+    node_of = tree.nodes_at(count)[forebears].astype(np.int64)
+    across = tree.merges_above(count)
+    built = Tree.above(node_of, across, count, graph.merges([node_of], least).pairs)
+    ages = tree.ages
+    if ages is not None:
+        ages = np.pad(ages[:count], (0, len(node_of) - count), constant_values=ages.max())
+    ids = {n_ids: tree.ids_at(n_ids) for n_ids in tree.kept_cuts}
+    return replace(tree, parents=built.parents, leaves=built.leaves, ages=ages, ids=ids)
+
+
+def _trends(
+    after: Tree, before: Tree, old_rows: np.ndarray, new_rows: np.ndarray
+) -> list[np.ndarray]:
+    found = []
+    for n_ids, n_old_ids in zip(after.kept_cuts, before.kept_cuts, strict=True):
+        topic_of = after.topics_at(n_ids)
+        old, new = (np.bincount(topic_of, rows, n_ids) for rows in (old_rows, new_rows))
+        found.append(trends(after.level_of(n_ids), np.maximum(old[:n_old_ids], 0), new))
+    return found
