@@ -19,6 +19,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
 from snstream.io.outputs.labels.columns import Extras
 from snstream.io.outputs.labels.spool import Output
+from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place, without_credentials
@@ -172,7 +173,10 @@ class Estimator(BaseEstimator):
           points to new topics.
         """
         model = self._model_to_refit()
-        source = open_source(X, storage_options=storage_options)
+        if isinstance(X, np.ndarray) and X.shape == (0, self.n_features_in_):
+            source: Source = ArraySource(X)  # with `grow`, there may still be work to do
+        else:
+            source = open_source(X, storage_options=storage_options)
         model, self.last_update_ = update(model, source, grow, sample_weight)
         return self._adopt(model)
 

@@ -8,6 +8,7 @@ Groups are judged against the clusters' origins, since a mean drifts toward any 
 """
 
 import numpy as np
+from scipy import sparse
 
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
@@ -18,6 +19,7 @@ from snstream.model.geometry import dots, normalize
 from snstream.model.mstep import step_means
 from snstream.model.parameters import Parameters
 from snstream.model.rings import Rings
+from snstream.model.tree import summed
 from snstream.refit.memory import nearest_of
 from snstream.refit.rings import as_sample, held_by
 from snstream.search.strays import compete, competing_means
@@ -27,8 +29,12 @@ _MIN_STRAY_SHARE = 0.25
 """The share of the old rows that count as strays: a new topic fits no better than they did."""
 _APART_FROM_OLD, _APART_FROM_NEW = 0.25, 0.5
 """Shares of the usual distance between neighbouring clusters."""
+_SLIGHT_GIFT = 0.02  # of a cluster's rows; to make it anew would move it more than they do
+_PARENTS, _BLUR = 6, 0.08
+"""A ring's rows are taken to lie in its nearest clusters, in shares that fall e-fold as the cosine
+falls by this much of the ring's radius. That is about how far real rows scatter along one line."""
 _MIN_NOVELTY = 0.7  # between an old corner's 0 and a new topic's 1
-_STANDARD_ERRORS = 3.5  # strict, since each update tests dozens of groups
+_STANDARD_ERRORS = 4.2  # strict, since each update tests dozens of groups
 
 
 def most_new_clusters(n_components: int) -> int:
@@ -59,29 +65,52 @@ def find_new_means(
 
 
 def grown(
-    fitted: Fitted, origin: Rings, born: np.ndarray, earlier: Rings, rings: Rings, room: Resources
+    fitted: Fitted,
+    origin: Rings,
+    born: np.ndarray,
+    past: Rings,
+    earlier: Rings,
+    rings: Rings,
+    resources: Resources,
 ) -> tuple[Rings, Rings, Parameters]:
-    """For the old clusters and the `born` ones: their origins, their shares of the `earlier`
-    rows, and parameters to start from. `rings` hold the batch too."""
+    """For the old clusters and the `born` ones: their origins, their shares of the `past`, and
+    parameters to start from. The fine rings are `earlier` without the batch, and `rings` with it.
+
+    The clusters that give up rings are made anew from those that they keep. The others stay.
+    """
     old, means = fitted.parameters, np.vstack([origin.centres, born])
     nearest = nearest_of(old.family, means)
 
     def by_cluster(rings: Rings) -> Rings:
-        statistics = held_by(rings, as_rows(rings.centres, room).closest(means)[0], nearest)
+        statistics = held_by(rings, as_rows(rings.centres, resources).closest(means)[0], nearest)
         centres, losses = step_means(nearest, statistics)
         return Rings.around(centres, statistics.counts, losses)
 
-    now, past = by_cluster(rings), by_cluster(earlier)
-    # A small cluster may lie whole in a ring of its neighbour's. It then stays as it was.
-    for own in (now, past):
-        lacking = np.flatnonzero(own.counts[: origin.size] == 0)
-        for array, before in zip(own, fitted.coarse.take(lacking), strict=True):
-            array[lacking] = before
+    now, before = by_cluster(rings), by_cluster(earlier)
+    centres = as_rows(rings.centres, resources)
+    won = centres.closest(means)[0] >= origin.size
+    given = np.bincount(centres.closest(origin.centres)[0], rings.counts * won, origin.size)
+    gives = (given > _SLIGHT_GIFT * fitted.estimate.counts) & (before.counts[: origin.size] > 0)
+    stays = np.flatnonzero(~gives)
+
+    def mixed(anew: Rings, as_it_was: Rings) -> Rings:
+        both = Rings(*(array.copy() for array in anew))
+        for array, kept in zip(both, as_it_was.take(stays), strict=True):
+            array[stays] = kept
+        return both
+
+    start, shares = mixed(now, fitted.coarse), mixed(before, past)
+    shares = shares._replace(counts=shares.counts * (past.counts.sum() / shares.counts.sum()))
     usual = np.full(len(born), np.median(old.concentrations))
-    weights = now.counts / now.counts.sum()
-    start = Parameters(old.family, now.centres, weights, np.append(old.concentrations, usual))
-    origins = (np.append(a, b[origin.size :], axis=0) for a, b in zip(origin, now, strict=True))
-    return Rings(*origins), past, start
+    weights, concentrations = (
+        start.counts / start.counts.sum(),
+        np.append(old.concentrations, usual),
+    )
+    return (
+        mixed(now, origin),
+        shares,
+        Parameters(old.family, start.centres, weights, concentrations),
+    )
 
 
 class _Judge:
@@ -92,7 +121,8 @@ class _Judge:
         self.means, self.counts = origin.centres, rings.counts
         self.centres = as_sample(family, rings, resources)
         self.tightness = np.cos(family.angle(rings.mean_losses))
-        self.parents, self.old_chords = self.centres.closest(self.means)
+        self.old_chords = self.centres.closest(self.means)[1]
+        self.shares = self._shares()
         self.old_losses = self._losses(self.old_chords)
         typical, far, farthest = (
             float(SPHERICAL_KMEANS.loss(np.asarray(angle_quantile(fitted.angles, share))))
@@ -103,12 +133,24 @@ class _Judge:
         self.usual_distance = self._usual_distance(typical, resources)
         # In low dimension even the halves of a round cluster lie 2.5 / p of its loss apart.
         self.least_distance = max(6 * typical / fitted.parameters.p, 1e-9)
-        sums = held_by(rings, self.parents, nearest_of(SPHERICAL_KMEANS, self.means)).sums
+        # The means have been given the rows one by one, which the rings cannot tell.
+        now = fitted.coarse
+        sums = held_by(now, np.arange(now.size), nearest_of(SPHERICAL_KMEANS, self.means)).sums
         self.drifts = sums - dots(sums, self.means)[:, None] * self.means
 
     def _losses(self, chords: np.ndarray) -> np.ndarray:
         """From the squared chords between the rings' centres and some means."""
         return 2 - self.tightness * (2 - chords)
+
+    def _shares(self) -> sparse.csr_array:
+        """(rings, clusters): about how many of each ring's rows each cluster has taken."""
+        nearest, chords = self.centres.nearest(self.means, min(_PARENTS, len(self.means)))
+        sharpness = self.tightness / (_BLUR * np.sqrt(1 - self.tightness**2) + 1e-9)
+        shares = np.exp((chords[:, :1] - chords) / 2 * np.maximum(sharpness, 0)[:, None])
+        shares *= (self.counts / shares.sum(axis=1))[:, None]
+        starts = nearest.shape[1] * np.arange(len(shares) + 1)
+        shape = len(shares), len(self.means)
+        return sparse.csr_array((shares.ravel(), nearest.ravel(), starts), shape)
 
     def _usual_distance(self, typical_loss: float, resources: Resources) -> float:
         """By how much a row prefers its own cluster to the nearest other one; but no more than
@@ -131,7 +173,7 @@ class _Judge:
         cosines = np.maximum(1 - mean(self._losses(chords[:, 0])) / 2, 0.05)
         # A mean lies nearer to the rows that it was fitted to than it will to later ones.
         unseen = 2 - 2 * cosines + 2 * (1 - cosines**2) / cosines / np.maximum(sizes, 1)
-        novelty = self._novelty(born, owners[won], self.parents[won], self.counts[won]) / cosines
+        novelty = self._novelty(born, owners[won], won) / cosines
         errors = np.minimum(novelty, 1.5) * np.sqrt(sizes / self.rows_per_old_row)
         absent = np.minimum(novelty / _MIN_NOVELTY, errors / _STANDARD_ERRORS)
         tests = [
@@ -148,23 +190,17 @@ class _Judge:
     def _distance(self, share: float) -> float:
         return max(share * self.usual_distance, self.least_distance)
 
-    def _novelty(
-        self, born: np.ndarray, owners: np.ndarray, parents: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
+    def _novelty(self, born: np.ndarray, owners: np.ndarray, won: np.ndarray) -> np.ndarray:
         """How much of a group's pull on the origins is left once all rows have pulled.
 
         The first rows balance at the origins. A group like those among them is balanced by the
-        other rows, which gives 0. Nothing balances a new topic, which gives 1.
+        other new rows, which gives 0. Nothing balances a new topic, which gives 1.
         """
-        count = len(self.means)
-        links, link_of_ring = np.unique(owners * np.int64(count) + parents, return_inverse=True)
-        owner, parent = np.divmod(links, count)
-        mass = np.bincount(link_of_ring, weights)
-        left, pull = np.zeros((2, len(born)))
-        for index in np.unique(owner):
-            own = owner == index
-            left[index] = dots(mass[own], dots(self.drifts[parent[own]], born[index]))
-            pull[index] = dots(mass[own] ** 2, 1 - dots(self.means[parent[own]], born[index]) ** 2)
+        rows = summed(owners, len(born), self.shares[won]).tocoo()
+        group, cluster, mass = rows.row, rows.col, rows.data
+        left = mass * dots(self.drifts[cluster], born[group])
+        pull = mass**2 * (1 - dots(self.means[cluster], born[group]) ** 2)
+        left, pull = (np.bincount(group, each, len(born)) for each in (left, pull))
         return left / np.maximum(pull, 1e-12)
 
 

@@ -5,7 +5,9 @@ clusters. No old row is needed, since a ring can be looked at from any mean. For
 
 1. Seeds are drawn from a sample of the new rows, where the memory fits them worst.
 2. Steps of k-means let the seeds and the old groups share out the sample.
-3. Ward's rule merges the cheapest neighbours, down to the number that is due.
+3. The cheapest neighbours are merged, down to the number that is due. A merge costs the product of
+   their sizes and their distance. Ward's rule would leave a tight subject a few large groups, whose
+   links then lead out of it; and a group that has grown too large can never be split.
 
 The caller then gathers the new rows at the centres that are left, and adds the old rings.
 """
@@ -39,18 +41,18 @@ FREE = -1
 
 _LEAST_SAMPLE = 1 << 16
 _ROWS_PER_GROUP = 24  # of a larger sample, for each group that the batch is to get
-_ROWS_PER_SEED = 6
+_ROWS_PER_SEED = 4
 """A batch gets seeds this densely even if few groups are due, so that a rare subject has one."""
-_FEW_ROWS = 6
+_FEW_ROWS = 4
 """A seed starts at the mean of this many rows, since one row is too far from all others to win any.
 In merging, n rows fewer than this count as n² / 4, or lone outliers would fill the places."""
-_B, _C, _H = 0.3, 0.01, 1
 _STEPS = 3
 _NEIGHBOURS = 6  # with which a group may merge
-_POOL, _DISTINCT_ROWS = 1 / 16, 16
-"""This share of the places goes to groups that are cheap to merge only because they are small, so
-that a subject which trickles in can gather. They are the farthest from their neighbours, by the
-distance times their rows, of which no more than this many count."""
+_CANDIDATES = 2  # small groups that look for a partner, for each merge of a few
+_POOL, _POOL_SHARE, _DISTINCT_ROWS = 24, 1 / 256, 16
+"""So many places, and this share more, go to groups that are cheap to merge only because they are
+small, so that a subject which trickles in can gather. They are the farthest from their neighbours,
+by the squared distance times their rows, of which no more than the last number count."""
 
 
 class Regrouped(NamedTuple):
@@ -97,7 +99,7 @@ def follow(
             nearest, losses = _closest(sample, groups.centres)
         wanted = 2 * _turnover(past, due, sample.weights.sum())
         n_seeds = max(wanted, min(len(sample) // _ROWS_PER_SEED, due // 2))
-        seeds = _seeds(sample, sample.weights * losses**_C, n_seeds, rng)
+        seeds = _seeds(sample, sample.weights * np.sqrt(losses), n_seeds, rng)
         groups = _with_sample(groups, np.unique(nearest), seeds, sample)
     centres, owner = _merged(groups, due, sample.resources)
     angles = histogram_of(SPHERICAL_KMEANS.angle(losses), sample.weights)
@@ -179,7 +181,7 @@ def _merged(groups: _Memory, due: int, resources: Resources) -> tuple[np.ndarray
     owner = np.arange(len(groups.centres))
     while (count := len(groups.centres)) > due:
         wanted = min(count - due, max(count // 6, 1))
-        pairs = _cheapest_pairs(groups, wanted, int(_POOL * due), resources)
+        pairs = _cheapest_pairs(groups, wanted, _POOL + int(_POOL_SHARE * due), resources)
         if not len(pairs):
             break
         into = np.arange(count)
@@ -190,10 +192,8 @@ def _merged(groups: _Memory, due: int, resources: Resources) -> tuple[np.ndarray
         np.maximum.at(labels, into, groups.labels)
         holds = lengths(sums)
         centres = directions_of(sums, groups.centres[firsts])
-        groups, owner = (
-            _Memory(centres, holds, np.bincount(into, groups.counts), labels),
-            into[owner],
-        )
+        groups = _Memory(centres, holds, np.bincount(into, groups.counts), labels)
+        owner = into[owner]
     return groups.centres, owner
 
 
@@ -201,31 +201,33 @@ def _cheapest_pairs(
     groups: _Memory, wanted: int, n_spared: int, resources: Resources
 ) -> np.ndarray:
     """(up to `wanted`, 2), no two of which share a group."""
-    others, chords = find_neighbours(as_rows(groups.centres, resources), _NEIGHBOURS)
-    weights = (groups.counts if _H else groups.holds) * np.minimum(
-        groups.counts / _FEW_ROWS, 1
-    ) + 1e-300
-    costs = chords**_B / (1 / weights[:, None] + 1 / weights[others])
-    own, theirs = groups.labels[:, None], groups.labels[others]
+    weights = groups.counts * np.minimum(groups.counts / _FEW_ROWS, 1)
+    points, n_asking = as_rows(groups.centres, resources), _CANDIDATES * (wanted + n_spared)
+    if 3 * n_asking < len(weights):  # A cheap pair has a small group in it.
+        asking = np.argsort(weights, kind="stable")[:n_asking]
+        others, chords = points[asking].nearest(points.rows, _NEIGHBOURS + 1)
+    else:
+        asking = np.arange(len(weights))
+        others, chords = find_neighbours(points, _NEIGHBOURS)
+    costs = weights[asking, None] * weights[others] * np.sqrt(chords)
+    own, theirs = groups.labels[asking, None], groups.labels[others]
     costs[(own != theirs) & (own != FREE) & (theirs != FREE)] = np.inf
-    pairs = _disjoint_pairs(others, costs, wanted + n_spared)
-    if len(pairs) <= wanted:
-        return pairs
-    counts = groups.counts[pairs].min(axis=1)
-    rows = np.minimum(counts * np.minimum(counts / _FEW_ROWS, 1), _DISTINCT_ROWS)
-    apart = np.where(others[pairs[:, 0]] == pairs[:, 1:], chords[pairs[:, 0]], 0).max(axis=1)
-    return pairs[np.argsort(rows * apart, kind="stable")[:wanted]]
+    places = np.argsort(costs, axis=None, kind="stable")[: np.isfinite(costs).sum()]
+    pairs = np.column_stack([asking[places // others.shape[1]], others.ravel()[places]])
+    chosen = _disjoint(pairs, wanted + n_spared)
+    pairs, chords = pairs[chosen], chords.ravel()[places[chosen]]
+    distinctness = np.minimum(weights[pairs].min(axis=1), _DISTINCT_ROWS) * chords
+    return pairs[np.argsort(distinctness, kind="stable")[:wanted]]
 
 
-def _disjoint_pairs(others: np.ndarray, costs: np.ndarray, wanted: int) -> np.ndarray:
-    order = np.argsort(costs, axis=None, kind="stable")[: np.isfinite(costs).sum()]
-    lefts, ranks = np.divmod(order, others.shape[1])
+def _disjoint(pairs: np.ndarray, wanted: int) -> list[int]:
+    """The places of the first pairs that share no group with one before them."""
     taken: set[int] = set()
-    pairs = []
-    for left, right in zip(lefts.tolist(), others[lefts, ranks].tolist(), strict=True):
+    chosen: list[int] = []
+    for place, (left, right) in enumerate(zip(*pairs.T.tolist(), strict=True)):
         if left != right and left not in taken and right not in taken:
             taken |= {left, right}
-            pairs.append((left, right))
-            if len(pairs) == wanted:
+            chosen.append(place)
+            if len(chosen) == wanted:
                 break
-    return np.array(pairs, np.int64).reshape(-1, 2)
+    return chosen

@@ -4,6 +4,8 @@ Old rows stay with their component, as one ring each; only the new rows are assi
 and biases of a balanced model stay too: with other means, its old rows would no longer be even.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from snstream.kernels.scorer import Scorer
@@ -42,8 +44,9 @@ def update_clusters(before: Fitted, batch: Batch, grow: bool) -> Updated:
         earlier = (before.fine or before.coarse).faded(factor)
         fine = _remembered(before, earlier, batch, new.weight)
         origin = _origin_of(before, factor)
-        if grow and len(born := find_new_means(before, origin, fine, batch.resources, batch.rng)):
-            origin, past, current = grown(before, origin, born, earlier, fine, batch.resources)
+        taken = replace(before, estimate=estimate)
+        if grow and len(born := find_new_means(taken, origin, fine, batch.resources, batch.rng)):
+            origin, past, current = grown(taken, origin, born, past, earlier, fine, batch.resources)
             n_more = _PASSES
     for _ in range(n_more):
         new = batch.gather(current, assignment)

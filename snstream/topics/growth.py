@@ -5,10 +5,12 @@ broader cut moves the topics of the one below it whole. So the cuts nest.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from snstream.execution.local import in_order
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.kernels.standalone.communities import Price
@@ -23,13 +25,16 @@ from snstream.topics.identity import OldCut, identify
 from snstream.topics.moves import settled
 from snstream.topics.smoothing import unit
 
-_FINE_TIE = 0.06
-_FIRM_TIE = 0.2
-"""For broad topics and those of a given number. No rule of merit chose them, so a weak tie would
-let the first update rearrange them all."""
-_NEARNESS = 0.3
+_FINE_TIE = 0.06  # of the finer cuts, whose price is higher than the default cut's
+_FIRM_TIE = 0.8
+"""Of the broader cuts. No rule of merit chose their topics, so with a weak tie each update would
+rearrange them. For a given number of topics, the tie is this share of the price."""
+_BROAD_PRICE = 0.1
+"""A topic of average size joins another if this share of its links lead there. With twice as much,
+each broad level broke up into a hundred topics within twelve updates."""
+_NEARNESS = 0.1
 """Topics often have no links between them. So, in moving broad ones, each is also linked to its
-nearest, with this share of its volume."""
+nearest, as a row is to its components, with this share of its volume."""
 
 
 def grown_tree(
@@ -42,10 +47,13 @@ def grown_tree(
 ) -> tuple[Tree, list[np.ndarray]]:
     """The tree, and the events that led to it. `old_cuts` are its kept cuts, from the broadest."""
     fitted = before.kept_cuts.index(before.n_fitted)
-    cuts = [_fitted_cut(graph, old_cuts[fitted], before.by_rule, least)]
-    cuts += _finer_cuts(graph, cuts[0], old_cuts[fitted + 1 :], least)
-    for old in reversed(old_cuts[:fitted]):
-        cuts.insert(0, _broader_cut(graph, cuts[0], old, resources))
+    fitted_of = _fitted_cut(graph, old_cuts[fitted], before.by_rule, least)
+    both_ways = (
+        partial(_broader_cuts, graph, fitted_of, old_cuts[:fitted], resources),
+        partial(_finer_cuts, graph, fitted_of, old_cuts[fitted + 1 :], least),
+    )
+    broader, finer = in_order(both_ways, resources.n_threads)
+    cuts = [*broader, fitted_of, *finer]
     by_id, renamed, events = {}, {}, []
     n_ids = 0
     for groups, old in zip(cuts, old_cuts, strict=True):
@@ -72,7 +80,9 @@ def _fitted_cut(graph: ComponentGraph, old: OldCut, by_rule: bool, least: int) -
     if by_rule:
         return settled(graph, _ties(graph, old, TIE), price, one_topic, least)
     price = _as_coarse_as(graph, old, price, least)
-    return settled(graph, _ties(graph, old, max(TIE, 0.8 * price.entropy)), price, one_topic, 1)
+    return settled(
+        graph, _ties(graph, old, max(TIE, _FIRM_TIE * price.entropy)), price, one_topic, 1
+    )
 
 
 def _as_coarse_as(graph: ComponentGraph, old: OldCut, usual: Price, least: int) -> Price:
@@ -80,12 +90,13 @@ def _as_coarse_as(graph: ComponentGraph, old: OldCut, usual: Price, least: int) 
     merges = graph.merges([np.zeros(len(graph.sizes), np.int64)], least)
     volumes, old_rows = graph.volumes, old.rows.sum(axis=1)
 
+    share_old = old_rows.sum() / graph.sizes.sum()
+
     def surplus(entropy: float) -> int:
         topics = levels.best_cut(merges, volumes, Price(entropy))
-        mostly_old = 2 * np.bincount(topics, old_rows) > np.bincount(topics, graph.sizes) * share
-        return int(mostly_old.sum()) - _count(old)
+        is_old = 2 * np.bincount(topics, old_rows) > share_old * np.bincount(topics, graph.sizes)
+        return int(is_old.sum()) - _count(old)
 
-    share = old_rows.sum() / graph.sizes.sum()
     side = np.sign(surplus(usual.entropy))
     near, far = usual.entropy, {1: 0.0, 0: usual.entropy, -1: 0.5}[int(side)]
     for _ in range(8 * abs(side)):
@@ -111,22 +122,31 @@ def _finer_cuts(
     return cuts[1:]
 
 
-def _broader_cut(
-    graph: ComponentGraph, finer_of: np.ndarray, old: OldCut, room: Resources
-) -> np.ndarray:
-    """At the resolution that gives its present number of topics."""
-    count = int(finer_of.max()) + 1
-    sizes = np.bincount(finer_of, graph.sizes)
-    points = unit(summed(finer_of, count, graph.points, graph.sizes + 1e-6).astype(np.float32))
-    nearest = as_rows(points, room).nearest(points, min(LINKED, count))[0]
+def _broader_cuts(
+    graph: ComponentGraph, fitted_of: np.ndarray, old_cuts: list[OldCut], resources: Resources
+) -> list[np.ndarray]:
+    cuts = [fitted_of]
+    for old in reversed(old_cuts):
+        topics = _graph_of_topics(graph, cuts[0], resources)
+        count = len(topics.sizes)
+        ties = _ties(topics, old._replace(rows=summed(cuts[0], count, old.rows)), _FIRM_TIE)
+        price = Price(modularity=_BROAD_PRICE * _count(old) / topics.volumes.sum())
+        cuts.insert(0, settled(topics, ties, price, np.zeros(count, np.int64), 0)[cuts[0]])
+    return cuts[:-1]
+
+
+def _graph_of_topics(
+    graph: ComponentGraph, topic_of: np.ndarray, resources: Resources
+) -> ComponentGraph:
+    count = int(topic_of.max()) + 1
+    weights = (graph.sizes + 1e-6).astype(np.float32)
+    points = unit(summed(topic_of, count, graph.points, weights))
+    nearest = as_rows(points, resources).nearest(points, min(LINKED, count))[0]
     near = Links.of_rows(nearest).matrix(count)
-    near = sparse.diags_array(_NEARNESS / 3 * np.bincount(finer_of, graph.volumes)) @ near
-    links = links_between(graph.links, finer_of) + near + near.T
-    topics = ComponentGraph(points, sizes, (links - sparse.diags_array(links.diagonal())).tocsr())
-    one_topic = np.zeros(count, np.int64)
-    price = levels.price_at(topics.merges([one_topic], 0), topics.volumes, _count(old))
-    ties = _ties(topics, old._replace(rows=summed(finer_of, count, old.rows)), _FIRM_TIE)
-    return settled(topics, ties, price, one_topic, 0)[finer_of]
+    near = sparse.diags_array(_NEARNESS * np.bincount(topic_of, graph.volumes)) @ near
+    links = links_between(graph.links, topic_of) + near + near.T
+    links = (links - sparse.diags_array(links.diagonal())).tocsr()
+    return ComponentGraph(points, np.bincount(topic_of, graph.sizes), links)
 
 
 def _ties(graph: ComponentGraph, old: OldCut, share: float) -> sparse.csr_array:

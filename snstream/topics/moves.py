@@ -19,8 +19,6 @@ from snstream.model.tree import summed
 from snstream.topics.component_graph import ComponentGraph
 from snstream.topics.graph import links_between
 
-_ROUNDS = 2  # a second one mends what the coarser graphs' moves left behind; a third changes little
-
 
 def settled(
     graph: ComponentGraph, ties: sparse.csr_array, price: Price, within: np.ndarray, least: float
@@ -39,11 +37,11 @@ def settled(
     start = np.where(tied, count + largest_of(ties), np.arange(count))
     start = np.append(start, count + np.arange(ties.shape[1]))
     topics = numbered(within_all * np.int64(len(start)) + start)
-    links = sparse.block_array([[graph.links, ties / 2], [ties.T / 2, None]], format="csr")
+    inside = _without_crossings(graph.links, within)
+    links = sparse.block_array([[inside, ties / 2], [ties.T / 2, None]], format="csr")
     volumes = np.append(graph.volumes, np.zeros(ties.shape[1]))
-    for _ in range(_ROUNDS):
-        topics = _moved_at_all_scales(links, volumes, topics, within_all, ties.shape[1], price)
-    return _none_small(graph, numbered(topics[:count]), within, least)
+    topics = _moved_at_all_scales(links, volumes, topics, within_all, ties.shape[1], price)
+    return _none_small(graph, inside, numbered(topics[:count]), within, least)
 
 
 def ties_to(topic_of: np.ndarray, strengths: np.ndarray) -> sparse.csr_array:
@@ -65,6 +63,13 @@ def largest_of(matrix: sparse.csr_array) -> np.ndarray:
     columns = np.zeros(matrix.shape[0], np.int64)
     columns[entries.row[order]] = entries.col[order]  # the last one stays
     return columns
+
+
+def _without_crossings(links: sparse.csr_array, within: np.ndarray) -> sparse.csr_array:
+    inside = links.copy()
+    inside.data *= within.repeat(np.diff(links.indptr)) == within[links.indices]
+    inside.eliminate_zeros()
+    return inside
 
 
 def _moved_at_all_scales(
@@ -104,12 +109,17 @@ def _moved(
     topics = numbered(topics)
     spare = count + np.arange(count) if may_found else np.full(count, -1)
     volumes = np.bincount(topics, graph.volume, 2 * count)
-    move_nodes(graph, Membership(topics, volumes, spare, np.zeros(2 * count)), within, order, price)
+    groups = Membership(topics, volumes, spare, np.zeros(2 * count), np.ones(count, bool))
+    move_nodes(graph, groups, within, order, price)
     return numbered(topics)
 
 
 def _none_small(
-    graph: ComponentGraph, topics: np.ndarray, within: np.ndarray, least: float
+    graph: ComponentGraph,
+    inside: sparse.csr_array,
+    topics: np.ndarray,
+    within: np.ndarray,
+    least: float,
 ) -> np.ndarray:
     """A small topic joins the sibling that it is linked to most; or its nearest, if it has none."""
     while True:
@@ -120,9 +130,9 @@ def _none_small(
         small = np.flatnonzero((sizes < least) & (np.bincount(parents)[parents] > 1))
         if not len(small):
             return topics
-        pulls = links_between(graph.links, topics)[small].tocoo()
-        own = small[pulls.row]
-        pulls.data *= (own != pulls.col) & (parents[own] == parents[pulls.col])
+        member = ties_to(topics, np.ones(len(topics)))
+        pulls = (member.T.tocsr()[small] @ inside @ member).tocoo()
+        pulls.data *= small[pulls.row] != pulls.col
         pulls.data /= np.sqrt(np.bincount(topics, graph.volumes))[pulls.col]
         joined = largest_of(pulls.tocsr())
         if len(lone := np.flatnonzero(pulls.sum(axis=1) == 0)):

@@ -18,6 +18,8 @@ from snstream.topics.graph import graph_of
 from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, smoothed
 from snstream.topics.versions import Originals
 
+_FEWEST = 512
+"""Components of a small sample, if it has 8 rows for each. Updates cannot split them later."""
 _MOST_ENTRIES = 1 << 24
 """Very wide means are dense however sparse their rows are, so there are fewer."""
 
@@ -56,5 +58,5 @@ def topics_in_sample(
 def _rows_per_component(sample: Sample, n_topics: int, options: FitOptions) -> float:
     """Fewer in a small sample, so that there are finer cuts to make."""
     most = min(_MOST_ENTRIES, sample.resources.memory // 128) / sample.n_columns
-    wanted = float(np.clip(len(sample) / max(4 * n_topics, 128), 8, ROWS_PER_COMPONENT))
+    wanted = float(np.clip(len(sample) / max(4 * n_topics, _FEWEST), 8, ROWS_PER_COMPONENT))
     return max(min(wanted, options.min_topic_size or wanted), len(sample) / most)

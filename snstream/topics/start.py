@@ -102,7 +102,8 @@ def most_components(executor: Executor) -> float:
 
 def share_of_originals(sample: Sample, n_rows: int) -> float:
     """Among the rows that the sample stands for, where copies and versions of a row count once."""
-    sample = sample[:_SAMPLE_ROWS]
+    # The pairs of versions that a sample holds follow its square, over the number of rows.
+    sample = sample[: min(round(40 * n_rows**0.5), _SAMPLE_ROWS)]
     kept, n_copies = sets_of_copies(sample.rows)
     if len(kept) >= 3:
         n_copies = originals_of(_dense(sample[kept]), n_copies, 3).n_versions

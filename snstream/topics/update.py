@@ -52,7 +52,7 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
     held = sparse.csr_array((old_rows, (owner, np.arange(len(owner)))), (len(means), len(owner)))
     forebears = _forebears(held, means, owner.max() + 1, resources)
     graph = ComponentGraph.of(means, links, resources.n_threads)
-    least = tree.min_topic_size or default_size(graph.sizes.sum(), len(means), tree.n_topics)
+    least = min_topic_size or default_size(graph.sizes.sum(), round(len(means) / _SURPLUS), 0)
     events: list[np.ndarray] = []
     if grow:
         old_cuts = [_old_cut(tree, n_ids, owner, old_rows, len(means)) for n_ids in tree.kept_cuts]
@@ -63,7 +63,8 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
         places = with_new_places(graph.links, tree.places[forebears], owner.max() + 1)
         after = replace(after, places=places)
     sharper = fitted.parameters.concentrations[0] / before.parameters.concentrations[0]
-    after = replace(after, concentration=min(float(tree.concentration * sharper), 1e12))
+    concentration = min(float(tree.concentration * sharper), 1e12)
+    after = replace(after, concentration=concentration)
     events += _trends(after, tree, fitted.estimate.counts - counts, counts)
     events_so_far = recorded(before.events, fitted.record.n_updates, events)
     return Updated(replace(fitted, tree=after, events=events_so_far), counts, angles)

@@ -27,6 +27,8 @@ class Membership(NamedTuple):
     """For each node, an empty group that it may found; or -1."""
     pull: np.ndarray
     """Zeros, one for each group."""
+    restless: np.ndarray
+    """Whether each node is still to be looked at: at first, and after a neighbour has moved."""
 
 
 class Price(NamedTuple):
@@ -48,6 +50,9 @@ def move_nodes(
     for _ in range(_MOST_SWEEPS):
         n_moved = 0
         for node in order:
+            if not groups.restless[node]:
+                continue
+            groups.restless[node] = False
             own, volume = of_node[node], graph.volume[node]
             first, stop = graph.start[node], graph.start[node + 1]
             for edge in range(first, stop):
@@ -68,8 +73,13 @@ def move_nodes(
                         best, most = group, gain
                 pull[group] = 0
             volumes[best] += volume
-            of_node[node] = best
-            n_moved += best != own
+            if best != own:
+                of_node[node] = best
+                n_moved += 1
+                for edge in range(first, stop):
+                    other = graph.other[edge]
+                    if within[other] == within[node] and of_node[other] != best:
+                        groups.restless[other] = True
         if not n_moved:
             return
 
