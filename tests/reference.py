@@ -179,6 +179,27 @@ def best_modularity(links, merges, resolution):
     return best[merges[-1][0]]
 
 
+def merit(links, topics, detail):
+    """Of the default cut: the share of strength within topics, plus `detail` times the entropy."""
+    shares = np.array([links[topics == k].sum() for k in set(topics)]) / links.sum()
+    within = links[topics[:, None] == topics].sum() / links.sum()
+    return within - detail * np.sum(shares * np.log(shares))
+
+
+def cuts_of(merges):
+    """Every way to cut the tree of these merges, as each point's topic."""
+    count = len(merges) + 1
+    members, ways = [[i] for i in range(count)], [[[[i]]] for i in range(count)]
+    for kept, gone in merges:
+        members[kept] = members[kept] + members[gone]
+        ways[kept] = [[members[kept]], *(a + b for a in ways[kept] for b in ways[gone])]
+    for way in ways[merges[-1][0]]:
+        topics = np.empty(count, int)
+        for topic, own in enumerate(way):
+            topics[own] = topic
+        yield topics
+
+
 def best_partners(rows, others, before):
     """Each row's most similar among `others` where `before` is true, and their cosine."""
     cosines = np.where(before, unit(rows.astype(float)) @ unit(others.astype(float)).T, -np.inf)

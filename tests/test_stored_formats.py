@@ -15,6 +15,7 @@ from sklearn.exceptions import InconsistentVersionWarning
 
 from snstream import SphericalKMeans, SphericalNormalMixture, TopicMixture, load
 from snstream.io.outputs.archive import FORMAT_VERSION
+from tests.labels import read_output
 from tests.resilience import snstream
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -150,4 +151,36 @@ def test_version_4_keeps_links_and_the_ids_of_a_grown_tree(tmp_path):
         assert model._fitted.tree.places.shape == (len(model.means_), 2)
     checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
     resumed = TopicMixture(3, min_topic_size=5, random_state=0, checkpoint=checkpoint).fit(ROWS)
+    assert_array_equal(resumed.predict(ROWS), expected["resumed"])
+
+
+@pytest.mark.parametrize("name", ["labels.parquet", "labels.csv", "labels.zarr", "labels"])
+def test_labels_with_the_former_names_of_levels_are_extended(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / "levels_v4", tmp_path / "stored")
+    before, levels = read_output(folder / name), load(folder / "topics.npz").levels_
+    np.save(folder / "more.npy", ROWS[:20] + 0.01)
+    flags = "--labels", folder / name, "--levels", "--map"
+    snstream("update", folder / "topics.npz", folder / "more.npy", *flags)
+    after = read_output(folder / name)
+    renamed = {f"topic_{count}": f"level_{level}" for level, count in enumerate(levels, 1)}
+    assert set(after) == {renamed.get(column, column) for column in before}
+    for column, values in before.items():
+        assert_array_equal(after[renamed.get(column, column)][:60], values)
+    expected = load(folder / "topics.npz").cut(level=2).predict(ROWS[:20] + 0.01)
+    assert_array_equal(after["level_2"][60:], expected)
+
+
+def test_version_5_keeps_the_ids_of_levels_the_events_and_a_plain_models_memory(tmp_path):
+    folder = FIXTURES / "format_v5"
+    expected = json.loads((folder / "expected.json").read_text())
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        unpickled = pickle.loads((folder / "topics.pickle").read_bytes())
+    for model in (load(folder / "topics.npz"), unpickled):
+        assert model.levels_ == expected["levels"]
+        assert [model.cut(n).topic_of_.tolist() for n in model.levels_] == expected["topics"]
+        assert model._fitted.events.tolist() == expected["events"]
+    plain = load(folder / "plain.npz")
+    assert plain.update(plain.means_[:0], grow=True).last_update_["added"] == [2]
+    checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    resumed = TopicMixture(random_state=0, checkpoint=checkpoint).fit(ROWS)
     assert_array_equal(resumed.predict(ROWS), expected["resumed"])

@@ -129,7 +129,8 @@ class Report(NamedTuple):
         as_page = self.place is not None and not self.place.path.lower().endswith(".json")
         names = None
         if name_file is not None:
-            names = read_names(name_file, cuts_of(model), model.fitted)
+            fitted = model.fitted
+            names = read_names(name_file, cuts_of(model), fitted.n_clusters, fitted.has_grown)
         options = self.text_column, self.text_file, self.n_examples, by, names
         summary = summarize_clusters(model, source, *options, own_process=True, for_page=as_page)
         if self.place is None:

@@ -7,6 +7,7 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from snstream.model.events import GREW, column
 from snstream.model.links import Links
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
@@ -99,6 +100,8 @@ class Fitted:
     """Of a model of topics, from format version 4."""
     origin: Rings | None = None
     """Of a plain model that was updated: each cluster as it was before that, or at its birth."""
+    origin_angles: np.ndarray | None = None
+    """And `angles` as it was then."""
     events: np.ndarray | None = None
     """What the updates did, as events.py describes it."""
 
@@ -115,6 +118,10 @@ class Fitted:
     def present(self) -> np.ndarray:
         """For each label, whether rows can get it. Not so for a topic that has merged."""
         return self.tree.present if self.tree else np.ones(self.n_clusters, bool)
+
+    @property
+    def has_grown(self) -> bool:
+        return self.events is not None and bool((column(self.events, "event") < GREW).any())
 
     @property
     def centres(self) -> np.ndarray:

@@ -34,7 +34,7 @@ _PARENTS, _BLUR = 6, 0.08
 """A ring's rows are taken to lie in its nearest clusters, in shares that fall e-fold as the cosine
 falls by this much of the ring's radius. That is about how far real rows scatter along one line."""
 _MIN_NOVELTY = 0.7  # between an old corner's 0 and a new topic's 1
-_STANDARD_ERRORS = 4.2  # strict, since each update tests dozens of groups
+_STANDARD_ERRORS = 4.0  # strict, since each update tests dozens of groups
 
 
 def most_new_clusters(n_components: int) -> int:
@@ -137,6 +137,8 @@ class _Judge:
         now = fitted.coarse
         sums = held_by(now, np.arange(now.size), nearest_of(SPHERICAL_KMEANS, self.means)).sums
         self.drifts = sums - dots(sums, self.means)[:, None] * self.means
+        scatter = _BLUR * np.sin(family.angle(now.mean_losses))
+        self.drift_variances = now.counts * (self.rows_per_old_row - 1) * scatter**2
 
     def _losses(self, chords: np.ndarray) -> np.ndarray:
         """From the squared chords between the rings' centres and some means."""
@@ -173,8 +175,9 @@ class _Judge:
         cosines = np.maximum(1 - mean(self._losses(chords[:, 0])) / 2, 0.05)
         # A mean lies nearer to the rows that it was fitted to than it will to later ones.
         unseen = 2 - 2 * cosines + 2 * (1 - cosines**2) / cosines / np.maximum(sizes, 1)
-        novelty = self._novelty(born, owners[won], won) / cosines
-        errors = np.minimum(novelty, 1.5) * np.sqrt(sizes / self.rows_per_old_row)
+        novelty, noise = self._novelty(born, owners[won], won) / cosines
+        # By chance, the first rows may have lacked the group, or the later ones lean toward it.
+        errors = np.minimum(novelty, 1.5) / np.sqrt(self.rows_per_old_row / sizes + noise**2)
         absent = np.minimum(novelty / _MIN_NOVELTY, errors / _STANDARD_ERRORS)
         tests = [
             sizes / MIN_TOPIC_ROWS,
@@ -195,13 +198,16 @@ class _Judge:
 
         The first rows balance at the origins. A group like those among them is balanced by the
         other new rows, which gives 0. Nothing balances a new topic, which gives 1.
+
+        The result is (2, groups), with the standard error that the other rows' scatter adds.
         """
         rows = summed(owners, len(born), self.shares[won]).tocoo()
         group, cluster, mass = rows.row, rows.col, rows.data
         left = mass * dots(self.drifts[cluster], born[group])
         pull = mass**2 * (1 - dots(self.means[cluster], born[group]) ** 2)
-        left, pull = (np.bincount(group, each, len(born)) for each in (left, pull))
-        return left / np.maximum(pull, 1e-12)
+        variance = mass**2 * self.drift_variances[cluster]
+        left, pull, variance = (np.bincount(group, x, len(born)) for x in (left, pull, variance))
+        return np.array([left, np.sqrt(variance)]) / np.maximum(pull, 1e-12)
 
 
 def _weakest_apart(weak: np.ndarray, born: np.ndarray, resources: Resources) -> list[int]:

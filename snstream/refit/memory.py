@@ -48,6 +48,7 @@ _FEW_ROWS = 4
 In merging, n rows fewer than this count as n² / 4, or lone outliers would fill the places."""
 _STEPS = 3
 _NEIGHBOURS = 6  # with which a group may merge
+_REACH = 1.5  # in squared chords to the nearest
 _CANDIDATES = 2  # small groups that look for a partner, for each merge of a few
 _POOL, _POOL_SHARE, _DISTINCT_ROWS = 24, 1 / 256, 16
 """So many places, and this share more, go to groups that are cheap to merge only because they are
@@ -101,6 +102,7 @@ def follow(
         n_seeds = max(wanted, min(len(sample) // _ROWS_PER_SEED, due // 2))
         seeds = _seeds(sample, sample.weights * np.sqrt(losses), n_seeds, rng)
         groups = _with_sample(groups, np.unique(nearest), seeds, sample)
+        del seeds
     centres, owner = _merged(groups, due, sample.resources)
     angles = histogram_of(SPHERICAL_KMEANS.angle(losses), sample.weights)
     return Regrouped(normalize(centres), owner[: past.size], angles)
@@ -155,6 +157,7 @@ def _with_sample(old: _Memory, near: np.ndarray, seeds: np.ndarray, sample: Samp
         centres = directions_of(sums, centres)
     groups.centres[taking], groups.holds[taking] = centres, holds
     groups.counts[taking] += partition.sizes
+    del centres, sums, old_sums  # each is as large as the model
     kept = (groups.counts > 0) | (np.arange(len(groups.counts)) < len(old.counts))
     return _Memory(*(column[kept] for column in groups))
 
@@ -205,13 +208,16 @@ def _cheapest_pairs(
     points, n_asking = as_rows(groups.centres, resources), _CANDIDATES * (wanted + n_spared)
     if 3 * n_asking < len(weights):  # A cheap pair has a small group in it.
         asking = np.argsort(weights, kind="stable")[:n_asking]
-        others, chords = points[asking].nearest(points.rows, _NEIGHBOURS + 1)
+        others, chords = (x[:, 1:] for x in points[asking].nearest(points.rows, _NEIGHBOURS + 1))
     else:
         asking = np.arange(len(weights))
         others, chords = find_neighbours(points, _NEIGHBOURS)
     costs = weights[asking, None] * weights[others] * np.sqrt(chords)
     own, theirs = groups.labels[asking, None], groups.labels[others]
-    costs[(own != theirs) & (own != FREE) & (theirs != FREE)] = np.inf
+    allowed = (own == theirs) | (own == FREE) | (theirs == FREE)
+    # The smaller of two asks, and never one that is far beyond its nearest, however small.
+    allowed &= (weights[asking, None] <= weights[others]) & (chords <= _REACH * chords[:, :1])
+    costs[~allowed] = np.inf
     places = np.argsort(costs, axis=None, kind="stable")[: np.isfinite(costs).sum()]
     pairs = np.column_stack([asking[places // others.shape[1]], others.ravel()[places]])
     chosen = _disjoint(pairs, wanted + n_spared)

@@ -39,12 +39,12 @@ def update_clusters(before: Fitted, batch: Batch, grow: bool) -> Updated:
     current = estimate.parameters
     slight = new.weight < _SLIGHT * factor * before.record.n_rows
     n_more = 0 if slight or balanced else _PASSES - 1
-    fine = origin = None
+    fine = origin = origin_angles = None
     if not balanced:
         earlier = (before.fine or before.coarse).faded(factor)
         fine = _remembered(before, earlier, batch, new.weight)
-        origin = _origin_of(before, factor)
-        taken = replace(before, estimate=estimate)
+        origin, origin_angles = _origin_of(before, factor)
+        taken = replace(before, estimate=estimate, angles=origin_angles)
         if grow and len(born := find_new_means(taken, origin, fine, batch.resources, batch.rng)):
             origin, past, current = grown(taken, origin, born, past, earlier, fine, batch.resources)
             n_more = _PASSES
@@ -63,6 +63,7 @@ def update_clusters(before: Fitted, batch: Batch, grow: bool) -> Updated:
         record,
         fine,
         origin=origin,
+        origin_angles=origin_angles,
         events=recorded(before.events, record.n_updates, events),
     )
     return Updated(after, new.counts, arriving.angles)
@@ -98,10 +99,12 @@ def _count_rings(parameters: Parameters, earlier: Rings, batch: Batch) -> int:
     return min(max(gradual, earlier.size, count + FEWEST_RINGS), most_rings(count, width))
 
 
-def _origin_of(before: Fitted, factor: float) -> Rings:
-    """As the rows that gave the clusters are forgotten, the present clusters take their place."""
-    origin, now = before.origin or before.coarse, before.coarse
+def _origin_of(before: Fitted, factor: float) -> tuple[Rings, np.ndarray]:
+    """As the rows that gave the clusters are forgotten, the present ones take their place."""
+    origin = before.origin or before.coarse
+    angles = before.angles if before.origin_angles is None else before.origin_angles
     if factor < 1:
-        centres, *others = (factor * a + (1 - factor) * b for a, b in zip(origin, now, strict=True))
+        pairs = zip((angles, *origin), (before.angles, *before.coarse), strict=True)
+        angles, centres, *others = (factor * then + (1 - factor) * now for then, now in pairs)
         origin = Rings(normalize(centres), *others)
-    return origin._replace(centres=origin.centres.astype(np.float32).astype(np.float64))
+    return origin._replace(centres=origin.centres.astype(np.float32).astype(np.float64)), angles

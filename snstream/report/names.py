@@ -10,8 +10,6 @@ from typing import Any
 from snstream.errors import DataError
 from snstream.io.sources.text.decoding import open_text
 from snstream.io.storage.places import Place
-from snstream.model.events import GREW, column
-from snstream.model.fitted import Fitted
 
 Names = dict[tuple[int, int], str]
 """By the cut's number of ids, and the topic."""
@@ -26,7 +24,7 @@ _Entry = tuple[str, Mapping[str, Any]]
 """Where it stands, and its values by key."""
 
 
-def read_names(place: Place, cuts: dict[int, str | None], fitted: Fitted) -> Names:
+def read_names(place: Place, cuts: dict[int, str | None], in_use: int, grown: bool) -> Names:
     """`cuts` names each level, by its number of ids. An entry without a name keeps its title."""
     if not place.exists() or place.fs.isdir(place.path):
         raise DataError(f"there is no file of names at {place}")
@@ -41,7 +39,8 @@ def read_names(place: Place, cuts: dict[int, str | None], fitted: Fitted) -> Nam
         entry = {key.strip().lower(): value for key, value in given.items()}
         if entry.keys().isdisjoint(_TOPIC) or entry.keys().isdisjoint(_NAME):
             raise DataError(f"{where}: {_SHAPE}")
-        level = _cut_of(_first(entry, _LEVEL), cuts, fitted, where)
+        level = _first(entry, _LEVEL)
+        level = in_use if level in (None, "") else _cut_of(level, cuts, grown, where)
         if not 0 <= (topic := _whole(_first(entry, _TOPIC), "topic", where)) < level:
             raise DataError(f"{where}: there is no topic {topic}, only 0 to {level - 1}")
         name = _as_name(_first(entry, _NAME), where)
@@ -52,14 +51,11 @@ def read_names(place: Place, cuts: dict[int, str | None], fitted: Fitted) -> Nam
     return names
 
 
-def _cut_of(level: Any, cuts: dict[int, str | None], fitted: Fitted, where: str) -> int:
+def _cut_of(level: Any, cuts: dict[int, str | None], grown: bool, where: str) -> int:
     """A level's number of ids. That number serves to name it only until the model has grown."""
-    if level in (None, ""):
-        return fitted.n_clusters
     by_name = {name: count for count, name in cuts.items() if name}
     if (name := re.sub(r"[ _-]*(?=\d)", "_", str(level).lower(), count=1)) in by_name:
         return by_name[name]
-    grown = fitted.events is not None and (column(fitted.events, "event") < GREW).any()
     if by_name and (grown or name.startswith("level")):
         raise DataError(f"{where}: there is no level {level}, only {', '.join(by_name)}")
     if (count := _whole(level, "level", where)) not in cuts:

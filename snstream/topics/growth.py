@@ -29,9 +29,12 @@ _FINE_TIE = 0.06  # of the finer cuts, whose price is higher than the default cu
 _FIRM_TIE = 0.8
 """Of the broader cuts. No rule of merit chose their topics, so with a weak tie each update would
 rearrange them. For a given number of topics, the tie is this share of the price."""
-_BROAD_PRICE = 0.1
-"""A topic of average size joins another if this share of its links lead there. With twice as much,
-each broad level broke up into a hundred topics within twelve updates."""
+_INNER_TIE = 0.3
+"""A further tie to a broad topic, as a share of all of a topic's links, those within it too. It
+holds a topic that has hardly any links to others."""
+_BROAD_PRICE = 0.12
+"""The resolution of a broader cut, for each topic of the next finer one. Where ties do not hold
+them, about four of those then make a broad topic."""
 _NEARNESS = 0.1
 """Topics often have no links between them. So, in moving broad ones, each is also linked to its
 nearest, as a row is to its components, with this share of its volume."""
@@ -130,7 +133,8 @@ def _broader_cuts(
         topics = _graph_of_topics(graph, cuts[0], resources)
         count = len(topics.sizes)
         ties = _ties(topics, old._replace(rows=summed(cuts[0], count, old.rows)), _FIRM_TIE)
-        price = Price(modularity=_BROAD_PRICE * _count(old) / topics.volumes.sum())
+        ties += summed(cuts[0], count, _ties(graph, old, _INNER_TIE))
+        price = Price(modularity=_BROAD_PRICE * count / topics.volumes.sum())
         cuts.insert(0, settled(topics, ties, price, np.zeros(count, np.int64), 0)[cuts[0]])
     return cuts[:-1]
 
@@ -156,4 +160,4 @@ def _ties(graph: ComponentGraph, old: OldCut, share: float) -> sparse.csr_array:
 
 
 def _count(old: OldCut) -> int:
-    return len(np.unique(old.rows.indices))
+    return int(np.count_nonzero(old.rows.sum(axis=0)))

@@ -133,6 +133,33 @@ def test_new_topics_get_fresh_ids_and_old_ones_get_none(estimator, n_columns, no
     assert ari(labels, model.predict(rows)) == 1
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow_but_first
+def test_growth_finds_a_trickle_that_earlier_updates_took(estimator, tmp_path):
+    rows, labels = planted([4000] * 5, 64, 0.7)
+    (steady, _), trickle = shuffled(rows[labels < 4], labels[labels < 4]), rows[labels == 4]
+    model = estimator(4, random_state=0).fit(steady[:4000])
+    before = model.predict(steady)
+    for index, batch in enumerate(np.array_split(steady[4000:], 8)):
+        model.update(np.vstack([batch, trickle[8 * index :][:8]]))
+    model.save(tmp_path / "model.npz")
+    assert len(model.means_) == 4
+    model = load(tmp_path / "model.npz").update(steady[:0], grow=True)
+    assert (model.last_update_["added"], model.n_samples_seen_) == ([4], 16_064)
+    assert set(model.predict(trickle)) == {4}
+    assert_array_equal(model.predict(steady), before)
+    assert model.weights_[4] == pytest.approx(64 / 16_064, rel=0.05)
+
+
+def test_a_cluster_that_a_new_subject_swamped_gets_its_id_back():
+    rows, labels = planted([100, 100, 3000], 64, 0.5)
+    model = SphericalNormalMixture(2, random_state=0).fit(rows[:200])
+    before = model.predict(rows[:200])
+    model.update(rows[200:]).update(rows[:0], grow=True)
+    assert_array_equal(model.predict(rows), [*before, *[2] * 3000])
+    assert_allclose(np.sort(model.weights_), np.bincount(labels) / len(rows), rtol=0.01)
+
+
 def test_growth_keeps_to_its_cap():
     rows, labels = planted([40] * 30, 64, 0.5)
     model = SphericalNormalMixture(2, random_state=0).fit(rows[labels < 2])
@@ -157,7 +184,7 @@ def test_many_updates_leave_the_model_its_size(n_updates, tmp_path):
     model, sizes = SphericalNormalMixture(4, random_state=0).fit(rows[:400]), []
     for index, batch in enumerate(np.array_split(rows[400:], n_updates)):
         model.update(batch, grow=True)
-        if index in (0, n_updates - 1):
+        if index in (n_updates // 10, n_updates - 1):  # by the first, its 512 rings are there
             model.save(tmp_path / "model.npz")
             sizes.append((tmp_path / "model.npz").stat().st_size)
     assert (len(model.means_), model.n_samples_seen_) == (4, len(rows))

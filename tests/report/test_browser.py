@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -169,3 +170,18 @@ def test_a_tree_without_a_map_has_tiles_and_sampled_rows(show):
     assert 0 < page.locator(".tile:visible").count() < 3
     page.locator("#titles button").first.click()
     assert page.text_content("#titles .chosen") == page.text_content("#detail h2")
+
+
+@pytest.mark.parametrize("with_map", [True, False])
+def test_a_topic_that_has_merged_is_not_shown(show, with_map):
+    model = load(Path(__file__).parents[1] / "fixtures" / "format_v5" / "topics.npz")
+    if not with_map:
+        model._fitted = replace(model._fitted, tree=replace(model._fitted.tree, places=None))
+    page = show(model, model.means_.repeat(3, axis=0))
+    present = sorted(set(model.topic_of_))
+    assert len(present) < model.n_topics_
+    assert sorted(map(int, column(page, 1))) == present
+    assert page.text_content("#facts").startswith(f"{len(present)} topics")
+    for row in page.locator("tbody tr").all():
+        row.click()
+        assert page.text_content("#detail h2") == row.locator("td").nth(1).text_content()

@@ -19,6 +19,7 @@ SAVED_AS = {
     "spreadsheet": "Names\r\n Level ;Topic;Name\r\n4;0,0;Café, thé\r\n2;1;Broad\r\n;;\r\n".encode(
         "utf-8-sig"
     ),
+    "by name": 'topic,name,level\n0,"Café, thé",level_2\n1,Broad,Level 1\n'.encode(),
     "fenced": '```csv\ntopic,name,level\n0,"Café, thé",4\n1,Broad,2\n```\n'.encode(),
     "tabs": "cluster\ttitle\tlevel\n0\tCafé, thé\t4\n1\tBroad\t2.0".encode("utf-16"),
     "list": json.dumps(
@@ -29,7 +30,7 @@ SAVED_AS = {
 
 def read(tmp_path, content):
     (path := tmp_path / "names").write_bytes(content)
-    return read_names(Place.of(path), [2, 4], 4)
+    return read_names(Place.of(path), {2: "level_1", 4: "level_2"}, 4, False)
 
 
 @pytest.mark.parametrize("way", SAVED_AS)
@@ -43,7 +44,7 @@ def test_a_file_of_names_however_it_was_saved(tmp_path, way):
         ("0,a\n1,b", "needs a header"),
         ("topic,name\n4,a", "line 2: there is no topic 4"),
         ("topic,name\nfirst,a", "line 2: the topic must be a whole number"),
-        ("topic,name,level\n0,a,3", "no level 3, only 2, 4"),
+        ("topic,name,level\n0,a,3", r"no level 3, only level_1 \(2\), level_2 \(4\)"),
         ("topic,name\n0,a\n0,b", "line 3: topic 0 is already named 'a'"),
         ("topic,name\n0,a,b", "line 2 has too many cells"),
         ('topic,name\n0,"a\n1,b\n', "a quote is not closed"),
@@ -65,7 +66,8 @@ def test_every_level_has_its_titles_and_the_json_comes_back_as_names(tmp_path, m
     line = "report", "model.npz", "rows.npy", "--texts", "texts.txt"
     report = json.loads(snstream(*line, "--json"))
     assert report["levels"] == model.levels_
-    finer = [topic for topic in report["other_levels"] if topic["level"] == 4]
+    level = f"level_{model.levels_.index(4) + 1}"
+    finer = [topic for topic in report["other_levels"] if topic["level"] == level]
     assert sorted(topic["title"] for topic in finer) == TOPICS
     assert [topic["size"] for topic in finer] == np.bincount(model.cut(4).predict(X)).tolist()
     titles = summarize(model, X, texts=TEXTS)["title"].to_pylist()

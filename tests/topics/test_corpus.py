@@ -95,9 +95,9 @@ def test_sparse_rows():
 def test_routed_levels_are_the_labels_of_the_cuts(model, tmp_path):
     routed = model.cut(model.n_topics_).set_params(recall=0.8)
     routed.predict(ROWS, tmp_path / "levels.zarr", levels=True)
-    for level in model.levels_:
-        column = zarr.open_group(tmp_path / "levels.zarr")[f"topic_{level}"][:]
-        assert_array_equal(column, routed.cut(level).predict(ROWS))
+    for level in range(1, len(model.levels_) + 1):
+        column = zarr.open_group(tmp_path / "levels.zarr")[f"level_{level}"][:]
+        assert_array_equal(column, routed.cut(level=level).predict(ROWS))
     assert np.mean(routed.predict(ROWS) == model.predict(ROWS)) > 0.8
 
 

@@ -1,5 +1,8 @@
 """The neighbours, the walks and the tree, each against a slow way to the same result."""
 
+from functools import partial
+from itertools import combinations
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,11 +13,17 @@ from sklearn.metrics import adjusted_rand_score
 from snstream.execution.neighbours import find_neighbours
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
+from snstream.kernels.standalone.communities import Price
+from snstream.model.events import MERGED, NEW, SPLIT
 from snstream.model.links import MOST_LINKS, Links
 from snstream.model.tree import Tree
+from snstream.topics.component_graph import ComponentGraph
 from snstream.topics.graph import graph_of, spread
+from snstream.topics.identity import OldCut, identify
+from snstream.topics.levels import best_cut
 from snstream.topics.linkage import merges_within
 from snstream.topics.merging import ward_merges
+from snstream.topics.moves import numbered, settled, ties_to
 from snstream.topics.versions import count_originals
 from tests import reference
 from tests.planted import planted, shuffled
@@ -76,6 +85,48 @@ def test_given_topics_are_a_cut_of_the_tree_and_small_parts_are_merged_first(see
     finest = 60 - within.forced.sum()
     assert np.bincount(tree.topics_at(finest), sizes).min() >= 25
     assert np.bincount(tree.topics_at(finest + 1), sizes).min() < 25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_cut_is_the_best_of_all_that_the_tree_holds(seed):
+    points, sizes, links = linked_points(14, seed)
+    links += 1e-3 * (1 - np.eye(14))
+    merges = merges_within([np.zeros(14, int)], points, sizes, sparse.csr_array(links), 0)
+    for detail in (0.1, 0.3, 0.45):
+        found = best_cut(merges, links.sum(axis=1), Price(entropy=detail))
+        best = max(reference.merit(links, cut, detail) for cut in reference.cuts_of(merges.pairs))
+        assert reference.merit(links, found, detail) == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_moves_raise_the_merit_and_keep_to_borders_and_firm_ties(seed):
+    points, sizes, links = linked_points(60, seed)
+    links += 1e-3 * (1 - np.eye(60))
+    graph = ComponentGraph(points, sizes, sparse.csr_array(links))
+    start, halves = np.arange(60) % 6, np.arange(60) % 2
+    merits = {
+        Price(entropy=0.3): partial(reference.merit, links, detail=0.3),
+        Price(modularity=2 / links.sum()): partial(reference.modularity, links, resolution=2),
+    }
+    for price, merit in merits.items():
+        loose, firm = (ties_to(start, share * graph.volumes) for share in (1e-9, 10))
+        topics = settled(graph, loose, price, 0 * halves, 0)
+        assert merit(topics) > merit(start) + 0.1
+        for one, other in combinations(set(topics), 2):
+            assert merit(np.where(topics == one, other, topics)) < merit(topics) + 1e-6
+        assert adjusted_rand_score(start, settled(graph, firm, price, 0 * halves, 0)) == 1
+        parted = settled(graph, loose, price, halves, 40)
+        assert len(set(zip(parted, halves, strict=True))) == len(set(parted))
+        assert np.bincount(parted, sizes).min() >= 40
+
+
+def test_an_id_goes_with_most_of_its_rows_and_is_never_given_twice():
+    old_ids, groups = np.array([0, 0, 0, 1, 3, 3, 0]), np.array([4, 4, 3, 2, 2, 2, 0])
+    old_rows = ties_to(old_ids, np.array([10.0, 10, 10, 5, 10, 10, 0]))
+    found = identify(numbered(groups), np.full(7, 10.0), OldCut(4, 2, old_rows), 0)
+    assert (found.topic_of.tolist(), found.n_ids) == ([0, 0, 5, 3, 3, 3, 4], 6)
+    expected = [[2, 4, NEW, -1, 10], [2, 5, SPLIT, 0, 10], [2, 1, MERGED, 3, 5]]
+    assert np.vstack(found.events)[:, 1:].tolist() == expected
 
 
 def test_a_component_keeps_its_rows_and_its_strongest_links():

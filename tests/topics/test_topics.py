@@ -71,7 +71,7 @@ def test_cuts_nest_row_for_row_and_agree_with_their_memberships(blurred):
         cut = blurred.cut(count)
         labels, memberships = cut.predict(BLURRED), cut.predict_proba(BLURRED)
         assert (cut.n_topics, cut.n_topics_, len(set(cut.topic_of_))) == (count,) * 3
-        assert count in cut.levels_
+        assert cut.levels_ == blurred.levels_
         assert len(set(zip(labels, broader, strict=True))) == len(set(labels))
         assert_array_equal(memberships.astype(np.float32).argmax(axis=1), labels)
         assert_allclose(memberships.sum(axis=1), 1)
@@ -119,6 +119,18 @@ def test_versions_of_each_row_give_the_topics_of_the_originals(n_versions):
     assert ari(truth.repeat(n_versions), TopicMixture(random_state=0).fit_predict(rows)) > 0.95
 
 
+@pytest.mark.parametrize(
+    ("fewest", "most", "noise"), [(6, 12, 0.2), (2, 6, 0.3), (8, 14, 0.33), (18, 30, 0.2)]
+)
+def test_versions_that_differ_more_do_not_shatter_the_topics(fewest, most, noise):
+    originals, truth = planted([70] * 5, 256, 1.1)
+    rng = np.random.default_rng(0)
+    counts = rng.integers(fewest, most + 1, len(truth))
+    rows = originals.repeat(counts, axis=0)
+    rows = rows + noise * reference.unit(rng.standard_normal(rows.shape))
+    assert ari(truth.repeat(counts), TopicMixture(random_state=0).fit_predict(rows)) > 0.95
+
+
 def test_no_level_has_a_topic_far_below_the_least_size():
     model = TopicMixture(min_topic_size=100, random_state=0).fit(ROWS)
     assert model.min_topic_size_ == 100
@@ -137,8 +149,10 @@ def test_the_links_are_those_of_the_reference_and_an_update_adds_to_them(blurred
 
     count = len(blurred.means_)
     assert_allclose(blurred._fitted.links.matrix(count).toarray(), links_of(BLURRED), atol=0.11)
-    updated = blurred.cut(6).update(BLURRED[:200])._fitted.links.matrix(count)
-    assert updated.sum() == pytest.approx(links_of(BLURRED).sum() * 1100 / 900, rel=0.01)
+    updated = blurred.cut(6).update(BLURRED[:200])
+    links = updated._fitted.links.matrix(len(updated.means_))
+    assert links.diagonal().sum() == 1100
+    assert links.sum() == pytest.approx(links_of(BLURRED).sum() * 1100 / 900, rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["levels.parquet", "levels.csv", "levels.zarr", "levels"])
@@ -148,8 +162,8 @@ def test_all_levels_go_into_one_table(blurred, name, tmp_path):
     skipping.predict(rows, tmp_path / name, top=2, levels=True)
     columns = read_output(tmp_path / name)
     assert len(blurred.levels_) > 1
-    for level in blurred.levels_:
-        assert_array_equal(columns[f"topic_{level}"], skipping.cut(level).predict(rows))
+    for level, count in enumerate(blurred.levels_, 1):
+        assert_array_equal(columns[f"level_{level}"], skipping.cut(count).predict(rows))
 
 
 def test_levels_are_refused_where_they_cannot_go(blurred, tmp_path):
@@ -179,7 +193,8 @@ def test_the_map_keeps_topics_apart_and_outlasts_a_file_and_an_update(model, tmp
     new = np.eye(24)[0] + np.random.default_rng(0).normal(0, 0.1, (100, 24))
     old = loaded._fitted.tree.places
     assert loaded.update(new, grow=True).n_topics_ == 8
-    assert_array_equal(loaded._fitted.tree.places[: len(old)], old)
+    stayed = (loaded._fitted.tree.places[:, None] == old).all(axis=2).any(axis=0)
+    assert stayed.mean() > 0.9  # the others are now part of a neighbour
     assert np.median(np.linalg.norm(places(loaded, new)[:, None] - found, axis=2).min(axis=1)) > 0.2
     with pytest.raises(ValueError, match="has no map"):
         places(SphericalNormalMixture(2).fit(ROWS), ROWS)
@@ -219,16 +234,13 @@ def test_growth_keeps_the_ids_and_puts_a_new_topic_beside_its_nearest():
     grown = old.cut(7).update(np.vstack([new, ROWS[:300] + 0.01]), grow=True)
     assert (grown.n_topics_, grown.last_update_["added"]) == (8, [7])
     assert np.mean(grown.predict(new) == 7) > 0.95
-    for count in (3, 7):
-        assert_array_equal(grown.cut(count).predict(ROWS), old.cut(count).predict(ROWS))
-    assert np.bincount(grown.cut(7).predict(new)).argmax() == old.predict(parent[None])[0]
+    for level in range(1, old.levels_.index(7) + 2):
+        before, after = (model.cut(level=level).predict(ROWS) for model in (old, grown))
+        assert_array_equal(after, before)
+    broad = grown.cut(level=1)
+    assert np.bincount(broad.predict(new)).argmax() == broad.predict(parent[None])[0]
     assert len(set(grown.cut(len(grown.means_)).topic_of_)) == len(grown.means_)
     assert old.cut(7).update(new).n_topics_ == 7
-    for count in (8, 12, 30):
-        assert_array_equal(
-            grown.cut(count + 1).topic_of_[: len(old.means_)], old.cut(count).topic_of_
-        )
-        assert set(grown.cut(count + 1).topic_of_[len(old.means_) :]) == {count}
 
 
 def test_a_checkpoint_keeps_the_tree(model, tmp_path, monkeypatch):
@@ -257,9 +269,8 @@ def test_the_commands(model, tmp_path, monkeypatch):
     assert json.loads(succeed("info model.npz --json").stdout)["levels"] == model.levels_
     np.save("next.npy", ROWS[50:90] + 0.01)
     succeed("update model.npz next.npy --labels labels.csv --levels")
-    assert len(read_output("labels.csv")["topic_7"]) == 760
+    assert len(read_output("labels.csv")["level_1"]) == 760
     np.save("more.npy", ROWS[:50] + 0.01)
-    assert "changes the levels" in attempt("update model.npz more.npy --grow --levels").stderr
     assert facts_in(succeed("update model.npz more.npy --grow").stdout)["clusters"] == "7"
     SphericalNormalMixture(2).fit(ROWS[:50]).save("flat.npz")
     assert "no topics to cut" in attempt("predict flat.npz rows.zarr -o x.npy --topics 2").stderr

@@ -66,8 +66,8 @@ def write_model(
     arrays |= {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
     arrays |= link_arrays(fitted.links)
     arrays |= _ring_arrays(fitted.fine, "fine") | _ring_arrays(fitted.origin, "origin")
-    arrays |= {} if fitted.events is None else {"events": fitted.events}
-    write_archive(place, "model", header, arrays, replaces)
+    of_updates = {"origin_angles": fitted.origin_angles, "events": fitted.events}
+    write_archive(place, "model", header, {**arrays, **of_updates}, replaces)
     return str(header["revision"])
 
 
@@ -78,6 +78,7 @@ def read_model(place: Place) -> Stored:
         estimate = estimate_from(variant.family, arrays)
         count, width = estimate.parameters.means.shape
         angles = _checked(arrays, "angles", (ANGLE_BINS,))
+        events = _if_there(arrays, "events", (len(arrays.get("events", ())), len(COLUMNS)))
         fitted = Fitted(
             variant,
             estimate,
@@ -87,7 +88,8 @@ def read_model(place: Place) -> Stored:
             tree=tree_from(header, arrays, count),
             links=links_from(arrays),
             origin=_rings_from(arrays, "origin", count, width),
-            events=_events_from(arrays),
+            origin_angles=_if_there(arrays, "origin_angles", (ANGLE_BINS,)),
+            events=None if events is None else events.astype(np.int64),
         )
         given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
         return Stored(fitted, {**header["settings"], **given}, header["revision"])
@@ -141,10 +143,8 @@ def _rings_from(arrays: Arrays, name: str, size: int, width: int) -> Rings | Non
     return Rings(*(_checked(arrays, f"{name}_{field}", shape) for field, shape in shapes))
 
 
-def _events_from(arrays: Arrays) -> np.ndarray | None:
-    if "events" not in arrays:
-        return None
-    return _checked(arrays, "events", (len(arrays["events"]), len(COLUMNS))).astype(np.int64)
+def _if_there(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    return _checked(arrays, name, shape) if name in arrays else None
 
 
 def link_arrays(links: Links | None, prefix: str = "") -> Arrays:
