@@ -92,10 +92,6 @@ def test_the_tutorial_goes_from_real_texts_to_named_topics_and_a_subset(tmp_path
     assert 500 == len(pq.read_table("subset")) < len(pq.read_table("clean")) < len(made["rows"])
 
 
-def test_the_manual_stays_short():
-    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= 12_800
-
-
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}

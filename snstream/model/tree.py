@@ -38,6 +38,8 @@ class Tree:
     """For each cut that an update has kept, the ids of its nodes."""
     by_rule: bool = False
     """Whether the fitted cut is the default one, which updates then keep to the same rule."""
+    n_first: int | None = None
+    """Once it has been updated: so many components, the first ones, go back to the fit."""
     concentration: float = 1.0
     """Of the votes. It is far below the likelihood's own, under which the nearest would win all."""
     n_voters: int = 16

@@ -11,6 +11,7 @@ from snstream.execution.gather import Gather
 from snstream.execution.job import Job, Together
 from snstream.execution.linking import GatherLinks
 from snstream.execution.recall import routes_for
+from snstream.execution.resources import hand_back_memory
 from snstream.kernels.scorer import Scorer
 from snstream.model.fitted import Fitted, Record
 from snstream.model.links import Links
@@ -65,6 +66,7 @@ class Batch:
 
     def _gather_job(self, parameters: Parameters, assignment: Assignment) -> Gather:
         routes, measured = routes_for(self.executor, parameters, self._recall)
+        hand_back_memory()
         self._record = replace(self._record, recall=measured)
         return Gather(Scorer(parameters, routes=routes), assignment, int(self.rng.integers(2**63)))
 

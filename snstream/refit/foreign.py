@@ -4,6 +4,8 @@ Both lie far from all means. But one model's rows favour the same directions wha
 while another's meet the span of the means only by chance.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from snstream.errors import warn
@@ -26,9 +28,10 @@ _UNRELATED = 0.03
 """The mean cosine between the topics of one embedding model is above this."""
 
 
-def warn_if_foreign(fitted: Fitted, scorer: Scorer, source: Source, grow: bool = False) -> None:
+def warn_if_foreign(fitted: Fitted, source: Source, grow: bool = False) -> None:
     if source.sparse or source.n_columns < _LEAST_COLUMNS:
         return
+    scorer = Scorer(replace(fitted.parameters, biases=None))
     largest = np.argsort(-fitted.estimate.counts, kind="stable")[:_MOST_MEANS]
     parts = [part for part in source.parts if part.n_rows >= _LEAST_ROWS]
     for part in parts[:: -(len(parts) // _MOST_PARTS + 1)]:

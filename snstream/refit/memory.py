@@ -20,7 +20,7 @@ import numpy as np
 
 from snstream.execution.executor import Executor
 from snstream.execution.neighbours import find_neighbours
-from snstream.execution.resources import Resources
+from snstream.execution.resources import Resources, hand_back_memory
 from snstream.execution.routing import steering_routes
 from snstream.execution.sample import Sample, as_rows
 from snstream.model.angles import histogram_of
@@ -149,6 +149,7 @@ def _with_sample(old: _Memory, near: np.ndarray, seeds: np.ndarray, sample: Samp
     centres = groups.centres[taking]
     old_sums = centres * groups.holds[taking, None].astype(np.float32)
     for _ in range(_STEPS):
+        hand_back_memory()
         partition = Partition(sample, _closest(sample, centres)[0], len(centres))
         sums = partition.averages()
         sums *= partition.sizes[:, None].astype(np.float32)
@@ -183,6 +184,7 @@ def _merged(groups: _Memory, due: int, resources: Resources) -> tuple[np.ndarray
     """The centres that are left, in their order; and the one that each group has become part of."""
     owner = np.arange(len(groups.centres))
     while (count := len(groups.centres)) > due:
+        hand_back_memory()
         wanted = min(count - due, max(count // 6, 1))
         pairs = _cheapest_pairs(groups, wanted, _POOL + int(_POOL_SHARE * due), resources)
         if not len(pairs):

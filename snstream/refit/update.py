@@ -27,6 +27,7 @@ _SLIGHT = 0.05
 """New rows that weigh less than this share of the old move the means so little that one pass
 is enough."""
 _ROWS_PER_RING = 8
+_RING_BYTES = 80  # for each column, in all the copies that an update makes
 
 
 def update_clusters(before: Fitted, batch: Batch, grow: bool) -> Updated:
@@ -85,17 +86,16 @@ def _remembered(before: Fitted, earlier: Rings, batch: Batch, weight: float) -> 
     centres, owner, _ = follow(family, earlier, sample, due, batch.rng)
     nearest = nearest_of(family, centres)
     total = held_by(earlier, owner, nearest)
-    return rings_of(
-        nearest, total.add(sample.gather(Scorer(nearest), "hard")) if len(sample) else total
-    )
+    if len(sample):
+        total.add(sample.gather(Scorer(nearest), "hard"))
+    return rings_of(nearest, total)
 
 
 def _count_rings(parameters: Parameters, earlier: Rings, batch: Batch) -> int:
     """Those of a large model come with the rows, and as far as the memory limit allows."""
     count, width = parameters.means.shape
-    gradual = min(
-        earlier.size + batch.n_rows // _ROWS_PER_RING, batch.resources.memory // (80 * width)
-    )
+    affordable = batch.resources.memory // (_RING_BYTES * width)
+    gradual = min(earlier.size + batch.n_rows // _ROWS_PER_RING, affordable)
     return min(max(gradual, earlier.size, count + FEWEST_RINGS), most_rings(count, width))
 
 

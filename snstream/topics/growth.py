@@ -22,16 +22,21 @@ from snstream.topics.broad import merges_of_topics
 from snstream.topics.component_graph import ComponentGraph
 from snstream.topics.graph import links_between
 from snstream.topics.identity import OldCut, identify
-from snstream.topics.moves import settled
+from snstream.topics.moves import settled, ties_to
 from snstream.topics.smoothing import unit
 
 _FINE_TIE = 0.06  # of the finer cuts, whose price is higher than the default cut's
 _FIRM_TIE = 0.8
 """Of the broader cuts. No rule of merit chose their topics, so with a weak tie each update would
-rearrange them. For a given number of topics, the tie is this share of the price."""
+rearrange them."""
 _INNER_TIE = 0.3
 """A further tie to a broad topic, as a share of all of a topic's links, those within it too. It
 holds a topic that has hardly any links to others."""
+_GIVEN_TIE = 1.0
+"""Of the fit's own components, in a fitted cut that is not the default one and so follows no rule
+of merit either. The subjects that came later can still leave."""
+_JOINING = 0.5
+"""The share of such a cut's price at which those join up. With more, they stayed in pieces."""
 _BROAD_PRICE = 0.12
 """The resolution of a broader cut, for each topic of the next finer one. Where ties do not hold
 them, about four of those then make a broad topic."""
@@ -50,7 +55,7 @@ def grown_tree(
 ) -> tuple[Tree, list[np.ndarray]]:
     """The tree, and the events that led to it. `old_cuts` are its kept cuts, from the broadest."""
     fitted = before.kept_cuts.index(before.n_fitted)
-    fitted_of = _fitted_cut(graph, old_cuts[fitted], before.by_rule, least)
+    fitted_of = _fitted_cut(graph, old_cuts[fitted], before, least)
     both_ways = (
         partial(_broader_cuts, graph, fitted_of, old_cuts[:fitted], resources),
         partial(_finer_cuts, graph, fitted_of, old_cuts[fitted + 1 :], least),
@@ -77,22 +82,31 @@ def grown_tree(
     return tree.with_ids(by_id), events
 
 
-def _fitted_cut(graph: ComponentGraph, old: OldCut, by_rule: bool, least: int) -> np.ndarray:
+def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int) -> np.ndarray:
     one_topic = np.zeros(len(graph.sizes), np.int64)
     price = levels.default_price(len(graph.sizes))
-    if by_rule:
+    if tree.by_rule:
         return settled(graph, _ties(graph, old, TIE), price, one_topic, least)
-    price = _as_coarse_as(graph, old, price, least)
+    # The subjects that came after the fit leave at a fine grain, and then join up at the cut's own.
+    own = _as_coarse_as(graph, old, price, least)
+    fine = max(own, price)
+    shares = np.full(len(one_topic), max(TIE, fine.entropy / 3))
+    shares[: tree.n_first] = _GIVEN_TIE
+    # A given number outranks the least size, so the fit's own topics are never too small.
+    sizes = graph.sizes.copy()
+    sizes[: tree.n_first] += least
+    topics = settled(graph._replace(sizes=sizes), _ties(graph, old, shares), fine, one_topic, least)
+    later = ~np.isin(topics, topics[: tree.n_first])
+    ties = ties_to(topics, np.where(later, 1e-9, 10) * graph.volumes)
     return settled(
-        graph, _ties(graph, old, max(TIE, _FIRM_TIE * price.entropy)), price, one_topic, 1
+        graph, ties, Price(_JOINING * own.entropy), np.where(later, 0, topics + 1), least
     )
 
 
 def _as_coarse_as(graph: ComponentGraph, old: OldCut, usual: Price, least: int) -> Price:
-    """The price nearest to the usual one at which the old rows have as many topics as they had."""
+    """From the price nearest to the usual one at which the old rows have as many topics as ever."""
     merges = graph.merges([np.zeros(len(graph.sizes), np.int64)], least)
     volumes, old_rows = graph.volumes, old.rows.sum(axis=1)
-
     share_old = old_rows.sum() / graph.sizes.sum()
 
     def surplus(entropy: float) -> int:
@@ -153,7 +167,7 @@ def _graph_of_topics(
     return ComponentGraph(points, np.bincount(topic_of, graph.sizes), links)
 
 
-def _ties(graph: ComponentGraph, old: OldCut, share: float) -> sparse.csr_array:
+def _ties(graph: ComponentGraph, old: OldCut, share: float | np.ndarray) -> sparse.csr_array:
     """Each node is tied as far as its rows are old."""
     strength_per_row = graph.volumes / np.maximum(graph.sizes, 1e-9)
     return (sparse.diags_array(share * strength_per_row) @ old.rows).tocsr()

@@ -13,9 +13,10 @@ _DETAIL, _DETAIL_POWER = 0.0268, 0.18
 """The default cut's r is the first times the components to the power of the second: 0.08 for 7,000
 rows, and 0.17 for a million. A tenth more breaks up the few broad classes of a small corpus, and a
 fifth less merges many classes of a large one."""
-_FINEST = 0.41
-"""A finer cut keeps less of the links' strength within its topics. This is the most that may be
-lost when the effective number of topics grows e-fold. Splitting round clusters loses over 0.6."""
+_HAS_PARTS, _FINEST = 0.36, 0.41
+"""A finer cut keeps less of the links' strength within its topics. These are the most that may be
+lost when the effective number of topics grows e-fold: for the topics to have parts at all, and for
+the finest of those. Splitting round clusters loses 0.38 in 16 columns, and 0.6 or more in many."""
 _FALL = 0.03  # of all strength, behind a peak; far above the steps of single merges
 
 _STEPS = (1.3, 1.4, 1.6, 2.0, 4.0)
@@ -66,10 +67,16 @@ def price_at(merges: Merges, volumes: np.ndarray, n_topics: int) -> Price:
 
 def finest_supported(merges: Merges, volumes: np.ndarray) -> int:
     """The number of topics up to which splitting them loses little."""
+    n_topics = len(volumes) - len(merges.pairs)
+    has_parts = _supported(merges, volumes, _HAS_PARTS) >= _APART * n_topics
+    return _supported(merges, volumes, _FINEST) if has_parts else n_topics
+
+
+def _supported(merges: Merges, volumes: np.ndarray, most_lost: float) -> int:
     shares = volumes / volumes.sum()
     within = np.cumsum(np.append(0, merges.joined))
     by_chance = np.cumsum(np.append(np.sum(shares**2) + 1e-12, merges.expected))
-    merits = (within - _FINEST * np.log(by_chance))[int(merges.forced.sum()) :][::-1]
+    merits = (within - most_lost * np.log(by_chance))[int(merges.forced.sum()) :][::-1]
     # Once nearly all strength is lost, further splits are free. So the first peak counts.
     fallen = np.flatnonzero(merits < np.maximum.accumulate(merits) - _FALL)
     n_unmerged = len(shares) - len(merges.pairs)
@@ -78,7 +85,7 @@ def finest_supported(merges: Merges, volumes: np.ndarray) -> int:
 
 def count_finer(n_topics: int, finest: int) -> int:
     """How many levels a fit puts below its cut. They may lie close, as a corpus can grow."""
-    if finest < _APART * n_topics:
+    if finest == n_topics:
         return 0
     return 4 if finest <= _WIDEST_STEP * n_topics else 5
 

@@ -137,7 +137,9 @@ def _check_enough(executor: Executor, n_distinct: int, wanted: int) -> None:
 def _each_alone(sample: Sample, wanted: int) -> tuple[np.ndarray, Tree]:
     means = sample.directions(slice(None))
     tree = Tree.from_merges(ward_merges(means, sample.weights), wanted or len(means))
-    return means, replace(tree, places=np.eye(2, dtype=np.float32)[: len(means)])
+    return means, replace(
+        tree, places=np.eye(2, dtype=np.float32)[: len(means)], by_rule=not wanted
+    )
 
 
 def _start_at(

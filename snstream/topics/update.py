@@ -28,6 +28,9 @@ from snstream.topics.start import components_for, most_components, share_of_orig
 _SURPLUS = 1.35
 """An update adds this many times the components that a fit would have for the same rows, since the
 old ones can no longer be split."""
+_MODEL_COPIES = 5
+"""Held beside those that a pass counts: the old means, and the old and new ones in float32."""
+_LEAST_SHARPNESS = 2.0  # half of what a large fit takes
 
 
 class _Followed(NamedTuple):
@@ -44,7 +47,8 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
     assert tree is not None
     if before.links is None:
         before = replace(before, links=_links_of_means(before, resources))
-    fitted, owner, counts, angles = _components_after(before, tree, batch, grow, min_topic_size)
+    with batch.executor.reserving(_MODEL_COPIES * before.parameters.means.nbytes):
+        fitted, owner, counts, angles = _components_after(before, tree, batch, grow, min_topic_size)
     means, links = fitted.parameters.means, fitted.links
     assert before.links is not None
     assert links is not None
@@ -53,6 +57,7 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
     forebears = _forebears(held, means, owner.max() + 1, resources)
     graph = ComponentGraph.of(means, links, resources.n_threads)
     least = min_topic_size or default_size(graph.sizes.sum(), round(len(means) / _SURPLUS), 0)
+    tree = replace(tree, n_first=int(owner[: tree.n_first].max()) + 1)
     events: list[np.ndarray] = []
     if grow:
         old_cuts = [_old_cut(tree, n_ids, owner, old_rows, len(means)) for n_ids in tree.kept_cuts]
@@ -62,9 +67,7 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
     if tree.places is not None:
         places = with_new_places(graph.links, tree.places[forebears], owner.max() + 1)
         after = replace(after, places=places)
-    sharper = fitted.parameters.concentrations[0] / before.parameters.concentrations[0]
-    concentration = min(float(tree.concentration * sharper), 1e12)
-    after = replace(after, concentration=concentration)
+    after = replace(after, concentration=_vote_concentration(tree, before, fitted))
     events += _trends(after, tree, fitted.estimate.counts - counts, counts)
     events_so_far = recorded(before.events, fitted.record.n_updates, events)
     return Updated(replace(fitted, tree=after, events=events_so_far), counts, angles)
@@ -151,6 +154,12 @@ def _same_topics(tree: Tree, forebears: np.ndarray, graph: ComponentGraph, least
         ages = np.pad(ages[:count], (0, len(node_of) - count), constant_values=ages.max())
     ids = {n_ids: tree.ids_at(n_ids) for n_ids in tree.kept_cuts}
     return replace(tree, parents=built.parents, leaves=built.leaves, ages=ages, ids=ids)
+
+
+def _vote_concentration(tree: Tree, before: Fitted, after: Fitted) -> float:
+    """It follows the components' mean loss. That of a tiny first fit says nothing, being near 0."""
+    then, now = (x.estimate.losses.sum() / x.estimate.counts.sum() for x in (before, after))
+    return min(float(max(tree.concentration * then, _LEAST_SHARPNESS) / max(now, 1e-12)), 1e12)
 
 
 def _trends(

@@ -80,8 +80,8 @@ class Model:
         return 1.0 if unweighted or self.settings.half_life else total / record.n_rows
 
     def refitted_to(self, fitted: Fitted) -> Model:
-        scorer = self.scorer if fitted.estimate is self.fitted.estimate else None
-        scorer = scorer or _labeller_of(fitted)
+        same = fitted.estimate is self.fitted.estimate and fitted.tree is self.fitted.tree
+        scorer = self.scorer if same else _labeller_of(fitted)
         return replace(self, fitted=fitted, scorer=scorer, refitted=True)
 
     def cut(self, n_topics: Any = None, level: Any = None) -> Model:

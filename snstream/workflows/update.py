@@ -42,7 +42,7 @@ def partial_fit(
     before = None
     if model is not None:
         model.check_unbalanced("partial_fit")
-        warn_if_foreign(model.fitted, model.components, source)
+        warn_if_foreign(model.fitted, source)
         before = model.fitted.scaled(1 / unit)
     fitted, changes = learn_batch(before, executor, options, settings.checked_half_life())
     fitted = fitted.scaled(unit).noting(row_weight=unit)
@@ -107,7 +107,7 @@ def _take(
     settings.check_for("update")
     executor = settings.executor(new.source, weights and weights.within(new.ranges), keep=True)
     unit = _share_a_unit(model, executor)
-    warn_if_foreign(before, model.components, new.source, grows)
+    warn_if_foreign(before, new.source, grows)
     half_life, recall = settings.checked_half_life(), settings.checked_recall()
     if not new.source.n_rows and not (asked and before.record.awaits_growth):
         changes = describe_changes(before, before, np.zeros(0), np.zeros(0), waiting=new.n_waiting)

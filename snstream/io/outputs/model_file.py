@@ -23,7 +23,7 @@ from snstream.model.tree import Tree, upgraded
 
 _RINGS = "centres", "counts", "mean_losses"
 _PLAIN_TREE_FIELDS = (
-    *("n_topics", "n_fitted", "levels", "by_rule"),
+    *("n_topics", "n_fitted", "levels", "by_rule", "n_first"),
     *("concentration", "n_voters", "min_topic_size"),
 )
 _LATER_RECORD_FIELDS = "row_weight", "recall", "n_updates", "awaits_growth"
