@@ -40,12 +40,12 @@ def tree_within(
     assert least is not None
     graph = ComponentGraph.of(means, links, resources.n_threads)
     topic_of = broad_of = start.topic_of.astype(np.int64)
-    if options.n_components:
-        across = start.merges_above(start.n_topics)
-    else:
-        topic_of = _default_cut(graph, graph.merges([broad_of], least), least)
-        broad_of = _around(topic_of, broad_of, graph)
-        across = merges_of_topics(means, broad_of, graph.sizes)
+    across = start.merges_above(start.n_topics)
+    if not options.n_components:
+        found = _default_cut(graph, graph.merges([broad_of], least), least)
+        if options.min_topic_size or not levels.has_collapsed(found, start.n_topics):
+            topic_of, broad_of = found, _around(found, broad_of, graph)
+            across = merges_of_topics(means, broad_of, graph.sizes)
     tree = _tree_around(graph, topic_of, broad_of, across, start.levels, least)
     return replace(tree, concentration=start.concentration, by_rule=not options.n_components)
 

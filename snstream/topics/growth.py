@@ -32,9 +32,9 @@ rearrange them."""
 _INNER_TIE = 0.3
 """A further tie to a broad topic, as a share of all of a topic's links, those within it too. It
 holds a topic that has hardly any links to others."""
-_GIVEN_TIE = 1.0
-"""Of the fit's own components, in a fitted cut that is not the default one and so follows no rule
-of merit either. The subjects that came later can still leave."""
+_GIVEN_TIE = 2.0
+"""Of the fit's own components, in a fitted cut that the default rule did not choose or cannot
+judge. No links outweigh it, but the subjects that came later can still leave."""
 _JOINING = 0.5
 """The share of such a cut's price at which those join up. With more, they stayed in pieces."""
 _BROAD_PRICE = 0.12
@@ -86,9 +86,11 @@ def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int) -> n
     one_topic = np.zeros(len(graph.sizes), np.int64)
     price = levels.default_price(len(graph.sizes))
     if tree.by_rule:
-        return settled(graph, _ties(graph, old, TIE), price, one_topic, least)
+        topics = settled(graph, _ties(graph, old, TIE), price, one_topic, least)
+        if not levels.has_collapsed(topics, _count(old)):
+            return topics
     # The subjects that came after the fit leave at a fine grain, and then join up at the cut's own.
-    own = _as_coarse_as(graph, old, price, least)
+    own = price if tree.by_rule else _as_coarse_as(graph, old, price, least)
     fine = max(own, price)
     shares = np.full(len(one_topic), max(TIE, fine.entropy / 3))
     shares[: tree.n_first] = _GIVEN_TIE

@@ -13,10 +13,12 @@ _DETAIL, _DETAIL_POWER = 0.0268, 0.18
 """The default cut's r is the first times the components to the power of the second: 0.08 for 7,000
 rows, and 0.17 for a million. A tenth more breaks up the few broad classes of a small corpus, and a
 fifth less merges many classes of a large one."""
+_DETAIL_FROM = 400  # fewer components get the same r, or a small corpus would be one topic
 _HAS_PARTS, _FINEST = 0.36, 0.41
 """A finer cut keeps less of the links' strength within its topics. These are the most that may be
 lost when the effective number of topics grows e-fold: for the topics to have parts at all, and for
 the finest of those. Splitting round clusters loses 0.38 in 16 columns, and 0.6 or more in many."""
+_LEAST_LEFT = 0.8  # of the topics; where links can judge them, far fewer merge at once
 _FALL = 0.03  # of all strength, behind a peak; far above the steps of single merges
 
 _STEPS = (1.3, 1.4, 1.6, 2.0, 4.0)
@@ -31,7 +33,13 @@ def default_price(n_components: int) -> Price:
     """The price r v log v of the default cut. It weighs a topic against its own parts alone, so the
     cut is fine where the corpus is and broad elsewhere. A larger corpus bears a little more detail.
     """
-    return Price(entropy=_DETAIL * n_components**_DETAIL_POWER)
+    return Price(entropy=_DETAIL * max(n_components, _DETAIL_FROM) ** _DETAIL_POWER)
+
+
+def has_collapsed(topic_of: np.ndarray, n_before: int) -> bool:
+    """Topics of one or two components have nearly all their links to others, however distinct they
+    are. So in a small corpus, moves by merit can run many of them together."""
+    return int(topic_of.max()) + 1 < _LEAST_LEFT * n_before
 
 
 def best_cut(merges: Merges, volumes: np.ndarray, price: Price) -> np.ndarray:

@@ -21,6 +21,7 @@ _NARROW_GAP = 0.3
 _SHORT_FOR_FEW, _SHORT_FOR_MANY = 0.25, 0.11
 """Cosines of 0.875 and 0.945. The second is for groups with more rows than a row has neighbours,
 which are large enough to be tight topics."""
+_LEAST_VERSIONS = 4  # fewer cannot outvote a row's other neighbours
 _ROWS_PER_VERSION = 50  # among fewer, a small group may well be a topic
 _NEAR_COPY = 0.01
 """The same as a share of the usual chord to a row's last neighbour, where no gap is needed."""
@@ -65,7 +66,10 @@ def _groups(points: Sample, neighbours: Neighbours) -> np.ndarray:
     chords = neighbours.chords
     close = chords < _NEAR_COPY * np.quantile(chords[:, -1], 0.75)
     sizes = np.arange(2, chords.shape[1] + 1)  # of a group that ends at each neighbour
-    short = np.where(sizes * _ROWS_PER_VERSION <= len(points), _SHORT_FOR_FEW, 0)
+    may_be_narrow = (sizes >= _LEAST_VERSIONS) & (sizes * _ROWS_PER_VERSION <= len(points))
+    # In few dimensions such gaps come by chance, but the rows before them are not equally far.
+    equally_far = 2 * chords[:, :1] > chords[:, :-1]
+    short = np.where(may_be_narrow & equally_far, _SHORT_FOR_FEW, 0)
     gap_follows = _stand_apart(chords[:, :-1], chords[:, 1:], short)
     close[:, :-1] |= np.logical_or.accumulate(gap_follows[:, ::-1], axis=1)[:, ::-1]
     close[_on_tight_islands(points, neighbours)] = True

@@ -121,7 +121,7 @@ def outcome(monkeypatch, tmp_path):
     monkeypatch.setattr(restarts, "_pass", one_pass)
     monkeypatch.setattr(LocalExecutor, "stream", stream)
     monkeypatch.setattr("snstream.fitting.restarts.routes_for", routes)
-    monkeypatch.setattr("snstream.refit.update.routes_for", routes)
+    monkeypatch.setattr("snstream.refit.batch.routes_for", routes)
 
     def of(model, method):
         seen.clear()
@@ -177,7 +177,14 @@ def test_every_option_is_decided():
     ]
     arguments = {name for method in methods for name in inspect.signature(method).parameters}
     assert arguments - {"self", "X", "y", "path", "n", "n_samples", "kwargs"} == {
-        *("sample_weight", "storage_options", "grow", "share", "random_state"),  # always apply
+        *(
+            "sample_weight",
+            "storage_options",
+            "grow",
+            "level",
+            "share",
+            "random_state",
+        ),  # always apply
         *("out", "top", "outliers", "levels", "map"),  # the others are refused without the first
     }
 

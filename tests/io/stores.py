@@ -56,13 +56,14 @@ class WatchedStore(WrapperStore):
         return await super().get(key, prototype, byte_range)
 
 
-def labels_for(start, stop, top=1):
+def labels_for(start, stop, top=1, outlier_angle=None):
     """Labels that follow from the row number. Row 3 is invalid."""
     rows = np.arange(start, stop)
     label = (rows[:, None] + np.arange(top)).astype("int32")
     probability, angle = (1 / (1 + label)).astype("float32"), (rows / 16).astype("float32")
     label[rows == 3], probability[rows == 3], angle[rows == 3] = -1, np.nan, np.nan
-    return Labels(label, probability, angle, label[:, :0], probability[:, :0])
+    outlier = angle[:, None] > np.array([] if outlier_angle is None else [outlier_angle])
+    return Labels(label, probability, angle, outlier, label[:, :0], probability[:, :0])
 
 
 def write_labels(place, start, stop, top=1, ids=None, id_name="key", **options):
@@ -72,8 +73,9 @@ def write_labels(place, start, stop, top=1, ids=None, id_name="key", **options):
     edges = np.append(np.arange(0, stop - start, 10), stop - start)
     with staging(place) as stage:
         spool = LabelSpool.open(stage, Output(place, top, **options), source, edges)
+        angle = options.get("outlier_angle")
         chunks = {
-            index: spool.write_chunk(index, labels_for(start + low, start + high, top))
+            index: spool.write_chunk(index, labels_for(start + low, start + high, top, angle))
             for index, (low, high) in enumerate(itertools.pairwise(spool.edges))
         }
         spool.finish(source, chunks)

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import Client
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.metrics import adjusted_rand_score as ari
@@ -17,7 +19,7 @@ from snstream import TopicMixture, load, summarize
 from snstream.model import events
 from tests.cli.shell import attempt, facts_in, succeed
 from tests.labels import read_output
-from tests.planted import real_set
+from tests.planted import planted, real_set
 from tests.reference import unit
 
 WIDTH = 48
@@ -117,9 +119,9 @@ def test_without_growth_every_cut_stays_and_growth_later_finds_what_was_taken(mo
 
 
 def test_a_given_number_grows_only_on_request(fitted):
-    given = TopicMixture(10, random_state=0).fit(OLD)
+    asked = TopicMixture(10, random_state=0).fit(OLD)
     burst = draw([11] * 100 + list(range(10)) * 10, 1)
-    for model in (given, fitted.cut(10)):
+    for model in (asked, fitted.cut(10)):
         assert copy.deepcopy(model).update(burst).n_topics_ == 10
         assert copy.deepcopy(model).update(burst, grow=True).last_update_["added"] == [10]
     assert fitted.cut(level=len(fitted.levels_)).update(burst).n_topics_ == 11
@@ -206,16 +208,16 @@ def test_where_memory_bounds_the_components_a_new_subject_gets_some(model):
 
 @pytest.mark.parametrize("as_sparse", [False, True])
 def test_threads_workers_and_files_give_the_same_model(as_sparse, tmp_path):
-    def given(rows):
+    def as_given(rows):
         return sparse.csr_array(np.where(np.abs(rows) > 0.05, rows, 0)) if as_sparse else rows
 
     def stored(number):
         file = tmp_path / f"{number}.{'npz' if as_sparse else 'npy'}"
-        (sparse.save_npz if as_sparse else np.save)(file, given(week(number)))
+        (sparse.save_npz if as_sparse else np.save)(file, as_given(week(number)))
         return file
 
     files = [stored(2), stored(3)]
-    model = TopicMixture(random_state=0, n_jobs=1).fit(given(OLD))
+    model = TopicMixture(random_state=0, n_jobs=1).fit(as_given(OLD))
     model.save(path := tmp_path / "model.npz")
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, processes=False, **local):
@@ -225,7 +227,7 @@ def test_threads_workers_and_files_give_the_same_model(as_sparse, tmp_path):
         model.update(file)
     assert model.n_topics_ > 10
     assert_array_equal(load(path).means_, model.means_)
-    assert_array_equal(by_level(load(path), given(OLD)), by_level(model, given(OLD)))
+    assert_array_equal(by_level(load(path), as_given(OLD)), by_level(model, as_given(OLD)))
 
 
 @pytest.mark.parametrize("rows", [OLD[:1], OLD[:1].repeat(50, axis=0), np.zeros((3, WIDTH))])
@@ -243,6 +245,16 @@ def test_a_tiny_model_grows_up(n_rows):
     for batch in np.array_split(OLD[n_rows:], 3):
         model.update(batch)
     assert ari(OLD_SUBJECTS, model.predict(OLD)) > 0.95
+
+
+@pytest.mark.parametrize(("n_topics", "size"), [(3, 10), (5, 12), (8, 20), (30, 16), (60, 18)])
+def test_topics_of_few_rows_are_found_and_outlast_an_update(n_topics, size):
+    rows, truth = planted([size + 2] * n_topics, 64, 0.6)
+    later = np.arange(len(rows)) % (size + 2) < 2
+    model = TopicMixture(random_state=0).fit(rows[~later])
+    before = model.predict(rows)
+    assert ari(truth, before) > 0.9
+    assert ari(before, model.update(rows[later]).predict(rows)) > 0.95
 
 
 @pytest.mark.parametrize("labels", ["labels.parquet", "labels/", "labels.csv", "labels.zarr"])
@@ -299,6 +311,44 @@ def test_outliers_are_judged_by_the_model_that_has_not_taken_them(model, tmp_pat
     flagged = read_output(out)["outlier"]
     assert_array_equal(flagged, model.flag_outliers(rows, 0.02))
     assert flagged[-100:].all()
+
+
+STEPS = st.tuples(st.sampled_from([0, 1, 7, 150, 600]), st.sampled_from([None, True, False]))
+
+
+@settings(max_examples=12)
+@given(
+    seed=st.integers(0, 1000),
+    width=st.sampled_from([2, 3, 12]),
+    n_topics=st.sampled_from([None, 1, 6]),
+    half_life=st.sampled_from([None, 100]),
+    cut=st.none() | st.integers(1, 30),
+    steps=st.lists(STEPS, min_size=2, max_size=5),
+)
+def test_whatever_comes_the_levels_nest_and_no_id_returns(
+    tmp_path_factory, seed, width, n_topics, half_life, cut, steps
+):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("any") / "model.npz"
+
+    def blobs(n_rows):
+        centres = rng.standard_normal((4, width))
+        return centres[rng.integers(4, size=n_rows)] + rng.normal(0, 0.4, (n_rows, width))
+
+    def ids_in(model):
+        return [set(model.cut(n).topic_of_) for n in [*model.levels_, model.n_topics_]]
+
+    model = TopicMixture(n_topics, half_life=half_life, random_state=0).fit(first := blobs(400))
+    model = model.cut(min(cut, len(model.means_))) if cut else model
+    for n_rows, grow in steps:
+        before, n_ids = ids_in(model), [*model.levels_, model.n_topics_]
+        weights = rng.uniform(0.1, 5, n_rows) if n_rows and seed % 2 else None
+        model.update(blobs(n_rows), grow, sample_weight=weights).save(path)
+        assert_array_equal(load(path).predict(first), model.predict(first))
+        model = load(path)
+        assert_levels_nest(model, first)
+        for old, new, count in zip(before, ids_in(model), n_ids, strict=True):
+            assert new == old if grow is False else all(topic >= count for topic in new - old)
+    assert model.n_samples_seen_ == 400 + sum(n_rows for n_rows, _ in steps)
 
 
 def test_real_classes_that_trickle_in_are_found(shared_data):
