@@ -5,9 +5,9 @@ clusters. No old row is needed, since a ring can be looked at from any mean. For
 
 1. Seeds are drawn from a sample of the new rows, where the memory fits them worst.
 2. Steps of k-means let the seeds and the old groups share out the sample.
-3. The cheapest neighbours are merged, down to the number that is due. A merge costs the product of
-   their sizes and their distance. Ward's rule would leave a tight subject a few large groups, whose
-   links then lead out of it; and a group that has grown too large can never be split.
+3. The cheapest neighbours are merged, down to the number that is due. For a large batch that is by
+   Ward's rule. The smaller the batch, the more the cost is the product of the two sizes and the
+   distance, which keeps the groups even: one that has grown too large can never be split.
 
 The caller then gathers the new rows at the centres that are left, and adds the old rings.
 """
@@ -46,6 +46,8 @@ _ROWS_PER_SEED = 4
 _FEW_ROWS = 4
 """A seed starts at the mean of this many rows, since one row is too far from all others to win any.
 In merging, n rows fewer than this count as n² / 4, or lone outliers would fill the places."""
+_WARD_FROM = 0.4
+"""The batch's share of all rows from which Ward's rule alone decides the merges."""
 _STEPS = 3
 _NEIGHBOURS = 6  # with which a group may merge
 _REACH = 1.5  # in squared chords to the nearest
@@ -103,13 +105,13 @@ def follow(
         seeds = _seeds(sample, sample.weights * np.sqrt(losses), n_seeds, rng)
         groups = _with_sample(groups, np.unique(nearest), seeds, sample)
         del seeds
-    centres, owner = _merged(groups, due, sample.resources)
+    centres, owner = _merged(groups, due, _share_of(sample.weights.sum(), past), sample.resources)
     angles = histogram_of(SPHERICAL_KMEANS.angle(losses), sample.weights)
     return Regrouped(normalize(centres), owner[: past.size], angles)
 
 
 def compress(family: Family, rings: Rings, most: int, resources: Resources) -> Rings:
-    centres, owner = _merged(_groups_of(family, rings, None), most, resources)
+    centres, owner = _merged(_groups_of(family, rings, None), most, 1.0, resources)
     nearest = nearest_of(family, normalize(centres))
     return rings_of(nearest, held_by(rings, owner, nearest))
 
@@ -129,7 +131,11 @@ def rings_of(parameters: Parameters, statistics: Statistics) -> Rings:
 
 def _turnover(past: Rings, due: int, weight: float) -> int:
     """How many of the groups a batch of that weight deserves."""
-    return max(due - past.size, math.ceil(due * weight / max(past.counts.sum() + weight, 1e-300)))
+    return max(due - past.size, math.ceil(due * _share_of(weight, past)))
+
+
+def _share_of(weight: float, past: Rings) -> float:
+    return weight / max(past.counts.sum() + weight, 1e-300)
 
 
 def _groups_of(family: Family, rings: Rings, labels: np.ndarray | None) -> _Memory:
@@ -180,13 +186,17 @@ def _seeds(sample: Sample, chances: np.ndarray, count: int, rng: np.random.Gener
     return Partition(only_those, owners, len(drawn)).centres(drawn)
 
 
-def _merged(groups: _Memory, due: int, resources: Resources) -> tuple[np.ndarray, np.ndarray]:
+def _merged(
+    groups: _Memory, due: int, share_new: float, resources: Resources
+) -> tuple[np.ndarray, np.ndarray]:
     """The centres that are left, in their order; and the one that each group has become part of."""
     owner = np.arange(len(groups.centres))
     while (count := len(groups.centres)) > due:
         hand_back_memory()
         wanted = min(count - due, max(count // 6, 1))
-        pairs = _cheapest_pairs(groups, wanted, _POOL + int(_POOL_SHARE * due), resources)
+        pairs = _cheapest_pairs(
+            groups, wanted, _POOL + int(_POOL_SHARE * due), share_new, resources
+        )
         if not len(pairs):
             break
         into = np.arange(count)
@@ -203,7 +213,7 @@ def _merged(groups: _Memory, due: int, resources: Resources) -> tuple[np.ndarray
 
 
 def _cheapest_pairs(
-    groups: _Memory, wanted: int, n_spared: int, resources: Resources
+    groups: _Memory, wanted: int, n_spared: int, share_new: float, resources: Resources
 ) -> np.ndarray:
     """(up to `wanted`, 2), no two of which share a group."""
     weights = groups.counts * np.minimum(groups.counts / _FEW_ROWS, 1)
@@ -214,11 +224,13 @@ def _cheapest_pairs(
     else:
         asking = np.arange(len(weights))
         others, chords = find_neighbours(points, _NEIGHBOURS)
-    costs = weights[asking, None] * weights[others] * np.sqrt(chords)
+    small, large = weights[asking, None], weights[others]
+    costs = small * large * np.sqrt(chords)
+    costs *= (np.sqrt(chords) / (small + large + 1e-300)) ** min(share_new / _WARD_FROM, 1)
     own, theirs = groups.labels[asking, None], groups.labels[others]
     allowed = (own == theirs) | (own == FREE) | (theirs == FREE)
     # The smaller of two asks, and never one that is far beyond its nearest, however small.
-    allowed &= (weights[asking, None] <= weights[others]) & (chords <= _REACH * chords[:, :1])
+    allowed &= (small <= large) & (chords <= _REACH * chords[:, :1])
     costs[~allowed] = np.inf
     places = np.argsort(costs, axis=None, kind="stable")[: np.isfinite(costs).sum()]
     pairs = np.column_stack([asking[places // others.shape[1]], others.ravel()[places]])

@@ -25,6 +25,9 @@ from snstream.topics.identity import OldCut, identify
 from snstream.topics.moves import settled, ties_to
 from snstream.topics.smoothing import unit
 
+SURPLUS = 1.25
+"""An update adds this many times the components that a fit would have for the same rows, since the
+old ones can no longer be split. The topics are to be no finer for that."""
 _FINE_TIE = 0.06  # of the finer cuts, whose price is higher than the default cut's
 _FIRM_TIE = 0.8
 """Of the broader cuts. No rule of merit chose their topics, so with a weak tie each update would
@@ -84,7 +87,7 @@ def grown_tree(
 
 def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int) -> np.ndarray:
     one_topic = np.zeros(len(graph.sizes), np.int64)
-    price = levels.default_price(len(graph.sizes))
+    price = levels.default_price(len(graph.sizes) / SURPLUS)
     if tree.by_rule:
         topics = settled(graph, _ties(graph, old, TIE), price, one_topic, least)
         if not levels.has_collapsed(topics, _count(old)):

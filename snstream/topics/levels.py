@@ -29,7 +29,7 @@ _STEP_UP = 1.7  # from a fine cut, for the classes that it has split
 _WIDEST_STEP = 10  # about the most parts of a topic that a reader takes in
 
 
-def default_price(n_components: int) -> Price:
+def default_price(n_components: float) -> Price:
     """The price r v log v of the default cut. It weighs a topic against its own parts alone, so the
     cut is fine where the corpus is and broad elsewhere. A larger corpus bears a little more detail.
     """

@@ -19,15 +19,12 @@ from snstream.refit.memory import draw_batch, follow
 from snstream.refit.rings import held_by
 from snstream.topics.arranging import default_size
 from snstream.topics.component_graph import ComponentGraph
-from snstream.topics.growth import grown_tree
+from snstream.topics.growth import SURPLUS, grown_tree
 from snstream.topics.identity import OldCut
 from snstream.topics.mapping import with_new_places
 from snstream.topics.moves import largest_of
 from snstream.topics.start import components_for, most_components, share_of_originals
 
-_SURPLUS = 1.35
-"""An update adds this many times the components that a fit would have for the same rows, since the
-old ones can no longer be split."""
 _MODEL_COPIES = 5
 """Held beside those that a pass counts: the old means, and the old and new ones in float32."""
 _LEAST_SHARPNESS = 2.0  # half of what a large fit takes
@@ -56,7 +53,7 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
     held = sparse.csr_array((old_rows, (owner, np.arange(len(owner)))), (len(means), len(owner)))
     forebears = _forebears(held, means, owner.max() + 1, resources)
     graph = ComponentGraph.of(means, links, resources.n_threads)
-    least = min_topic_size or default_size(graph.sizes.sum(), round(len(means) / _SURPLUS), 0)
+    least = min_topic_size or default_size(graph.sizes.sum(), round(len(means) / SURPLUS), 0)
     tree = replace(tree, n_first=int(owner[: tree.n_first].max()) + 1)
     events: list[np.ndarray] = []
     if grow:
@@ -113,7 +110,7 @@ def _count_more(links: Links, old: Parameters, batch: Batch, min_topic_size: int
     n_after = batch.fading * n_before + batch.n_rows
     before, after = (components_for(n, n, min_topic_size) for n in (n_before, n_after))
     room = most_components(batch.executor) - old.n_components
-    return max(min(_SURPLUS * (after - before), room), 0)
+    return max(min(SURPLUS * (after - before), room), 0)
 
 
 def _links_of_means(fitted: Fitted, resources: Resources) -> Links:
