@@ -6,6 +6,7 @@ broader cut moves the topics of the one below it whole. So the cuts nest.
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,9 @@ from snstream.topics.smoothing import unit
 SURPLUS = 1.25
 """An update adds this many times the components that a fit would have for the same rows, since the
 old ones can no longer be split. The topics are to be no finer for that."""
+_BIRTH = 2.5
+"""A topic of the default cut is born with this many times the least size. Else, with each update,
+a few single components splinter off the large topics."""
 _FINE_TIE = 0.06  # of the finer cuts, whose price is higher than the default cut's
 _FIRM_TIE = 0.8
 """Of the broader cuts. No rule of merit chose their topics, so with a weak tie each update would
@@ -43,9 +47,19 @@ _JOINING = 0.5
 _BROAD_PRICE = 0.12
 """The resolution of a broader cut, for each topic of the next finer one. Where ties do not hold
 them, about four of those then make a broad topic."""
+_OWN_PRICE = 0.3
+"""The most for each of its own topics, so that a cut far above the next does not break up."""
+_MUCH_NEWS = 0.2
+"""With a smaller share of new rows, that resolution is lower: a few rows should split nothing."""
 _NEARNESS = 0.1
 """Topics often have no links between them. So, in moving broad ones, each is also linked to its
 nearest, as a row is to its components, with this share of its volume."""
+
+
+def components_of_a_fit(tree: Tree, n_components: int) -> int:
+    """How many a fit of the same rows would have."""
+    n_first = tree.n_first or n_components
+    return round(n_first + (n_components - n_first) / SURPLUS)
 
 
 def grown_tree(
@@ -60,7 +74,7 @@ def grown_tree(
     fitted = before.kept_cuts.index(before.n_fitted)
     fitted_of = _fitted_cut(graph, old_cuts[fitted], before, least)
     both_ways = (
-        partial(_broader_cuts, graph, fitted_of, old_cuts[:fitted], resources),
+        partial(_broader_cuts, graph, fitted_of, old_cuts[: fitted + 1], resources),
         partial(_finer_cuts, graph, fitted_of, old_cuts[fitted + 1 :], least),
     )
     broader, finer = in_order(both_ways, resources.n_threads)
@@ -87,9 +101,9 @@ def grown_tree(
 
 def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int) -> np.ndarray:
     one_topic = np.zeros(len(graph.sizes), np.int64)
-    price = levels.default_price(len(graph.sizes) / SURPLUS)
+    price = levels.default_price(components_of_a_fit(tree, len(one_topic)))
     if tree.by_rule:
-        topics = settled(graph, _ties(graph, old, TIE), price, one_topic, least)
+        topics = settled(graph, _ties(graph, old, TIE), price, one_topic, least, _BIRTH)
         if not levels.has_collapsed(topics, _count(old)):
             return topics
     # The subjects that came after the fit leave at a fine grain, and then join up at the cut's own.
@@ -147,13 +161,16 @@ def _finer_cuts(
 def _broader_cuts(
     graph: ComponentGraph, fitted_of: np.ndarray, old_cuts: list[OldCut], resources: Resources
 ) -> list[np.ndarray]:
+    """`old_cuts` end with the fitted one."""
     cuts = [fitted_of]
-    for old in reversed(old_cuts):
+    for finer, old in pairwise(reversed(old_cuts)):
         topics = _graph_of_topics(graph, cuts[0], resources)
         count = len(topics.sizes)
         ties = _ties(topics, old._replace(rows=summed(cuts[0], count, old.rows)), _FIRM_TIE)
         ties += summed(cuts[0], count, _ties(graph, old, _INNER_TIE))
-        price = Price(modularity=_BROAD_PRICE * count / topics.volumes.sum())
+        resolution = count * min(_BROAD_PRICE, _OWN_PRICE * _count(old) / _count(finer))
+        resolution *= min((1 - old.rows.sum() / graph.sizes.sum()) / _MUCH_NEWS, 1)
+        price = Price(modularity=max(resolution, 0) / topics.volumes.sum())
         cuts.insert(0, settled(topics, ties, price, np.zeros(count, np.int64), 0)[cuts[0]])
     return cuts[:-1]
 

@@ -21,10 +21,15 @@ from snstream.topics.graph import links_between
 
 
 def settled(
-    graph: ComponentGraph, ties: sparse.csr_array, price: Price, within: np.ndarray, least: float
+    graph: ComponentGraph,
+    ties: sparse.csr_array,
+    price: Price,
+    within: np.ndarray,
+    least: float,
+    birth: float = 1.0,
 ) -> np.ndarray:
     """Each node's topic, numbered from 0. No topic crosses a border of `within`, and none has fewer
-    than `least` rows where it can be helped.
+    than `least` rows where it can be helped; or `birth` times as many, if it is new.
 
     `ties` is (nodes, old topics). A node starts where it is tied most, or else by itself.
     """
@@ -41,6 +46,8 @@ def settled(
     links = sparse.block_array([[inside, ties / 2], [ties.T / 2, None]], format="csr")
     volumes = np.append(graph.volumes, np.zeros(ties.shape[1]))
     topics = _moved_at_all_scales(links, volumes, topics, within_all, ties.shape[1], price)
+    is_new = ~np.isin(topics[:count], topics[count:])
+    graph = graph._replace(sizes=np.where(is_new, graph.sizes / birth, graph.sizes))
     return _none_small(graph, inside, numbered(topics[:count]), within, least)
 
 

@@ -19,7 +19,7 @@ from snstream.refit.memory import draw_batch, follow
 from snstream.refit.rings import held_by
 from snstream.topics.arranging import default_size
 from snstream.topics.component_graph import ComponentGraph
-from snstream.topics.growth import SURPLUS, grown_tree
+from snstream.topics.growth import SURPLUS, components_of_a_fit, grown_tree
 from snstream.topics.identity import OldCut
 from snstream.topics.mapping import with_new_places
 from snstream.topics.moves import largest_of
@@ -53,8 +53,9 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
     held = sparse.csr_array((old_rows, (owner, np.arange(len(owner)))), (len(means), len(owner)))
     forebears = _forebears(held, means, owner.max() + 1, resources)
     graph = ComponentGraph.of(means, links, resources.n_threads)
-    least = min_topic_size or default_size(graph.sizes.sum(), round(len(means) / SURPLUS), 0)
     tree = replace(tree, n_first=int(owner[: tree.n_first].max()) + 1)
+    n_as_fitted = components_of_a_fit(tree, len(means))
+    least = min_topic_size or default_size(graph.sizes.sum(), n_as_fitted, 0)
     events: list[np.ndarray] = []
     if grow:
         old_cuts = [_old_cut(tree, n_ids, owner, old_rows, len(means)) for n_ids in tree.kept_cuts]
