@@ -102,15 +102,10 @@ def grown(
     start, shares = mixed(now, fitted.coarse), mixed(before, past)
     shares = shares._replace(counts=shares.counts * (past.counts.sum() / shares.counts.sum()))
     usual = np.full(len(born), np.median(old.concentrations))
-    weights, concentrations = (
-        start.counts / start.counts.sum(),
-        np.append(old.concentrations, usual),
-    )
-    return (
-        mixed(now, origin),
-        shares,
-        Parameters(old.family, start.centres, weights, concentrations),
-    )
+    concentrations = np.append(old.concentrations, usual)
+    weights = start.counts / start.counts.sum()
+    parameters = Parameters(old.family, start.centres, weights, concentrations)
+    return mixed(now, origin), shares, parameters
 
 
 class _Judge:

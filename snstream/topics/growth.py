@@ -73,8 +73,9 @@ def grown_tree(
     """The tree, and the events that led to it. `old_cuts` are its kept cuts, from the broadest."""
     fitted = before.kept_cuts.index(before.n_fitted)
     fitted_of = _fitted_cut(graph, old_cuts[fitted], before, least)
+    own_copy = graph._replace(links=graph.links.copy())  # SciPy sorts a matrix in place as it reads
     both_ways = (
-        partial(_broader_cuts, graph, fitted_of, old_cuts[: fitted + 1], resources),
+        partial(_broader_cuts, own_copy, fitted_of, old_cuts[: fitted + 1], resources),
         partial(_finer_cuts, graph, fitted_of, old_cuts[fitted + 1 :], least),
     )
     broader, finer = in_order(both_ways, resources.n_threads)
