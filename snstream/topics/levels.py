@@ -25,6 +25,7 @@ _STEPS = (1.3, 1.4, 1.6, 2.0, 4.0)
 """The most from each level to the next broader one. Most classes lie near the finest, and a class
 is whole over a short range of cuts only."""
 _APART = 1.2  # levels that are closer than this would say the same
+_SHORT_LADDER = 2.5  # four levels span it closely enough, which leaves room for one more broad one
 _STEP_UP = 1.7  # from a fine cut, for the classes that it has split
 _WIDEST_STEP = 10  # about the most parts of a topic that a reader takes in
 
@@ -95,7 +96,7 @@ def count_finer(n_topics: int, finest: int) -> int:
     """How many levels a fit puts below its cut. They may lie close, as a corpus can grow."""
     if finest == n_topics:
         return 0
-    return 4 if finest <= _WIDEST_STEP * n_topics else 5
+    return 4 if finest <= _SHORT_LADDER * n_topics else 5
 
 
 def finer_rungs(n_topics: int, finest: int, count: int) -> list[int]:
