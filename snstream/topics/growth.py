@@ -50,7 +50,9 @@ them, about four of those then make a broad topic."""
 _OWN_PRICE = 0.3
 """The most for each of its own topics, so that a cut far above the next does not break up."""
 _MUCH_NEWS = 0.2
-"""With a smaller share of new rows, that resolution is lower: a few rows should split nothing."""
+"""A few rows should change little. So with a smaller share of new rows than this, that resolution
+is lower, and the default cut's tie is stronger, up to the next number."""
+_CALM_TIE = 0.07
 _NEARNESS = 0.1
 """Topics often have no links between them. So, in moving broad ones, each is also linked to its
 nearest, as a row is to its components, with this share of its volume."""
@@ -104,7 +106,8 @@ def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int) -> n
     one_topic = np.zeros(len(graph.sizes), np.int64)
     price = levels.default_price(components_of_a_fit(tree, len(one_topic)))
     if tree.by_rule:
-        topics = settled(graph, _ties(graph, old, TIE), price, one_topic, least, _BIRTH)
+        tie = np.clip(TIE * _MUCH_NEWS / max(_share_new(graph, old), 1e-9), TIE, _CALM_TIE)
+        topics = settled(graph, _ties(graph, old, tie), price, one_topic, least, _BIRTH)
         if not levels.has_collapsed(topics, _count(old)):
             return topics
     # The subjects that came after the fit leave at a fine grain, and then join up at the cut's own.
@@ -127,7 +130,7 @@ def _as_coarse_as(graph: ComponentGraph, old: OldCut, usual: Price, least: int) 
     """From the price nearest to the usual one at which the old rows have as many topics as ever."""
     merges = graph.merges([np.zeros(len(graph.sizes), np.int64)], least)
     volumes, old_rows = graph.volumes, old.rows.sum(axis=1)
-    share_old = old_rows.sum() / graph.sizes.sum()
+    share_old = 1 - _share_new(graph, old)
 
     def surplus(entropy: float) -> int:
         topics = levels.best_cut(merges, volumes, Price(entropy))
@@ -170,8 +173,8 @@ def _broader_cuts(
         ties = _ties(topics, old._replace(rows=summed(cuts[0], count, old.rows)), _FIRM_TIE)
         ties += summed(cuts[0], count, _ties(graph, old, _INNER_TIE))
         resolution = count * min(_BROAD_PRICE, _OWN_PRICE * _count(old) / _count(finer))
-        resolution *= min((1 - old.rows.sum() / graph.sizes.sum()) / _MUCH_NEWS, 1)
-        price = Price(modularity=max(resolution, 0) / topics.volumes.sum())
+        resolution *= min(_share_new(graph, old) / _MUCH_NEWS, 1)
+        price = Price(modularity=resolution / topics.volumes.sum())
         cuts.insert(0, settled(topics, ties, price, np.zeros(count, np.int64), 0)[cuts[0]])
     return cuts[:-1]
 
@@ -194,6 +197,10 @@ def _ties(graph: ComponentGraph, old: OldCut, share: float | np.ndarray) -> spar
     """Each node is tied as far as its rows are old."""
     strength_per_row = graph.volumes / np.maximum(graph.sizes, 1e-9)
     return (sparse.diags_array(share * strength_per_row) @ old.rows).tocsr()
+
+
+def _share_new(graph: ComponentGraph, old: OldCut) -> float:
+    return max(1 - float(old.rows.sum() / graph.sizes.sum()), 0)
 
 
 def _count(old: OldCut) -> int:
