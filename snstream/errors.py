@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from traceback import walk_stack
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -22,6 +23,14 @@ class NoColumnError(DataError):
 
 class InvalidRowError(DataError):
     """A row without a direction. Unlike a failing disk, it would stop the same job again."""
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Quote names for a message, leaving out the middle of a long list."""
+    shown = [repr(name) for name in names]
+    if len(shown) > most:
+        shown[most - 3 : -2] = [f"... {len(shown) - most + 1} more ..."]
+    return ", ".join(shown)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

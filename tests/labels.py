@@ -6,9 +6,13 @@ import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 import zarr
 
-from snstream.io.outputs.labels.formats import count_rows
+from snstream.io.outputs.labels.formats import earlier_at
 from snstream.io.sources.zarr.nodes import open_array
 from snstream.io.storage.retry import retrying
+
+
+def count_rows(place):
+    return (earlier := earlier_at(place)) and earlier.n_rows
 
 
 def read_labels(place):

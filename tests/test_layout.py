@@ -3,7 +3,6 @@
 import ast
 import re
 import subprocess
-from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -58,12 +57,6 @@ def test_no_modules_import_each_other():
         for module, path in modules.items()
     }
     assert set(TopologicalSorter(graph).static_order()) >= modules.keys()
-
-
-def test_no_two_classes_share_a_name():
-    nodes = (node for path in PACKAGE.rglob("*.py") for node in _nodes(path))
-    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])

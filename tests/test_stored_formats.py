@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 import warnings
 from pathlib import Path
@@ -24,7 +25,20 @@ ROWS, EXPECTED = np.load(V1 / "rows.npy"), json.loads((V1 / "expected.json").rea
 
 
 def test_the_present_version_has_fixtures():
-    assert (FIXTURES / f"format_v{FORMAT_VERSION}").is_dir()
+    files = (FIXTURES / f"format_v{FORMAT_VERSION}").glob("*.npz")
+    assert {int(np.load(file)["format_version"]) for file in files} == {FORMAT_VERSION}
+
+
+def test_a_pickle_holds_the_model_file_and_no_other_object_of_the_package(tmp_path):
+    content = (FIXTURES / "pickles_v2" / "estimators.pickle").read_bytes()
+    assert set(re.findall(rb"snstream\.(\w+)", content)) == {b"estimators"}
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        topics, k_means = pickle.loads(content)
+    saved = load(FIXTURES / "format_v5/topics.npz")
+    assert_array_equal(topics.predict_proba(saved.means_), saved.predict_proba(saved.means_))
+    assert_array_equal(k_means.predict(ROWS), k_means.labels_)
+    k_means.save(tmp_path / "model.npz")
+    assert (tmp_path / "model.npz").read_bytes() in pickle.dumps(k_means)
 
 
 @pytest.mark.parametrize(("version", "name"), [(1, "mixture"), (2, "model"), (3, "topics")])

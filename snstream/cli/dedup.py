@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json, print_table
-from snstream.cli.running import GO_ON, Run, on_interrupt
+from snstream.cli.running import GO_ON, READING, WORKING, Run, on_interrupt, takes
+from snstream.errors import DataError
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
@@ -16,7 +18,9 @@ if TYPE_CHECKING:
 _SHOWN_CHARACTERS = 100
 
 
+@takes(*READING, *WORKING, "force", "as_json")
 def run(
+    job: Run,
     data: o.Data,
     output: Annotated[
         str | None, o.flag("--output", "The marks: .parquet, or a folder.", "OUT", "-o")
@@ -35,17 +39,6 @@ def run(
         str | None, o.flag("--keep-by", "The row that is highest in this column stays.", "COLUMN")
     ] = None,
     text_column: o.TextColumn = None,
-    column: o.Column = None,
-    bits: o.Bits = False,
-    id_column: o.IdColumn = None,
-    skip_invalid: o.SkipInvalid = False,
-    memory: o.Memory = None,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    storage: o.Storage = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    quiet: o.Quiet = False,
 ) -> None:
     """Mark or remove near-duplicate rows, within a set or against another.
 
@@ -53,25 +46,32 @@ def run(
     or --kept nothing is written, and the summary helps to choose a threshold.
     """
     from snstream.curation.verdicts import DUPLICATES
-    from snstream.report.texts import text_column_of
     from snstream.workflows.dedup import Asked, find_duplicates
     from snstream.workflows.settings import Settings
 
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet)
-    targets = job.targets(output, DUPLICATES, kept, force)
+    targets = job.targets(output, DUPLICATES, kept)
     with on_interrupt(GO_ON if output or kept else "nothing was written"), job.cluster():
-        source = job.open(data, column, bits, id_column)
-        other = None if against is None else job.open_beside(against, column, bits)
-        sides = [(each, text_column_of(each, text_column)) for each in (source, other or source)]
+        source = job.open(data)
+        other = None if against is None else job.open_beside(against)
+        sides = [(each, _text_column(each, text_column)) for each in (source, other or source)]
         asked = Asked(threshold, keep, keep_by)
         facts = find_duplicates(source, other, asked, Settings(**job.settings), targets)[1]
     for pair in facts["examples"]:
         rows = pair["row"], pair["duplicate_of"]
         pair["texts"] = [_text(*side, row) for side, row in zip(sides, rows, strict=True)]
-    if as_json:
+    if job.as_json:
         print_json(facts | targets.names)
     else:
         _print(facts | targets.names, against)
+
+
+def _text_column(source: Source, asked: str | None) -> str | None:
+    """The texts only illustrate the summary, so it does without any that are in doubt."""
+    from snstream.io.sources.choosing.texts import choose_texts
+
+    with suppress(*([DataError] if asked is None else [])):
+        return choose_texts(source, asked)
+    return None
 
 
 def _text(source: Source, column: str | None, row: int) -> str | None:

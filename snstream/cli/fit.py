@@ -1,22 +1,31 @@
 """snstream fit"""
 
-from functools import partial
 from typing import Annotated
 
 from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.fitting import fit_and_write
-from snstream.cli.running import Run
+from snstream.cli.running import LABELLING, READING, WORKING, Run, takes
 
 
+@takes(
+    *READING,
+    *WORKING,
+    *LABELLING,
+    "labels",
+    "weight_column",
+    "seed",
+    "recall",
+    "checkpoint",
+    "force",
+    "as_json",
+)
 def run(
+    job: Run,
     data: o.Data,
     k: Annotated[int, Option("-k", "--clusters", min=1, metavar="K", help="How many clusters.")],
     output: o.ModelOutput,
-    labels: o.Labels = None,
-    top: o.Top = 1,
-    outliers: o.Outliers = None,
     model: o.Model = o.ModelKind.SPHERICAL_NORMAL,
     concentration: o.Concentration = None,
     assignment: Annotated[
@@ -32,21 +41,6 @@ def run(
     balanced: Annotated[
         bool, o.flag("--balanced", "Make the clusters nearly equal in size.")
     ] = False,
-    seed: o.Seed = 0,
-    column: o.Column = None,
-    bits: o.Bits = False,
-    id_column: o.IdColumn = None,
-    weight_column: o.WeightColumn = None,
-    skip_invalid: o.SkipInvalid = False,
-    recall: o.Recall = None,
-    memory: o.Memory = None,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    checkpoint: o.Checkpoint = None,
-    storage: o.Storage = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    quiet: o.Quiet = False,
 ) -> None:
     """Fit a model, and optionally label every row."""
     from snstream.model.family import FAMILIES
@@ -56,7 +50,6 @@ def run(
     family = FAMILIES[model]
     rules = {"--concentration": concentration, "--assignment": assignment}
     check_options(rules, "mixture" if family.mixture else "k-means")
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
     settings = Settings(
         family,
         n_components=k,
@@ -65,24 +58,12 @@ def run(
         init=init,
         max_iter=max_iter,
         tol=tol,
-        random_state=seed,
+        random_state=job.seed,
         balanced=balanced,
-        checkpoint=checkpoint,
+        checkpoint=job.checkpoint,
         **job.settings,
     )
-    open_data = partial(job.open, data, column, bits, id_column)
-    fit_and_write(
-        job,
-        open_data,
-        settings,
-        output,
-        labels,
-        top,
-        outliers,
-        weight_column=weight_column,
-        force=force,
-        as_json=as_json,
-    )
+    fit_and_write(job, data, settings, output)
 
 
 def concentration_rule(text: str | None) -> float | str:

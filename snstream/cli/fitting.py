@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from itertools import permutations
 from typing import TYPE_CHECKING
@@ -11,70 +10,52 @@ from typing import TYPE_CHECKING
 from snstream.cli.info import choices_of, describe_model, print_model
 from snstream.cli.output import print_json
 from snstream.cli.report import Report, largest_of
-from snstream.cli.running import Run, check_new, check_new_labels, on_interrupt
+from snstream.cli.running import Run, check_new, on_interrupt
 
 if TYPE_CHECKING:
-    from snstream.io.sources.base import Source
     from snstream.io.storage.places import Place
     from snstream.workflows.settings import Settings
 
 
 def fit_and_write(
-    job: Run,
-    open_data: Callable[[], Source],
-    settings: Settings,
-    model: str,
-    labels: str | None,
-    top: int,
-    outliers: float | None,
-    *,
-    weight_column: str | None,
-    force: bool,
-    as_json: bool,
-    report: Report | None = None,
-    levels: bool = False,
-    on_map: bool = False,
+    job: Run, data: list[str], settings: Settings, model: str, report: Report | None = None
 ) -> None:
     from snstream.execution.labelling import LabelWriter
     from snstream.io.outputs.guarding import lies_within
-    from snstream.io.outputs.labels.columns import Extras
     from snstream.io.outputs.labels.spool import Output
     from snstream.model.fitted import stage
     from snstream.workflows.fit import fit
     from snstream.workflows.label import label_after_fit
-    from snstream.workflows.limits import check_options
     from snstream.workflows.model import save
 
     began = time.perf_counter()
-    asked = {"--labels": labels, "--top": top, "--outliers": outliers, "--levels": levels}
-    check_options({**asked, "--map": on_map}, "fit")
-    extras = Extras(levels, on_map)
+    job.check_label_flags()
     checkpoint = settings.checkpoint
-    places = [job.place(str(path)) for path in (model, labels, checkpoint) if path is not None]
+    places = [job.place(str(path)) for path in (model, job.labels, checkpoint) if path is not None]
     if any(lies_within(one.location, other) for one, other in permutations(places, 2)):
         raise ValueError(
             "the model, the labels and the checkpoint need a path each, none within another"
         )
-    force = force or (checkpoint is not None and _is_rerun(places[0], places[-1]))
+    force = job.force or (checkpoint is not None and _is_rerun(places[0], places[-1]))
     check_new(places[0], force)
     advice = "no output is half written. With --checkpoint, a rerun would go on from here"
     if checkpoint is not None:
         advice = f"run the same command again to go on from the checkpoint {places[-1]}"
     with on_interrupt(advice), job.cluster(), ExitStack() as stack:
-        source = open_data()
+        source = job.open(data)
         check_new(places[0], force, source)
         writer = None
-        if labels is not None:
-            check_new_labels(places[1], force, source, top, outliers, extras)
-            writer = stack.enter_context(LabelWriter(Output(places[1], top), bool(checkpoint)))
+        if job.labels is not None:
+            job.check_new_labels(places[1], source, force)
+            writer = stack.enter_context(LabelWriter(Output(places[1], job.top), bool(checkpoint)))
         if report is not None:
             report.check(places, force, source, texts_too=True)
-        early = writer if outliers is None else None  # their angle is known only after the pass
-        result, executor = fit(source, settings, weight_column, job.storage_options, early)
+        early = writer if job.outliers is None else None  # their angle is known after the pass
+        result, executor = fit(source, settings, job.weight_column, job.storage_options, early)
         stages = list(save(result, places[0]).fitted.record.history)
         facts = {**choices_of(source), "model_file": str(places[0])}
         if writer is not None:
-            done = label_after_fit(result, executor, writer, outliers, extras)
+            done = label_after_fit(result, executor, writer, job.outliers, job.extras)
             facts["labels"] = str(places[1])
             facts |= {"recall_of_labels": done.recall} if result.recall < 1 else {}
             stages.append(stage("labelling", source.n_rows, done.rows_read))
@@ -83,7 +64,7 @@ def fit_and_write(
             facts |= largest_of(report.make(result, source))
             facts["report"] = str(report.place)
     facts["time"] = f"{time.perf_counter() - began:,.1f} s"
-    if as_json:
+    if job.as_json:
         print_json({**describe_model(result.fitted), "history": stages, **facts})
     else:
         print_model(result.fitted, stages, facts)

@@ -7,40 +7,36 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
-from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json, print_table
-from snstream.cli.running import Run
+from snstream.cli.running import READING, Run, takes
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
     from snstream.model.fitted import Fitted
 
 
+@takes(*READING, "as_json")
 def run(
+    job: Run,
     target: Annotated[
         list[str] | None, Argument(metavar="[MODEL|DATA]", help="A model file, or vectors.")
     ] = None,
-    column: o.Column = None,
-    bits: o.Bits = False,
-    id_column: o.IdColumn = None,
-    storage: o.Storage = None,
-    as_json: o.Json = False,
 ) -> None:
     """Describe a model or a data set; or, given neither, this machine."""
     from snstream.io.outputs.archive import stored_version
     from snstream.workflows.limits import check_options
 
-    job = Run(storage)
-    show = print_json if as_json else print_facts
+    show = print_json if job.as_json else print_facts
     if target and (len(target) > 1 or not _is_model(job, target[0])):
-        show(_describe_source(job.open(target, column, bits, id_column)))
+        show(_describe_source(job.open(target)))
         return
     check_options(
-        {"--column": column, "--bits": bits, "--id-column": id_column}, "info without data"
+        {"--column": job.column, "--bits": job.bits, "--id-column": job.id_column},
+        "info without data",
     )
     if not target:
         show(_describe_machine())
-    elif as_json:
+    elif job.as_json:
         described = describe_model(job.load(target[0]).fitted)
         print_json(described | {"format_version": stored_version(job.place(target[0]), "model")})
     else:
@@ -100,7 +96,7 @@ def _is_model(job: Run, target: str) -> bool:
 
 def choices_of(source: Source) -> dict[str, Any]:
     """What the reader chose, which a user might dispute."""
-    facts = {**source.describe(), "id_column": source.id_column}
+    facts = {**source.facts, "id_column": source.id_column}
     names = "column", "transposed", "id_column", "passed_over"
     return {name: facts[name] for name in names if facts.get(name)}
 
@@ -113,8 +109,9 @@ def _describe_source(source: Source) -> dict[str, Any]:
         "dtype": str(source.dtype),
         "bytes": round(source.n_rows * source.row_bytes),
         **({"id_column": source.id_column} if source.id_column else {}),
+        **({"id_doubt": source.id_doubt} if source.id_doubt else {}),
         **({"other_columns": list(source.side_columns)} if source.side_columns else {}),
-        **source.describe(),
+        **source.facts,
     }
 
 

@@ -7,34 +7,31 @@ from typer import Argument
 from snstream.cli import options as o
 from snstream.cli.info import describe_model, print_model
 from snstream.cli.output import print_json
-from snstream.cli.running import Run, check_new
+from snstream.cli.running import Run, check_new, takes
 
 
+@takes("seed", "storage", "force", "as_json")
 def run(
+    job: Run,
     models: Annotated[list[str], Argument(metavar="MODEL...", help="Models fitted apart.")],
     output: o.ModelOutput,
     k: Annotated[
         int | None, o.flag("--clusters", "Default: as many as the largest input.", "K", "-k")
     ] = None,
-    seed: o.Seed = 0,
-    storage: o.Storage = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
 ) -> None:
     """Combine models, and give the new id of each input's clusters."""
     from snstream.workflows.merge import merge
     from snstream.workflows.model import save
 
-    job = Run(storage, quiet=True)
     place = job.place(output)
-    check_new(place, force)
-    merged, new_ids = merge([job.load(path) for path in models], k, seed)
+    check_new(place, job.force)
+    merged, new_ids = merge([job.load(path) for path in models], k, job.seed)
     save(merged, place)
     id_maps = [
         {"model": str(job.place(path)), "new_ids": ids.tolist()}
         for path, ids in zip(models, new_ids, strict=True)
     ]
-    if as_json:
+    if job.as_json:
         print_json({**describe_model(merged.fitted), "id_maps": id_maps})
         return
     print_model(merged.fitted, [], {"model_file": place})

@@ -35,7 +35,10 @@ IdColumn = Annotated[str | None, flag("--id-column", "The column of ids for the 
 WeightColumn = Annotated[
     str | None, flag("--weight-column", "The column with each row's weight.", "NAME")
 ]
-Bits = Annotated[bool, flag("--bits", "Each byte packs 8 signs, as in binary embeddings.")]
+Bits = Annotated[
+    bool | None,
+    flag("--bits/--no-bits", "Whether each byte packs 8 signs, as in binary embeddings."),
+]
 SkipInvalid = Annotated[
     bool, flag("--skip-invalid", "Skip zero, null and non-finite rows. Their label is -1.")
 ]

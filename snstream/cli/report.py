@@ -12,7 +12,7 @@ from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.output import print_facts
-from snstream.cli.running import Run, check_new, on_interrupt
+from snstream.cli.running import CUTTING, READING, WORKING, Run, check_new, on_interrupt, takes
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 _LISTED = 5  # as many titles as suit one line
 
 
+@takes(*READING, *WORKING, *CUTTING, "recall", "force", "as_json")
 def run(
+    job: Run,
     model_file: o.ModelFile,
     data: o.Data,
     output: Annotated[
@@ -31,8 +33,6 @@ def run(
     ] = None,
     text_column: o.TextColumn = None,
     texts: o.Texts = None,
-    topics: o.Topics = None,
-    level: o.Level = None,
     by: Annotated[
         list[str] | None,
         o.flag("--by", "Break each cluster down by this column. It may be repeated.", "COLUMN"),
@@ -43,31 +43,18 @@ def run(
     examples: Annotated[
         int, Option("--examples", min=1, metavar="N", help="Rows to show for each cluster.")
     ] = 5,
-    column: o.Column = None,
-    bits: o.Bits = False,
-    id_column: o.IdColumn = None,
-    skip_invalid: o.SkipInvalid = False,
-    recall: o.Recall = None,
-    memory: o.Memory = None,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    storage: o.Storage = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    quiet: o.Quiet = False,
 ) -> None:
     """Show what the clusters hold, as a web page or as JSON."""
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    if output is None and not as_json:
+    if output is None and not job.as_json:
         raise ValueError("name an output, such as -o report.html, or ask for --json")
     report = Report.of(job, output, text_column, texts, examples)
     name_file = None if names is None else job.place(names)
     with on_interrupt("no report was written"), job.cluster():
-        model = job.load(model_file, topics, level)
-        source = model.checked(job.open(data, column, bits, id_column))
-        report.check([job.place(model_file), name_file], force, source)
+        model = job.load(model_file)
+        source = model.checked(job.open(data))
+        report.check([job.place(model_file), name_file], job.force, source)
         summary = report.make(model, source, by, name_file)
-    if as_json:
+    if job.as_json:
         sys.stdout.writelines(_json(summary))
     else:
         facts = {

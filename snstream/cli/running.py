@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any
+
+from snstream.cli import options as o
 
 if TYPE_CHECKING:
     from snstream.io.outputs.labels.columns import Extras
@@ -21,20 +24,41 @@ if TYPE_CHECKING:
 
 GO_ON = "run the same command again to go on from the hidden folder beside the output"
 _CONNECT_SECONDS = 20
-"""A safe guess: time for a scheduler that is just starting, yet a wrong address soon shows."""
+"""Time for a scheduler that is just starting, yet a wrong address soon shows."""
+
+READING = "column", "bits", "id_column", "storage"
+WORKING = "skip_invalid", "memory", "threads", "scheduler", "quiet"
+LABELLING = "top", "outliers"
+TREE_COLUMNS = "levels", "on_map"
+CUTTING = "topics", "level"
 
 
 @dataclass(frozen=True)
 class Run:
-    """The flags that say how a command runs, rather than what it computes."""
+    """The flags that several commands share. Each command says which it `takes`."""
 
-    storage: str | None = field(default=None, repr=False)
-    memory: str | None = None
-    threads: int | None = None
-    scheduler: str | None = None
-    skip_invalid: bool = False
-    quiet: bool = False
-    recall: float | None = None
+    topics: o.Topics = None
+    level: o.Level = None
+    labels: o.Labels = None
+    levels: o.Levels = False
+    on_map: o.Map = False
+    top: o.Top = 1
+    outliers: o.Outliers = None
+    column: o.Column = None
+    bits: o.Bits = None
+    id_column: o.IdColumn = None
+    weight_column: o.WeightColumn = None
+    skip_invalid: o.SkipInvalid = False
+    seed: o.Seed = 0
+    recall: o.Recall = None
+    memory: o.Memory = None
+    threads: o.Threads = None
+    scheduler: o.Scheduler = None
+    checkpoint: o.Checkpoint = None
+    storage: o.Storage = field(default=None, repr=False)
+    force: o.Force = False
+    as_json: o.Json = False
+    quiet: o.Quiet = False
 
     @cached_property
     def storage_options(self) -> dict[str, Any] | None:
@@ -62,36 +86,57 @@ class Run:
 
         return Place.of(target, self.storage_options)
 
-    def open(
-        self, data: list[str], column: str | None, bits: bool, id_column: str | None = None
-    ) -> Source:
+    @property
+    def extras(self) -> Extras:
+        from snstream.io.outputs.labels.columns import Extras
+
+        return Extras(self.levels, self.on_map)
+
+    def open(self, data: list[str]) -> Source:
         from snstream import open_source
 
-        target = data[0] if len(data) == 1 else data
         return open_source(
-            target,
-            column=column,
-            id_column=id_column,
+            data[0] if len(data) == 1 else data,
+            column=self.column,
+            id_column=self.id_column,
             storage_options=self.storage_options,
-            bits=bits,
+            bits=self.bits,
         )
 
-    def open_beside(self, path: str, column: str | None, bits: bool) -> Source:
+    def open_beside(self, path: str) -> Source:
         """A second set. The first one's `column` serves here too, unless this is a plain matrix."""
         from snstream.errors import NoColumnError
 
         try:
-            return self.open([path], column, bits)
+            return replace(self, id_column=None).open([path])
         except NoColumnError:
-            return self.open([path], None, bits)
+            return replace(self, id_column=None, column=None).open([path])
 
-    def load(self, path: str, n_topics: int | None = None, level: int | None = None) -> Model:
+    def load(self, path: str) -> Model:
         from snstream.workflows.model import load
 
         model = load(self.place(path), **self.settings)
-        return model if n_topics is None and level is None else model.cut(n_topics, level)
+        is_cut = self.topics is not None or self.level is not None
+        return model.cut(self.topics, self.level) if is_cut else model
 
-    def targets(self, output: str | None, kind: str, kept: str | None, force: bool) -> Targets:
+    def check_label_flags(self) -> None:
+        from snstream.workflows.limits import check_options
+
+        names = {name: name for name in ("labels", "top", "outliers", "levels")} | {"map": "on_map"}
+        check_options({f"--{flag}": getattr(self, name) for flag, name in names.items()})
+
+    def check_new_labels(self, place: Place, source: Source, force: bool = False) -> None:
+        from snstream.io.outputs.labels.spool import Output
+        from snstream.workflows.validation import number
+
+        if self.outliers is not None:
+            number("--outliers", self.outliers, 0, 1)
+        # Before a fit the levels are unknown, but any one shows whether the format can hold them.
+        levels = (1,) if self.levels else ()
+        output = Output(place, self.top, self.outliers, levels=levels, map=self.on_map)
+        check_free(place, output.check(source), force or self.force)
+
+    def targets(self, output: str | None, kind: str, kept: str | None) -> Targets:
         """The places of a table of this kind and of the kept rows, once they are seen free."""
         from snstream.curation.kept import check_kept_place
         from snstream.io.outputs.row_tables import check_parquet
@@ -99,9 +144,9 @@ class Run:
 
         table, rows = (None if name is None else self.place(name) for name in (output, kept))
         if table is not None:
-            check_free(table, check_parquet(table, kind), force)
+            check_free(table, check_parquet(table, kind), self.force)
         if rows is not None:
-            check_free(rows, check_kept_place(rows), force)
+            check_free(rows, check_kept_place(rows), self.force)
         return Targets(table, rows, returned=False)
 
     @contextmanager
@@ -130,6 +175,26 @@ class Run:
                 raise OSError(f"lost the Dask scheduler at {self.scheduler}") from None
 
 
+_SHARED = inspect.signature(Run, eval_str=True).parameters
+
+
+def takes(*flags: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these flags of `Run`, which it gets as its first argument."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def run(**given: Any) -> None:
+            command(Run(**{name: given.pop(name) for name in flags}), **given)
+
+        _, *own = inspect.signature(command, eval_str=True).parameters.values()
+        parameters = [*own, *(each for name, each in _SHARED.items() if name in flags)]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        return run
+
+    return decorate
+
+
 def check_new(place: Place, force: bool, source: Source | None = None) -> None:
     """Refuse, before any work, a file that would be replaced unasked or cannot be written."""
     from snstream.io.outputs.guarding import check_not_input
@@ -151,19 +216,6 @@ def check_free(place: Place, taken: bool, force: bool) -> None:
         folder = os.path.dirname(folder)
     if place.local and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
         raise ValueError(f"cannot write {place}: {folder} is not a writable folder")
-
-
-def check_new_labels(
-    place: Place, force: bool, source: Source, top: int, outliers: float | None, extras: Extras
-) -> None:
-    from snstream.io.outputs.labels.spool import Output
-    from snstream.workflows.validation import number
-
-    if outliers is not None:
-        number("--outliers", outliers, 0, 1)
-    # Before a fit the levels are unknown, but any one shows whether the format can hold them.
-    output = Output(place, top, outliers, levels=(1,) if extras.levels else (), map=extras.map)
-    check_free(place, output.check(source), force)
 
 
 @contextmanager

@@ -6,10 +6,12 @@ from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.output import print_sizes
-from snstream.cli.running import Run, on_interrupt
+from snstream.cli.running import CUTTING, READING, WORKING, Run, on_interrupt, takes
 
 
+@takes(*READING, *WORKING, *CUTTING, "seed", "recall", "force", "as_json")
 def run(
+    job: Run,
     model_file: o.ModelFile,
     data: o.Data,
     n: Annotated[int, Option("-n", "--rows", min=1, metavar="ROWS", help="How many rows.")],
@@ -26,32 +28,16 @@ def run(
     pick: Annotated[
         str, Option("--pick", metavar="WHICH", help="A cluster's random, central or far rows.")
     ] = "random",
-    seed: o.Seed = 0,
-    topics: o.Topics = None,
-    level: o.Level = None,
-    column: o.Column = None,
-    bits: o.Bits = False,
-    id_column: o.IdColumn = None,
-    skip_invalid: o.SkipInvalid = False,
-    recall: o.Recall = None,
-    memory: o.Memory = None,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    storage: o.Storage = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    quiet: o.Quiet = False,
 ) -> None:
     """Choose a quota of rows from each cluster: by default the same number."""
     from snstream.workflows.subsets import SAMPLE, Quota, balanced_sample
 
     if output is None and kept is None:
         raise ValueError("name an output: -o for the rows' numbers and ids, or --kept for the rows")
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    targets = job.targets(output, SAMPLE, kept, force)
+    targets = job.targets(output, SAMPLE, kept)
     with on_interrupt("no sample was written"), job.cluster():
-        model = job.load(model_file, topics, level)
-        source = job.open(data, column, bits, id_column)
-        seeds = None if like is None else job.open_beside(like, column, bits)
-        sizes = balanced_sample(model, source, Quota(n, pick, power, seeds, seed), targets)[1]
-    print_sizes({"rows": n, **targets.names}, sizes.tolist(), as_json)
+        model = job.load(model_file)
+        source = job.open(data)
+        seeds = None if like is None else job.open_beside(like)
+        sizes = balanced_sample(model, source, Quota(n, pick, power, seeds, job.seed), targets)[1]
+    print_sizes({"rows": n, **targets.names}, sizes.tolist(), job.as_json)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json
-from snstream.cli.running import Run, check_new_labels, on_interrupt
+from snstream.cli.running import LABELLING, READING, TREE_COLUMNS, WORKING, Run, on_interrupt, takes
 from snstream.errors import MissingFileError, warn
 
 _HIGH_FAR_SHARE = 0.1
@@ -15,7 +15,11 @@ _MOST_LISTED = 16
 _LEAST_FAR_ROWS = 20  # so that a few rows alone raise no warning
 
 
+@takes(
+    *READING, *WORKING, *LABELLING, *TREE_COLUMNS, "labels", "weight_column", "recall", "as_json"
+)
 def run(
+    job: Run,
     model_file: o.ModelFile,
     data: o.Data,
     grow: Annotated[
@@ -34,39 +38,17 @@ def run(
             "ROWS",
         ),
     ] = None,
-    labels: Annotated[str | None, o.flag("--labels", "The labels to extend.", "OUT")] = None,
-    levels: o.Levels = False,
-    on_map: o.Map = False,
-    top: o.Top = 1,
-    outliers: o.Outliers = None,
-    column: o.Column = None,
-    bits: o.Bits = False,
-    id_column: o.IdColumn = None,
-    weight_column: o.WeightColumn = None,
-    skip_invalid: o.SkipInvalid = False,
-    recall: o.Recall = None,
-    memory: o.Memory = None,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    storage: o.Storage = None,
-    as_json: o.Json = False,
-    quiet: o.Quiet = False,
 ) -> None:
-    """Take new rows into a model. Cluster ids keep their meaning."""
-    from snstream.io.outputs.labels.columns import Extras
+    """Take new rows into a model. Cluster ids keep their meaning, and --labels are extended."""
     from snstream.io.storage.files import sole_writer
     from snstream.io.storage.retry import retrying
     from snstream.io.storage.staging import clear_stages
-    from snstream.workflows.limits import check_options
     from snstream.workflows.model import save
     from snstream.workflows.update import update, update_and_label
 
-    job = Run(storage, memory, threads, scheduler, skip_invalid, quiet, recall)
-    asked = {"--labels": labels, "--top": top, "--outliers": outliers, "--levels": levels}
-    check_options({**asked, "--map": on_map}, "update")
-    extras = Extras(levels, on_map)
+    job.check_label_flags()
     place = job.place(model_file)
-    out = None if labels is None else job.place(labels)
+    out = None if job.labels is None else job.place(job.labels)
     if not retrying(place.exists, place):  # before the lock leaves a file there
         raise MissingFileError(f"cannot read {place}: no such file")
     advice = "run the same command again; each row will count once"
@@ -74,18 +56,26 @@ def run(
         model = loaded = job.load(model_file)
         if half_life is not None:
             model = replace(model, settings=replace(model.settings, half_life=half_life))
-        source = model.checked(job.open(data, column, bits, id_column))
-        if weight_column is None and model.row_weight != 1:
+        source = model.checked(job.open(data))
+        if job.weight_column is None and model.row_weight != 1:
             warn(
                 f"{model_file} was fitted with weights. Without --weight-column, each new row "
                 f"weighs as the average old one, {model.row_weight:.3g}"
             )
         if out is None:
-            model, changes = update(model, source, grow, weight_column)
+            model, changes = update(model, source, grow, job.weight_column)
         else:
-            check_new_labels(out, True, source, top, outliers, extras)
+            job.check_new_labels(out, source, force=True)
             model, changes = update_and_label(
-                model, place, source, grow, weight_column, out, top, outliers, extras
+                model,
+                place,
+                source,
+                grow,
+                job.weight_column,
+                out,
+                job.top,
+                job.outliers,
+                job.extras,
             )
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
             save(model, place)
@@ -97,10 +87,10 @@ def run(
             "new topics. For now they have joined the old ones: this or any later update with "
             "--grow gives such topics ids of their own"
         )
-    if as_json:
+    if job.as_json:
         print_json(changes)
     else:
-        _print_changes(changes, labels)
+        _print_changes(changes, job.labels)
 
 
 def _suggests_new_topics(changes: dict[str, Any]) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, groupby
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -39,6 +40,14 @@ def check_kept_place(place: Place) -> bool:
     return check_replaceable(place, KEPT)
 
 
+def _decoded_together(choices: Sequence[Choice], cuts: np.ndarray | None) -> list[list[Choice]]:
+    """Those that begin in one row group go to one task, which decodes it once."""
+    if cuts is None:
+        return [[choice] for choice in choices]
+    groups = groupby(choices, lambda choice: cuts.searchsorted(choice.rows.start, "right"))
+    return [list(run) for _, run in groups]
+
+
 @dataclass(frozen=True)
 class KeptRows:
     place: Place
@@ -58,7 +67,10 @@ class KeptRows:
 
     def write(self, executor: Executor, stage: Stage, choices: Sequence[Choice]) -> list[Receipt]:
         footprint = executor.source.read_bytes + _COPIES_HELD * _FILE_BYTES
-        written = executor.map(partial(self._write, stage), choices, footprint)
+        runs = _decoded_together(choices, executor.source.cuts)
+        written = chain.from_iterable(
+            executor.map(partial(self._write_run, stage), runs, footprint)
+        )
         parts = []
         with executor.showing("copying", sum(len(each.rows) for each in choices)) as advance:
             for part, choice in zip(written, choices, strict=True):
@@ -70,6 +82,9 @@ class KeptRows:
         if not any(part.files for part in parts):  # Readers still need the columns.
             parts = [stage.write("none", partial(self._put, 0, [self.copy.schema.empty_table()]))]
         publish_folder(stage, parts, parquet_marks(KEPT), self.place)
+
+    def _write_run(self, stage: Stage, run: list[Choice]) -> list[Receipt]:
+        return [self._write(stage, choice) for choice in run]
 
     def _write(self, stage: Stage, choice: Choice) -> Receipt:
         def fill(put: Put) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 
@@ -17,6 +18,7 @@ from snstream.execution.assign import Pick, best_label
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
+from snstream.io.outputs import migrations
 from snstream.io.outputs.labels.columns import Extras
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.arrays.memory import ArraySource
@@ -30,7 +32,7 @@ from snstream.report.facts import summary_html
 from snstream.workflows import label
 from snstream.workflows.fit import fit
 from snstream.workflows.limits import check_options, differing
-from snstream.workflows.model import Model, save
+from snstream.workflows.model import Model, from_bytes, save, to_bytes
 from snstream.workflows.settings import Settings, TopicSettings
 from snstream.workflows.update import Changes, update
 from snstream.workflows.validation import flag
@@ -44,6 +46,9 @@ Floats = NDArray[np.float64]
 Labels = NDArray[np.int32]
 
 _OPTIONS = {*vars(TopicSettings()), "n_clusters"}
+_MODEL_FILE = "_model_file"
+_OF_THE_PAST = {"_revisions", "_refitted", "_fitted_with"}
+"""What an estimator knows, and its model's file does not."""
 
 
 class Estimator(BaseEstimator):
@@ -65,7 +70,6 @@ class Estimator(BaseEstimator):
 
     _family: ClassVar[Family]
     _settings_kind: ClassVar[type[Settings]] = Settings
-    # Pickles of every release hold these two, `_fitted` and `_scorer`.
     _revisions: Mapping[str, str] = MappingProxyType({})
     _refitted = False
     _fitted_with: Mapping[str, Any] | None = None
@@ -222,8 +226,7 @@ class Estimator(BaseEstimator):
         hold the `top` likeliest clusters, and a flag for the rows that
         `flag_outliers(X, outliers)` would mark. For a model of topics, `levels` adds the
         columns ``level_1``, ``level_2``, ..., with the labels of ``cut(level=1)`` and so on.
-        `map` adds
-        ``x`` and ``y``, the row's place on the map.
+        `map` adds ``x`` and ``y``, the row's place on the map.
         """
         extras = Extras(flag("levels", levels), flag("map", map))
         check_options({"out": out, "top": top, "outliers": outliers, **extras._asdict()}, "predict")
@@ -330,18 +333,29 @@ class Estimator(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickles get passed around, so the checkpoint's URL goes without its credentials."""
+        """The model goes as the bytes of its file, in place of all that follows from it."""
         state = dict(BaseEstimator.__getstate__(self))
+        # Pickles get passed around, so the checkpoint's URL goes without its credentials.
         if isinstance(checkpoint := state.get("checkpoint"), str | Place):
             state["checkpoint"] = without_credentials(str(checkpoint))
+        if self.__sklearn_is_fitted__():
+            settings = self._settings_kind.of(self._family, dict(self._fitted_with or {}))
+            model = replace(self._model, settings=settings)
+            derived = vars(object.__new__(type(self))._adopt(model)).keys() - _OF_THE_PAST
+            state = {name: value for name, value in state.items() if name not in derived}
+            state[_MODEL_FILE] = to_bytes(model)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in what earlier releases did not have."""
-        added = {"recall": 1.0, "recall_": 1.0} if "_fitted" in state else {"recall": 1.0}
-        defaults = {"balanced": False, "min_topic_size": None}
-        later = {name: defaults[name] for name in self._get_param_names() if name in defaults}
-        BaseEstimator.__setstate__(self, added | later | state)
+        state, fitted = migrations.unpickled(state, self._get_param_names())
+        content = state.pop(_MODEL_FILE, None)
+        BaseEstimator.__setstate__(self, state)
+        if content is not None:
+            self._adopt(from_bytes(content, "the pickled estimator"))
+        elif fitted is not None:
+            self._adopt(Model.of(self._settings, fitted, state.get("feature_names_in_", ())))
+        kept = state.keys() & {*_OF_THE_PAST, "labels_"}
+        self.__dict__.update({name: state[name] for name in kept if state[name] is not None})
 
     @property
     def _repr_html_(self) -> Callable[[], str]:

@@ -20,9 +20,10 @@ from snstream.execution.job import Dataset, Job, read_ahead, run_span
 from snstream.execution.plan import FAN_IN, Span, fold_tree
 from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.dask_array import DaskSource, checked_block
-from snstream.io.sources.base import RowRange, Rows, Source
+from snstream.io.sources.base import Rows, Source
 from snstream.io.sources.pieces import split_block
 from snstream.io.sources.weights import DaskWeights
+from snstream.io.sources.wrappers import RowRange
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import in_this_process
 

@@ -30,7 +30,8 @@ from snstream.io.outputs.model_file import (
     tree_from,
     tree_parts,
 )
-from snstream.io.sources.base import Source, row_buffers
+from snstream.io.sources.base import Source
+from snstream.io.sources.identity import row_buffers
 from snstream.io.sources.weights import ArrayWeights
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying

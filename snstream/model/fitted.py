@@ -69,8 +69,8 @@ class Record:
     regrouped_at: int = 0
     """The value of `n_rows` when `partial_fit` last looked for a better grouping."""
     n_regroupings: int = 0
-    row_weight: float | None = None
-    """The average weight of a row that has any. Format version 1 does not say."""
+    row_weight: float = 1.0
+    """The average weight of a row that has any. A new row without one weighs as much."""
     recall: float = 1.0
     """The share of rows that met their best component in the last pass, measured on a sample."""
     n_updates: int = 0

@@ -76,9 +76,6 @@ class Tree:
         heads = left[np.argsort(topic_of[left])]
         return cls.from_merges(np.vstack([within, heads[across]]), n_topics)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgraded(state))
-
     @property
     def kept_cuts(self) -> list[int]:
         """Those whose ids outlast an update, from the broadest."""
@@ -160,17 +157,3 @@ def summed(group_of: np.ndarray, count: int, values: Any, weights: np.ndarray | 
     each = np.ones(len(group_of)) if weights is None else weights
     entries = each, group_of, np.arange(len(group_of) + 1)
     return sparse.csc_array(entries, (count, len(group_of))) @ values
-
-
-def upgraded(fields: dict[str, Any]) -> dict[str, Any]:
-    """A tree's fields, from those of any format version.
-
-    Up to version 4, the cut in use was always a level, in the place of the nearest if need be.
-    """
-    if "good_cuts" not in fields:
-        return fields
-    fields = dict(fields)
-    in_use = fields["n_topics"]
-    others = {*fields.pop("good_cuts"), fields["n_fitted"]} - {in_use}
-    by_distance = sorted(others, key=lambda n: -abs(np.log(n / in_use)))
-    return fields | {"levels": tuple(sorted([in_use, *by_distance[: MOST_LEVELS - 1]])), "ids": {}}

@@ -14,7 +14,8 @@ from snstream.fitting.consumed import (
     read_digest,
     row_digest,
 )
-from snstream.io.sources.base import Chain, RowRange, Source
+from snstream.io.sources.base import Source
+from snstream.io.sources.wrappers import Chain, RowRange
 from snstream.model.fitted import Consumed
 from snstream.refit.repeats import Arrival, Intake
 

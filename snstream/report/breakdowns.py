@@ -5,7 +5,7 @@ or periods that get a column are found beforehand, from a reading of that one co
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
@@ -22,7 +22,8 @@ from snstream.execution.plan import part_edges
 from snstream.io.columns.types import is_number
 from snstream.io.columns.values import kind_of, read_values
 from snstream.io.sources.base import Source
-from snstream.report.texts import Column, check_column
+from snstream.io.sources.choosing.ids import check_column
+from snstream.report.texts import Column
 
 T = TypeVar("T")
 
@@ -126,13 +127,13 @@ def columns_asked(source: Source, by: Any) -> list[str]:
     if not all(isinstance(name, str) for name in names):
         raise ValueError(f"by must be the name of a column, or a list of names, not {by!r}")
     for name in names:
-        check_column(source, name, "It holds only vectors")
+        check_column(source, name)
     return list(dict.fromkeys(names))
 
 
 def breakdown_by(executor: Executor, name: str) -> Breakdown:
     kind = kind_of(executor.source, name)
-    column = Column(partial(_values_from, executor.source, name, kind), executor.source.cuts)
+    column = Column(partial(read_values, executor.source, name, kind))
     if is_number(kind):
         return _Means(name, column)
     if kind == pa.string():
@@ -148,10 +149,6 @@ def breakdown_by(executor: Executor, name: str) -> Breakdown:
             f"column {name!r} of {executor.source.name} spans the years {ends[0]} to {ends[1]}"
         )
     return _Periods(name, column, np.arange(ends[0], ends[1] + 1) if len(ends) else ends)
-
-
-def _values_from(source: Source, name: str, kind: pa.DataType, start: int) -> Iterator[pa.Array]:
-    return read_values(source, name, kind, range(start, source.n_rows))
 
 
 def _surveyed(

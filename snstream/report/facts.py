@@ -15,7 +15,7 @@ def facts_of(fitted: Fitted) -> dict[str, str]:
     noun = "topic" if tree else "cluster"
     skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
     # They are summed memberships of components, and from before the last step: not counted labels.
-    sizes = "sizes" if record.row_weight in (None, 1) else "weights"
+    sizes = "sizes" if record.row_weight == 1 else "weights"
     facts = {
         f"{noun}s": f"{len(counts):,}"
         + (f" (and {n_merged:,} ids without rows)" if n_merged else ""),

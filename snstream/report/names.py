@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from snstream.errors import DataError
-from snstream.io.sources.text.decoding import open_text
+from snstream.io.sources.text.decoding import UNDECODED, not_unicode, open_text
 from snstream.io.storage.places import Place
 
 Names = dict[tuple[int, int], str]
@@ -32,6 +32,8 @@ def read_names(place: Place, cuts: dict[int, str | None], in_use: int, grown: bo
         text = file.read(_MOST_CHARACTERS)
         if file.read(1):
             raise DataError(f"{place} is too large for a file of names")
+    if UNDECODED in text:
+        raise not_unicode(place)
     text = _FENCE.sub("", text)
     names: Names = {}
     is_json = text.lstrip()[:1] in ("[", "{")

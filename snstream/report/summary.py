@@ -65,7 +65,7 @@ def summarize_clusters(
     texts = texts_of(source, text_column, texts)
     finest = finest_of(model)
     footprint = tally_bytes(
-        finest, source.n_rows, n_examples, texts.pieces_from is not None, len(columns)
+        finest, source.n_rows, n_examples, texts.pieces_of is not None, len(columns)
     )
     needed = summary_bytes(finest, footprint)
     check_fits(model, needed, own_process)

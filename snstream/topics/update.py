@@ -8,9 +8,10 @@ from scipy import sparse
 
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
+from snstream.io.outputs.migrations import with_links
 from snstream.model.events import recorded, trends
 from snstream.model.fitted import Fitted
-from snstream.model.links import LINKED, Links
+from snstream.model.links import Links
 from snstream.model.mstep import maximize
 from snstream.model.parameters import Parameters
 from snstream.model.tree import Tree
@@ -42,8 +43,7 @@ class _Followed(NamedTuple):
 def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int | None) -> Updated:
     tree, resources = before.tree, batch.resources
     assert tree is not None
-    if before.links is None:
-        before = replace(before, links=_links_of_means(before, resources))
+    before = with_links(before)
     with batch.executor.reserving(_MODEL_COPIES * before.parameters.means.nbytes):
         fitted, owner, counts, angles = _components_after(before, tree, batch, grow, min_topic_size)
     means, links = fitted.parameters.means, fitted.links
@@ -112,15 +112,6 @@ def _count_more(links: Links, old: Parameters, batch: Batch, min_topic_size: int
     before, after = (components_for(n, n, min_topic_size) for n in (n_before, n_after))
     room = most_components(batch.executor) - old.n_components
     return max(min(SURPLUS * (after - before), room), 0)
-
-
-def _links_of_means(fitted: Fitted, resources: Resources) -> Links:
-    """Format version 3 has no links, so each component's rows are taken to lie at its mean."""
-    means = fitted.parameters.means
-    nearest = as_rows(means, resources).nearest(means, min(LINKED, len(means)))[0]
-    links = Links.of_rows(nearest)
-    strength = links.strength * fitted.estimate.counts[links.source].astype(np.float32)
-    return Links.summed([links._replace(strength=strength)], len(means))
 
 
 def _forebears(

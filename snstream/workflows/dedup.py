@@ -19,8 +19,10 @@ from snstream.execution.spot import spot_sample
 from snstream.io.columns.keys import Merit
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.row_tables import RowTable, check_parquet, is_folder
-from snstream.io.sources.base import Source, check_alike
+from snstream.io.sources.base import Source
+from snstream.io.sources.dimensions import check_order
 from snstream.io.sources.identity import identity_of
+from snstream.io.sources.wrappers import check_alike
 from snstream.io.storage.marks import VERSION
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import Stage
@@ -29,7 +31,7 @@ from snstream.workflows import validation as check
 from snstream.workflows.settings import Settings
 from snstream.workflows.two_outputs import Targets, stages_for
 
-_WANTED_RECALL = 0.99  # a safe guess at what users expect; it only decides when to warn
+_WANTED_RECALL = 0.99  # below it, the summary warns
 _PROBED_ROWS, _LEAST_PROBED = 512, 32
 _NEAR_UNRELATED = 0.2
 """In narrow models, unrelated rows spread by some 0.1 around their median cosine, and rows of one
@@ -49,6 +51,7 @@ def find_duplicates(
 ) -> tuple[pa.Table | None, Facts]:
     sources = [source] if against is None else [source, against]
     _check_inputs(sources, targets.out)
+    targets.check_ids(source)
     threshold = check.number("threshold", asked.threshold, 0.5, 1)
     keep, merit = _ranks(sources, asked)
     kept = None if targets.kept is None else KeptRows.of(targets.kept, sources, targets.out)
@@ -113,7 +116,9 @@ def _check_inputs(sources: list[Source], place: Place | None) -> None:
         if place is not None:
             check_not_input(place, source, is_folder(place))
             check_parquet(place, DUPLICATES)
-    check_alike(sources[-1], sources[0])
+    own, other = sources[0], sources[-1]
+    check_alike(other, own)
+    check_order(own.dimension_names, own.name, other.dimension_names, other.name)
 
 
 def _ranks(sources: list[Source], asked: Asked) -> tuple[str, Merit | None]:

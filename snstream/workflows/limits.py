@@ -1,7 +1,8 @@
 """Where an option cannot be honoured, and what the user is then told.
 
-An option that no line here names for a case takes effect in it. A program that ran with a release
-must keep running, so a case that a release accepted is warned of, and never refused.
+An option that no line here names for a case takes effect in it. One that asks for a result which
+cannot be given is refused. One that only has nothing to act on is warned of, since an estimator's
+options serve all its methods.
 """
 
 from collections.abc import Mapping
@@ -57,9 +58,14 @@ _REFUSED = [
         ["--concentration", "--assignment"],
         "--concentration and --assignment apply to the mixtures, not to k-means",
     ),
-    Limit(["fit"], ["--top", "--outliers"], "--top and --outliers need --labels", "--labels"),
+    Limit([], ["--top", "--outliers"], "--top and --outliers need --labels", "--labels"),
     Limit(
         ["fit"], ["--texts", "--text-column"], "--texts and --text-column need --report", "--report"
+    ),
+    Limit(
+        ["info without data"],
+        ["--column", "--bits", "--id-column"],
+        "--column, --bits and --id-column need data to describe",
     ),
 ]
 
@@ -85,7 +91,6 @@ _WARNED = [
     Limit(["partial_fit"], ["recall"], "to partial_fit, which is exact. It serves for labelling"),
     Limit(["partial_fit"], ["checkpoint"], "to partial_fit: save the model between batches"),
     Limit(["update"], ["checkpoint"], "to update: one that is stopped starts over"),
-    Limit(["update"], ["--top", "--outliers"], "without --labels", unless="--labels"),
     # Options that are still as the fit had them have done their work, and are not warned of.
     Limit(
         ["changed since the fit"],
@@ -109,11 +114,10 @@ _WARNED = [
         ["n_jobs", "memory_limit", "verbose"],
         "to a lazy result, which Dask's scheduler computes",
     ),
-    Limit(["info without data"], ["--column", "--bits", "--id-column"], "where no data is given"),
 ]
 
 _UNSET = {"top": 1, "--top": 1}
-_UNSET |= dict.fromkeys(["--bits", "levels", "--levels", "map", "--map"], False)
+_UNSET |= dict.fromkeys(["levels", "--levels", "map", "--map"], False)
 """What stands for an option that was not given, where that is not None."""
 _FLAGS = {"n_jobs": "n_jobs (--threads)", "memory_limit": "memory_limit (--memory)"}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,9 +11,15 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.execution.recall import recall_for
-from snstream.io.outputs.archive import understanding
+from snstream.io.outputs.archive import (
+    archive_bytes,
+    parse_archive,
+    read_archive,
+    understanding,
+    write_archive,
+)
 from snstream.io.outputs.labels.columns import Extras
-from snstream.io.outputs.model_file import read_model, write_model
+from snstream.io.outputs.model_file import model_from, model_parts
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
 from snstream.io.storage.places import Place
@@ -71,13 +77,7 @@ class Model:
 
     @property
     def row_weight(self) -> float:
-        """What a new row without a weight weighs: as much as the average old one."""
-        record = self.fitted.record
-        if record.row_weight is not None:
-            return record.row_weight
-        total = float(self.fitted.estimate.counts.sum())
-        unweighted = math.isclose(total, record.n_rows, rel_tol=1e-4)
-        return 1.0 if unweighted or self.settings.half_life else total / record.n_rows
+        return self.fitted.record.row_weight
 
     def refitted_to(self, fitted: Fitted) -> Model:
         same = fitted.estimate is self.fitted.estimate and fitted.tree is self.fitted.tree
@@ -151,16 +151,37 @@ def _labeller_of(fitted: Fitted) -> Labeller:
 
 
 def load(place: Place, **changed_settings: Any) -> Model:
-    fitted, options, revision = read_model(place)
-    with understanding(place, "model"):
-        names = options.pop("feature_names")
-        kind = Settings if fitted.tree is None else TopicSettings
-        settings = kind.of(fitted.variant.family, options | changed_settings)
-    return replace(Model.of(settings, fitted, names), revisions={place.location: revision})
+    model, revision = _from_parts(read_archive(place, "model"), place, changed_settings)
+    return replace(model, revisions={place.location: revision})
 
 
 def save(model: Model, place: Place) -> Model:
     """A refitted model does not replace its file if another update was saved there since."""
+    header, arrays = _parts(model)
+    replaces = model.revisions.get(place.location) if model.refitted else None
+    write_archive(place, "model", header, arrays, replaces)
+    return replace(model, revisions={**model.revisions, place.location: header["revision"]})
+
+
+def to_bytes(model: Model) -> bytes:
+    """What `save` would write."""
+    return archive_bytes("model", *_parts(model))
+
+
+def from_bytes(content: bytes, name: str) -> Model:
+    return _from_parts(parse_archive(io.BytesIO(content), name, "model"), name, {})[0]
+
+
+def _from_parts(parts: tuple[Any, Any], name: object, changes: dict[str, Any]) -> tuple[Model, str]:
+    with understanding(name, "model"):
+        fitted, options, revision = model_from(*parts)
+        names = options.pop("feature_names")
+        kind = Settings if fitted.tree is None else TopicSettings
+        settings = kind.of(fitted.variant.family, options | changes)
+    return Model.of(settings, fitted, names), revision
+
+
+def _parts(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     options = dict(sorted(model.settings.as_options(stored=True).items()))
     for name, value in options.items():
         if isinstance(value, np.random.Generator | np.random.RandomState):
@@ -169,7 +190,4 @@ def save(model: Model, place: Place) -> Model:
             options[name] = value.item()
         elif name.endswith("s_init") and value is not None:
             options[name] = np.asarray(value, np.float64)
-    options["feature_names"] = list(model.feature_names)
-    replaces = model.revisions.get(place.location) if model.refitted else None
-    revision = write_model(place, model.fitted, options, replaces)
-    return replace(model, revisions={**model.revisions, place.location: revision})
+    return model_parts(model.fitted, options | {"feature_names": list(model.feature_names)})

@@ -21,6 +21,7 @@ from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.model_file import revision_of
 from snstream.io.outputs.row_tables import RowTable, check_parquet, is_folder
 from snstream.io.sources.base import Source
+from snstream.io.sources.dimensions import check_order
 from snstream.io.sources.identity import identity_of
 from snstream.io.storage.marks import check_replaceable
 from snstream.io.storage.places import Place
@@ -64,12 +65,14 @@ def balanced_sample(
             f"choosing {n:,} rows takes {needed / 1e6:,.0f} MB, but the memory limit leaves "
             f"{executor.resources.memory / 1e6:,.0f} MB: raise memory_limit (--memory)"
         )
+    targets.check_ids(source)
     kept = _checked_outputs([source] if quota.like is None else [source, quota.like], targets)
     scorer = scorer_for(model, executor)[0]
     shares = np.ones(scorer.n_labels)
     if quota.like is not None:
-        check.has_rows(quota.like)
-        shares = count_rows(model.settings.executor(model.checked(quota.like)), model.scorer)
+        check.has_rows(seeds := quota.like)
+        check_order(seeds.dimension_names, seeds.name, source.dimension_names, source.name)
+        shares = count_rows(model.settings.executor(model.checked(seeds)), model.scorer)
     elif power:
         shares = count_rows(executor, scorer) ** power
     with executor.reserving(needed):

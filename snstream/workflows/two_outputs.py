@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from snstream.curation.kept import KeptRows
+from snstream.io.columns.types import check_ids
+from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import Stage, staging
 
@@ -18,6 +20,10 @@ class Targets(NamedTuple):
     @property
     def has_table(self) -> bool:
         return self.returned or self.out is not None
+
+    def check_ids(self, source: Source) -> None:
+        if self.has_table:
+            check_ids(source)
 
     @property
     def names(self) -> dict[str, str]:

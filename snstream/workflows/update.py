@@ -11,9 +11,10 @@ import numpy as np
 from snstream.errors import warn
 from snstream.execution.executor import Executor
 from snstream.io.outputs.labels.columns import Extras, Wanted
-from snstream.io.outputs.labels.formats import check_extendable, count_rows, upgrade
-from snstream.io.sources.base import RowRange, Source
+from snstream.io.outputs.labels.formats import check_extendable, earlier_at
+from snstream.io.sources.base import Source
 from snstream.io.sources.weights import Weights
+from snstream.io.sources.wrappers import RowRange
 from snstream.io.storage.places import Place
 from snstream.model.fitted import Record
 from snstream.refit.batch import Batch
@@ -77,17 +78,17 @@ def update_and_label(
     weights = row_weights(weight_column, source)
     new = find_new_rows(source, record.consumed)
     wanted = Wanted(checked_top(model, top), outliers is not None, *model.columns_for(extras))
-    check_extendable(out, new.whole, wanted)
+    if earlier := earlier_at(out):
+        check_extendable(out, earlier, new.whole, wanted)
     n_old = new.whole.n_rows - new.source.n_rows
-    if n_old != record.n_labelled(out.location) and new.whole.n_rows and count_rows(out) is None:
+    if n_old != record.n_labelled(out.location) and new.whole.n_rows and not earlier:
         # Where a new output starts is saved before it is written, so that a rerun knows it again.
         model = save(_noting_labelled(model, out, n_old), home)
-    keep_rows, unlabelled = _rows_to_label(out, new, model.fitted.record)
+    present = None if earlier is None else earlier.n_rows
+    keep_rows, unlabelled = _rows_to_label(out, present, new, model.fitted.record)
     before = model
     model, changes, executor = _take(model, new, weights, grow)
     if unlabelled.n_rows:
-        if keep_rows:
-            upgrade(out, wanted)
         executor = executor if unlabelled is new.source else model.settings.executor(unlabelled)
         # The updated model has made room for the strangers, and so could no longer tell them.
         label_to(model, executor, out, top, outliers, False, keep_rows, extras, judge=before)
@@ -147,10 +148,11 @@ def _noting_labelled(model: Model, place: Place, n_rows: int) -> Model:
     return model.refitted_to(model.fitted.noting(unlabelled=unlabelled))
 
 
-def _rows_to_label(place: Place, new: NewRows, record: Record) -> tuple[int, Source]:
-    """How many rows of the earlier labels stay, and the rows whose labels follow them."""
+def _rows_to_label(
+    place: Place, present: int | None, new: NewRows, record: Record
+) -> tuple[int, Source]:
+    """How many of the `present` labels stay, and the rows whose labels follow them."""
     whole = new.whole
-    present = count_rows(place)
     expected = record.n_labelled(place.location)
     if present is None:
         return 0, whole

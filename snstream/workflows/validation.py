@@ -14,7 +14,7 @@ from snstream.model.concentration import MAX_CONCENTRATION, MIN_CONCENTRATION
 from snstream.model.geometry import normalize
 
 _ALWAYS_ALLOWED_BYTES = 64 << 20
-"""A safe guess: little beside the process itself, so a tiny limit need not refuse such a model."""
+"""Little beside the process itself, so a tiny limit need not refuse such a model."""
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> Any:

@@ -72,8 +72,12 @@ def test_an_output_is_replaced_only_with_force(line, output):
     assert (status, stdout, written_at()) == (1, "", before)
     assert f"{output} exists already" in stderr
     assert "--force" in stderr
+    contents = {path: path.read_bytes() for path in before}
+    for path in Path(output).rglob("0") if Path(output).is_dir() else [Path(output)]:
+        if path.is_file():
+            path.write_bytes(b"spoilt")
     succeed(f"{line.format(output)} --force")
-    assert written_at() != before
+    assert {path: path.read_bytes() for path in before} == contents
 
 
 def test_predict_writes_the_top_clusters(truth):

@@ -23,11 +23,11 @@ NAMED = [
     ("--text-column", "topics rows.npy -o model.npz --text-column text", 1),
     ("--levels", "topics rows.npy -o model.npz --levels", 1),
     ("--map", "topics rows.npy -o model.npz --map", 1),
-    ("--top", "update fitted.npz rows.npy --top 2", 0),
-    ("--outliers", "update fitted.npz rows.npy --outliers 0.1", 0),
-    ("--column", "info fitted.npz --column vector", 0),
-    ("--id-column", "info fitted.npz --id-column id", 0),
-    ("--bits", "info --bits", 0),
+    ("--top", "update fitted.npz rows.npy --top 2", 1),
+    ("--outliers", "update fitted.npz rows.npy --outliers 0.1", 1),
+    ("--column", "info fitted.npz --column vector", 1),
+    ("--id-column", "info fitted.npz --id-column id", 1),
+    ("--bits", "info --bits", 1),
 ]
 
 

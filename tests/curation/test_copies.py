@@ -82,7 +82,6 @@ def plainly(value):
     return None if pd.isna(value) else value
 
 
-@pytest.mark.filterwarnings("ignore:.*The (ids|vectors)")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_three_readers_find_the_values_of_the_input(model, suffix, seed, monkeypatch):
@@ -216,9 +215,7 @@ def test_csv_gets_the_types_that_all_its_cells_spell(tmp_path):
     header = "id,score,count,code,ok,price,embedding\n"
     (tmp_path / "in/1.csv").write_text(header + 'a,0.5,,007,True,1.50,"[0.1, 0.7]"\n')
     (tmp_path / "in/2.csv").write_text(header + 'b,2,9007199254740993,8,false,free,"[0.3, 1]"\n')
-    with pytest.warns(UserWarning, match="'(code|price)' in in, so it is written as text"):
-        back = copied("in")
-    assert back.to_pydict() == {
+    assert copied("in").to_pydict() == {
         "id": ["a", "b"],
         "score": [0.5, 2],
         "count": [None, 2**53 + 1],

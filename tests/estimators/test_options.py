@@ -4,8 +4,8 @@ import copy
 import inspect
 import pickle
 import warnings
+from collections import defaultdict
 from functools import cache
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -75,7 +75,7 @@ VARIANTS = {
 }
 STREAM = SphericalNormalMixture(3, random_state=0)
 
-# What is named as not applying, or refused. All else must change what happens.
+# What is named as not applying, or refused. All else must have its effect.
 RUN = {"on_invalid", "half_life", "recall", "memory_limit", "n_jobs", "verbose"}
 START = {"init", "n_init", "weights_init", "concentrations_init"}
 NAMED_IN_FIT = {
@@ -97,66 +97,81 @@ def cases(*variants):
 
 
 @pytest.fixture
-def outcome(monkeypatch, tmp_path):
-    """What a call leaves: the model, its files, and how each pass over rows was run."""
+def passes(monkeypatch, tmp_path):
+    """For each option that the fitted model does not show, the values with which passes ran."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("snstream.search.budget._ALWAYS_AFFORDABLE", 1e7)
     monkeypatch.setattr("snstream.refit.regroup._SEARCH_PASSES", 12)
     monkeypatch.setattr("snstream.refit.regroup._SETTLING_STEPS", 2)
     monkeypatch.setattr("snstream.search.balancing._QUICK_WORK", 1)
-    seen = []
+    seen = defaultdict(list)
 
     def stream(self, *arguments, real=LocalExecutor.stream):
-        seen.append((self.resources, self.verbose, self.data.skip_invalid))
+        seen["n_jobs"].append(self.resources.n_threads)
+        seen["memory_limit"].append(self.resources.memory)
+        seen["verbose"].append(self.verbose)
         return real(self, *arguments)
 
     def routes(executor, parameters, recall):
-        seen.append(recall)
+        seen["recall"].append(recall)
         return routes_for(executor, parameters, recall)
 
     def one_pass(procedure, *arguments, real=restarts._pass):
-        seen.append(procedure.stopping.max_iter)  # few rows need no more than one
+        for name in ("init", "n_init", "tol", "stop_on", "max_iter"):
+            seen[name].append(getattr(procedure.options, name))
+        for name in ("weights", "concentrations"):
+            seen[f"{name}_init"].append(getattr(procedure.options, name))
         real(procedure, *arguments)
 
     monkeypatch.setattr(restarts, "_pass", one_pass)
     monkeypatch.setattr(LocalExecutor, "stream", stream)
     monkeypatch.setattr("snstream.fitting.restarts.routes_for", routes)
     monkeypatch.setattr("snstream.refit.batch.routes_for", routes)
-
-    def of(model, method):
-        seen.clear()
-        getattr(model, method)(ROWS)
-        parameters, counts, _ = model._fitted.estimate
-        arrays = parameters.means, parameters.concentrations, counts
-        return [
-            *seen,
-            *map(list, map(np.ravel, arrays)),
-            model._fitted.record.seed,
-            *Path().iterdir(),
-        ]
-
-    return of
+    return seen
 
 
-BASELINES = {}
+def counts_of(model):
+    return model._fitted.estimate.counts
 
 
-def check(outcome, key, model, method, option, named):
-    changed = copy.deepcopy(model).set_params(**{option: VALUES[option]})
+SHOWN = {
+    **dict.fromkeys(
+        ["n_components", "n_clusters", "n_topics"], lambda x: len(set(x.predict(ROWS))) == 2
+    ),
+    "min_topic_size": lambda model: model.min_topic_size_ == 3,
+    "concentration": lambda model: set(model.concentrations_) == {9},
+    "assignment": lambda model: np.allclose(counts_of(model), counts_of(model).round()),
+    "random_state": lambda model: model._fitted.record.seed == 1,
+    "on_invalid": lambda model: model.n_skipped_ == 1,
+    "balanced": lambda model: np.bincount(model.predict(ROWS)).max() <= 37,
+    "checkpoint": lambda model: np.array_equal(np.load("progress.npz")["best_means"], model.means_),
+    "half_life": lambda model: counts_of(model).sum() == pytest.approx(100 / 4 + 100),
+}
+
+
+def check(passes, model, method, option, named):
+    value = VALUES[option]
+    changed = copy.deepcopy(model).set_params(**{option: value})
     if named:
         with pytest.raises((UserWarning, ValueError), match=f"{option}|restarts"):
             getattr(changed, method)(ROWS)
         return
-    if option == "half_life":  # a start keeps it for the rows that follow
-        if method == "fit" or not hasattr(changed, "means_"):
-            outcome(changed, method)
-            method = "update"
-        outcome(changed, method)
-        assert changed._fitted.estimate.counts.sum() == pytest.approx(100 / 4 + 100)
-        return
-    if key not in BASELINES:
-        BASELINES[key] = outcome(copy.deepcopy(model), method)
-    assert outcome(changed, method) != BASELINES[key]
+    if option == "half_life" and (method == "fit" or not hasattr(changed, "means_")):
+        getattr(changed, method)(ROWS)  # a start keeps it for the rows that follow
+        method = "update"
+    passes.clear()
+    getattr(changed, method)(np.vstack([ROWS, 0 * ROWS[:1]]) if option == "on_invalid" else ROWS)
+    if option in SHOWN:
+        assert SHOWN[option](changed)
+    elif option == "means_init":  # the clusters come in the order of their starts
+        mirrored = getattr(copy.deepcopy(model).set_params(means_init=value[::-1]), method)(ROWS)
+        assert_allclose(mirrored.means_[::-1], changed.means_, atol=1e-3)
+    elif option == "memory_limit":
+        assert 0 < max(passes[option]) <= 700e6
+    elif option == "verbose":  # passes over a small sample show no bar
+        assert True in passes[option]
+    else:
+        assert_array_equal(passes[option][-1], value)
 
 
 @cache
@@ -200,29 +215,29 @@ def test_the_table_names_only_options_that_exist():
 
 
 @pytest.mark.parametrize(("variant", "option"), cases(*VARIANTS))
-def test_in_a_fit(outcome, variant, option):
+def test_in_a_fit(passes, variant, option):
     model = VARIANTS[variant]
     if option == "means_init" and model.init != "auto":
         with pytest.raises(UserWarning, match=r"^init does not apply"):
             copy.deepcopy(model).set_params(means_init=ROWS[:3]).fit(ROWS)
     else:
-        check(outcome, variant, model, "fit", option, option in NAMED_IN_FIT.get(variant, ()))
+        check(passes, model, "fit", option, option in NAMED_IN_FIT.get(variant, ()))
 
 
 @pytest.mark.parametrize("option", STREAM.get_params())
-def test_in_the_first_batch(outcome, option):
-    check(outcome, "first", STREAM, "partial_fit", option, option in NAMED_IN_FIRST_BATCH)
+def test_in_the_first_batch(passes, option):
+    check(passes, STREAM, "partial_fit", option, option in NAMED_IN_FIRST_BATCH)
 
 
 @pytest.mark.parametrize(("variant", "option"), cases("mixture", "spherical"))
-def test_set_before_a_later_batch(outcome, variant, option):
+def test_set_before_a_later_batch(passes, variant, option):
     named = option not in RUN - {"recall"}
-    check(outcome, (variant, "later"), fitted(variant), "partial_fit", option, named)
+    check(passes, fitted(variant), "partial_fit", option, named)
 
 
 @pytest.mark.parametrize(("variant", "option"), cases("mixture", "spherical", "balanced", "topics"))
-def test_set_before_an_update(outcome, variant, option):
-    check(outcome, (variant, "update"), fitted(variant), "update", option, option not in RUN)
+def test_set_before_an_update(passes, variant, option):
+    check(passes, fitted(variant), "update", option, option not in RUN)
 
 
 def test_options_that_the_fit_used_are_not_warned_of_later(tmp_path):

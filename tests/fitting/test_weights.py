@@ -105,7 +105,7 @@ def test_the_commands_take_a_column(tmp_path, monkeypatch):
     assert "was fitted with weights" in again.stderr
     assert "cluster weights" in succeed("info model.npz").stdout
     refused = attempt("update model.npz data --weight-column size")
-    assert "part-00000.parquet has no column 'size'" in refused.stderr
+    assert "data has no column 'size'" in refused.stderr
 
 
 @pytest.mark.parametrize(
@@ -115,14 +115,14 @@ def test_the_commands_take_a_column(tmp_path, monkeypatch):
         (1.0, np.nan, "is missing"),
         (1, -2, "is negative"),
         (1.0, np.inf, "is not finite"),
-        ("1.5", "heavy", "is no number, but 'heavy'"),
+        ("1.5", "heavy", "'heavy' is not a number"),
         ("1.5", "", "is missing"),
     ],
 )
 def test_a_bad_weight_is_refused_with_its_file_and_row(usual, odd, fault, tmp_path):
     weights = pa.array([odd if row == 8400 else usual for row in range(len(ROWS))])
     data = write_files(tmp_path, weights)
-    with pytest.raises(DataError, match=rf"part-05000\.parquet, row 3400: .* 'tokens' {fault}"):
+    with pytest.raises(DataError, match=rf"part-05000\.parquet, row 3400: .* 'tokens':? {fault}"):
         mixture().fit(data, sample_weight="tokens")
 
 

@@ -18,15 +18,6 @@ def matrix(n_rows=100, n_columns=12, dtype="float32", seed=0):
     return values.astype(dtype)
 
 
-def rows_of(source, start=0, stop=None, reuse=False):
-    pieces = source.read(start, source.n_rows if stop is None else stop, reuse=reuse)
-    return np.concatenate([piece.copy() for piece in pieces])
-
-
-def column_of(source, name):
-    return [v for piece in source.read_column(name, 0, source.n_rows) for v in piece.to_pylist()]
-
-
 class TableSource(ArraySource):
     """Rows with side columns, which come in pieces of an awkward length."""
 

@@ -9,8 +9,6 @@ from numpy.testing import assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 from snstream import SphericalNormalMixture, load
-from tests.io.samples import IDS, MATRIX
-from tests.io.sources.test_formats_agree import WRITERS
 from tests.report.driving import snstream
 
 
@@ -53,20 +51,6 @@ def test_a_file_as_found_is_labelled_row_for_row(shared_data, tmp_path, name):
     assert written_ids == ids
     assert set(labels) == {0, 1, 2, 3}
     assert_array_equal(labels, load(tmp_path / "model.npz").predict(np.array(rows)))
-
-
-@pytest.fixture(scope="module")
-def labels_in_memory():
-    return SphericalNormalMixture(4, random_state=0).fit_predict(MATRIX)
-
-
-@pytest.mark.parametrize("name", WRITERS)
-@pytest.mark.slow_but_first
-def test_every_format_gives_the_same_labels(tmp_path, labels_in_memory, name):
-    WRITERS[name](tmp_path / name)
-    labels, ids = fit_by_command(tmp_path / name, tmp_path)
-    assert_array_equal(labels, labels_in_memory)
-    assert ids == (None if name.startswith("bare") else IDS)
 
 
 def test_outlier_scores_find_queries_out_of_scope(shared_data, tmp_path):

@@ -80,8 +80,8 @@ def test_a_text_column_that_is_mostly_blank_gives_way():
 
 def test_a_choice_of_text_columns_is_left_to_the_user():
     table = table_of(X[:50], first=TEXTS[:50], second=["some words"] * 50)
-    with pytest.warns(UserWarning, match="'first', 'second'"):
-        assert set(texts_shown(summarize(fitted(), table)).values()) == {None}
+    with pytest.raises(ValueError, match=r"'first', 'second'.*--text-column"):
+        summarize(fitted(), table)
     chosen = summarize(fitted(), table, text_column="second")
     assert set(texts_shown(chosen).values()) == {"some words"}
 

@@ -117,14 +117,14 @@ def test_a_large_row_group_is_decoded_once_for_all_its_segments(tmp_path, monkey
     column, opened = texts.texts_of(open_source(path), "text", None), []
     batches = ParquetSource.batches
     monkeypatch.setattr(ParquetSource, "batches", lambda *own: opened.append(1) or batches(*own))
-    for start, stop in [(0, 10), (10, 9000), (30_000, 30_001), (39_000, 40_000)]:
+    for start, stop in [(0, 2000), (2000, 9000), (30_000, 30_001), (39_000, 40_000)]:
         assert column.read(start, stop) == pa.array(TEXTS[start:stop])
     assert len(opened) == 1
     assert column.read(5, 8).to_pylist() == TEXTS[5:8]
 
 
 def test_lines_across_blocks_and_the_copy_is_removed(tmp_path, monkeypatch):
-    monkeypatch.setattr(texts, "BLOCK_CHARACTERS", 1500)
+    monkeypatch.setattr("snstream.io.sources.text.decoding.BLOCK_CHARACTERS", 1500)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     lines = [*TEXTS[:200], "long" * 2000, "", "last"]
     (path := tmp_path / "texts.txt").write_text("\n".join(lines))

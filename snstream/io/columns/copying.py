@@ -6,7 +6,8 @@ parts have between them, one type for each, and whether Parquet can hold it.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +17,10 @@ import pyarrow.parquet as pq
 from snstream.errors import DataError, warn
 from snstream.io.columns.metadata import carried_over, named_range
 from snstream.io.columns.types import plain
-from snstream.io.sources.base import PIECE_BYTES, Derived, Source, overlaps
-from snstream.io.sources.tables.casting import conformed, storable_field
-from snstream.io.sources.tables.cells import text_array
+from snstream.io.sources.base import PIECE_BYTES, Source, overlaps
+from snstream.io.sources.tables import casting
 from snstream.io.sources.tables.nested import storage_of
-from snstream.io.sources.whole_rows import free_name, warn_of_mixed
+from snstream.io.sources.whole_rows import free_name
 
 _HEAD_ROWS = 32
 """Of each file, to estimate the size of a row. Few, since a row may hold an image."""
@@ -34,7 +34,6 @@ class _PartReader(NamedTuple):
     names: Mapping[str, str]
     """For the stored columns that go under another."""
     row_bytes: float = PIECE_BYTES / _HEAD_ROWS
-    untyped: bool = False
 
     def tables(self, start: int, stop: int) -> Iterator[pa.Table]:
         for table in self.part.read_table(start, stop, max(int(PIECE_BYTES / self.row_bytes), 1)):
@@ -47,7 +46,7 @@ class _PartReader(NamedTuple):
 
     def renamed(self, schema: pa.Schema) -> pa.Schema:
         fields = (field.with_name(self.names.get(field.name, field.name)) for field in schema)
-        return pa.schema(map(storable_field, fields), schema.metadata)
+        return pa.schema(map(casting.storable_field, fields), schema.metadata)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +69,12 @@ class Copy:
         seen: dict[str, pa.DictionaryArray] = {}
         for part in parts:
             head = next(_PartReader(part, {}).tables(0, min(part.n_rows, _HEAD_ROWS)))
-            inferred = part.inferred_schemas()
             names = _common_names(part, parts[0], head.schema.names)
-            reader = _PartReader(part, names, _decoded_bytes(head) / len(head), bool(inferred))
+            reader = _PartReader(part, names, _decoded_bytes(head) / len(head))
             readers.append(reader)
-            folders = head.select([n for n in part.partition if n in head.schema.names]).schema
-            schemas += map(reader.renamed, [*inferred, folders] if inferred else [head.schema])
+            schemas.append(reader.renamed(head.schema))
             seen = _categories(head, names) | seen
-        fields = _common_fields(schemas, source.name, all(each.untyped for each in readers))
+        fields = _common_fields(schemas, source.name, source.is_text)
         moved = _out_of_the_way([field.name for field in fields], reserved, source.name)
         schema = pa.schema(field.with_name(moved.get(field.name, field.name)) for field in fields)
         return cls(
@@ -122,16 +119,9 @@ class Copy:
 
 
 def _common_names(part: Source, first: Source, stored: list[str]) -> dict[str, str]:
-    """Shards may call their vectors and ids by other names than the first does."""
-    own_id = part.id_column
-    inner = part
-    while isinstance(inner, Derived):
-        inner = inner.whole
-        own_id = own_id if own_id in stored else inner.id_column
-    pairs = [
-        (own_id, part.id_column),
-        (part.describe().get("column"), first.describe().get("column")),
-    ]
+    """Shards may call their columns by other names than the first does."""
+    pairs: list[tuple[Any, Any]] = [(own, name) for name, own in part.own_names.items()]
+    pairs.append((part.facts.get("column"), first.facts.get("column")))
     pairs += zip(part.dimension_names, first.dimension_names, strict=False)
     present = set(stored)
     return {old: new for old, new in pairs if old in present and new and new not in present}
@@ -142,11 +132,11 @@ def _chained(names: Mapping[str, str], moved: Mapping[str, str]) -> dict[str, st
 
 
 def _decoded_bytes(table: pa.Table) -> int:
-    columns = zip(table.columns, map(storable_field, table.schema), strict=True)
+    columns = zip(table.columns, map(casting.storable_field, table.schema), strict=True)
     return max(sum(_as_type(column, field.type).nbytes for column, field in columns), 1)
 
 
-def _common_fields(schemas: list[pa.Schema], title: str, untyped: bool) -> list[pa.Field]:
+def _common_fields(schemas: list[pa.Schema], title: str, is_text: bool) -> list[pa.Field]:
     """What no type fits is refused, unless the files are text, where it can stay so."""
     versions: dict[str, list[pa.Field]] = {}
     for field in (field for schema in schemas for field in schema):
@@ -154,18 +144,21 @@ def _common_fields(schemas: list[pa.Schema], title: str, untyped: bool) -> list[
             known.append(field)
     fields = []
     for name, known in versions.items():
+        types = casting.in_one_zone([field.type for field in known])
+        if is_text:
+            types = [casting.unified(types, partial(casting.warn_of_mixed, name, title))]
         try:
-            alone = [pa.schema([field]) for field in known]
+            alone = [pa.schema([f.with_type(t)]) for f, t in zip(known, types, strict=False)]
             schema = pa.unify_schemas(alone, promote_options="permissive")
             pq.write_table(schema.empty_table(), pa.BufferOutputStream())
         except (*_ARROW_ERRORS, OSError) as error:
-            if not untyped:
+            if not is_text:
                 cause = "do not agree on" if len(known) > 1 else "have a type that Parquet lacks in"
                 raise DataError(
                     f"the rows of {title} {cause} the column {name!r}, so they cannot be "
                     f"copied: {error}"
                 ) from None
-            warn_of_mixed(name, title)
+            casting.warn_of_mixed(name, title)
             schema = pa.schema({name: pa.string()})
         fields.append(schema[0])
     return fields
@@ -187,12 +180,6 @@ def _column(
 ) -> pa.ChunkedArray:
     if (column := stored.get(field.name)) is None:
         return pa.chunked_array([pa.nulls(length, field.type)])
-    if reader.untyped and (column.type == pa.string()) != (field.type == pa.string()):
-        if field.type == pa.string():
-            return pa.chunked_array([text_array(column.to_pylist())])
-        column = pc.if_else(pc.equal(column, ""), None, column)
-        if column.null_count == length:
-            return pa.chunked_array([pa.nulls(length, field.type)])
     try:
         return _as_type(column, field.type)
     except _ARROW_ERRORS as error:
@@ -205,7 +192,8 @@ def _column(
 def _as_type(column: pa.ChunkedArray, type_: pa.DataType) -> pa.ChunkedArray:
     if column.type == type_:
         return column
-    return pa.chunked_array([conformed(chunk, type_) for chunk in column.chunks], type_)
+    chunks = [casting.conformed(x, type_, cast=casting.cast_or_spell) for x in column.chunks]
+    return pa.chunked_array(chunks, type_)
 
 
 def _categories(head: pa.Table, names: Mapping[str, str]) -> dict[str, pa.DictionaryArray]:

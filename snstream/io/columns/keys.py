@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.columns.types import common_type, first_piece, types_of
-from snstream.io.columns.values import kind_of, read_values
+from snstream.io.columns.types import common_type, types_of
+from snstream.io.columns.values import TIMES, kind_of, read_values
 from snstream.io.sources.base import Source
-from snstream.io.sources.stored import listed
+from snstream.io.sources.choosing.ids import check_column
 
 LOWEST, HIGHEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 _HASH_FACTORS = np.random.PCG64(0).random_raw(256).view(np.int64)
@@ -47,23 +47,18 @@ class Merit:
 
     @classmethod
     def of(cls, source: Source, name: str) -> Self:
-        if name not in source.side_columns:
-            others = listed(source.side_columns) or "nothing"
-            raise DataError(
-                f"{source.name} has no column {name!r} to rank the rows by. "
-                f"Beside the vectors it has {others}"
-            )
-        kinds = types_of(source, name)
+        check_column(source, name, " to rank the rows by")
         kind = common_type(source, name)
-        exact = pa.types.is_integer(kind) or pa.types.is_temporal(kind) or kind == pa.bool_()
-        if not exact:
-            kind = kind_of(source, name, spelled=True)
-        if kind == pa.string() and _spells_truths(first_piece(source, name)):
-            kind = pa.bool_()
+        if not (pa.types.is_integer(kind) or pa.types.is_temporal(kind) or kind == pa.bool_()):
+            # Whole numbers come first, since a float would round those of 19 digits.
+            kind = kind_of(
+                source, name, [pa.int64(), pa.uint64(), pa.float64(), pa.bool_(), *TIMES]
+            )
         if kind == pa.string():
+            kinds = " and ".join(sorted(map(str, types_of(source, name)))) or "only nulls"
             raise DataError(
-                f"the column {name!r} of {source.name} cannot rank the rows: it holds "
-                f"{' and '.join(sorted(map(str, kinds))) or 'only nulls'}, not numbers or times"
+                f"the column {name!r} of {source.name} cannot rank the rows: it holds {kinds}, and "
+                "not all of it is numbers, or times such as 2024-01-31 or 2024-01-31T12:00"
             )
         return cls(source, name, kind)
 
@@ -77,10 +72,3 @@ class Merit:
             keys = np.full(len(values), HIGHEST)
             keys[~missing] = ~rising_keys(numbers)
             yield pa.array(keys)
-
-
-def _spells_truths(values: pa.Array) -> bool:
-    if values.type != pa.string():
-        return False
-    spelled = {text.lower() for text in values.drop_null().to_pylist()} - {""}
-    return bool(spelled) and spelled <= {"true", "false"}

@@ -14,6 +14,10 @@ from snstream.io.storage.marks import MARK
 
 _PANDAS = b"pandas"
 _SPARK = b"org.apache.spark.sql.parquet.row.metadata"
+_SPARK_TYPES = {
+    **{pa.string(): "string", pa.bool_(): "boolean", pa.int32(): "integer", pa.int64(): "long"},
+    **{pa.float32(): "float", pa.float64(): "double"},
+}
 _OF_THE_FILE = MARK.encode(), b"ARROW:schema", _PANDAS
 
 
@@ -23,12 +27,8 @@ def carried_over(
     """From the parts' `schemas`, for a copy with these fields, of which some are `moved`."""
     entries = (entry for schema in schemas[::-1] for entry in (schema.metadata or {}).items())
     metadata = {key: value for key, value in entries if key not in _OF_THE_FILE}
-    names = [moved.get(field.name, field.name) for field in fields]
-    alike = all(schema.types == schemas[0].types for schema in schemas)
-    if _SPARK in metadata:  # Spark would read only the columns that it lists, and as those types.
-        listed = [field["name"] for field in json.loads(metadata[_SPARK]).get("fields", [])]
-        if listed != names or not alike:
-            del metadata[_SPARK]
+    if metadata.pop(_SPARK, None) and (for_spark := _for_spark(schemas, fields, moved)):
+        metadata[_SPARK] = json.dumps({"type": "struct", "fields": for_spark}).encode()
     if described := [schema for schema in schemas if "columns" in (schema.pandas_metadata or {})]:
         metadata[_PANDAS] = json.dumps(_for_pandas(described, fields, moved)).encode()
     return metadata
@@ -44,6 +44,23 @@ def named_range(schema: pa.Schema, rows: range) -> dict[str, pa.Array]:
         for index in schema.pandas_metadata["index_columns"]
         if isinstance(index, dict) and index["name"] is not None
     }
+
+
+def _for_spark(
+    schemas: Sequence[pa.Schema], fields: Sequence[pa.Field], moved: Mapping[str, str]
+) -> list[dict[str, Any]]:
+    """Spark reads only the columns that it lists, so there is an entry for each field or none."""
+    known = {}
+    for schema in schemas:
+        for entry in json.loads((schema.metadata or {}).get(_SPARK, "{}")).get("fields", []):
+            if entry["name"] in schema.names:
+                known[entry["name"], schema.field(entry["name"]).type] = entry
+    entries = []
+    for field in fields:
+        plain: dict[str, Any] = {"type": _SPARK_TYPES.get(field.type), "metadata": {}}
+        entry = known.get((field.name, field.type), plain)
+        entries.append(entry | {"name": moved.get(field.name, field.name), "nullable": True})
+    return entries if all(entry["type"] for entry in entries) else []
 
 
 def _for_pandas(

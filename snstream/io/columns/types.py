@@ -1,7 +1,6 @@
 """Giving a source's side column one type that an output can store."""
 
-from __future__ import annotations
-
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -11,6 +10,7 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Source
+from snstream.io.sources.tables.casting import text_array
 
 TEXT = np.dtypes.StringDType()
 
@@ -27,8 +27,19 @@ def is_number(kind: pa.DataType) -> bool:
 
 
 def first_piece(source: Source, name: str) -> pa.Array:
-    pieces = source.read_column(name, 0, min(source.n_rows, 1024)) if source.n_rows else ()
-    return next(iter(pieces), pa.nulls(0))
+    """Of the first part that has the column."""
+    for part in source.parts:
+        if part.n_rows and part.own_names.get(name, name) is not None:
+            return next(iter(part.read_column(name, 0, min(part.n_rows, 1024))))
+    return pa.nulls(0)
+
+
+def check_ids(source: Source) -> None:
+    """For work that writes the ids: refuse those that are in doubt or cannot be read."""
+    if source.id_doubt is not None:
+        raise DataError(f"{source.id_doubt}. Name the ids with --id-column (id_column=)")
+    if source.id_column is not None:
+        first_piece(source, source.id_column)
 
 
 def common_type(source: Source, name: str, *, nullable: bool = True) -> pa.DataType:
@@ -42,20 +53,14 @@ def common_type(source: Source, name: str, *, nullable: bool = True) -> pa.DataT
 
 
 def types_of(source: Source, name: str) -> set[pa.DataType]:
-    return {kind for part in source.parts for kind in _types_in(part, name)}
+    """A part has one type for a column, which its first values tell."""
+    pieces = (part.read_column(name, 0, part.n_rows) for part in source.parts if part.n_rows)
+    filled = (next((x for x in own if x.null_count < len(x)), None) for own in pieces)
+    return {plain(piece.type) for piece in filled if piece is not None}
 
 
 def _has_gaps(source: Source, name: str) -> bool:
     return any(piece.null_count for piece in source.read_column(name, 0, source.n_rows))
-
-
-def _types_in(part: Source, name: str) -> Iterator[pa.DataType]:
-    """Files that workers can read have one type for a column, so its first values tell it."""
-    for piece in part.read_column(name, 0, part.n_rows) if part.n_rows else ():
-        if piece.null_count < len(piece):
-            yield plain(piece.type)
-            if part.portable:
-                return
 
 
 def _integer_type(source: Source, name: str, kinds: set[pa.DataType]) -> pa.DataType:
@@ -64,12 +69,15 @@ def _integer_type(source: Source, name: str, kinds: set[pa.DataType]) -> pa.Data
         return pa.int64()
     if not any(map(pa.types.is_signed_integer, kinds)):
         return pa.uint64()
-    for kind in (pa.uint64(), pa.int64()):
-        with suppress(DataError):
-            for _ in read_as(source, name, kind):
-                pass
-            return kind
-    return pa.string()
+    fitting = (kind for kind in (pa.uint64(), pa.int64()) if holds_all(source, name, kind))
+    return next(fitting, pa.string())
+
+
+def holds_all(source: Source, name: str, kind: pa.DataType) -> bool:
+    with suppress(DataError):
+        deque(read_as(source, name, kind), 0)
+        return True
+    return False
 
 
 def zarr_dtype(source: Source, name: str) -> np.dtype:
@@ -124,6 +132,8 @@ def read_for_zarr(source: Source, name: str, dtype: np.dtype) -> Iterator[np.nda
 def as_text(values: pa.Array) -> pa.Array:
     if pa.types.is_fixed_size_binary(values.type):  # Hashes and UUIDs.
         return pa.array([v if v is None else v.hex() for v in values.to_pylist()], pa.string())
+    if values.type.num_fields:
+        return text_array(values.to_pylist())
     if not isinstance(values.type, pa.BaseExtensionType):
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return values.cast(pa.string())

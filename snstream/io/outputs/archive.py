@@ -1,6 +1,7 @@
 """The container of models and checkpoints: one .npz with a version and a JSON header, no pickle."""
 
 import errno
+import io
 import json
 import tokenize
 import zipfile
@@ -12,9 +13,10 @@ from typing import IO, Any
 import numpy as np
 
 from snstream.errors import DataError, MissingFileError
-from snstream.io.storage.files import sole_writer
+from snstream.io.storage.files import get, sole_writer
 from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import replacing
+from snstream.io.storage.raw import open_binary
 from snstream.io.storage.retry import retrying
 
 FORMAT_VERSION = 5
@@ -41,13 +43,10 @@ def write_archive(
     arrays: Mapping[str, Any],
     replaces: str | None = None,
 ) -> None:
-    """Replace the file in one step. Arrays that are None are left out.
+    """Replace the file in one step.
 
     With `replaces`, the header of the earlier file must still name that revision.
     """
-    members = {name: array for name, array in arrays.items() if array is not None}
-    text = json.dumps({"kind": kind, **header}).encode()
-
     allowed = {replaces}
 
     def guard() -> dict[str, Any]:
@@ -63,13 +62,23 @@ def write_archive(
     try:
         lock = nullcontext() if replaces is None else sole_writer(place)
         with lock, replacing(place, guard) as file:
-            described = np.frombuffer(text, np.uint8)
-            np.savez(file, format_version=np.int64(FORMAT_VERSION), header=described, **members)
+            _write(file, kind, header, arrays)
     except DataError:
         raise
     except OSError as error:
         cause = f"{error.strerror or error}; the earlier file, if any, is unchanged"
         raise OSError(error.errno, f"cannot write {place}: {cause}") from None
+
+
+def archive_bytes(kind: str, header: Header, arrays: Mapping[str, Any]) -> bytes:
+    _write(file := io.BytesIO(), kind, header, arrays)
+    return file.getvalue()
+
+
+def _write(file: IO[bytes], kind: str, header: Header, arrays: Mapping[str, Any]) -> None:
+    members = {name: array for name, array in arrays.items() if array is not None}
+    described = np.frombuffer(json.dumps({"kind": kind, **header}).encode(), np.uint8)
+    np.savez(file, format_version=np.int64(FORMAT_VERSION), header=described, **members)
 
 
 def _if_unchanged(place: Place) -> dict[str, Any]:
@@ -93,35 +102,34 @@ def _check_revision(place: Place, kind: str, allowed: set[str | None]) -> None:
 
 
 def read_archive(place: Place, kind: str, with_arrays: bool = True) -> tuple[Header, Arrays]:
-    def read() -> tuple[Header, Arrays]:
-        place.fs.invalidate_cache()
-        with place.fs.open(place.path, "rb") as file, understanding(place, kind):
-            if file.read(2) != b"PK":
-                raise ValueError("it is not an .npz archive")
-            file.seek(0)
-            with _opened(file, place) as archive:
-                header = _header(archive, place, kind)
-                return header, {name: archive[name] for name in archive.files if with_arrays}
+    # A remote file comes in one request, so that it is whole even if it is replaced meanwhile.
+    place.fs.invalidate_cache()
+    with (
+        retrying(lambda: open_binary(place), place)
+        if place.local
+        else io.BytesIO(get(place)) as file
+    ):
+        return parse_archive(file, place, kind, with_arrays)
 
-    return retrying(read, place)
+
+def parse_archive(
+    file: IO[bytes], name: object, kind: str, with_arrays: bool = True
+) -> tuple[Header, Arrays]:
+    with understanding(name, kind):
+        if file.read(2) != b"PK":
+            raise ValueError("it is not an .npz archive")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as archive:
+            header = _header(archive, name, kind)
+            return header, {key: archive[key] for key in archive.files if with_arrays}
 
 
 def stored_version(place: Place, kind: str) -> int:
     return read_archive(place, kind, False)[0]["format_version"]
 
 
-def _opened(file: IO[bytes], place: Place) -> Any:
-    try:
-        return np.load(file, allow_pickle=False)
-    except zipfile.BadZipFile as error:
-        # zipfile reports a failed request as damage, which would never be tried again.
-        if not place.local and isinstance(error.__context__, OSError):
-            raise error.__context__ from None
-        raise
-
-
 @contextmanager
-def understanding(place: Place, kind: str) -> Iterator[None]:
+def understanding(place: object, kind: str) -> Iterator[None]:
     """Turn whatever a foreign or damaged file raises into one clear error."""
     try:
         yield
@@ -134,7 +142,7 @@ def understanding(place: Place, kind: str) -> Iterator[None]:
         raise ForeignFileError(f"{place} is not a whole snstream {kind}: {cause}") from None
 
 
-def _header(archive: Any, place: Place, kind: str) -> Header:
+def _header(archive: Any, place: object, kind: str) -> Header:
     if "format_version" not in archive.files:
         raise KeyError("format_version")
     if (version := int(archive["format_version"])) > FORMAT_VERSION:

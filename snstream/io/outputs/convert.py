@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from snstream.errors import DataError, warn
+from snstream.errors import DataError, listed, warn
 from snstream.io.columns import types as column_types
 from snstream.io.outputs.narrowing import narrow
-from snstream.io.outputs.side_arrays import put_side, side_columns, side_values, warn_of_left_out
+from snstream.io.outputs.side_arrays import new_side, side_columns, side_values
 from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
 from snstream.io.sources.base import Source
+from snstream.io.sources.dimensions import check_order
 from snstream.io.sources.identity import identity_of
-from snstream.io.sources.stored import listed
 from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import publish_folder
-from snstream.io.storage.staging import DRAFT, restore, staging
+from snstream.io.storage.staging import DRAFT, Put, restore, staging
 
 VECTORS = "embeddings"
 DTYPES = ("float16", "float32", "float64", "int8")
@@ -57,13 +57,12 @@ def convert(
 
 
 def _replace(source: Source, place: Place, dtype: np.dtype, on_rows: Progress) -> None:
-    required, further = side_columns(source, VECTORS)
-    sides = required | further
+    sides, further = side_columns(source, VECTORS)
     vectors = _new_vectors(source, dtype)
     known = identity_of(source, all_columns=True)
     with staging(place, known and (VECTORS, known, dtype.str, vectors.chunk_rows)) as stage:
         parts = [
-            stage.once(f"column-{key}", partial(put_side, source, name, key, key in further))
+            stage.once(f"column-{key}", partial(_put_side, source, name, key))
             for key, name in sides.items()
         ]
         names = (f"chunk-{index}" for index in itertools.count())
@@ -75,8 +74,15 @@ def _replace(source: Source, place: Place, dtype: np.dtype, on_rows: Progress) -
                 fill = partial(vectors.put_chunk, index=index, values=rows)
                 parts.append(stage.write(f"chunk-{index}", fill))
         parts.append(stage.write("shape", partial(vectors.put_shape, n_rows=source.n_rows)))
-        metadata = marks.group_metadata(VECTORS, [*sides, VECTORS], further=list(further))
+        facts = {"further": further, "dimensions": source.dimension_names}
+        metadata = marks.group_metadata(VECTORS, [*sides, VECTORS], None, **facts)
         publish_folder(stage, [*filter(None, chunks), *parts], {marks.METADATA: metadata}, place)
+
+
+def _put_side(source: Source, name: str, key: str, put: Put) -> None:
+    array = new_side(source, name, f"{DRAFT}/{key}")
+    array.put_rows(put, 0, source.n_rows, side_values(source, name, array.dtype))
+    array.put_shape(put, source.n_rows)
 
 
 def _new_vectors(source: Source, dtype: np.dtype) -> GrowingArray:
@@ -101,13 +107,25 @@ def _append(
         raise DataError(f"{place} holds {stored}, which cannot take rows of {source.dtype}")
     if not source.n_rows:
         return start
+    check_order(source.dimension_names, source.name, mark.get("dimensions", ()), str(place))
     sides = _sides_to_append(source, place, mark)
+    added = [key for key in sides if key not in arrays]
     for key, name in sides.items():
-        if name is not None:
+        if name is not None and key in added:
+            arrays[key] = new_side(source, name, key, start)
+        elif name is not None:
             column_types.check_fits(source, name, column_types.arrow_type(arrays[key].dtype), place)
     stop = start + source.n_rows
     with staging(place) as stage:
         put = put_in_place(place, stage)
+        if added:  # They join the store as gaps, so that a run which is stopped leaves it whole.
+            for key in added:
+                arrays[key].put_shape(put, start)
+            facts = {
+                "further": [*mark.get("further", []), *added],
+                "dimensions": mark.get("dimensions", ()),
+            }
+            put(marks.METADATA, [marks.group_metadata(VECTORS, [*sides, VECTORS], place, **facts)])
         for key, name in sides.items():
             arrays[key].put_rows(put, start, stop, side_values(source, name, arrays[key].dtype))
         arrays[VECTORS].put_rows(put, start, stop, _vectors(source, 0, stored, on_rows))
@@ -117,19 +135,20 @@ def _append(
 
 
 def _sides_to_append(source: Source, place: Place, mark: dict[str, Any]) -> dict[str, str | None]:
-    """The source's column for each of the store's arrays, or None where it may lack one."""
-    required, further = side_columns(source, VECTORS)
-    columns, optional = mark["columns"], mark.get("further", [])
-    if {*required, *optional, VECTORS} != set(columns):
+    """The source's column for each array that the store is to have, or None where it lacks one."""
+    offered, _ = side_columns(source, VECTORS)
+    stored = [key for key in mark["columns"] if key != VECTORS]
+    lacking = [key for key in stored if key not in offered]
+    if not set(lacking) <= set(mark.get("further", [])) or (
+        source.id_column and "id" not in stored
+    ):
         raise DataError(
-            f"{place} holds {', '.join(columns)}, "
-            f"but {source.name} would add {', '.join([*required, *further, VECTORS])}"
+            f"{place} holds {', '.join(mark['columns'])}, "
+            f"but {source.name} would add {', '.join([*offered, VECTORS])}"
         )
-    offered = required | further
-    warn_of_left_out([name for key, name in further.items() if key not in columns], source)
-    if lacking := [key for key in optional if key not in offered]:
+    if lacking:
         warn(f"{source.name} has no {listed(lacking)}, so its rows get gaps there")
-    return {key: offered.get(key) for key in columns if key != VECTORS}
+    return {key: offered.get(key) for key in [*stored, *offered]}
 
 
 def _vectors(

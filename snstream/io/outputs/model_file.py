@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.io.outputs.archive import Arrays, Header, read_archive, understanding, write_archive
-from snstream.io.storage.places import Place
+from snstream.io.outputs import migrations
+from snstream.io.outputs.archive import Arrays, Header
 from snstream.model.angles import ANGLE_BINS
 from snstream.model.concentration import MAX_CONCENTRATION
 from snstream.model.events import COLUMNS
@@ -19,14 +19,13 @@ from snstream.model.links import Links
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
-from snstream.model.tree import Tree, upgraded
+from snstream.model.tree import Tree
 
 _RINGS = "centres", "counts", "mean_losses"
 _PLAIN_TREE_FIELDS = (
     *("n_topics", "n_fitted", "levels", "by_rule", "n_first"),
     *("concentration", "n_voters", "min_topic_size"),
 )
-_LATER_RECORD_FIELDS = "row_weight", "recall", "n_updates", "awaits_growth"
 
 
 class Stored(NamedTuple):
@@ -38,8 +37,9 @@ class Stored(NamedTuple):
 
 def revision_of(fitted: Fitted) -> str:
     """A digest that tells two states of a model apart."""
-    # Without the fields of later versions, so that an unchanged model keeps its revision.
-    record = {k: v for k, v in asdict(fitted.record).items() if k not in _LATER_RECORD_FIELDS}
+    record = {
+        k: v for k, v in asdict(fitted.record).items() if k not in migrations.LATER_RECORD_FIELDS
+    }
     digest = hashlib.sha256(json.dumps(record).encode())
     for array in estimate_arrays(fitted.estimate).values():
         digest.update(np.ascontiguousarray(array).data)
@@ -48,10 +48,7 @@ def revision_of(fitted: Fitted) -> str:
     return digest.hexdigest()[:32]
 
 
-def write_model(
-    place: Place, fitted: Fitted, settings: dict[str, Any], replaces: str | None = None
-) -> str:
-    """Save a model and return its revision. With `replaces`, the file must still have that one."""
+def model_parts(fitted: Fitted, settings: dict[str, Any]) -> tuple[Header, Arrays]:
     given = {f"settings_{k}": v for k, v in settings.items() if isinstance(v, np.ndarray)}
     variant = fitted.variant
     header, arrays = tree_parts(fitted.tree)
@@ -66,33 +63,30 @@ def write_model(
     arrays |= {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
     arrays |= link_arrays(fitted.links)
     arrays |= _ring_arrays(fitted.fine, "fine") | _ring_arrays(fitted.origin, "origin")
-    of_updates = {"origin_angles": fitted.origin_angles, "events": fitted.events}
-    write_archive(place, "model", header, {**arrays, **of_updates}, replaces)
-    return str(header["revision"])
+    of_updates: dict[str, Any] = {"origin_angles": fitted.origin_angles, "events": fitted.events}
+    return header, arrays | of_updates
 
 
-def read_model(place: Place) -> Stored:
-    header, arrays = read_archive(place, "model")
-    with understanding(place, "model"):
-        variant = Variant(FAMILIES[header["family"]], header["concentration"], header["assignment"])
-        estimate = estimate_from(variant.family, arrays)
-        count, width = estimate.parameters.means.shape
-        angles = _checked(arrays, "angles", (ANGLE_BINS,))
-        events = _if_there(arrays, "events", (len(arrays.get("events", ())), len(COLUMNS)))
-        fitted = Fitted(
-            variant,
-            estimate,
-            angles,
-            Record(**header["record"]),
-            fine=_rings_from(arrays, "fine", len(arrays.get("fine_counts", ())), width),
-            tree=tree_from(header, arrays, count),
-            links=links_from(arrays),
-            origin=_rings_from(arrays, "origin", count, width),
-            origin_angles=_if_there(arrays, "origin_angles", (ANGLE_BINS,)),
-            events=None if events is None else events.astype(np.int64),
-        )
-        given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
-        return Stored(fitted, {**header["settings"], **given}, header["revision"])
+def model_from(header: Header, arrays: Arrays) -> Stored:
+    variant = Variant(FAMILIES[header["family"]], header["concentration"], header["assignment"])
+    estimate = estimate_from(variant.family, arrays)
+    count, width = estimate.parameters.means.shape
+    events = _if_there(arrays, "events", (len(arrays.get("events", ())), len(COLUMNS)))
+    fitted = Fitted(
+        variant,
+        estimate,
+        _checked(arrays, "angles", (ANGLE_BINS,)),
+        Record(**{"row_weight": None} | header["record"]),
+        fine=_rings_from(arrays, "fine", len(arrays.get("fine_counts", ())), width),
+        tree=tree_from(header, arrays, count),
+        links=links_from(arrays),
+        origin=_rings_from(arrays, "origin", count, width),
+        origin_angles=_if_there(arrays, "origin_angles", (ANGLE_BINS,)),
+        events=None if events is None else events.astype(np.int64),
+    )
+    fitted = migrations.with_row_weight(fitted, header["settings"].get("half_life"))
+    given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
+    return Stored(fitted, {**header["settings"], **given}, header["revision"])
 
 
 def parameter_arrays(parameters: Parameters, prefix: str = "") -> Arrays:
@@ -174,7 +168,7 @@ def tree_parts(tree: Tree | None) -> tuple[Header, Arrays]:
 def tree_from(header: Header, arrays: Arrays, count: int) -> Tree | None:
     if "tree" not in header:
         return None
-    fields = upgraded(header["tree"])
+    fields = migrations.tree_fields(header["tree"])
     fields = {name: fields[name] for name in _PLAIN_TREE_FIELDS if name in fields}
     fields["levels"] = tuple(fields["levels"])
     for name in ("parents", "leaves", *(["ages"] if "tree_ages" in arrays else [])):

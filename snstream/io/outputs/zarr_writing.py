@@ -37,11 +37,13 @@ class GrowingArray:
         self.chunk_rows = (stored.shards or stored.chunks)[0]
 
     @classmethod
-    def new(cls, path: str, dtype: Any, chunks: tuple[int, ...], fill: Any = None) -> Self:
-        """Numbers are stored bare and little-endian, and text is compressed."""
+    def new(
+        cls, path: str, dtype: Any, chunks: tuple[int, ...], fill: Any = None, n_rows: int = 0
+    ) -> Self:
+        """It starts with `n_rows` of `fill`. Numbers are stored bare, and text is compressed."""
         empty = zarr.create_array(
             {},
-            shape=(0, *chunks[1:]),
+            shape=(n_rows, *chunks[1:]),
             dtype=dtype,
             chunks=chunks,
             fill_value=fill,

@@ -1,4 +1,4 @@
-"""What every source of rows offers, and the two ways to combine sources."""
+"""What every source of rows offers."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ Rows = Any
 """A block of raw rows: a 2-D NumPy array of any real dtype, or a SciPy CSR array."""
 
 PIECE_BYTES = 4 << 20
-"""The size that a source aims at for the pieces that it yields. A safe guess: enough to spread
-the cost of a call over many rows, and little for each thread to hold."""
-
+"""The size of the pieces that a source yields. Larger ones save calls, and cost each thread more
+memory."""
 SIDE_ROWS = 8192
-"""The rows in a piece of a side column. A safe guess, at which long texts take some MB."""
+"""The rows in a piece of a side column."""
+MAX_COLUMNS = 65_536
+"""Of a dense matrix. It is far above the width of embeddings, and stops a transposed file."""
 
 
 class Source(ABC):
@@ -39,6 +40,9 @@ class Source(ABC):
     n_rows: int
     n_columns: int
     dtype: np.dtype
+    facts: Mapping[str, Any] = {}
+    """For `snstream info`, as JSON would hold them. "column" names the vectors, "passed_over"
+    lists files that are not read, and "advice" says why converting would pay."""
 
     sparse: bool = False
     resident: bool = False
@@ -47,6 +51,10 @@ class Source(ABC):
     """A pickled copy holds no rows and can be read on another machine that sees the path."""
     remote: bool = False
     """Reading waits on a network, so that more readers than cores pay off."""
+    is_text: bool = False
+    """It was read from a text file, which states no types."""
+    is_frame: bool = False
+    """It is a table that the caller holds, and so scikit-learn's manners apply."""
 
     cuts: np.ndarray | None = None
     """Rising row offsets, from 0 to `n_rows`, between which rows are decoded together (chunks,
@@ -65,13 +73,22 @@ class Source(ABC):
 
     dimension_names: tuple[str, ...] = ()
     """Where each dimension is a column with a name."""
-    is_frame: bool = False
-    """It is a table that the caller holds, and so scikit-learn's manners apply."""
-    id_column: str | None = None
     side_columns: tuple[str, ...] = ()
     """The names that `read_column` takes: ids, text and whatever else lies beside the vectors."""
     partition: Mapping[str, str | int | None] = {}
     """Those of them that a file has only in the names of its folders, as in `language=en/`."""
+    own_names: Mapping[str, str | None] = {}
+    """Those that a shard spells otherwise than its set does, or lacks."""
+
+    id_column: str | None = None
+    id_doubt: str | None = None
+    """Why no id could be chosen. It becomes an error for work that writes ids."""
+    id_names: Mapping[str, str] | None = None
+    """The side columns that can be ids unasked, each with the name that counts. None for all."""
+    index_column: str | None = None
+    """The side column that the format itself marks as naming the rows."""
+    counter_column: str | None = None
+    """A side column among the dimensions that only counts the rows."""
 
     @abstractmethod
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
@@ -86,16 +103,17 @@ class Source(ABC):
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         """Yield rows `start` to `stop` of a side column in order, in pieces of bounded size."""
-        if name not in self.side_columns:
-            raise DataError(f"{self.name} has no column {name!r}")
-        if name not in self.partition:
-            return self._read_side(name, start, stop)
         import pyarrow as pa
 
-        lengths = (min(SIDE_ROWS, stop - low) for low in range(start, stop, SIDE_ROWS))
-        return (pa.repeat(self.partition[name], length) for length in lengths)
+        if name not in self.side_columns:
+            raise DataError(f"{self.name} has no column {name!r}")
+        own = self.own_names.get(name, name)
+        if own is not None and own not in self.partition:
+            return self.read_stored_column(own, start, stop)
+        value = None if own is None else self.partition[own]
+        return (pa.repeat(value, min(SIDE_ROWS, stop - at)) for at in range(start, stop, SIDE_ROWS))
 
-    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
+    def read_stored_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         """What a source that has `side_columns` supplies."""
         raise NotImplementedError
 
@@ -109,9 +127,8 @@ class Source(ABC):
                 beside = {n: pa.chunked_array(side.take(len(rows))) for n, side in sides.items()}
                 yield pa.table({**beside, free_name(VECTORS, sides): as_lists(rows)})
 
-    def inferred_schemas(self) -> Sequence[pa.Schema]:
-        """For a file that states no types: those that stretches of its rows suggest."""
-        return ()
+    def join_set(self, first: Source) -> None:  # noqa: B027
+        """Tell a shard which is the first of its set."""
 
     def locate(self, row: int) -> str:
         """Name a row's place for a message. Rows count from 0."""
@@ -148,119 +165,8 @@ class Source(ABC):
     def piece_rows(self) -> int:
         return max(1, int(PIECE_BYTES // max(self.row_bytes, 1)))
 
-    def describe(self) -> dict[str, Any]:
-        """Facts on the format and layout, for `snstream info`. The values suit JSON.
-
-        Where present, "column" names the vectors, "passed_over" lists files that are not read,
-        and "advice" says why converting would pay.
-        """
-        return {}
-
     def __repr__(self) -> str:
         return f"<source {self.name}: {self.n_rows:,} x {self.n_columns:,} {self.dtype}>"
-
-
-class Derived(Source):
-    """A source that reads through another one, and starts out like it."""
-
-    start = 0
-    """The row of the other source that is its first."""
-
-    def __init__(self, whole: Source) -> None:
-        self.whole = whole
-        self.name, self.n_rows, self.n_columns = whole.name, whole.n_rows, whole.n_columns
-        self.dtype, self.sparse, self.read_bytes = whole.dtype, whole.sparse, whole.read_bytes
-        self.resident, self.portable, self.remote = whole.resident, whole.portable, whole.remote
-        self.id_column, self.side_columns = whole.id_column, whole.side_columns
-        self.dimension_names = whole.dimension_names
-
-    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        return self.whole.read(self.start + start, self.start + stop, reuse=reuse)
-
-    def expect(self, start: int, stop: int) -> None:
-        self.whole.expect(self.start + start, self.start + stop)
-
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        return self.whole.read_column(name, self.start + start, self.start + stop)
-
-    def locate(self, row: int) -> str:
-        return self.whole.locate(self.start + row)
-
-
-class RowRange(Derived):
-    """Rows `start` to `stop` of another source."""
-
-    def __init__(self, whole: Source, start: int, stop: int) -> None:
-        super().__init__(whole)
-        self.start, self.n_rows = start, stop - start
-        if whole.cuts is not None:
-            self.cuts = np.unique(np.clip(whole.cuts, start, stop)) - start
-
-    @property
-    def row_bytes(self) -> float:
-        return self.whole.row_bytes
-
-
-class Chain(Source):
-    """Several sources of one width, end to end. Each piece keeps the dtype of its part."""
-
-    def __init__(self, parts: Sequence[Source], name: str, passed_over: Sequence[str] = ()) -> None:
-        self.passed_over = list(passed_over)
-        self._parts = tuple(leaf for part in parts for leaf in part.parts)
-        filled = [part for part in self._parts if part.n_rows] or self._parts[:1]
-        first = filled[0]
-        for part in filled:
-            check_alike(first, part)
-        self.offsets = np.cumsum([0, *(part.n_rows for part in self._parts)])
-        self.n_rows = int(self.offsets[-1])
-        self.name, self.n_columns, self.sparse = name, first.n_columns, first.sparse
-        self.dtype = np.result_type(*{part.dtype for part in filled})
-        self.dimension_names = next((p.dimension_names for p in filled if p.dimension_names), ())
-        self.resident = all(part.resident for part in filled)
-        self.portable = all(part.portable for part in self._parts)
-        self.remote = any(part.remote for part in filled)
-        self.read_bytes = max(part.read_bytes for part in filled)
-        self.side_columns = tuple(
-            name for name in first.side_columns if all(name in p.side_columns for p in filled)
-        )
-        self.id_column = first.id_column if first.id_column in self.side_columns else None
-        if any(part.cuts is not None for part in filled):
-            inner = zip(self.offsets, map(_cuts_of, self._parts), strict=False)
-            self.cuts = np.unique(np.concatenate([self.offsets, *(o + c for o, c in inner)]))
-
-    def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        for part, low, high in self._overlaps(start, stop):
-            yield from part.read(low, high, reuse=reuse)
-
-    def expect(self, start: int, stop: int) -> None:
-        for part, low, high in self._overlaps(start, stop):
-            part.expect(low, high)
-
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        for part, low, high in self._overlaps(start, stop):
-            yield from part.read_column(name, low, high)
-
-    def locate(self, row: int) -> str:
-        part, low, _ = next(self._overlaps(row, row + 1))
-        return part.locate(low)
-
-    @property
-    def parts(self) -> Sequence[Source]:
-        return self._parts
-
-    @property
-    def row_bytes(self) -> float:
-        return sum(part.row_bytes * part.n_rows for part in self._parts) / max(self.n_rows, 1)
-
-    def describe(self) -> dict[str, Any]:
-        first = next((part for part in self._parts if part.n_rows), self._parts[0])
-        facts = {**first.describe(), "files": len(self._parts)}
-        if passed_over := [*self.passed_over, *facts.get("passed_over", ())]:
-            facts["passed_over"] = passed_over
-        return facts
-
-    def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
-        return ((self._parts[i], low, high) for i, low, high in overlaps(self.offsets, start, stop))
 
 
 def overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
@@ -272,21 +178,29 @@ def overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, in
             yield index, int(max(start - first, 0)), int(min(stop, end) - first)
 
 
-def row_buffers(source: Source) -> Iterator[np.ndarray]:
-    """The bytes of all rows, for a checksum. Checkpoints depend on their order."""
-    for rows in source.read(0, source.n_rows):
-        for array in (rows.indptr, rows.indices, rows.data) if source.sparse else (rows,):
-            yield np.ascontiguousarray(array).view(np.uint8)
-
-
-def check_alike(first: Source, other: Source) -> None:
-    if other.n_columns != first.n_columns:
+def check_width(n_columns: int, where: str) -> None:
+    if n_columns > MAX_COLUMNS:
         raise DataError(
-            f"{other.name} has {other.n_columns} columns, but {first.name} has {first.n_columns}"
+            f"{where} has {n_columns:,} columns, above the limit of {MAX_COLUMNS:,} for dense "
+            "rows. Each row must be one vector: transpose the matrix, or pass it as sparse"
         )
-    if other.sparse != first.sparse:
-        raise DataError(f"{first.name} and {other.name} mix sparse and dense rows")
 
 
-def _cuts_of(source: Source) -> np.ndarray:
-    return np.arange(0, source.n_rows, source.piece_rows) if source.cuts is None else source.cuts
+def check_matrix(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if fault := matrix_fault(shape, dtype):
+        raise DataError(f"{name} {fault}")
+
+
+def matrix_fault(shape: tuple[int, ...], dtype: np.dtype) -> str:
+    """Why an array is not a matrix of real numbers. It is empty if it is one."""
+    if dtype.kind not in "fiub" and not is_bfloat16(dtype):
+        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
+        return f"holds {kind}, but vectors need real numbers"
+    if len(shape) != 2:
+        return f"is {len(shape)}-D with shape {shape}, but vectors need a 2-D array, one row each"
+    return "" if shape[1] else "has no columns"
+
+
+def is_bfloat16(dtype: np.dtype) -> bool:
+    """NumPy lacks the type, so it saves and loads that of ml_dtypes as two bare bytes."""
+    return dtype.kind == "V" and dtype.itemsize == 2 and dtype.names is None and not dtype.shape

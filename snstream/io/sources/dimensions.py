@@ -1,9 +1,10 @@
-"""Whether a table's named dimensions are those of a model."""
+"""Whether a table's named dimensions are those of a model, or of another table."""
 
 import re
 from collections.abc import Sequence
 
 from snstream.errors import DataError, warn
+from snstream.io.sources.choosing.names import bare
 
 _NUMBERED = re.compile(r"(.*?)(\d{1,18})(\D*)")
 
@@ -20,7 +21,7 @@ def check_order(names: Sequence[str], holder: str, known: Sequence[str], model: 
     if (at := _first_moved(names, known)) is not None:
         raise DataError(
             f"{holder} has its dimensions in another order than {model}: it has {names[at]!r} in "
-            f"place of {known[at]!r}. Reorder its columns, or list them in the model's order with "
+            f"place of {known[at]!r}. Reorder its columns, or list them in that order with "
             "--column (column=)"
         )
     renamed = [at for at, name in enumerate(own) if name != wanted[at]]
@@ -29,11 +30,6 @@ def check_order(names: Sequence[str], holder: str, known: Sequence[str], model: 
             f"{holder} has the dimension {names[renamed[0]]!r} where {model} has "
             f"{known[renamed[0]]!r}. They are matched by position"
         )
-
-
-def bare(name: str) -> str:
-    """A name without the case and marks that tools change."""
-    return re.sub(r"[\W_]", "", name.lower())
 
 
 def _first_moved(names: Sequence[str], known: Sequence[str]) -> int | None:

@@ -9,12 +9,11 @@ from typing import Any
 
 from snstream.errors import DataError, NoColumnError
 from snstream.io.sources.base import Source
-from snstream.io.sources.stored import open_binary
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import open_binary
 from snstream.io.storage.retry import retrying
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
-FBIN_DTYPES = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1", ".ibin": "<i4"}
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -44,18 +43,18 @@ class Format:
 
 
 ZARR = Format("Zarr", (".zarr",), "zarr.opening:open_zarr")
-TEXT = Format("text", (".txt", ".vec"), "text.reading:open_any_text", text=True)
+TEXT = Format("text", (".txt", ".vec"), "text.opening:open_any_text", text=True)
 PARQUET = Format(
     "Parquet", (".parquet", ".pq", ".parq"), "tables.parquet:ParquetSource", (b"PAR1",)
 )
 DELTA = Format("Parquet", (), "tables.delta:DeltaSource")
 LANCE = Format("Lance", (".lance",), "tables.lance:LanceSource", gives_way=True)
 SAFETENSORS = Format(
-    "safetensors", (".safetensors",), "arrays.safetensors:SafetensorsSource", gives_way=True
+    "safetensors", (".safetensors",), "arrays.safetensors:open_safetensors", gives_way=True
 )
 FORMATS = (
     ZARR,
-    Format("NumPy .npy", (".npy",), "arrays.npy:NpySource", (b"\x93NUMPY",), has_columns=False),
+    Format("NumPy .npy", (".npy",), "arrays.npy:open_npy", (b"\x93NUMPY",), has_columns=False),
     Format("NumPy .npz", (".npz",), "arrays.npz:open_npz", (b"PK\x03\x04",)),
     PARQUET,
     LANCE,
@@ -68,10 +67,18 @@ FORMATS = (
     Format("HDF5", (".h5", ".hdf5", ".hdf"), "arrays.hdf5:open_hdf5", (b"\x89HDF",)),
     Format("HDF5", (".h5ad",), "arrays.hdf5:open_hdf5", gives_way=True),
     SAFETENSORS,
-    Format("fbin", (*FBIN_DTYPES,), "arrays.fbin:FbinSource", has_columns=False, gives_way=True),
-    Format("fvecs", (".fvecs", ".ivecs", ".bvecs"), "arrays.fvecs:FvecsSource", has_columns=False),
-    Format("CSV", (".csv", ".tsv", ".tab"), "text.reading:open_lines", text=True),
-    Format("JSON", (".json", ".jsonl", ".ndjson"), "text.reading:open_json", text=True),
+    Format(
+        "fbin",
+        (".fbin", ".f16bin", ".u8bin", ".i8bin", ".ibin"),
+        "arrays.benchmarks:open_fbin",
+        has_columns=False,
+        gives_way=True,
+    ),
+    Format(
+        "fvecs", (".fvecs", ".ivecs", ".bvecs"), "arrays.benchmarks:open_fvecs", has_columns=False
+    ),
+    Format("CSV", (".csv", ".tsv", ".tab"), "text.opening:open_lines", text=True),
+    Format("JSON", (".json", ".jsonl", ".ndjson"), "text.opening:open_json", text=True),
     TEXT,
 )
 _PICKLE = "is a pickle, which can run code when loaded. Load it yourself if you trust it, and"

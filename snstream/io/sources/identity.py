@@ -5,10 +5,11 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import Source, row_buffers
+from snstream.io.sources.base import Source
 from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage import files
 from snstream.io.storage.raw import stamp_in
@@ -21,13 +22,20 @@ def identity_of(source: Source, all_columns: bool = False) -> str | None:
     for part in source.parts:
         if (content := _content_of(part, all_columns)) is None:
             return None
-        reading = part.shape, part.dtype.str, part.id_column, part.describe().get("column")
-        digest.update(repr((content, reading, getattr(part, "dimension_names", None))).encode())
+        reading = part.shape, part.dtype.str, part.id_column, part.facts.get("column")
+        digest.update(repr((content, reading, part.dimension_names)).encode())
     return digest.hexdigest()
 
 
+def row_buffers(source: Source) -> Iterator[np.ndarray]:
+    """The bytes of all rows, for a checksum. Checkpoints depend on their order."""
+    for rows in source.read(0, source.n_rows):
+        for array in (rows.indptr, rows.indices, rows.data) if source.sparse else (rows,):
+            yield np.ascontiguousarray(array).view(np.uint8)
+
+
 def _content_of(part: Source, all_columns: bool) -> object:
-    if part.resident or getattr(part, "in_memory", False):
+    if part.resident:
         checksum = 0
         for buffer in _buffers(part, all_columns):
             checksum = size_and_checksum([buffer], checksum)[1]

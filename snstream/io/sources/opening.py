@@ -12,10 +12,10 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.sources.arrays.memory import ArraySource, SparseSource, check_indices
-from snstream.io.sources.base import Source
-from snstream.io.sources.bits import unpack, unpacked, warn_if_packed
-from snstream.io.sources.limits import check_width, is_bfloat16, is_real
-from snstream.io.sources.views import from_bfloat16, widened
+from snstream.io.sources.base import Source, check_width, is_bfloat16, matrix_fault
+from snstream.io.sources.bits import refuse_packed, unpack, unpacked
+from snstream.io.sources.choosing.ids import choose_id
+from snstream.io.sources.wrappers import from_bfloat16, widened
 
 _FRAMES = {
     "pandas": ("DataFrame", "Series"),
@@ -31,7 +31,7 @@ def open_source(
     column: str | None = None,
     id_column: str | None = None,
     storage_options: dict[str, Any] | None = None,
-    bits: bool = False,
+    bits: bool | None = None,
 ) -> Source:
     """Open a matrix of row vectors for reading in blocks.
 
@@ -56,7 +56,8 @@ def open_source(
         Passed to fsspec for URLs: credentials, an endpoint and the like.
     bits
         Each value is a byte of eight packed dimensions, which are read as +1 and -1. Signed
-        bytes are offset by 128, as in sentence-transformers' "binary" precision.
+        bytes are offset by 128, as in sentence-transformers' "binary" precision. By default,
+        bytes that look packed are refused; False reads them as numbers.
 
     Returns
     -------
@@ -71,8 +72,16 @@ def open_source(
     """
     if isinstance(X, Source) and not bits:
         return X
-    source = X if isinstance(X, Source) else _open_named(X, column, id_column, storage_options)
-    if source is None:
+    source: Source | None
+    if isinstance(X, Source):
+        source = X
+    elif _is_path(X) or (isinstance(X, list | tuple) and X and all(map(_is_path, X))):
+        from snstream.io.sources.shards import open_files
+
+        source = open_files(X, column, id_column, storage_options)
+    elif (source := _open_named(X, column, id_column)) is not None:
+        choose_id([source], id_column)
+    else:
         source = _open_plain(X)
         if column is not None or id_column is not None:
             raise DataError(f"X is a plain matrix, so it has no column {column or id_column!r}")
@@ -82,16 +91,13 @@ def open_source(
     return source
 
 
-def _decoded(source: Source, bits: bool) -> Source:
+def _decoded(source: Source, bits: bool | None) -> Source:
     """The source with bfloat16 widened, and with its bits unpacked if that is asked."""
-    if source.dtype.kind == "f" and not bits:
-        return source
     if is_a(source, "snstream.io.sources.arrays.dask_array", "DaskSource"):
-        return _decoded_blocks(source, bits)
-    if bits:
-        return unpacked(widened(source))
-    warn_if_packed(source)
-    return widened(source)
+        return _decoded_blocks(source, bool(bits))
+    if bits is None:
+        refuse_packed(source)
+    return unpacked(widened(source)) if bits else widened(source)
 
 
 def _decoded_blocks(source: Any, bits: bool) -> Source:
@@ -105,16 +111,10 @@ def _decoded_blocks(source: Any, bits: bool) -> Source:
     return unpacked(source) if bits else source
 
 
-def _open_named(
-    X: Any, column: str | None, id_column: str | None, storage_options: dict[str, Any] | None
-) -> Source | None:
-    """Open the kinds of input that can have named columns. None for any other."""
+def _open_named(X: Any, column: str | None, id_column: str | None) -> Source | None:
+    """Open the objects that can have named columns. None for any other."""
     if isinstance(X, np.ndarray):
         return None
-    if _is_path(X) or (isinstance(X, list | tuple) and X and all(map(_is_path, X))):
-        from snstream.io.sources.files import open_files
-
-        return open_files(X, column, id_column, storage_options)
     if is_a(X, "zarr", "Array", "Group"):
         from snstream.io.sources.zarr.opening import open_zarr
 
@@ -186,7 +186,7 @@ def _uneven_rows(X: Any) -> str | None:
 
 
 def _is_real_matrix(array: np.ndarray) -> bool:
-    return array.ndim == 2 and array.size > 0 and is_real(array.dtype)
+    return array.size > 0 and not matrix_fault(array.shape, array.dtype)
 
 
 def _is_path(X: Any) -> bool:

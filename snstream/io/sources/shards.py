@@ -1,118 +1,163 @@
-"""Seeing that shards agree: in their dimensions, their vector column and their ids."""
-
-from __future__ import annotations
+"""Opening paths, folders, globs and lists of them as one source, whose shards agree."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from functools import partial
+from itertools import takewhile
+from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
-from snstream.errors import DataError, warn
+from snstream.errors import DataError, listed
 from snstream.io.sources.base import Rows, Source
-from snstream.io.sources.dimensions import bare
-from snstream.io.sources.sifting import family_of
-from snstream.io.sources.stored import listed
-from snstream.io.sources.views import View
+from snstream.io.sources.choosing.ids import choose_id, first_values
+from snstream.io.sources.choosing.names import bare
+from snstream.io.sources.formats import format_by_content
+from snstream.io.sources.listing import Found, list_files, with_tables
+from snstream.io.sources.sifting import family_of, sift
+from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.whole_rows import WHOLE_NUMBER
+from snstream.io.sources.wrappers import Chain, Converted, check_alike, widened
+from snstream.io.storage.marks import is_mark
+from snstream.io.storage.places import Place
+from snstream.io.storage.retry import retrying
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
+_MOST_LISTED = 20
 _ROLES = re.compile(r"img|image|te?xt|caption|audio|video|title|body|quer(?:y|ie)|base|groundtruth")
 
 
-class Aligned(View):
-    """A shard with its dimensions in another `order`, and its ids under the name `id_column`."""
+def open_files(
+    paths: Any, column: str | None, id_column: str | None, storage_options: dict[str, Any] | None
+) -> Source:
+    given = paths if isinstance(paths, list | tuple) else [paths]
+    places = [Place.of(path, storage_options) for path in given]
+    name = places[0].name if len(places) == 1 else f"{places[0]} and {len(places) - 1} more"
+    shards, rest, searched = [], [], []
+    for place in places:
+        found = retrying(partial(list_files, place), place)
+        if not found or found[0].place.path != place.path:
+            searched.append(place.location)
+            found, others = sift(place, found)
+            rest += others
+        shards += found
+    if len(places) == 1 and not searched:
+        source = _open_file(shards[0], column, id_column)
+        choose_id([source], id_column)
+        return source
+    shards = retrying(partial(with_tables, shards), name)
+    parts = []
+    for item, partition in zip(shards, _partitions(shards, places), strict=True):
+        try:
+            parts.append(_with_partition(_open_file(item, column, id_column), partition))
+        except NoRowsError:
+            rest.append(item)
+    if not parts:
+        raise NoRowsError(name)
+    chain = Chain(_made_alike(parts, column, id_column), name)
+    chain.searched = searched
+    if len(places) == 1:
+        chain.location = places[0].location
+        _refuse_separate_sets(name, [part for part in parts if part.n_rows])
+    rest.sort(key=lambda item: item.clutter)
+    passed_over = [item.place.name for item in rest if not is_mark(item.place.path)]
+    passed_over += chain.facts.get("passed_over", ())
+    if (n_more := len(passed_over) - _MOST_LISTED) > 0:
+        passed_over[_MOST_LISTED:] = [f"... {n_more:,} more"]
+    if passed_over:
+        chain.facts = {**chain.facts, "passed_over": passed_over}
+    return chain
 
-    def __init__(self, whole: Source, order: np.ndarray | None, id_column: str | None) -> None:
-        super().__init__(whole)
-        self._order, self.id_column = order, id_column
-        if order is not None:
-            self.dimension_names = tuple(whole.dimension_names[place] for place in order)
-        self._renamed = {}
-        if id_column and whole.id_column and id_column not in whole.side_columns:
-            self._renamed[id_column] = whole.id_column
-        self.side_columns = (*self._renamed, *whole.side_columns)
 
-    def convert(self, rows: Rows, first: int) -> Rows:
-        return rows if self._order is None else rows.take(self._order, axis=1)
-
-    def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        return self.whole.read_column(self._renamed.get(name, name), start, stop)
-
-    def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
-        return self.whole.read_table(start, stop, size)
+def _open_file(item: Found, column: str | None, id_column: str | None) -> Source:
+    more = {} if item.only is None else {"only": item.only}
+    try:
+        known = item.format or format_by_content(item.place)
+        return widened(known.open(item.place, column, id_column, **more))
+    except PermissionError as error:
+        raise DataError(f"cannot read {item.place}: permission denied") from error
 
 
-def agreeing(parts: list[Source]) -> list[Source]:
-    """The shards, each made like the first, or an error."""
-    filled = [part for part in parts if part.n_rows]
-    if len(filled) < 2 or len({part.n_columns for part in filled}) > 1:  # A chain names widths.
-        return parts
-    _agree_on_types(filled)
-    _check_same_column(filled)
+def _partitions(shards: Sequence[Found], given: Sequence[Place]) -> list[dict[str, Any]]:
+    """Each file's folders such as `language=en`, below all that the `given` places share."""
+    fixed = (re.split(r"[*?[]", f"{place.path}/")[0].split("/")[:-1] for place in given)
+    depth = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*fixed, strict=False))))
+    found: list[dict[str, Any]] = []
+    for item in shards:
+        folders = (name.partition("=") for name in item.place.path.split("/")[depth:-1])
+        found.append({unquote(key): unquote(value) for key, sign, value in folders if key and sign})
+    for key in {key for each in found for key in each}:
+        values = {each[key] for each in found if key in each} - {"__HIVE_DEFAULT_PARTITION__"}
+        kind = int if all(re.fullmatch(WHOLE_NUMBER, value) for value in values) else str
+        for each in (each for each in found if key in each):
+            each[key] = kind(each[key]) if each[key] in values else None
+    return found
+
+
+def _with_partition(part: Source, partition: dict[str, Any]) -> Source:
+    """A column within the file goes before a folder of its name."""
+    own = {*part.side_columns, *part.dimension_names, part.facts.get("column")}
+    part.partition = {name: value for name, value in partition.items() if name not in own}
+    part.side_columns += tuple(part.partition)
+    return part
+
+
+def _made_alike(parts: list[Source], column: str | None, id_column: str | None) -> list[Source]:
+    filled = [part for part in parts if part.n_rows] or parts[:1]
+    for part in filled:
+        check_alike(filled[0], part)
+        part.join_set(filled[0])
+    if column is None:
+        _refuse_other_vectors(filled)
+    _share_columns(filled + [part for part in parts if not part.n_rows])
+    choose_id(filled, id_column)
     named = next((part for part in filled if part.dimension_names), filled[0])
-    id_column = _common_id(filled)
-    return [_aligned(part, named, id_column) if part.n_rows else part for part in parts]
+    return [_aligned(part, named) if part.n_rows else part for part in parts]
 
 
-def warn_if_stacked(name: str, parts: list[Source]) -> None:
-    """Sets that describe the same items, as their images and texts do, are not shards of one."""
-    families: dict[str, list[Source]] = defaultdict(list)
-    for part in filter(lambda part: part.n_rows, parts):
-        families[family_of(part.name)].append(part)
-    by_sizes: dict[tuple[int, ...], str] = {}
-    first = next(iter(families), "")
-    for family, own in families.items():
-        twin = by_sizes.setdefault(tuple(part.n_rows for part in own), family)
-        if _roles_differ(first, family):
-            twin = first
-        elif twin == family or not _run_in_parallel(families[twin][0], own[0]):
-            continue
-        warn(
-            f"{name} seems to hold separate sets, such as {families[twin][0].name} and "
-            f"{own[0].name}, whose rows are stacked. To read one, give its folder or a glob; "
-            "to read all without this warning, list them"
+def _refuse_other_vectors(parts: list[Source]) -> None:
+    """Columns of other names may hold the vectors of another model, or of another field."""
+    named = (part for part in parts if part.facts.get("column"))
+    kinds = {"" if part.dimension_names else bare(part.facts["column"]): part for part in named}
+    if len(kinds) > 1:
+        first, second = (f"{p.facts['column']!r} in {p.name}" for p in list(kinds.values())[:2])
+        raise DataError(
+            f"the vectors are {first}, but {second}. If they come from one model, give --column "
+            "(column=) a name or a pattern, such as 'emb*', that fits all files"
         )
-        return
 
 
-def _roles_differ(first: str, second: str) -> bool:
-    words = [set(re.findall("[a-z]+", family.lower())) for family in (first, second)]
-    own = (words[0] - words[1], words[1] - words[0])
-    return all(any(_ROLES.fullmatch(word.removesuffix("s")) for word in side) for side in own)
+def _share_columns(parts: list[Source]) -> None:
+    """Give each shard all the columns of the set. Those that it lacks are null."""
+    names: dict[str, None] = {}
+    by_spelling: dict[str, str] = {}
+    stored = []
+    for part in parts:
+        own = {name: name for name in part.side_columns}
+        for name in part.side_columns:
+            if name not in names and (known := by_spelling.setdefault(bare(name), name)) not in own:
+                own[known] = own.pop(name)
+        names |= dict.fromkeys(own)
+        stored.append(own)
+    side_columns = tuple(names)
+    for part, own in zip(parts, stored, strict=True):
+        part.side_columns = side_columns
+        part.own_names = {name: own.get(name) for name in names if own.get(name) != name}
 
 
-def _run_in_parallel(first: Source, second: Source) -> bool:
-    """Of two sets with equal numbers of rows. Names such as a, b or xaa only count shards."""
-    if first.id_column and second.id_column:
-        return _first_ids(first) == _first_ids(second)
-    words = [set(re.findall("[a-z]{4,}", family_of(part.name).lower())) for part in (first, second)]
-    folders = {family_of(part.name).rpartition("/")[0] for part in (first, second)}
-    return words[0] != words[1] or len(folders) > 1
-
-
-def _first_ids(part: Source) -> list[object]:
-    pieces = part.read_column(part.id_column or "", 0, min(part.n_rows, 8))
-    return [value for piece in pieces for value in piece.to_pylist()]
-
-
-def _aligned(part: Source, named: Source, id_column: str | None) -> Source:
-    order = _order(part, named)
-    alike = order is None and id_column in (None, part.id_column)
-    return part if alike else Aligned(part, order, id_column)
-
-
-def _order(part: Source, named: Source) -> np.ndarray | None:
-    """Where each of the dimensions of `named` lies in `part`. None if they lie alike."""
+def _aligned(part: Source, named: Source) -> Source:
+    """The shard with its dimensions in the order of `named`."""
     wanted, own = named.dimension_names, part.dimension_names
     if not own or own == wanted:
-        return None
+        return part
     for spelling in (str, bare):
         places = {spelling(name): place for place, name in enumerate(own)}
         if len(places) == len(own) and places.keys() == set(map(spelling, wanted)):
-            return np.array([places[spelling(name)] for name in wanted])
+            order = np.array([places[spelling(name)] for name in wanted])
+            aligned = Converted(part, partial(_reordered, order))
+            aligned.dimension_names = tuple(own[place] for place in order)
+            return aligned
     raise DataError(
         f"{part.name} has the dimensions {listed([n for n in own if n not in wanted], 6)} in "
         f"place of {listed([n for n in wanted if n not in own], 6)}, which {named.name} has. "
@@ -120,42 +165,38 @@ def _order(part: Source, named: Source) -> np.ndarray | None:
     )
 
 
-def _check_same_column(parts: list[Source]) -> None:
-    """Columns of other names may hold the vectors of another model, or of another field."""
-    chosen: dict[str, tuple[str, Source]] = {}
+def _reordered(order: np.ndarray, rows: Rows, first: int) -> Rows:
+    return rows.take(order, axis=1)
+
+
+def _refuse_separate_sets(name: str, parts: list[Source]) -> None:
+    """Sets that describe the same items, as their images and texts do, are not shards of one."""
+    families: dict[str, list[Source]] = defaultdict(list)
     for part in parts:
-        if column := part.describe().get("column"):
-            chosen.setdefault("" if part.dimension_names else bare(column), (column, part))
-    if len(chosen) < 2:
-        return
-    (column, part), (other, other_part) = list(chosen.values())[:2]
-    message = f"the vectors are {column!r} in {part.name}, but {other!r} in {other_part.name}"
-    if any(name in part.side_columns for name, _ in chosen.values() for part in parts):
-        raise DataError(f"{message}. Choose one with --column (column=)")
-    warn(f"{message}. They are read as one set; --column insists on one")
+        families[family_of(part.name)].append(part)
+    by_sizes: dict[tuple[int, ...], Source] = {}
+    for own in families.values():
+        twin = by_sizes.setdefault(tuple(part.n_rows for part in own), own[0])
+        if _roles_differ(parts[0], own[0]):
+            twin = parts[0]
+        elif twin is own[0] or not _run_in_parallel(twin, own[0]):
+            continue
+        raise DataError(
+            f"{name} seems to hold separate sets, such as {twin.name} and {own[0].name}. To read "
+            "one, give its folder or a glob. To read all as one set, list them"
+        )
 
 
-def _common_id(parts: list[Source]) -> str | None:
-    """The name under which the ids of all shards go, or None."""
-    names = list(dict.fromkeys(part.id_column for part in parts if part.id_column))
-    for name in names:
-        if all(name in part.side_columns for part in parts):
-            return name
-    if not names:
-        return None
-    if lacking := next((part for part in parts if not part.id_column), None):
-        message = f"{lacking.name} has no ids, so the {names[0]!r} of other shards is left out"
-        warn(f"{message}. Name a column that all have with --id-column")
-        return None
-    if len(set(map(bare, names))) > 1:
-        message = f"the shards call their ids {listed(names)}; all are written as {names[0]!r}"
-        warn(f"{message}. --id-column insists on one")
-    return names[0]
+def _roles_differ(first: Source, second: Source) -> bool:
+    one, other = (set(re.findall("[a-z]+", family_of(p.name).lower())) for p in (first, second))
+    own = one - other, other - one
+    return all(any(_ROLES.fullmatch(word.removesuffix("s")) for word in side) for side in own)
 
 
-def _agree_on_types(parts: list[Source]) -> None:
-    """Text shards give a column as integers only if every one of them can."""
-    claims = [part.whole_columns for part in parts if hasattr(part, "whole_columns")]
-    common = set.intersection(*claims) if claims else set()
-    for claim in claims:
-        claim.intersection_update(common)
+def _run_in_parallel(first: Source, second: Source) -> bool:
+    """Of two sets with equal numbers of rows. Names such as a, b or xaa only count shards."""
+    if name := first.id_column:
+        return first_values(first, name, 8) == first_values(second, name, 8)
+    one, other = (family_of(part.name).lower() for part in (first, second))
+    same_words = set(re.findall("[a-z]{4,}", one)) == set(re.findall("[a-z]{4,}", other))
+    return not same_words or one.rpartition("/")[0] != other.rpartition("/")[0]

@@ -1,23 +1,18 @@
-"""What the sources that stand for one file have in common."""
+"""What the sources that stand for one file or folder have in common."""
 
 import importlib
-import io
 import posixpath
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import IO, Any
-
-import numpy as np
+from typing import Any
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import RawFile, in_this_process, size_and_stamp
+from snstream.io.storage.raw import in_this_process, size_and_stamp
 
-CONVERT = "`snstream convert` writes a Zarr store that reads faster"
-
-WORTH_CONVERTING = 64 << 20
-"""The bytes from which converting is advised. A safe guess: less is read in a moment anyway."""
+_WORTH_CONVERTING = 64 << 20
+"""Fewer bytes are read in a moment, however they are stored."""
 
 
 class NoRowsError(DataError):
@@ -41,12 +36,21 @@ def situate(source: Source, place: Place) -> None:
     source.remote = source.portable and not place.local
 
 
-def open_binary(place: Place, size: int | None = None, ahead: int = 1 << 16) -> IO[bytes]:
-    """Open a file for a decoder. Remote reads fetch `ahead` bytes or more, and are retried."""
-    if place.local:
-        return open(place.path, "rb")
-    size = size_and_stamp(place)[0] if size is None else size
-    return io.BufferedReader(_RemoteFile(place, size), ahead)
+def identify_table(source: Source, place: Place, version: str, only: Collection[str]) -> None:
+    """A table is one part, whose rows grow at its end, so that `update` notices when they shift.
+
+    Some of its files, given as `only`, are remembered apart from the whole, by their folders.
+    """
+    source.stamp = None if only else version
+    if only:
+        folders = sorted({posixpath.dirname(path) for path in only})
+        source.location = f"{place.location}/{','.join(folders)}"
+
+
+def advise_converting(source: Source, cause: str) -> None:
+    if source.n_rows * source.row_bytes > _WORTH_CONVERTING:
+        advice = f"{cause}. `snstream convert` writes a Zarr store that reads faster"
+        source.facts = {**source.facts, "advice": advice}
 
 
 @contextmanager
@@ -70,49 +74,3 @@ def require(module: str, extra: str, place: Place) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise DataError(f"cannot read {place}: install snstream's `{extra}` extra") from error
-
-
-def identify_table(source: Source, place: Place, version: str, only: Collection[str]) -> None:
-    """A table is one part, whose rows grow at its end, so that `update` notices when they shift.
-
-    Some of its files, given as `only`, are remembered apart from the whole, by their folders.
-    """
-    source.stamp = None if only else version
-    if only:
-        folders = sorted({posixpath.dirname(path) for path in only})
-        source.location = f"{place.location}/{','.join(folders)}"
-
-
-def abridged(names: Sequence[str], most: int = 20) -> list[str]:
-    return [*names[:most], f"... {len(names) - most:,} more"] if len(names) > most else list(names)
-
-
-def listed(names: Sequence[str], most: int = 12) -> str:
-    """Quote names for a message, leaving out the middle of a long list."""
-    shown = [repr(name) for name in names]
-    if len(shown) > most:
-        shown[most - 3 : -2] = [f"... {len(shown) - most + 1} more ..."]
-    return ", ".join(shown)
-
-
-class _RemoteFile(io.RawIOBase):
-    def __init__(self, place: Place, size: int) -> None:
-        self._raw = RawFile(place)
-        self._size, self._position = size, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        target = np.frombuffer(buffer, np.uint8)[: max(self._size - self._position, 0)]
-        if target.size:
-            self._raw.fill(target, self._position)
-        self._position += target.size
-        return target.size

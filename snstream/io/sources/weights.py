@@ -1,7 +1,6 @@
 """A weight for each row, read range by range wherever the rows are: from a column or an array."""
 
 import copy
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn, Self
@@ -10,7 +9,8 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Source, overlaps
-from snstream.io.sources.stored import listed
+from snstream.io.sources.choosing.ids import check_column
+from snstream.io.sources.opening import is_a
 
 _NAME = "sample_weight"
 
@@ -27,7 +27,7 @@ class Weights(ABC):
         return f"{_NAME}, row {row}"
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return np.concatenate([self._checked(*rows) for rows in self._stretches(start, stop)])
+        return np.concatenate([self._checked(*rows) for rows in self._row_ranges(start, stop)])
 
     def within(self, ranges: Sequence[range]) -> Self:
         """The weights of these rows alone, one range after the other."""
@@ -35,7 +35,7 @@ class Weights(ABC):
         some._ranges = ranges, np.cumsum([0, *map(len, ranges)])
         return some
 
-    def _stretches(self, start: int, stop: int) -> list[tuple[int, int]]:
+    def _row_ranges(self, start: int, stop: int) -> list[tuple[int, int]]:
         if self._ranges is None:
             return [(start, stop)]
         ranges, offsets = self._ranges
@@ -68,47 +68,27 @@ class ArrayWeights(Weights):
 
 class ColumnWeights(Weights):
     def __init__(self, source: Source, name: str) -> None:
-        for part in (part for part in source.parts if part.n_rows):
-            if name in part.dimension_names:
-                raise DataError(
-                    f"the column {name!r} of {part.name} is read as a dimension, so it cannot "
-                    "hold the weights. Name the vectors' columns with --column (column=)"
-                )
-            if name not in part.side_columns:
-                others = listed(part.side_columns) or "nothing"
-                raise DataError(
-                    f"{part.name} has no column {name!r} for the weights. "
-                    f"Beside the vectors it has {others}"
-                )
+        if name in source.dimension_names:
+            raise DataError(
+                f"the column {name!r} of {source.name} is read as a dimension, so it cannot "
+                "hold the weights. Name the vectors' columns with --column (column=)"
+            )
+        check_column(source, name, " for the weights")
         self.source, self.name = source, name
 
     def _locate(self, row: int) -> str:
         return f"{self.source.locate(row)}: the weight in {self.name!r}"
 
     def _read(self, start: int, stop: int) -> np.ndarray:
+        from snstream.io.sources.tables.numbers import as_numbers, counting_from
+
         parts, row = [], start
         for piece in self.source.read_column(self.name, start, stop):
-            parts.append(self._as_numbers(piece, row))
+            parts.append(as_numbers(piece, counting_from(row, self._locate)))
             row += len(piece)
         if row != stop:
             self._refuse(row, "missing")
         return np.concatenate(parts)
-
-    def _as_numbers(self, piece: Any, first: int) -> np.ndarray:
-        """Files of text hold their numbers as text, so a text that spells one counts."""
-        import pyarrow as pa
-
-        try:
-            return piece.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            values = piece.to_pylist()
-        numbers = np.full(len(values), np.nan)
-        for at, value in enumerate(values):
-            try:
-                numbers[at] = np.nan if value in (None, "") else float(value)
-            except (TypeError, ValueError):
-                self._refuse(first + at, f"no number, but {value!r:.40}")
-        return numbers
 
 
 class ZarrWeights(Weights):
@@ -134,7 +114,7 @@ class DaskWeights(Weights):
         self._held: dict[int, np.ndarray] = {}
 
     def blocks_of(self, start: int, stop: int) -> Iterator[int]:
-        for rows in self._stretches(start, stop):
+        for rows in self._row_ranges(start, stop):
             yield from (index for index, _, _ in overlaps(self.edges, *rows))
 
     def holding(self, blocks: dict[int, Any]) -> Self:
@@ -166,17 +146,12 @@ def stored_weights(values: Any, source: Source) -> Weights | None:
     """For a column's name, a Zarr array or a Dask array. None for whatever else."""
     if isinstance(values, str):
         return ColumnWeights(source, values)
-    if _is_array_of("zarr", values):
+    if is_a(values, "zarr", "Array"):
         return ZarrWeights(_one_for_each_row(values, source))
-    if _is_array_of("dask.array", values):
+    if is_a(values, "dask.array", "Array"):
         sized = values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
         return DaskWeights(_one_for_each_row(sized, source))
     return None
-
-
-def _is_array_of(module: str, values: Any) -> bool:
-    """A library that the caller has not imported cannot have made it."""
-    return isinstance(values, getattr(sys.modules.get(module), "Array", ()))
 
 
 def _one_for_each_row(array: Any, source: Source) -> Any:

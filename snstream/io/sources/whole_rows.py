@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snstream.errors import DataError, warn
+from snstream.errors import DataError
 
 WHOLE_NUMBER = r"0|-?[1-9]\d{0,17}"
 """Text that an int64 prints back the same: 007 is none."""
@@ -53,7 +53,3 @@ def serialized(table: Any) -> Any:
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return sink.getvalue()
-
-
-def warn_of_mixed(column: str, source: str) -> None:
-    warn(f"no Parquet type holds all values of {column!r} in {source}, so it is written as text")

@@ -9,15 +9,12 @@ from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from filelock import FileLock
 
-from snstream.errors import DataError
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
-
-BLOCK_BYTES = 1 << 20
 
 
 def put(place: Place, buffers: Sequence[Any], drafts: Place) -> None:
@@ -51,15 +48,6 @@ def keep_access(earlier: str, later: str | Path) -> None:
 
 def get(place: Place) -> bytes:
     return retrying(partial(place.fs.cat_file, place.path), place)
-
-
-def copy_bytes(place: Place, start: int, stop: int, file: IO[bytes]) -> None:
-    with place.fs.open(place.path, "rb") as earlier:
-        earlier.seek(start)
-        for low in range(start, stop, BLOCK_BYTES):
-            length = min(BLOCK_BYTES, stop - low)
-            if file.write(earlier.read(length)) != length:
-                raise DataError(f"{place} shrank while it was extended")
 
 
 def read_json(place: Place) -> dict[str, Any]:

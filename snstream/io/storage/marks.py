@@ -36,11 +36,9 @@ def read_mark(place: Place) -> dict[str, Any]:
     names = files.names_in(place) if retrying(lambda: place.fs.isdir(place.path), place) else ()
     if METADATA in names:
         mark = files.read_json(place.extended(f"/{METADATA}")).get("attributes", {}).get(MARK)
-    elif named := next(filter(None, map(_KIND_FILE.fullmatch, names)), None):
-        mark = {"kind": named[1], "version": int(named[2])}
-    else:  # The first splits held it there.
-        mark = files.read_json(place.extended(f"/{FINISHED}")).get(MARK)
-    return mark if isinstance(mark, dict) else {}
+        return mark if isinstance(mark, dict) else {}
+    named = next(filter(None, map(_KIND_FILE.fullmatch, names)), None)
+    return {"kind": named[1], "version": int(named[2])} if named else {}
 
 
 def parquet_marks(kind: str) -> dict[str, bytes]:

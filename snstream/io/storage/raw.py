@@ -6,15 +6,17 @@ cached.
 
 from __future__ import annotations
 
+import io
 import mmap
 import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
+from fsspec.spec import AbstractBufferedFile
 
 from snstream.errors import DataError
 from snstream.io.storage.places import Place, layers, turn_at
@@ -91,6 +93,26 @@ class RawFile:
         replies = _fetch_ranges(self.place.fs, [self.place.path] * len(ranges), ranges)
         for target, reply in zip(targets, replies, strict=True):
             target[:] = np.frombuffer(reply, np.uint8)
+
+
+class _RemoteFile(AbstractBufferedFile):
+    """Unlike those of `fs.open`, its requests are retried, and may come from several threads."""
+
+    place: Place
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        ranges = [(start, min(end, self.size))]
+        return retrying(lambda: _fetch_ranges(self.fs, [self.path], ranges)[0], self.place)
+
+
+def open_binary(place: Place, size: int | None = None, ahead: int = 1 << 16) -> IO[bytes]:
+    """Open a file for a decoder. Remote reads fetch `ahead` bytes or more."""
+    if place.local:
+        return open(place.path, "rb")
+    size = size_and_stamp(place)[0] if size is None else size
+    file = _RemoteFile(place.fs, place.path, cache_type="none", size=size)
+    file.place = place
+    return io.BufferedReader(file, ahead)
 
 
 def read_ranges(folder: Place, names: list[str], ranges: list[Any]) -> list[bytes]:

@@ -38,7 +38,7 @@ _SCRATCH_PREFIX = "snstream-scratch-"
 _LAYOUT = 2
 """Raise it when a release can no longer go on from the stages of another."""
 _TRIES_TO_LOCK = 100
-"""Until a new stage is locked, another run may remove it. The number is a safe guess."""
+"""Until a new stage is locked, another run may remove it."""
 _ROOM_TO_SPARE = 1.1
 """Sizes are estimated from the first rows, and a disk that is quite full fails other programs."""
 

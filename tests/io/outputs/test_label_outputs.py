@@ -14,14 +14,14 @@ import pytest
 import zarr
 
 from snstream.errors import DataError
-from snstream.io.outputs.labels import as_csv, as_zarr, spool
+from snstream.io.outputs.labels import spool, zarr_group
 from snstream.io.outputs.labels.columns import Wanted
-from snstream.io.outputs.labels.formats import check_extendable, check_output, count_rows
+from snstream.io.outputs.labels.formats import check_output
 from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import staging
 from tests.io.stores import TableSource, labels_for, matrix, write_labels
-from tests.labels import read_labels
+from tests.labels import count_rows, read_labels
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "labels_v1"
 TABLES = ["zarr", "parquet", "csv"]
@@ -32,8 +32,7 @@ every_table = pytest.mark.parametrize("suffix", TABLES)
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(spool, "CHUNK_ROWS", 10)
-    monkeypatch.setattr(as_zarr, "CHUNK_ROWS", 10)
-    monkeypatch.setattr(as_csv, "BLOCK_BYTES", 37)
+    monkeypatch.setattr(zarr_group, "CHUNK_ROWS", 10)
 
 
 def columns_of(path):
@@ -154,14 +153,14 @@ def test_an_output_that_does_not_match_is_not_extended(tmp_path, suffix):
     place = Place.of(tmp_path / f"out.{suffix}")
     write_labels(place, 0, 5, ids=list(range(5)))
     with pytest.raises(DataError, match="the new rows have label, probability, angle"):
-        check_extendable(place, TableSource(matrix(2)))
+        write_labels(place, 5, 7, keep_rows=5)
     with pytest.raises(DataError, match="label_2"):
         write_labels(place, 5, 6, top=2, ids=[5], keep_rows=5)
     with pytest.raises(DataError, match="it has 5 rows"):
         write_labels(place, 6, 7, ids=[6], keep_rows=6)
     if suffix != "csv":
         with pytest.raises(DataError, match="has type string"):
-            check_extendable(place, TableSource(matrix(1), "key", key=["a"]))
+            write_labels(place, 5, 6, ids=["a"], keep_rows=5)
     assert_labels(place, 5)
 
 

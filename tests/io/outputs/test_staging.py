@@ -1,7 +1,6 @@
 """What a rerun trusts, what a new output keeps of the old, and where an output may lie."""
 
 import errno
-import json
 import os
 from pathlib import Path
 from unittest import mock
@@ -144,12 +143,8 @@ def test_an_output_that_the_next_command_would_read_is_refused(named):
     assert MODEL.predict(named).tolist() == labels_at("data/_labels.parquet").tolist()
 
 
-def test_a_split_whose_success_file_has_content_is_ours():
-    os.makedirs("out/label=7")
-    os.link("rows.parquet", "out/label=7/part-00000.parquet")
-    Path("out/_SUCCESS").write_text(json.dumps({"snstream": {"kind": "split", "version": 1}}))
+def test_a_folder_without_our_mark_is_not_replaced():
     split(MODEL, "rows.parquet", "out")
-    assert texts_in("out") == texts_in("rows.parquet")
     Path("out/_snstream-split-v1").unlink()  # as Spark would have left it
     with pytest.raises(DataError, match="holds no split that snstream wrote"):
         split(MODEL, "rows.parquet", "out")

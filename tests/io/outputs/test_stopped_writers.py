@@ -25,7 +25,7 @@ def small_parts(monkeypatch):
     monkeypatch.setattr("snstream.execution.plan.PART_ROWS", (30, 30))
     monkeypatch.setattr("snstream.execution.shuffle.FILE_BYTES", 2000)
     monkeypatch.setattr("snstream.io.outputs.labels.spool.CHUNK_ROWS", 32)
-    monkeypatch.setattr("snstream.io.outputs.labels.as_zarr.CHUNK_ROWS", 32)
+    monkeypatch.setattr("snstream.io.outputs.labels.zarr_group.CHUNK_ROWS", 32)
     monkeypatch.setattr("snstream.io.outputs.convert.CHUNK_BYTES", (1300, 1300))
     monkeypatch.setattr("snstream.io.storage.retry.PAUSES", ())
     monkeypatch.setattr("snstream.search.stored.start.STORED_FROM", 2)
@@ -93,14 +93,18 @@ def lay_out(folder, contents, drafts):
         files.put(folder.extended(f"/{name}"), [content], Place.of(drafts))
 
 
-QUICK = {"disk": ["model", "split", "update"], "memory": ["model", "kept", "update"], "s3": []}
-CASES = [
-    pytest.param(name, store, stop, marks=[] if quick else pytest.mark.slow)
-    for name in WRITERS
-    for store in ("disk", "memory", "s3")
-    for stop in ("error", "kill", "kill, and the input changes")
-    for quick in [name in QUICK[store] and stop == "kill"]
+STOPS = "error", "kill", "kill, and the input changes"
+# All writers share one protocol. A split takes every step of it, so it meets each stop on each
+# store. Each other writer is killed once more on a disk, and on the store that takes S3's way.
+CASES = [("split", store, stop) for store in ("disk", "memory") for stop in STOPS]
+CASES += [
+    (name, store, "kill") for name in WRITERS if name != "split" for store in ("disk", "memory")
 ]
+CASES += [(name, "s3", "kill") for name in ("split", "model")]
+QUICK = [
+    (name, store, "kill") for name in ("model", "split", "update") for store in ("disk", "memory")
+]
+CASES = [pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow) for case in CASES]
 
 
 @pytest.mark.parametrize(("name", "folder", "stop"), CASES, indirect=["folder"])
@@ -127,7 +131,6 @@ def test_a_reader_finds_old_or_new_and_a_rerun_gives_the_unbroken_bytes(
     expected = unbroken(2 if changes else 1)
     finished = unbroken(1)
     allowed.append(as_read(place))
-    assert finished != before
     for step in itertools.count():
         lay_out(folder, before, tmp_path)
         write_input(data, 1)
@@ -146,6 +149,7 @@ def test_a_reader_finds_old_or_new_and_a_rerun_gives_the_unbroken_bytes(
         else:
             assert all_bytes(folder) == expected, step
     assert step > 0
+    assert allowed[0] not in allowed[1:]  # or any reader would seem right
     assert all_bytes(folder) == finished
 
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from snstream import SphericalKMeans, balanced_sample, find_duplicates, open_source, split
 from snstream.io.outputs.convert import convert
-from snstream.io.sources.base import RowRange
+from snstream.io.sources.wrappers import RowRange
 from snstream.io.sources.zarr.nodes import open_array
 from snstream.io.storage import files, marks
 from snstream.workflows.label import label_to

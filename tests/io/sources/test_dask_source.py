@@ -6,7 +6,8 @@ import pytest
 
 from snstream.errors import DataError
 from snstream.io.sources.arrays.dask_array import DaskSource
-from tests.io.stores import matrix, rows_of
+from tests.io.samples import rows_of
+from tests.io.stores import matrix
 
 
 @pytest.mark.parametrize("chunks", [(30, 12), (30, 5), ((0, 40, 0, 0, 60, 0), (12,))])

@@ -14,10 +14,10 @@ from snstream.errors import DataError, MissingFileError
 from snstream.io.sources import base
 from snstream.io.sources.formats import is_zarr
 from snstream.io.sources.zarr import rows as zarr_rows
-from snstream.io.sources.zarr.opening import open_zarr
 from snstream.io.storage import retry
 from snstream.io.storage.places import Place
-from tests.io.stores import WatchedStore, column_of, matrix, rows_of
+from tests.io.samples import column_of, rows_of
+from tests.io.stores import WatchedStore, matrix
 
 PLAIN = {"chunks": (16, 12), "compressors": None}
 LAYOUTS = {
@@ -55,14 +55,14 @@ def test_every_layout_reads_back(tmp_path, layout):
     X, config = matrix(), dict(zarr.config.get("codec_pipeline"))
     zarr.create_array(tmp_path, data=X, **layout)
     assert is_zarr(Place.of(tmp_path))
-    source = open_zarr(Place.of(tmp_path))
+    source = open_source(Place.of(tmp_path))
     np.testing.assert_array_equal(rows_of(source), X)
     pickled = pickle.dumps(source)
-    np.testing.assert_array_equal(rows_of(pickle.loads(pickled), 13, 78, reuse=True), X[13:78])
+    np.testing.assert_array_equal(rows_of(pickle.loads(pickled), 13, 78), X[13:78])
     assert source.portable
     assert len(pickled) < X.nbytes
     assert source.location == str(tmp_path)
-    assert json.loads(json.dumps(source.describe()))["chunks"][0] == 16
+    assert json.loads(json.dumps(source.facts))["chunks"][0] == 16
     assert zarr.config.get("codec_pipeline") == config
 
 
@@ -70,15 +70,15 @@ def test_every_layout_reads_back(tmp_path, layout):
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_types_and_byte_orders(tmp_path, dtype, zarr_format):
     X = matrix(dtype=dtype)
-    source = open_zarr(zarr.create_array(tmp_path, data=X, zarr_format=zarr_format, **PLAIN))
+    source = open_source(zarr.create_array(tmp_path, data=X, zarr_format=zarr_format, **PLAIN))
     np.testing.assert_array_equal(rows_of(source), X)
     assert rows_of(source).dtype == source.dtype == X.dtype.newbyteorder("=")
 
 
 def test_plain_files_need_no_cuts_but_a_wrapped_store_is_never_bypassed(tmp_path):
     array, store = watched(tmp_path, matrix(), **PLAIN)
-    assert open_zarr(Place.of(tmp_path)).cuts is None
-    source = open_zarr(array)
+    assert open_source(Place.of(tmp_path)).cuts is None
+    source = open_source(array)
     assert source.cuts.tolist() == [0, 16, 32, 48, 64, 80, 96, 100]
     rows_of(source)
     assert sorted(store.reads) == [f"c/{index}/0" for index in range(7)]
@@ -87,14 +87,14 @@ def test_plain_files_need_no_cuts_but_a_wrapped_store_is_never_bypassed(tmp_path
 def test_split_columns_are_decoded_once_in_one_copy(tmp_path, monkeypatch):
     monkeypatch.setattr(base, "PIECE_BYTES", 1 << 17)
     array, store = watched(tmp_path, matrix(16_000, 128), chunks=(8000, 4))
-    source, band = open_zarr(array), 8000 * 128 * 4
+    source, band = open_source(array), 8000 * 128 * 4
     tracemalloc.start()
     n_rows = sum(len(piece) for piece in source.read(0, 16_000, reuse=True))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (n_rows, len(store.reads), len(set(store.reads))) == (16_000, 64, 64)
     assert band < peak < min(1.5 * band, source.read_bytes)
-    assert "split the columns" in source.describe()["advice"]
+    assert "split the columns" in source.facts["advice"]
 
 
 @layouts
@@ -102,7 +102,7 @@ def test_a_missing_chunk_is_an_error_and_stored_fill_is_data(tmp_path, layout):
     X = matrix()
     array = zarr.create_array(tmp_path, shape=X.shape, dtype=X.dtype, **layout)
     array[:16], array[32:] = X[:16], X[32:]
-    source = open_zarr(Place.of(tmp_path))
+    source = open_source(Place.of(tmp_path))
     with pytest.raises(DataError, match="rows 16 to 31: a chunk is missing"):
         rows_of(source, 20, 90)
     X[16:32] = array.fill_value or 0
@@ -115,16 +115,16 @@ def test_a_damaged_chunk_is_named(tmp_path, layout):
     array = zarr.create_array(tmp_path, data=matrix(), **LAYOUTS[layout])
     (tmp_path / "c/0/0").write_bytes(b"short")
     with pytest.raises(DataError, match="rows 0 to"):
-        rows_of(open_zarr(array))
+        rows_of(open_source(array))
 
 
 def test_a_failure_is_retried_and_a_lasting_one_is_named_without_credentials(tmp_path):
     array, store = watched(tmp_path, matrix(), chunks=(100, 12))
     store.failures = 1
-    np.testing.assert_array_equal(rows_of(open_zarr(array)), matrix())
+    np.testing.assert_array_equal(rows_of(open_source(array)), matrix())
     store.failures = 99
     with pytest.raises(DataError, match=r"cannot read .* rows 0 to 99.*reset") as caught:
-        rows_of(open_zarr(array))
+        rows_of(open_source(array))
     assert "hunter2" not in str(caught.value)
 
 
@@ -136,13 +136,13 @@ def test_a_group_gives_its_vectors_ids_and_text(tmp_path, zarr_format):
     group.create_array("text", shape=100, dtype=str)[:] = [f"é{i}" for i in ids]
     group.create_array("other", data=np.arange(3))
     for target in (Place.of(tmp_path), Place.of(tmp_path / "vectors"), group, group["vectors"]):
-        source = open_zarr(target)
+        source = open_source(target)
         assert (source.id_column, source.side_columns) == ("id", ("id", "text"))
         assert source.location == str(tmp_path / "vectors")
         assert (column_of(source, "id"), column_of(source, "text")[99]) == (ids, "é99")
-    assert open_zarr(group, id_column="text").id_column == "text"
-    with pytest.raises(DataError, match="choices are: id, text"):
-        open_zarr(group, id_column="other")
+    assert open_source(group, id_column="text").id_column == "text"
+    with pytest.raises(DataError, match="it has 'id', 'text'"):
+        open_source(group, id_column="other")
     (tmp_path / "id" / group["id"].metadata.encode_chunk_key((1,))).unlink()
     with pytest.raises(DataError, match="'id', rows 30 to 59"):
         column_of(source, "id")
@@ -150,15 +150,15 @@ def test_a_group_gives_its_vectors_ids_and_text(tmp_path, zarr_format):
 
 def test_a_choice_among_arrays_is_left_to_the_user():
     group = zarr.open_group({})
-    with pytest.raises(DataError, match="no 2-D array"):
-        open_zarr(group)
+    with pytest.raises(DataError, match="holds no array"):
+        open_source(group)
     group.create_array("a", data=matrix())
-    group.create_group("inner").create_array("b", data=matrix(5, 3))
+    group.create_group("inner").create_array("b", data=matrix(5, 4))
     for column in (None, "c"):
-        with pytest.raises(DataError, match=r"a \(100, 12\), inner/b \(5, 3\)"):
-            open_zarr(group, column)
-    source = open_zarr(group, "inner/b")
-    assert (source.shape, source.portable) == ((5, 3), False)
+        with pytest.raises(DataError, match="'a', 'inner/b'"):
+            open_source(group, column=column)
+    source = open_source(group, column="inner/b")
+    assert (source.shape, source.portable) == ((5, 4), False)
     assert source.location.startswith("memory:")  # so that `update` remembers its rows
 
 
@@ -166,18 +166,18 @@ def test_what_cannot_be_read_is_refused(tmp_path):
     place = Place.of(tmp_path / "x.zarr")
     assert not is_zarr(place)
     with pytest.raises(MissingFileError):
-        open_zarr(place)
+        open_source(place)
     (tmp_path / "x.zarr").mkdir()
     with pytest.raises(DataError, match="unfinished"):
-        open_zarr(place)
+        open_source(place)
     (tmp_path / "x.zarr/zarr.json").write_text("{")
     with pytest.raises(DataError, match="metadata that cannot be used"):
-        open_zarr(place)
+        open_source(place)
     with pytest.raises(DataError, match="3-D"):
-        open_zarr(zarr.ones((2, 2, 2)))
+        open_source(zarr.ones((2, 2, 2)))
     codec = numcodecs.Pickle()
     with pytest.raises(DataError, match="pickle"):
-        open_zarr(zarr.create_array({}, shape=(2, 2), dtype="f4", zarr_format=2, filters=[codec]))
+        open_source(zarr.create_array({}, shape=(2, 2), dtype="f4", zarr_format=2, filters=[codec]))
 
 
 @layouts
@@ -187,7 +187,7 @@ def test_rows_wait_until_an_append_has_written_them(tmp_path, layout):
     array.resize((150, 12))
 
     def written(start):
-        return open_zarr(Place.of(tmp_path)).written_rows(start)
+        return open_source(Place.of(tmp_path)).written_rows(start)
 
     assert (written(0), written(40)) == (40, 40)
     array[48:96] = X[48:96]
@@ -202,12 +202,12 @@ def test_rows_wait_for_all_their_column_chunks():
     array = zarr.create_array({}, data=matrix(40), chunks=(64, 4))
     array.resize((50, 12))
     array[40:, :8] = 1
-    assert open_zarr(array).written_rows(40) == 40
+    assert open_source(array).written_rows(40) == 40
 
 
 def test_looking_for_written_rows_reads_little_and_nothing_old(tmp_path):
     array, store = watched(tmp_path, matrix(400), chunks=(16, 12))
-    assert open_zarr(array).written_rows(100) == 400
+    assert open_source(array).written_rows(100) == 400
     assert store.reads == ["c/6/0", "c/24/0"]
 
 
@@ -219,7 +219,7 @@ def test_a_store_at_a_url(s3):
     place = Place.of(url, options)
     assert is_zarr(place)
     for target in (place, place.extended("/x"), group["x"]):
-        source = pickle.loads(pickle.dumps(open_zarr(target)))
+        source = pickle.loads(pickle.dumps(open_source(target)))
         assert (source.remote, source.location, source.id_column) == (True, f"{url}/x", "id")
         np.testing.assert_array_equal(rows_of(source), matrix())
     place.fs.rm(f"{place.path}/x/c/1/0")

@@ -75,6 +75,8 @@ def fill_of(dtype: np.dtype) -> float:
 class Earlier(NamedTuple):
     """An output that is there already."""
 
+    n_rows: int
+    """Those that are finished."""
     columns: list[str]
     id_type: pa.DataType | None = None
     """None where there are no ids, or where the format has no types."""

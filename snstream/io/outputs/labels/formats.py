@@ -1,15 +1,13 @@
 """Choosing an output's format by its suffix, and the questions that every format answers."""
 
-import importlib
-from typing import Protocol, cast
-
-import pyarrow as pa
+from typing import Protocol
 
 from snstream.errors import DataError
 from snstream.io.columns.types import check_fits
+from snstream.io.outputs import migrations
+from snstream.io.outputs.labels import folder, single_files
 from snstream.io.outputs.labels.columns import Earlier, Wanted
-from snstream.io.outputs.labels.migration import new_names, rename_columns
-from snstream.io.outputs.row_tables import RowTable, check_place, suffix_of
+from snstream.io.outputs.row_tables import RowTable, check_place, column_names, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
@@ -20,27 +18,24 @@ _LABELS_ALONE = Wanted()
 
 
 class LabelFormat(Protocol):
-    """What each of the `as_*` modules offers. They load on demand, with their libraries."""
-
-    def stored_columns(self, results: list[str], id_column: str | None) -> list[str]: ...
-
-    def inspect(self, place: Place) -> Earlier: ...
-
-    def count_rows(self, place: Place) -> int | None:
-        """The rows that are right, of something that lies at the place."""
+    def inspect(self, place: Place) -> Earlier | None:
+        """What lies at the place. None if it is unfinished."""
 
     def write(self, place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
         """Keep `table.offset` rows of the earlier output, and add the parts."""
 
 
 def format_of(place: Place) -> LabelFormat:
-    suffix = suffix_of(place)
+    if (suffix := suffix_of(place)) == ".zarr":
+        from snstream.io.outputs.labels import zarr_group
+
+        return zarr_group
     if suffix and suffix not in SUFFIXES:
         raise DataError(
             f"cannot write labels to {place}: end its name in {', '.join(SUFFIXES)}, "
             "or in / for a folder of Parquet parts"
         )
-    return cast(LabelFormat, importlib.import_module(f"{__package__}.as_{suffix[1:] or 'folder'}"))
+    return single_files if suffix else folder
 
 
 def check_output(place: Place, wanted: Wanted = _LABELS_ALONE) -> bool:
@@ -49,7 +44,7 @@ def check_output(place: Place, wanted: Wanted = _LABELS_ALONE) -> bool:
     if wanted.top < 1:
         raise DataError(f"top must be at least 1, not {wanted.top}")
     more = [
-        name for name, value in wanted._asdict().items() if value != Wanted._field_defaults[name]
+        name for name in Wanted._fields if getattr(wanted, name) != Wanted._field_defaults[name]
     ]
     if suffix_of(place) == ".npy" and more:
         raise DataError(
@@ -58,39 +53,23 @@ def check_output(place: Place, wanted: Wanted = _LABELS_ALONE) -> bool:
     return check_place(place, "labels")
 
 
-def check_extendable(
-    place: Place, source: Source, wanted: Wanted = _LABELS_ALONE
-) -> pa.DataType | None:
-    """Refuse an earlier output whose columns differ from those that `source` would get.
-
-    Returns the type of its ids, if it has one.
-    """
-    if count_rows(place) is None:
-        return None
+def earlier_at(place: Place) -> Earlier | None:
     kind = format_of(place)
-    earlier = retrying(lambda: kind.inspect(place), place)
-    columns = kind.stored_columns(list(wanted.types), source.id_column)
-    renamed = new_names(earlier.columns, wanted.levels)
+    restore(place)
+    return retrying(lambda: kind.inspect(place) if place.exists() else None, place)
+
+
+def check_extendable(place: Place, earlier: Earlier, source: Source, wanted: Wanted) -> None:
+    """Refuse an earlier output whose columns differ from those that `source` would get."""
+    suffix, ids = suffix_of(place), source.id_column
+    columns = column_names(wanted.types, ids and "id" if suffix == ".zarr" else ids, not suffix)
+    if suffix in (".npy", ".csv"):
+        columns = ["label"] if suffix == ".npy" else list(map(single_files.as_in_csv, columns))
+    renamed = migrations.level_names(earlier.columns, wanted.levels)
     if [renamed.get(name, name) for name in earlier.columns] != columns:
         raise DataError(
             f"{place} cannot be extended: it has the columns {', '.join(earlier.columns)}, "
             f"but the new rows have {', '.join(columns)}"
         )
-    if source.id_column is not None and earlier.id_type is not None:
-        check_fits(source, source.id_column, earlier.id_type, place)
-    return earlier.id_type
-
-
-def upgrade(place: Place, wanted: Wanted) -> None:
-    """Give an output that is about to be extended the present names of its columns."""
-    if wanted.levels and (n_rows := count_rows(place)):
-        earlier = retrying(lambda: format_of(place).inspect(place), place)
-        if renamed := new_names(earlier.columns, wanted.levels):
-            rename_columns(place, renamed, n_rows)
-
-
-def count_rows(place: Place) -> int | None:
-    """The rows of the output at `place`, or None if there is none."""
-    kind = format_of(place)
-    restore(place)
-    return retrying(lambda: kind.count_rows(place) if place.exists() else None, place)
+    if ids is not None and earlier.id_type is not None:
+        check_fits(source, ids, earlier.id_type, place)

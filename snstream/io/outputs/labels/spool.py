@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 
 from snstream.errors import DataError
+from snstream.io.columns.types import check_ids
+from snstream.io.outputs import migrations
 from snstream.io.outputs.guarding import check_not_input
-from snstream.io.outputs.labels.columns import CHUNK_ROWS, Labels, Wanted, fill_of
-from snstream.io.outputs.labels.formats import check_extendable, check_output, count_rows, format_of
+from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, Labels, Wanted, fill_of
+from snstream.io.outputs.labels.formats import check_extendable, check_output, earlier_at, format_of
 from snstream.io.outputs.row_tables import Columns, RowTable, is_folder, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
@@ -33,6 +35,8 @@ class Output:
     def check(self, source: Source) -> bool:
         """Refuse it before any work, if it cannot be written. Is a finished one there?"""
         check_not_input(self.place, source, is_folder(self.place))
+        if suffix_of(self.place) != ".npy":
+            check_ids(source)
         return check_output(self.place, self.wanted)
 
     @property
@@ -56,12 +60,15 @@ class LabelSpool:
         check_output(place, output.wanted)
         id_type = None
         if keep_rows:
-            if (found := count_rows(place) or 0) < keep_rows:
+            earlier = earlier_at(place) or Earlier(0, [])
+            if earlier.n_rows < keep_rows:
                 raise DataError(
-                    f"{place} cannot be extended: it has {found:,} rows, "
+                    f"{place} cannot be extended: it has {earlier.n_rows:,} rows, "
                     f"but the new ones follow {keep_rows:,}"
                 )
-            id_type = check_extendable(place, source, output.wanted)
+            check_extendable(place, earlier, source, output.wanted)
+            migrations.rename_levels(place, earlier, output.levels)
+            id_type = earlier.id_type
         if output.is_new_zarr:
             edges = np.append(np.arange(0, source.n_rows, CHUNK_ROWS), source.n_rows)
         with_ids = None if suffix_of(place) in (".npy", ".zarr") else source

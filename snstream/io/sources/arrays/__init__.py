@@ -1,1 +1,1 @@
-"""Plain matrices: in memory, on Dask, and in .npy, .npz, HDF5 and fvecs files."""
+"""Matrices: in memory, on Dask, alone in a file, or among the arrays of an archive."""

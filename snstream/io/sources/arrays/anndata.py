@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import ArchiveSource, Chosen, Entry, SideReader
+from snstream.io.sources.arrays.archives import Entry
 from snstream.io.sources.arrays.memory import SparseSource
-from snstream.io.sources.limits import check_matrix
+from snstream.io.sources.base import Source, check_matrix
 
 SPARSE_ARRAYS = ("data", "indices", "indptr")
 _LAYOUTS = {"csr_matrix": sparse.csr_array, "csc_matrix": sparse.csc_array}
@@ -22,7 +22,7 @@ def group_entry(attributes: Mapping[str, Any], members: Container[str]) -> Entry
     shape = tuple(np.ravel(attributes.get("shape", ())).tolist())
     if _text(attributes.get("encoding-type")) in _LAYOUTS and len(shape) == 2:
         return Entry(shape, np.dtype(float), sparse=True)
-    return Entry(shape, problem="is sparse, but not in AnnData's layout", sparse=True)
+    return Entry(shape, fault="is sparse, but not in AnnData's layout", sparse=True)
 
 
 def index_of(obs: Mapping[str, Any], arrays: Container[str]) -> str | None:
@@ -31,29 +31,15 @@ def index_of(obs: Mapping[str, Any], arrays: Container[str]) -> str | None:
     return next((name for name in (path, f"{path}/values") if name in arrays), None)
 
 
-class SparseGroup(SparseSource, ArchiveSource):
-    """It is loaded whole. The side columns stay in the archive."""
-
-    def __init__(
-        self,
-        name: str,
-        attributes: Mapping[str, Any],
-        arrays: list[np.ndarray],
-        chosen: Chosen,
-        read_side: SideReader,
-    ) -> None:
-        layout = _LAYOUTS[_text(attributes["encoding-type"])]
-        try:
-            matrix = layout(tuple(arrays), shape=tuple(attributes["shape"]))
-            matrix.check_format(full_check=True)  # The kernels trust the indices.
-        except (ValueError, TypeError) as error:
-            raise DataError(f"{name}: the sparse {chosen.vectors!r} is damaged: {error}") from error
-        check_matrix(name, matrix.shape, matrix.dtype)
-        super().__init__(matrix, name)
-        self.set_sides(chosen, read_side)
-
-    def describe(self) -> dict[str, Any]:
-        return {**super().describe(), **self.chosen.describe()}
+def load_sparse(name: str, attributes: Mapping[str, Any], arrays: list[np.ndarray]) -> Source:
+    layout = _LAYOUTS[_text(attributes["encoding-type"])]
+    try:
+        matrix = layout(tuple(arrays), shape=tuple(attributes["shape"]))
+        matrix.check_format(full_check=True)  # The kernels trust the indices.
+    except (ValueError, TypeError) as error:
+        raise DataError(f"{name}: its sparse matrix is damaged: {error}") from error
+    check_matrix(name, matrix.shape, matrix.dtype)
+    return SparseSource(matrix, name)
 
 
 def _text(value: Any) -> str:

@@ -11,8 +11,7 @@ import numpy as np
 from dask.optimization import cull
 
 from snstream.errors import DataError
-from snstream.io.sources.base import PIECE_BYTES, Rows, Source, overlaps
-from snstream.io.sources.limits import check_matrix
+from snstream.io.sources.base import PIECE_BYTES, Rows, Source, check_matrix, overlaps
 from snstream.io.sources.pieces import split_block
 
 
@@ -40,15 +39,17 @@ class DaskSource(Source):
         self.cuts = np.unique(self._offsets)
         # A block and the inputs that it is made from.
         self.read_bytes = 2 * int(max(self.array.chunks[0]) * self.row_bytes) + PIECE_BYTES
+        self.facts = {
+            "format": "dask",
+            "blocks": len(self._offsets) - 1,
+            "persisted": self.persisted,
+        }
         self._tasks: dict[Any, Any] | None = None
         self._lock = threading.Lock()
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         for index, low, high in overlaps(self._offsets, start, stop):
             yield from split_block(self.block(index)[low:high], self.piece_rows)
-
-    def describe(self) -> dict[str, Any]:
-        return {"format": "dask", "blocks": self.array.numblocks[0], "persisted": self.persisted}
 
     def block(self, index: int) -> np.ndarray:
         key = (self.array.name, index, 0)

@@ -10,21 +10,12 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.arrays import anndata
-from snstream.io.sources.arrays.archives import (
-    ArchiveSource,
-    Chosen,
-    Entry,
-    as_column,
-    choose_arrays,
-)
+from snstream.io.sources.arrays.archives import Entry, Matrix, as_column
 from snstream.io.sources.base import PIECE_BYTES, SIDE_ROWS, Rows, Source
 from snstream.io.sources.pieces import split_block
-from snstream.io.sources.stored import CONVERT, damage_named, identify, open_binary, require
+from snstream.io.sources.stored import advise_converting, damage_named, identify, require
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import size_and_stamp
-
-_MAX_VISITS = 3
-"""How many names of one group are followed. SecondChoices may lead in a circle. A safe guess."""
+from snstream.io.storage.raw import open_binary, size_and_stamp
 
 
 def open_hdf5(target: Any, column: str | None, id_column: str | None) -> Source:
@@ -39,16 +30,20 @@ def open_hdf5(target: Any, column: str | None, id_column: str | None) -> Source:
             target = target.parent
     file = _File(target)
     with file.open() as group:
-        entries = dict(_entries(group, name, {}))
+        entries = dict(_entries(group, name, {group.id}))
+        for path in {column, id_column} - {None, *entries}:  # It may lead through a linked group.
+            if hasattr(node := group.get(path), "shape"):
+                entries[str(path).strip("/")] = _dataset_entry(node)
         index = anndata.index_of(group["obs"].attrs, entries) if group.get("obs") else None
-        chosen = choose_arrays(name, entries, column, id_column, index)
-        node = group[chosen.vectors]
-        source: Source
-        if entries[chosen.vectors].sparse:
-            arrays = [node[part][:] for part in anndata.SPARSE_ARRAYS]
-            source = anndata.SparseGroup(name, node.attrs, arrays, chosen, file.read_column)
+        matrix = Matrix.choose(name, entries, column, index)
+        node = group[matrix.name]
+        if entries[matrix.name].sparse:
+            source = anndata.load_sparse(
+                name, node.attrs, [node[x][:] for x in anndata.SPARSE_ARRAYS]
+            )
         else:
-            source = Hdf5Source(name, file, node, chosen)
+            source = Hdf5Source(name, file, node, matrix.name, matrix.transposed)
+    matrix.add_sides(source, file.read_column)
     if isinstance(target, Place):
         identify(source, target)
     return source
@@ -80,61 +75,56 @@ class _File:
             yield file
 
 
-class Hdf5Source(ArchiveSource):
-    def __init__(self, name: str, file: _File, dataset: Any, chosen: Chosen) -> None:
-        self.name, self._file = name, file
-        self.set_sides(chosen, file.read_column)
-        self.n_rows, self.n_columns = dataset.shape[:: -1 if chosen.transposed else 1]
+class Hdf5Source(Source):
+    def __init__(self, name: str, file: _File, dataset: Any, path: str, transposed: bool) -> None:
+        self.name, self._file, self._path, self._transposed = name, file, path, transposed
+        self.n_rows, self.n_columns = dataset.shape[:: -1 if transposed else 1]
         self.dtype = dataset.dtype.newbyteorder("=")
         # Whole chunks are read together, so that none is inflated twice.
-        chunk_rows = dataset.chunks[chosen.transposed] if dataset.chunks else 1
+        chunk_rows = dataset.chunks[transposed] if dataset.chunks else 1
         self._step = chunk_rows * max(1, self.piece_rows // chunk_rows)
         self.read_bytes = int(2 * self._step * self.row_bytes) + 2 * PIECE_BYTES
         if dataset.chunks:
             self.cuts = np.append(np.arange(0, self.n_rows, self._step), self.n_rows)
-        self._facts = {"format": "HDF5", **chosen.describe(), "chunks": dataset.chunks}
+        self.facts = {"format": "HDF5", "chunks": dataset.chunks}
         if dataset.compression:
-            cause = f"HDF5 inflates its {dataset.compression} chunks on one thread only"
-            self._facts["advice"] = f"{cause}. {CONVERT}"
+            advise_converting(self, "HDF5 inflates its chunks on one thread only")
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         with self._file.open() as group:
-            dataset = group[self.chosen.vectors].astype(self.dtype)
+            dataset = group[self._path].astype(self.dtype)
             for low in range(start - start % self._step, stop, self._step):
                 rows = slice(max(low, start), min(low + self._step, stop))
-                block = dataset[:, rows].T if self.chosen.transposed else dataset[rows]
+                block = dataset[:, rows].T if self._transposed else dataset[rows]
                 yield from split_block(block, self.piece_rows)
-
-    def describe(self) -> dict[str, Any]:
-        return self._facts
 
 
 def _entries(
-    group: Any, archive: str, visits: dict[Any, int], prefix: str = "", linked: bool = False
+    group: Any, archive: str, seen: set[Any], prefix: str = ""
 ) -> Iterator[tuple[str, Entry]]:
-    """Every name of every array. HDF5's own walk passes over links."""
-    visits[group.id] = visits.get(group.id, 0) + 1
-    for key in group:
-        name = prefix + key
-        node = _followed(group, key)
-        link = linked or hasattr(group.get(key, getlink=True), "path")
+    """Every array, and each group once. HDF5's own walk passes over links."""
+    # An array's own name comes before the links to it.
+    for key in sorted(group, key=lambda key: hasattr(group.get(key, getlink=True), "path")):
+        name, node = prefix + key, _followed(group, key)
         if node is None:
-            yield name, Entry((), problem="is a link whose target cannot be opened")
-        elif "pandas_type" in node.attrs:
+            yield name, Entry((), fault="is a link whose target cannot be opened")
+            continue
+        if "pandas_type" in node.attrs:
             raise DataError(
                 f"{archive} is a pandas store, which mixes ids with values. "
                 "Load it with pandas.read_hdf and pass the frame, or save that as Parquet"
             )
-        elif not hasattr(node, "keys"):
+        alias = node.id in seen
+        seen.add(node.id)
+        if not hasattr(node, "keys"):
             # netCDF keeps an empty dataset for each axis that has no coordinates.
-            if getattr(node, "shape", None) and "not a netCDF var" not in str(
-                node.attrs.get("NAME")
-            ):
-                yield name, _dataset_entry(node)._replace(linked=link, identity=node.id)
+            is_axis = "not a netCDF var" in str(node.attrs.get("NAME"))
+            if getattr(node, "shape", None) and not is_axis:
+                yield name, _dataset_entry(node)._replace(alias=alias)
         elif entry := anndata.group_entry(node.attrs, node):
-            yield name, entry._replace(linked=link, identity=node.id)
-        elif visits.get(node.id, 0) < _MAX_VISITS:
-            yield from _entries(node, archive, visits, f"{name}/", link)
+            yield name, entry._replace(alias=alias)
+        elif not alias:
+            yield from _entries(node, archive, seen, f"{name}/")
 
 
 def _followed(group: Any, key: str) -> Any:
@@ -144,13 +134,13 @@ def _followed(group: Any, key: str) -> Any:
     foreign = isinstance(group.get(key, getlink=True), h5py.ExternalLink)
     try:
         return None if foreign and group.file.driver == "fileobj" else group.get(key)
-    except (OSError, RuntimeError):  # SecondChoices that lead in a circle.
+    except (OSError, RuntimeError):  # Links that lead in a circle.
         return None
 
 
 def _dataset_entry(dataset: Any) -> Entry:
     if isinstance((dataset.dtype.metadata or {}).get("vlen"), np.dtype):
-        return Entry(dataset.shape, problem="holds lists of any length. Save it as a 2-D array")
+        return Entry(dataset.shape, fault="holds lists of any length. Save it as a 2-D array")
     if dataset.is_scale and dataset.ndim == 1:
         return Entry(dataset.shape, dataset.dtype, axes=(posixpath.basename(dataset.name),))
     axes = tuple(map(_axis_name, dataset.dims))

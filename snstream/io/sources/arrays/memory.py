@@ -38,6 +38,7 @@ class SparseSource(Source):
         self.matrix = sparse.csr_array(matrix)
         self.n_rows, self.n_columns = matrix.shape
         self.name, self.dtype = name, matrix.dtype
+        self.facts = {"format": "sparse", "non_zeros": int(self.matrix.nnz)}
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
         for low in range(start, stop, self.piece_rows):
@@ -46,9 +47,6 @@ class SparseSource(Source):
     @property
     def row_bytes(self) -> float:
         return 8 + self.matrix.nnz * (4 + self.dtype.itemsize) / max(self.n_rows, 1)
-
-    def describe(self) -> dict[str, Any]:
-        return {"format": "sparse", "non_zeros": int(self.matrix.nnz)}
 
 
 def check_indices(matrix: Any) -> None:

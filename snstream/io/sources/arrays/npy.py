@@ -1,6 +1,7 @@
 """NumPy's .npy files, and the files behind memory maps."""
 
 import io
+import math
 import mmap
 import os
 from collections.abc import Iterator
@@ -12,19 +13,17 @@ from numpy.lib import format as npy_format
 
 from snstream.errors import DataError
 from snstream.io.sources.arrays.memory import ArraySource
-from snstream.io.sources.base import PIECE_BYTES, Rows, Source
-from snstream.io.sources.limits import check_matrix
+from snstream.io.sources.base import PIECE_BYTES, Rows, Source, check_matrix
 from snstream.io.sources.pieces import empty_pieces
-from snstream.io.sources.stored import identify
+from snstream.io.sources.stored import situate
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import RawFile
+from snstream.io.storage.raw import RawFile, size_and_stamp
 
 HEADER_BYTES = 10_240
 """NumPy itself refuses a longer header."""
 
 FORTRAN_PIECES = 4
-"""A Fortran-order file takes one request for each column, so more rows are fetched at a time.
-A safe guess."""
+"""A Fortran-order file takes one request for each column, so more rows are fetched at a time."""
 
 
 class Layout(NamedTuple):
@@ -34,6 +33,10 @@ class Layout(NamedTuple):
     fortran: bool
     dtype: np.dtype
     offset: int
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
 
 class FlatFileSource(Source):
@@ -47,7 +50,10 @@ class FlatFileSource(Source):
         self.place, self.layout = place, layout
         self.n_rows, self.n_columns = layout.shape
         self.dtype = layout.dtype.newbyteorder("=")
+        self.facts: dict[str, Any] = {"format": "memmap", "order": "F" if layout.fortran else "C"}
+        self._stride = self.n_columns * self.dtype.itemsize
         if layout.fortran:
+            self.facts["advice"] = "it is stored by column, so each block of rows takes many reads"
             self.read_bytes = (2 + FORTRAN_PIECES * (1 if place.local else 2)) * PIECE_BYTES
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
@@ -58,16 +64,16 @@ class FlatFileSource(Source):
 
     def _read_rows(self, file: RawFile, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
         for low, piece in empty_pieces(
-            start, stop, self.piece_rows, self.n_columns, self.dtype, reuse
+            start, stop, self.piece_rows, self.layout.shape[1], self.dtype, reuse
         ):
-            file.fill(piece, self.layout.offset + int(low) * int(self.row_bytes))
+            file.fill(piece, self.layout.offset + int(low) * self._stride)
             yield piece
 
     def expect(self, start: int, stop: int) -> None:
         if not self.layout.fortran:
             with RawFile(self.place) as file:
-                size = int(self.row_bytes)
-                file.expect(self.layout.offset + start * size, (stop - start) * size)
+                offset = self.layout.offset + start * self._stride
+                file.expect(offset, (stop - start) * self._stride)
 
     def _read_columns(self, file: RawFile, start: int, stop: int, reuse: bool) -> Iterator[Rows]:
         step = FORTRAN_PIECES * self.piece_rows
@@ -80,33 +86,19 @@ class FlatFileSource(Source):
             for row in range(0, columns.shape[1], self.piece_rows):
                 yield columns[:, row : row + self.piece_rows].T.copy()
 
-    def describe(self) -> dict[str, Any]:
-        facts = {"format": "memmap", "order": "F" if self.layout.fortran else "C"}
-        if self.layout.fortran:
-            facts["advice"] = "it is stored by column, so each block of rows takes many reads"
-        return facts
 
-
-class NpySource(FlatFileSource):
-    """A .npy file, local or remote."""
-
-    def __init__(self, place: Place) -> None:
-        size = identify(self, place)
-        super().__init__(place, read_layout(place, size))
-        whole_rows = (size - self.layout.offset) // int(self.row_bytes)
-        if whole_rows < self.n_rows:
-            raise DataError(
-                f"{place} is cut short: its header promises {self.n_rows:,} rows, "
-                f"but it has room for {whole_rows:,}"
-            )
-
-    def describe(self) -> dict[str, Any]:
-        return {**super().describe(), "format": "npy"}
+def open_npy(place: Place) -> Source:
+    size, stamp = size_and_stamp(place)
+    source = FlatFileSource(place, read_layout(place, size))
+    source.stamp = stamp
+    situate(source, place)
+    source.facts = {**source.facts, "format": "npy"}
+    return source
 
 
 def read_layout(place: Place, size: int) -> Layout:
-    """Parse the header of a .npy file of `size` bytes."""
-    if size == 0:
+    """Parse the header of a .npy file, and see that its values are all there."""
+    if not size:
         raise DataError(f"{place} is empty")
     head = np.empty(min(size, HEADER_BYTES), np.uint8)
     with RawFile(place) as file:
@@ -116,6 +108,11 @@ def read_layout(place: Place, size: int) -> Layout:
     layout = parse_header(head.tobytes(), place.name)
     if layout.dtype.hasobject:
         raise _pickled(place)
+    if size < layout.end:
+        raise DataError(
+            f"{place} is cut short: its header promises {layout.end:,} bytes for the shape "
+            f"{layout.shape}, but it has {size:,}"
+        )
     return layout
 
 

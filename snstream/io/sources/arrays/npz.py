@@ -1,96 +1,86 @@
 """NumPy's .npz archives: a dense matrix with the columns beside it, or a SciPy sparse matrix."""
 
-import math
 import shutil
 import struct
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import Any
 
-import pyarrow as pa
 from scipy import sparse
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import Entry, choose_arrays, flat_column
+from snstream.io.sources.arrays.archives import Entry
+from snstream.io.sources.arrays.flat_archive import open_flat_archive
 from snstream.io.sources.arrays.memory import SparseSource
-from snstream.io.sources.arrays.npy import HEADER_BYTES, FlatFileSource, Layout, parse_header
-from snstream.io.sources.base import PIECE_BYTES, Source
-from snstream.io.sources.limits import check_matrix
-from snstream.io.sources.stored import (
-    CONVERT,
-    WORTH_CONVERTING,
-    damage_named,
-    identify,
-    open_binary,
-)
+from snstream.io.sources.arrays.npy import HEADER_BYTES, Layout, parse_header
+from snstream.io.sources.base import PIECE_BYTES, Source, check_matrix
+from snstream.io.sources.stored import advise_converting, damage_named, identify
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import open_binary
 from snstream.io.storage.temporary import temporary_folder
 
 _PICKLED = (
     "holds pickled Python objects, which can run code when loaded. "
     "Save it again as numbers (np.stack) or as text (.astype(str))"
 )
+_INFLATING = threading.Lock()
 
 
 def open_npz(place: Place, column: str | None, id_column: str | None) -> Source:
-    with _archive(place) as archive:
-        members = [name for name in archive.namelist() if name.endswith(".npy")]
-        layouts = {name.removesuffix(".npy"): _header(archive, name, place) for name in members}
-    if "format_version" in layouts:
+    members = _Members(place)
+    if "format_version" in members.layouts:
         raise DataError(f"{place} is a snstream model, not a set of vectors")
-    if {"format", "shape", "data"} <= layouts.keys():
-        if column is not None or id_column is not None:
-            raise DataError(f"{place} is a sparse matrix, with no column {column or id_column!r}")
+    if {"format", "shape", "data"} <= members.layouts.keys():
+        if column is not None:
+            raise DataError(f"{place} is a sparse matrix, with no column {column!r}")
         return _load_sparse(place)
-    return NpzSource(place, layouts, column, id_column)
+    entries = {
+        name: Entry(layout.shape, layout.dtype, _PICKLED if layout.dtype.hasobject else "")
+        for name, layout in members.layouts.items()
+    }
+    source = open_flat_archive(place, "npz", entries, column, members.find)
+    if members.compressed:
+        source.portable = source.remote = False
+        advise_converting(source, "every command inflates it again")
+    return source
 
 
-class NpzSource(FlatFileSource):
-    """A stored matrix is read where it lies. A compressed one is inflated once, to a copy."""
+class _Members:
+    """A stored array is read where it lies. A compressed one is inflated once, to a copy."""
 
-    def __init__(
-        self, place: Place, layouts: dict[str, Layout], column: str | None, id_column: str | None
-    ) -> None:
-        self._archive, self._layouts = place, layouts
-        entries = {name: _entry(layout) for name, layout in layouts.items()}
-        chosen = choose_arrays(place.name, entries, column, id_column)
-        self._member, self.id_column, self.side_columns, _ = chosen
-        layout = layouts[self._member]
+    def __init__(self, place: Place) -> None:
+        self.place = place
+        self.layouts: dict[str, Layout] = {}
+        self.compressed: dict[str, Place | None] = {}
         with _archive(place) as archive:
-            entry = archive.getinfo(f"{self._member}.npy")
-            self._inflated = entry.compress_type != zipfile.ZIP_STORED
-            if self._inflated:
-                super().__init__(self._inflate(archive.open(entry)), layout)
-            else:
-                offset = layout.offset + _data_offset(archive.fp, entry)
-                super().__init__(place, layout._replace(offset=offset))
-        identify(self, place)
-        if self._inflated:
-            self.portable = self.remote = False
+            for member in (x for x in archive.infolist() if x.filename.endswith(".npy")):
+                name = member.filename.removesuffix(".npy")
+                with archive.open(member) as file:
+                    layout = parse_header(file.read(HEADER_BYTES), f"{place} ({name})")
+                if not layout.dtype.hasobject and member.file_size < layout.end:
+                    raise DataError(f"{place}: the array {name!r} is cut short")
+                if member.compress_type == zipfile.ZIP_STORED:
+                    layout = layout._replace(
+                        offset=layout.offset + _data_offset(archive.fp, member)
+                    )
+                else:
+                    self.compressed[name] = None
+                self.layouts[name] = layout
 
-    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        with _archive(self._archive) as archive, archive.open(f"{name}.npy") as member:
-            yield from flat_column(member, self._layouts[name], start, stop)
-
-    def describe(self) -> dict[str, Any]:
-        facts = {**super().describe(), "format": "npz", "column": self._member}
-        if self._inflated and self.n_rows * self.row_bytes > WORTH_CONVERTING:
-            facts["advice"] = f"every command inflates it again. {CONVERT}"
-        return facts
-
-    def _inflate(self, member: IO[bytes]) -> Place:
-        with (
-            temporary_folder(self, self._archive) as folder,
-            (folder / "vectors").open("wb") as copy,
-        ):
-            shutil.copyfileobj(member, copy, PIECE_BYTES)
-        return Place.of(folder / "vectors")
-
-
-def _entry(layout: Layout) -> Entry:
-    return Entry(layout.shape, layout.dtype, _PICKLED if layout.dtype.hasobject else None)
+    def find(self, name: str) -> tuple[Place, Layout]:
+        with _INFLATING:
+            if (place := self.compressed.get(name, self.place)) is None:
+                with (
+                    _archive(self.place) as archive,
+                    temporary_folder(self, self.place) as folder,
+                    (folder / "array").open("wb") as copy,
+                ):
+                    shutil.copyfileobj(archive.open(f"{name}.npy"), copy, PIECE_BYTES)
+                place = self.compressed[name] = Place.of(copy.name)
+        return place, self.layouts[name]
 
 
 def _load_sparse(place: Place) -> Source:
@@ -123,12 +113,3 @@ def _data_offset(file: Any, entry: zipfile.ZipInfo) -> int:
     # A member's local header is 30 bytes, ending in the lengths of its name and extra field.
     file.seek(entry.header_offset + 26)
     return entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-
-
-def _header(archive: zipfile.ZipFile, name: str, place: Place) -> Layout:
-    with archive.open(name) as member:
-        layout = parse_header(member.read(HEADER_BYTES), f"{place} ({name})")
-    size = layout.offset + math.prod(layout.shape) * layout.dtype.itemsize
-    if not layout.dtype.hasobject and archive.getinfo(name).file_size < size:
-        raise DataError(f"{place}: the array {name.removesuffix('.npy')!r} is cut short")
-    return layout

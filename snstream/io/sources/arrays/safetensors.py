@@ -5,19 +5,19 @@ memory flat and serves URLs too.
 """
 
 import json
-import math
 import operator
-from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.archives import Entry, choose_arrays, flat_column
-from snstream.io.sources.arrays.npy import FlatFileSource, Layout
-from snstream.io.sources.stored import damage_named, identify, open_binary
+from snstream.io.sources.arrays.archives import Entry
+from snstream.io.sources.arrays.flat_archive import open_flat_archive
+from snstream.io.sources.arrays.npy import Layout
+from snstream.io.sources.base import Source
+from snstream.io.sources.stored import damage_named
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import open_binary, size_and_stamp
 
 _MAX_HEADER_BYTES = 100_000_000
 """The format's own limit."""
@@ -27,19 +27,13 @@ _DTYPES = {
 }
 
 
-class SafetensorsSource(FlatFileSource):
-    def __init__(self, place: Place, column: str | None, id_column: str | None) -> None:
-        entries, self._layouts = _read_header(place, identify(self, place))
-        self._chosen = choose_arrays(place.name, entries, column, id_column)
-        self.id_column, self.side_columns = self._chosen.id_column, self._chosen.side_columns
-        super().__init__(place, self._layouts[self._chosen.vectors])
+def open_safetensors(place: Place, column: str | None, id_column: str | None) -> Source:
+    entries, layouts = _read_header(place, size_and_stamp(place)[0])
+    return open_flat_archive(place, "safetensors", entries, column, partial(_find, place, layouts))
 
-    def _read_side(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
-        with damage_named(self.place, "safetensors"), open_binary(self.place) as file:
-            yield from flat_column(file, self._layouts[name], start, stop)
 
-    def describe(self) -> dict[str, Any]:
-        return {"format": "safetensors", **self._chosen.describe()}
+def _find(place: Place, layouts: dict[str, Layout], name: str) -> tuple[Place, Layout]:
+    return place, layouts[name]
 
 
 def _read_header(place: Place, size: int) -> tuple[dict[str, Entry], dict[str, Layout]]:
@@ -53,13 +47,11 @@ def _read_header(place: Place, size: int) -> tuple[dict[str, Entry], dict[str, L
         for name in sorted(tensors.keys() - {"__metadata__"}):
             shape = tuple(map(operator.index, tensors[name]["shape"]))
             if (kind := tensors[name]["dtype"]) not in _DTYPES:
-                entries[name] = Entry(shape, problem=f"has the type {kind}, which is not read")
+                entries[name] = Entry(shape, fault=f"has the type {kind}, which is not read")
                 continue
             low, high = (8 + length + operator.index(at) for at in tensors[name]["data_offsets"])
-            dtype = np.dtype(_DTYPES[kind])
-            whole = high - low == math.prod(shape) * dtype.itemsize and min(shape, default=0) >= 0
-            if not (whole and 8 + length <= low <= high <= size):
+            layouts[name] = layout = Layout(shape, False, np.dtype(_DTYPES[kind]), low)
+            if min(shape, default=0) < 0 or not 8 + length <= low <= layout.end == high <= size:
                 raise DataError(f"{place}: the tensor {name!r} is cut short or damaged")
-            entries[name] = Entry(shape, dtype)
-            layouts[name] = Layout(shape, False, dtype, low)
+            entries[name] = Entry(shape, layout.dtype)
     return entries, layouts

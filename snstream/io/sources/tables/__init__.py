@@ -1,1 +1,1 @@
-"""Typed tables with named columns: Parquet, Arrow IPC and data frames."""
+"""Tables with named columns, read as Arrow batches."""

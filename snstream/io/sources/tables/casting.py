@@ -1,17 +1,23 @@
-"""Giving an Arrow array another type, at any depth and with the same values.
+"""Finding one type for several, and giving it to an array at any depth and with the same values.
 
 Arrow's own cast knows no list views, and in some releases neither adds nor reorders fields.
 """
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snstream.errors import warn
+
 _UNVIEWED = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
 _LISTS = pa.ListType, pa.ListViewType, pa.FixedSizeListType
 _LARGE_LISTS = pa.LargeListType, pa.LargeListViewType
+_ENCODER = json.JSONEncoder(ensure_ascii=False, default=str, skipkeys=True)
 
 Finder = Callable[[pa.Field], str | None]
 """Gives the name under which a wanted field is stored, or None."""
@@ -86,6 +92,63 @@ def conformed(
         items = within(array.flatten(), type_.value_type)
         return lists.from_arrays(np.append(0, ends), items, type=type_, mask=array.is_null())
     return cast(array, type_)
+
+
+def unified(types: Sequence[pa.DataType], on_mixed: Callable[[], object]) -> pa.DataType:
+    """One type for all these. Where none fits a field, `on_mixed` is called and it is text."""
+    types = [type_ for type_ in dict.fromkeys(types) if type_ != pa.null()] or [pa.null()]
+    if len(types) == 1:
+        return types[0]
+    if all(map(pa.types.is_struct, types)):
+        return pa.struct(unified_fields(types, lambda _: on_mixed()))
+    if all(map(pa.types.is_list, types)):
+        return pa.list_(unified([type_.value_type for type_ in types], on_mixed))
+    if set(types) == {pa.int64(), pa.uint64()}:  # JSON's whole numbers are signed where they fit.
+        return pa.uint64()
+    if set(types) == {pa.int64(), pa.float64()}:
+        return pa.float64()
+    on_mixed()
+    return pa.string()
+
+
+def unified_fields(
+    schemas: Sequence[Any], on_mixed: Callable[[str], object]
+) -> dict[str, pa.DataType]:
+    """The same for all fields of some schemas or structs, in the order in which they turn up."""
+    found: dict[str, list[pa.DataType]] = {}
+    for field in (field for schema in schemas for field in schema):
+        found.setdefault(field.name, []).append(field.type)
+    return {name: unified(types, partial(on_mixed, name)) for name, types in found.items()}
+
+
+def in_one_zone(types: Sequence[pa.DataType]) -> list[pa.DataType]:
+    """Times that are all in zones, but not in the same, are the same instants in UTC."""
+    zones = {getattr(type_, "tz", None) for type_ in types}
+    if len(zones) < 2 or None in zones:
+        return list(types)
+    return [pa.timestamp(type_.unit, "UTC") for type_ in types]
+
+
+def warn_of_mixed(column: str, source: str) -> None:
+    warn(f"no Parquet type holds all values of {column!r} in {source}, so it is written as text")
+
+
+def cast_or_spell(array: pa.Array, type_: pa.DataType) -> pa.Array:
+    """As a `cast` for `conformed`, it gives what `unified` asks for."""
+    if type_ == pa.string() and array.type not in (type_, pa.string_view(), pa.large_string()):
+        return text_array(array.to_pylist())
+    return array.cast(type_)
+
+
+def text_array(values: Sequence[Any]) -> pa.Array:
+    """Values as text, those that are not in their JSON spelling."""
+
+    def as_text(value: Any) -> str:
+        text = value if isinstance(value, str) else _ENCODER.encode(value)
+        # JSON can escape half of a surrogate pair, which UTF-8 cannot hold.
+        return text if text.isascii() else text.encode(errors="replace").decode()
+
+    return pa.array([None if value is None else as_text(value) for value in values], pa.string())
 
 
 def _holding(array: pa.Array, type_: pa.DataType, inner: pa.Array) -> pa.Array:

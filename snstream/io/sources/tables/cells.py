@@ -1,4 +1,4 @@
-"""Vectors within single cells: lists, text, base64, bytes, sparse records and nested answers."""
+"""Vectors within single cells: printed, as base64 or bytes, sparse, or within JSON."""
 
 import ast
 import json
@@ -14,18 +14,20 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.limits import MAX_COLUMNS
+from snstream.io.sources.base import MAX_COLUMNS
+from snstream.io.sources.choosing.names import is_vector_name
+from snstream.io.sources.choosing.vectors import Kind, Profile
 from snstream.io.sources.tables import numbers
-from snstream.io.sources.tables.kinds import Kind, Profile
-from snstream.io.sources.tables.names import MANY, is_vector_name
+from snstream.io.sources.tables.casting import text_array
 from snstream.io.sources.tables.packed import as_bytes, float_type
 
 _NUMBER = re.compile(r"(?<![\w.])[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
-_FRACTION = re.compile(r"(?<!\d)\d+[.,]\d+")
 _JOINED = re.compile(rf"{_NUMBER.pattern}(?: *+[|;, ]?+ *+{_NUMBER.pattern})++[|;]?")
 _PRINTED_SPARSE = re.compile(r"\(\d+, ?\[")
-_STRUCTURE = re.compile(r"""[\[\s]*+\{\s*["']|\[+\s*["'][-+.\d]""")
-_ENCODER = json.JSONEncoder(ensure_ascii=False, default=str, skipkeys=True)
+_STRUCTURE = re.compile(rf"""[\[\s]*+\{{\s*["']|\[+\s*["'][-+.\d]|{_PRINTED_SPARSE.pattern}""")
+_LONGEST_LABEL = 64
+"""Hashes and names have up to so many characters or bytes."""
+_LARGEST_QUANTISED = 255
 
 
 class _Fault(Exception):
@@ -50,171 +52,137 @@ def is_vector(value: Any) -> bool:
 
 def is_sparse(value: Any) -> bool:
     """Whether a value lists positions and their numbers, as Spark's sparse vectors do."""
-    return isinstance(value, dict) and all(
-        isinstance(value.get(part), list) for part in ("indices", "values")
-    )
+    parts = "indices", "values"
+    return isinstance(value, dict) and all(isinstance(value.get(x), list) for x in parts)
 
 
-def is_joined(text: str) -> bool:
-    """Whether text is numbers with marks between them, unlike a date or a decimal comma."""
-    if not _JOINED.fullmatch(text):
-        return False
-    items = _NUMBER.findall(text)
-    marks = set(_NUMBER.sub("", text))
-    if not marks or len(marks - {" "}) > 1:
-        return False
-    return text.count(".") >= 2 or (len(items) > 2 and not marks.isdisjoint("|;"))
-
-
-def is_encoded(text: str) -> bool:
-    """Whether text is a vector in another form than a printed list."""
-    content = _judge_readable([text])
-    # Now and then a short word is base64 for a few sensible numbers.
-    return content.kind is Kind.ENCODED and not (content.packing and content.width < 4)
-
-
-def judge(cells: Sequence[Any]) -> Profile:
-    """What most of the filled cells hold, so that one bad cell is an error and drops no column."""
-    filled = [cell for cell in cells if not is_missing(cell)]
-    if not filled:
-        return Profile(Kind.EMPTY)
-    content = _judge_readable(filled[:: len(filled) // 16 + 1])
-    if content.kind is Kind.PRINTED_LIST and list(cells).count("[]") > len(filled):
-        # These may as well be tags, so they get no more credit than any list in metadata.
-        return content._replace(kind=Kind.ENCODED)
-    if content.kind is Kind.OTHER and _resemble_vectors(filled):
-        return content._replace(kind=Kind.UNREADABLE)
-    return content
-
-
-def decode(cells: Sequence[Any], content: Profile, locate: numbers.Locate) -> pa.Array:
-    """The vectors of some cells, as an Arrow array of lists."""
-    texts = [cell if _is_printed(cell, content) else None for cell in cells]
-    printed = numbers.parse_lists(text_array(texts), locate) if any(texts) else None
-    if printed is not None and all(t or c is None for t, c in zip(texts, cells, strict=True)):
-        return printed
-    rows = []
-    for row, cell in enumerate(cells):
-        try:
-            own = printed[row].as_py() if printed is not None and texts[row] else cell
-            rows.append(None if is_missing(own) else _numbers(_core(own), content))
-        except _Fault as fault:
-            raise DataError(f"{locate(row)}: {fault}") from None
-    return pa.array(rows, pa.large_list(pa.float32() if content.packing == "<f4" else pa.float64()))
-
-
-def text_array(values: Sequence[Any]) -> pa.Array:
-    """Values as text, those that are not in their JSON spelling."""
-
-    def as_text(value: Any) -> str:
-        text = value if isinstance(value, str) else _ENCODER.encode(value)
-        # JSON can escape half of a surrogate pair, which UTF-8 cannot hold.
-        return text if text.isascii() else text.encode(errors="replace").decode()
-
-    return pa.array([None if value is None else as_text(value) for value in values], pa.string())
-
-
-def _judge_readable(cells: Sequence[Any]) -> Profile:
-    cores = []
-    for cell in cells:
-        with suppress(_Fault):
-            cores.append(_core(cell))
-    packing = float_type([data for core in cores if (data := as_bytes(core))])
-    kinds: Counter[Kind] = Counter()
-    vectors, fault = [], ""
-    for cell in cells:
-        try:
-            vectors.append(_roughly(cell, packing))
-        except _Fault as error:
-            fault = fault or str(error)
-            continue
-        printed = Kind.PRINTED_LIST if _is_printed_list(cell) else Kind.ENCODED
-        kinds[Kind.LIST if is_vector(cell) else printed] += 1
-    if len(vectors) * 2 < len(cells):
-        return Profile(Kind.OTHER, fault=fault)
-    widths = Counter(map(len, vectors))
-    whole = all(np.array_equal(vector, np.round(vector)) for vector in vectors)
-    kind = kinds.most_common(1)[0][0]
-    return Profile(kind, widths.most_common(1)[0][0], whole, len(widths) > 1, packing)
-
-
-def _roughly(cell: Any, packing: str | None) -> np.ndarray:
-    """A cell's numbers. Faults within a list are left for the reading, which knows the row."""
-    if is_vector(cell):
-        # It only matters whether they are whole, which numbers in quotes are not.
-        return np.array(
-            [x if isinstance(x, float) else 0.5 if type(x) is str else 0.0 for x in cell]
-        )
-    if not _is_printed_list(cell):
-        return _numbers(_core(cell), Profile(Kind.ENCODED, packing=packing))
-    found = np.array(_NUMBER.findall(cell), float)
-    return np.resize(found, MANY) if "..." in cell else found
-
-
-def _resemble_vectors(cells: Sequence[Any]) -> bool:
-    sizes = {len(data) for cell in cells[:32] if (data := as_bytes(cell))}
-    # Hashes run to 64 bytes, and files differ in length.
-    if len(cells) > 1 and len(sizes) == 1 and sizes.pop() > 64:
-        return True
-    return any(map(_is_full_of_numbers, cells))
-
-
-def _is_full_of_numbers(cell: Any) -> bool:
-    if isinstance(cell, dict | list):
-        with suppress(RecursionError):
-            if any(len(found) >= MANY for _, found in _search(cell) if not _is_whole(found)):
-                return True
-        return isinstance(cell, dict) and sum(type(x) is float for x in cell.values()) >= MANY
-    fractions = _FRACTION.findall(start := cell[:1000]) if isinstance(cell, str) else []
-    return len(fractions) >= MANY and sum(map(len, fractions)) * 3 > len(start)
-
-
-def _is_whole(found: Any) -> bool:
-    return isinstance(found, list) and all(type(item) is int for item in found)
-
-
-def _is_printed_list(cell: Any) -> bool:
-    if not isinstance(cell, str) or _PRINTED_SPARSE.match(cell):
-        return False
-    return numbers.is_printed_list(cell)
-
-
-def _is_printed(cell: Any, content: Profile) -> bool:
-    if content.kind is Kind.PRINTED_LIST and isinstance(cell, str):
-        # Among printed lists a cell is one, however damaged, and their parser names the fault.
-        return not (_PRINTED_SPARSE.match(cell) or _STRUCTURE.match(cell))
-    return _is_printed_list(cell)
-
-
-def _core(cell: Any) -> Any:
-    """The one vector in a cell, without what is wrapped around it."""
-    try:
-        if isinstance(cell, str):
-            cell = _parsed(cell.strip())
-        if not isinstance(cell, dict | list) or not (found := list(_search(cell))):
-            return cell
-    except RecursionError:
-        raise _Fault("a value is nested too deeply") from None
-    vectors = [vector for named, vector in found if named] or [vector for _, vector in found]
-    if len(vectors) > 1:
-        raise _Fault(several(len(vectors)))
-    return vectors[0]
+def spells_vector(text: str) -> bool:
+    """Whether text is meant as a vector, in a form that may yet be refused."""
+    return numbers.is_printed_list(text) or profile_of_cells([text], False).kind is Kind.VECTORS
 
 
 def several(count: int) -> str:
     return f"one row holds {count} vectors. Give each its own row, or pool them into one"
 
 
+def profile_of_lists(lists: pa.Array) -> Profile:
+    lengths = Counter(length for length in numbers.lengths_of(lists).tolist() if length)
+    values = numbers.as_numpy(lists.flatten())
+    large = np.abs(values).max(initial=0) > _LARGEST_QUANTISED
+    tokens = np.array_equal(values, np.round(values)) and (large or len(lengths) > 1)
+    return Profile(Kind.VECTORS, max(lengths, key=lengths.__getitem__, default=0), bool(tokens))
+
+
+def profile_of_cells(cells: Sequence[Any], is_text: bool) -> Profile:
+    """What most of the filled cells hold, so that one bad cell is an error and drops no column."""
+    if not (filled := [cell for cell in cells if not is_missing(cell)]):
+        return Profile(Kind.OTHER, fault="is empty" if cells else "")
+    texts = [cell.strip() for cell in filled if isinstance(cell, str)]
+    if is_text and 2 * len(numeric := list(filter(numbers.looks_numeric, texts))) >= len(filled):
+        return Profile(
+            Kind.WHOLE if all(x.lstrip("+-").isdecimal() for x in numeric) else Kind.REAL
+        )
+    filled = filled[:: len(filled) // 16 + 1]
+    packing = float_type([data for cell in filled if (data := _bytes_in(cell))])
+    vectors, fault = [], ""
+    for cell in filled:
+        try:
+            vectors.append(_vector_in(cell, Profile(Kind.VECTORS, packing=packing)))
+        except _Fault as error:
+            fault = fault or f"cannot be read: {error}"
+    found = profile_of_lists(pa.array(vectors, pa.list_(pa.float64())))
+    # Now and then a short word is base64 for a few sensible numbers.
+    if 2 * len(vectors) >= len(filled) and not (packing and found.width < 4):
+        return found._replace(packing=packing)
+    if _are_most(map(_is_printed, filled)) or _are_most(map(is_sparse, filled)):
+        return Profile(Kind.OPAQUE, fault=fault)
+    if _are_most(len(re.findall(r"[^\W\d] +[^\W\d]", text[:200])) > 1 for text in texts):
+        return Profile(Kind.PROSE)
+    if _are_most(isinstance(x, str | bytes) and len(x) > _LONGEST_LABEL for x in filled):
+        return Profile(Kind.OPAQUE, fault=fault)
+    return Profile(Kind.OTHER)
+
+
+def decode(cells: pa.Array, profile: Profile, locate: numbers.Locate) -> pa.Array:
+    """The vectors of some cells, as an Arrow array of lists."""
+    values = cells.to_pylist()
+    if all(is_missing(cell) or _is_printed(cell) for cell in values):
+        return numbers.parse_lists(text_array([cell or None for cell in values]), locate)
+    rows = []
+    for row, cell in enumerate(values):
+        try:
+            rows.append(None if is_missing(cell) else _vector_in(cell, profile))
+        except _Fault as fault:
+            raise DataError(f"{locate(row)}: {fault}") from None
+    return pa.array(rows, pa.large_list(pa.float32() if profile.packing == "<f4" else pa.float64()))
+
+
+def _are_most(verdicts: Any) -> bool:
+    counts = Counter(verdicts)
+    return counts[True] > counts[False]
+
+
+def _is_printed(cell: Any) -> bool:
+    return isinstance(cell, str) and numbers.is_printed_list(cell) and not _STRUCTURE.match(cell)
+
+
+def _bytes_in(cell: Any) -> bytes | None:
+    with suppress(_Fault):
+        return as_bytes(_unwrapped(cell))
+    return None
+
+
+def _vector_in(cell: Any, profile: Profile) -> np.ndarray:
+    core = _unwrapped(cell)
+    if is_sparse(core):
+        return _dense(core, profile.width)
+    if profile.packing and (data := as_bytes(core)):
+        if len(data) % np.dtype(profile.packing).itemsize:
+            raise _Fault(f"{len(data)} bytes make no whole number of values")
+        return np.frombuffer(data, profile.packing)
+    if isinstance(core, str) and _is_joined(core):
+        return np.array(_NUMBER.findall(core), float)
+    # Once a column is known to hold vectors, a damaged one is parsed, which names the fault.
+    is_list = isinstance(core, list) or (isinstance(core, str) and core.startswith("["))
+    if is_vector(core) or _is_printed(core) or (is_list and profile.width):
+        return _floats(core)
+    if len(as_bytes(core) or b"") >= 16 or isinstance(core, bytes):
+        raise _Fault("its bytes are not plainly float32 or float64. Decode them to lists")
+    raise _Fault(f"{reprlib.repr(core)} is not a list of numbers")
+
+
+def _is_joined(text: str) -> bool:
+    """Whether text is numbers with marks between them, unlike a date or a decimal comma."""
+    marks = set(_NUMBER.sub("", text)) if _JOINED.fullmatch(text) else set()
+    if not marks or len(marks - {" "}) > 1:
+        return False
+    return text.count(".") >= 2 or text.count("|") + text.count(";") >= 2
+
+
+def _unwrapped(cell: Any) -> Any:
+    """The one vector in a cell, without what is wrapped around it."""
+    try:
+        cell = _parsed(cell.strip()) if isinstance(cell, str) else cell
+        found = list(_search(cell)) if isinstance(cell, dict | list) else []
+    except RecursionError:
+        raise _Fault("a value is nested too deeply") from None
+    vectors = [vector for named, vector in found if named] or [vector for _, vector in found]
+    if len(vectors) > 1:
+        raise _Fault(several(len(vectors)))
+    return vectors[0] if vectors else cell
+
+
 def _parsed(text: str) -> Any:
-    sparse = _PRINTED_SPARSE.match(text)
-    if not (sparse or _STRUCTURE.match(text)):
+    """JSON, or what Python or Spark print."""
+    if not _STRUCTURE.match(text):
         return text
     with suppress(ValueError):
         return json.loads(text)
     with suppress(ValueError, SyntaxError, TypeError, MemoryError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Python remarks on odd escapes as it would in source code.
         value = ast.literal_eval(text)
-        return dict(zip(("size", "indices", "values"), value, strict=True)) if sparse else value
+        is_spark = _PRINTED_SPARSE.match(text)
+        return dict(zip(("size", "indices", "values"), value, strict=True)) if is_spark else value
     return text
 
 
@@ -230,26 +198,13 @@ def _search(value: Any, named: bool = False) -> Iterator[tuple[bool, Any]]:
             yield from _search(item, named)
 
 
-def _numbers(core: Any, content: Profile) -> np.ndarray:
-    if is_sparse(core):
-        return _dense(core, content.width)
-    if content.packing and (data := as_bytes(core)):
-        if len(data) % np.dtype(content.packing).itemsize:
-            raise _Fault(f"{len(data)} bytes make no whole number of values")
-        return np.frombuffer(data, content.packing)
-    if isinstance(core, str) and is_joined(core):
-        return np.array(_NUMBER.findall(core), float)
-    if is_vector(core) or (isinstance(core, list) and content.width):
-        return _floats(core)
-    if len(as_bytes(core) or b"") >= 16 or isinstance(core, bytes):
-        raise _Fault("its bytes are not plainly float32 or float64. Decode them to lists")
-    raise _Fault(f"{reprlib.repr(core)} is not a list of numbers")
-
-
-def _floats(items: list[Any]) -> np.ndarray:
-    with suppress(pa.ArrowException, OverflowError, ValueError):
-        return numbers.as_numpy(pa.array(items, pa.float64()))
+def _floats(items: list[Any] | str) -> np.ndarray:
+    """Of a list, or of a printed one."""
     try:
+        if isinstance(items, str):
+            return numbers.parse_lists(text_array([items]), lambda _: "").values.to_numpy(False)
+        with suppress(pa.ArrowException, OverflowError, ValueError):
+            return numbers.as_numpy(pa.array(items, pa.float64()))
         return numbers.parse_numbers(text_array(items), lambda _: "")
     except (DataError, TypeError) as error:
         raise _Fault(str(error).removeprefix(": ")) from None

@@ -1,10 +1,12 @@
 """Delta tables. The log tells which rows are live, and they are read from the Parquet files.
 
-The scan of `deltalake` gives rows in no fixed order, and cannot start at a given one.
+The scan of `deltalake` gives rows in no fixed order, and cannot start at a given one. A file keeps
+the names, order and types of the day on which it was written. Since then, fields at any depth may
+have been renamed, moved, added, dropped or widened.
 """
 
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +14,15 @@ import pyarrow as pa
 from snstream.errors import DataError
 from snstream.io.sources.base import overlaps
 from snstream.io.sources.listing import natural_key
-from snstream.io.sources.stored import NoRowsError, abridged, identify_table, situate
+from snstream.io.sources.stored import NoRowsError, identify_table, situate
 from snstream.io.sources.tables import delta_log
 from snstream.io.sources.tables.base import Batches, numbered
-from snstream.io.sources.tables.delta_columns import as_in_schema, finder, has_ids
+from snstream.io.sources.tables.casting import Finder, conformed
 from snstream.io.sources.tables.delta_log import DataFile
-from snstream.io.sources.tables.parquet import RowGroupSource, fitting_rows, group_sizes
+from snstream.io.sources.tables.parquet import RowGroupSource, group_batches, group_sizes
 from snstream.io.storage.places import Place
+
+_FIELD_ID = b"PARQUET:field_id"
 
 
 class RowGroup(NamedTuple):
@@ -37,19 +41,21 @@ class DeltaSource(RowGroupSource):
     ) -> None:
         self.place = place
         situate(self, place)
-        self._id, self._version, self._schema, self._mapping, live = delta_log.snapshot_of(place)
+        self._id, self._version, self.schema, self._mapping, live = delta_log.snapshot_of(place)
         files = [file for file in live if not only or file.path in only]
-        self._stale = sorted(set(only) - {file.path for file in files}, key=natural_key)
+        self.facts = {"format": "Delta", "version": self._version}
+        if stale := sorted(set(only) - {file.path for file in files}, key=natural_key):
+            self.facts = {**self.facts, "passed_over": [f"{place}/{path}" for path in stale]}
         stamp = f"{self._id}:{self._version}"
         identify_table(self, place, stamp, only if len(files) < len(live) else ())
         self._groups = [group for file in files for group in self._groups_of(file) if group.n_live]
         self.set_groups(group.n_live for group in self._groups)
         if not self.n_rows:
             raise NoRowsError(place)
-        self.find_vectors(self._schema, column, id_column)
+        self.find_vectors(self.schema, column, id_column)
 
-    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        for index, _, _ in overlaps(self._starts, start, stop):
+    def batches(self, names: Sequence[str], start: int, size: int) -> Batches:
+        for index, _, _ in overlaps(self._starts, start, self.n_rows):
             live = self._live_rows(self._groups[index], names, size)
             yield from numbered(live, int(self._starts[index]))
 
@@ -71,25 +77,19 @@ class DeltaSource(RowGroupSource):
             joined = joined.difference(*(c.added for c in commits if not c.reorders))
         return bool(joined)
 
-    def describe(self) -> dict[str, Any]:
-        facts = {"format": "Delta", **super().describe(), "version": self._version}
-        stale = [self.place.extended(f"/{path}").name for path in self._stale]
-        return {**facts, "passed_over": abridged(stale)} if stale else facts
-
     def _files_with(self, start: int, stop: int) -> set[str]:
         return {self._groups[i].file.path for i, _, _ in overlaps(self._starts, start, stop)}
 
     def _live_rows(
         self, group: RowGroup, names: Sequence[str], size: int
     ) -> Iterator[pa.RecordBatch]:
-        fields = [self._schema.field(name) for name in names]
+        fields = [self.schema.field(name) for name in names]
         deleted = group.file.deleted
-        with self._open(group.file.place, group.file.size, len(names)) as file:
-            held = finder(file.schema_arrow, self._mapping)
+        with self._open(group.file.place, group.file.size, len(names)) as reader:
+            held = self._finder((file := reader()).schema_arrow)
             stored = {f.name: held(f) for f in fields if f.name not in group.file.partition}
             wanted = list(filter(None, stored.values()))
-            size = fitting_rows(file.metadata.row_group(group.number), wanted, size)
-            decoded = file.iter_batches(size, [group.number], wanted, use_threads=False)
+            decoded = group_batches(reader, file, group.number, wanted, size)
             for first, batch in numbered(decoded, group.first):
                 arrays = [self._column(batch, stored.get(f.name), f, group.file) for f in fields]
                 rows = pa.record_batch(arrays, schema=pa.schema(fields))
@@ -102,13 +102,34 @@ class DeltaSource(RowGroupSource):
         """A file holds neither its partition's values nor the columns that were added later."""
         if stored is None:
             return pa.repeat(pa.scalar(file.partition.get(field.name), field.type), len(batch))
-        return as_in_schema(batch[stored], field.type, self._mapping)
+        return conformed(batch[stored], field.type, self._finder, _widened)
+
+    def _finder(self, stored: Iterable[pa.Field]) -> Finder:
+        # The parts of a user-defined type or of a variant have no ids, even where columns do.
+        if self._mapping == "id" and (by_id := _names_by_id(stored)):
+            return lambda field: by_id.get((field.metadata or {}).get(b"delta.columnMapping.id"))
+        by_name = {field.name.lower(): field.name for field in stored}  # Delta knows no case.
+        return lambda field: by_name.get(self._physical_name(field).lower())
+
+    def _physical_name(self, field: pa.Field) -> str:
+        physical = (field.metadata or {}).get(b"delta.columnMapping.physicalName")
+        return physical.decode() if physical and self._mapping != "none" else field.name
 
     def _groups_of(self, file: DataFile) -> Iterator[RowGroup]:
-        with self._open(file.place, file.size) as parquet:
-            if self._mapping == "id" and not has_ids(parquet.schema_arrow):
+        with self._open(file.place, file.size) as reader:
+            parquet = reader()
+            if self._mapping == "id" and not _names_by_id(parquet.schema_arrow):
                 raise DataError(f"{file.place} has no field ids, by which its table maps columns")
             starts = np.cumsum([0, *group_sizes(parquet.metadata)])
         live = np.diff(starts - file.deleted.searchsorted(starts))
         for number, n_live in enumerate(live.tolist()):
             yield RowGroup(file, number, int(starts[number]), n_live)
+
+
+def _names_by_id(fields: Iterable[pa.Field]) -> dict[bytes | None, str]:
+    return {f.metadata[_FIELD_ID]: f.name for f in fields if _FIELD_ID in (f.metadata or {})}
+
+
+def _widened(array: pa.Array, type_: pa.DataType) -> pa.Array:
+    """Types are only ever widened, but old files give times more digits than Delta has."""
+    return array.cast(type_, safe=not pa.types.is_timestamp(type_))

@@ -16,10 +16,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from snstream.errors import DataError
+from snstream.errors import DataError, listed
 from snstream.io.sources.listing import natural_key
-from snstream.io.sources.stored import damage_named, listed, open_binary, require
+from snstream.io.sources.stored import damage_named, require
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import open_binary
 from snstream.io.storage.retry import retrying
 
 _FEATURES = {

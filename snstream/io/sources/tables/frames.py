@@ -10,12 +10,11 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.sources.base import Rows, Source, overlaps
+from snstream.io.sources.choosing.names import unique_names
 from snstream.io.sources.stored import NoRowsError
-from snstream.io.sources.tables.base import Batches, TableSource, numbered
-from snstream.io.sources.tables.kinds import SAMPLE_ROWS, Kind
-from snstream.io.sources.tables.names import unique_names
-from snstream.io.sources.tables.nested import kind_of
-from snstream.io.sources.whole_rows import warn_of_mixed
+from snstream.io.sources.tables.base import SAMPLE_ROWS, Batches, TableSource, numbered
+from snstream.io.sources.tables.casting import warn_of_mixed
+from snstream.io.sources.tables.nested import is_number_list
 
 
 def open_frame(X: Any, library: str, column: str | None, id_column: str | None) -> Source | None:
@@ -40,7 +39,7 @@ def open_frame(X: Any, library: str, column: str | None, id_column: str | None) 
 class FrameSource(TableSource):
     """A table that the caller holds. Where its columns are the dimensions, it tells their names."""
 
-    name, is_frame = "X", True
+    name, is_frame, facts = "X", True, {"format": "data frame"}
     _labels: Sequence[Any]
     """The columns' names as the caller has them."""
 
@@ -49,19 +48,16 @@ class FrameSource(TableSource):
         """As in scikit-learn, only text counts as a name."""
         return self.dimension_names if all(isinstance(n, str) for n in self._labels) else ()
 
-    def describe(self) -> dict[str, Any]:
-        return {"format": "data frame", **super().describe()}
-
 
 class ArrowSource(FrameSource):
     def __init__(self, table: pa.Table, column: str | None, id_column: str | None) -> None:
         self.table, self._labels, self.n_rows = table, table.column_names, table.num_rows
         self.find_vectors(table.schema, column, id_column)
-        name = self.layout.vector_columns[0]
-        self.resident = name in table.column_names and kind_of(table[name].type) is Kind.LIST
+        leaf = self.vector_leaves[0]
+        self.resident = not leaf.fields and is_number_list(table[leaf.column].type)
 
-    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        return numbered(self.table.select(names).slice(start, stop - start).to_batches(), start)
+    def batches(self, names: Sequence[str], start: int, size: int) -> Batches:
+        return numbered(self.table.select(names).slice(start).to_batches(), start)
 
 
 class PandasSource(FrameSource):
@@ -70,22 +66,21 @@ class PandasSource(FrameSource):
     def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
         self.frame, index = _with_text_labels(frame)
         self.n_rows, self._labels = frame.shape[0], frame.columns
-        self._schema = _schema(self.frame, index)
-        self.find_vectors(self._schema, column, id_column)
+        self.find_vectors(_schema(self.frame, index), column, id_column)
 
     def read(self, start: int, stop: int, *, reuse: bool = False) -> Iterator[Rows]:
-        if self.layout.lists:
+        if self.has_lists or any(leaf.fields for leaf in self.vector_leaves):
             yield from super().read(start, stop)
             return
         # pandas keeps like columns in one block, which it hands over far faster than one by one.
-        dimensions = self.frame.columns.get_indexer(self.layout.vector_columns)
+        dimensions = self.frame.columns.get_indexer(self.dimension_names)
         for low in range(start, stop, self.piece_rows):
             piece = self.frame.iloc[low : min(low + self.piece_rows, stop)].iloc[:, dimensions]
             rows = piece.to_numpy()
             yield piece.to_numpy(float, na_value=np.nan) if rows.dtype == object else rows
 
-    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        return _batches(self.frame.iloc[start:stop], self._schema, names, start, size)
+    def batches(self, names: Sequence[str], start: int, size: int) -> Batches:
+        return _batches(self.frame.iloc[start:], self.schema, names, start, size)
 
     def read_table(self, start: int, stop: int, size: int) -> Iterator[pa.Table]:
         schema = self._whole_schema
@@ -95,10 +90,8 @@ class PandasSource(FrameSource):
     @cached_property
     def _whole_schema(self) -> pa.Schema:
         """A copy needs types that fit all of a column's objects, and not just its first ones."""
-        fields = [
-            field if field.name in self.layout.vector_columns else _fitting(field, self.frame)
-            for field in self._schema
-        ]
+        vectors = {leaf.column for leaf in self.vector_leaves}
+        fields = [f if f.name in vectors else _fitting(f, self.frame) for f in self.schema]
         typed = self.frame.iloc[:0].select_dtypes(exclude=object)
         return pa.schema(fields, pa.Schema.from_pandas(typed, preserve_index=False).metadata)
 
@@ -113,17 +106,16 @@ class DaskFrameSource(FrameSource):
         if not self.n_rows:
             raise NoRowsError(self.name)
         self._first, index = self._partition(int(np.flatnonzero(sizes)[0]))
-        self._schema = _schema(self._first, index)
-        self.find_vectors(self._schema, column, id_column)
+        self.find_vectors(_schema(self._first, index), column, id_column)
         self.read_bytes += 2 * int(self._first.memory_usage().sum()) + self._group_bytes
         self._first = None
 
-    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        for group, low, high in overlaps(self._starts, start, stop):
+    def batches(self, names: Sequence[str], start: int, size: int) -> Batches:
+        for group, low, high in overlaps(self._starts, start, self.n_rows):
             first = int(self._starts[group])
             at_hand = first == 0 and self._first is not None
             part = self._first if at_hand else self._partition(group)[0]
-            yield from _batches(part.iloc[low:high], self._schema, names, first + low, size)
+            yield from _batches(part.iloc[low:high], self.schema, names, first + low, size)
 
     def _partition(self, group: int) -> tuple[Any, list[str]]:
         part = self.frame.partitions[group].compute()
@@ -226,7 +218,7 @@ def _cell(value: Any, type_: pa.DataType, place: str) -> Any:
     if type_ == pa.string():
         return str(value)
     try:
-        if kind_of(type_) is Kind.LIST:
+        if is_number_list(type_):
             return pa.scalar(_without_batch_axes(np.asarray(value, float)).tolist(), type_)
         return pa.scalar(value, type_)
     except (pa.ArrowException, ValueError, TypeError) as error:

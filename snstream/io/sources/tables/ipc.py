@@ -9,16 +9,10 @@ from typing import Any
 import pyarrow as pa
 
 from snstream.io.sources.base import PIECE_BYTES, overlaps
-from snstream.io.sources.stored import (
-    CONVERT,
-    WORTH_CONVERTING,
-    NoRowsError,
-    damage_named,
-    identify,
-    open_binary,
-)
+from snstream.io.sources.stored import NoRowsError, advise_converting, damage_named, identify
 from snstream.io.sources.tables.base import Batches, TableSource
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import open_binary
 
 
 class IpcSource(TableSource):
@@ -29,17 +23,20 @@ class IpcSource(TableSource):
             self._stream = file.read(6) != b"ARROW1"
             self._mapped = False
             reader = self._reader(file)
-            self._schema = reader.schema
+            self.schema = reader.schema
             self._mapped = place.local and all(map(_lies_mapped, islice(self._all(reader), 1)))
             self._index(file, release)
-        self.find_vectors(self._schema, column, id_column)
+        form = "Arrow IPC stream" if self._stream else "Arrow IPC file"
+        self.facts = {"format": form, "batches": len(self._starts) - 1}
+        self.find_vectors(self.schema, column, id_column)
         if self._mapped:
             self.cuts, self.read_bytes = None, 3 * PIECE_BYTES
         else:
             self.read_bytes += 2 * self._group_bytes
+            advise_converting(self, "each pass decodes whole batches")
 
-    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        groups = [group for group, _, _ in overlaps(self._starts, start, stop)]
+    def batches(self, names: Sequence[str], start: int, size: int) -> Batches:
+        groups = [group for group, _, _ in overlaps(self._starts, start, self.n_rows)]
         with self._open() as (file, release):
             for group, whole in self._decode(file, names, groups):
                 first = int(self._starts[group])
@@ -47,19 +44,12 @@ class IpcSource(TableSource):
                     yield first + low, whole.select(names).slice(low, size)
                     release()
 
-    def describe(self) -> dict[str, Any]:
-        form = "Arrow IPC stream" if self._stream else "Arrow IPC file"
-        facts = {"format": form, **super().describe(), "batches": len(self._starts) - 1}
-        if self.cuts is not None and self.n_rows * self.row_bytes > WORTH_CONVERTING:
-            facts["advice"] = f"each pass decodes whole batches. If they exceed memory, {CONVERT}"
-        return facts
-
     def _index(self, file: Any, release: Callable[[], None]) -> None:
         """Find each batch's first row and, in a stream, its first byte."""
-        if not self._schema:
+        if not self.schema:
             raise NoRowsError(self.name)
         # Lengths come only with a decoded batch, so decode the column that is likely the least.
-        least = min(self._schema, key=lambda field: field.type.num_fields)
+        least = min(self.schema, key=lambda field: field.type.num_fields)
         reader = self._reader(file, [least.name])
         sizes = []
         self._offsets = [file.tell()]
@@ -76,14 +66,14 @@ class IpcSource(TableSource):
         if not self._stream:
             return ((group, reader.get_batch(group)) for group in groups)
         # A stream can be entered at any batch, unless dictionaries lie in what comes before.
-        if "dictionary" in str(self._schema.types):
+        if "dictionary" in str(self.schema.types):
             return enumerate(reader)
         file.seek(self._offsets[groups[0]])
         return enumerate(reader, groups[0])
 
     def _reader(self, file: Any, names: Sequence[str] = ()) -> Any:
         # Asked for only some fields, Arrow copies them even out of a map.
-        fields = None if self._mapped else [self._schema.get_field_index(name) for name in names]
+        fields = None if self._mapped else [self.schema.get_field_index(name) for name in names]
         options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
         file.seek(0)
         return (pa.ipc.open_stream if self._stream else pa.ipc.open_file)(file, options=options)

@@ -8,23 +8,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from snstream.errors import DataError
+from snstream.errors import DataError, listed
 from snstream.io.sources.base import PIECE_BYTES, overlaps
-from snstream.io.sources.stored import (
-    NoRowsError,
-    damage_named,
-    identify_table,
-    listed,
-    require,
-    situate,
-)
+from snstream.io.sources.stored import NoRowsError, damage_named, identify_table, require, situate
 from snstream.io.sources.tables.base import Batches, TableSource, numbered
-from snstream.io.sources.views import from_bfloat16
+from snstream.io.sources.wrappers import from_bfloat16
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 
 _CACHE_BYTES = 16 << 20
-"""For each of Lance's caches. A safe guess: reading in order has little use for them."""
+"""For each of Lance's caches. Reading in order has little use for them."""
 _NAN_WORD = 0x7FC0
 """NaN in bfloat16."""
 _S3_OPTIONS = {
@@ -66,19 +59,17 @@ class LanceSource(TableSource):
         identify_table(self, place, stamp, only if len(fragments) < len(live) else ())
         if not self.n_rows:
             raise NoRowsError(place)
+        self.facts = {"format": "Lance", "version": self._version}
         fields = [f.with_type(_widened_type(f.type)) for f in table.schema]
         self.find_vectors(pa.schema(fields, table.schema.metadata), column, id_column)
 
-    def batches(self, names: Sequence[str], start: int, stop: int, size: int) -> Batches:
-        for index, low, high in overlaps(self._starts, start, stop):
+    def batches(self, names: Sequence[str], start: int, size: int) -> Batches:
+        for index, low, high in overlaps(self._starts, start, self.n_rows):
             # One scan of many rows would read far ahead of its consumer.
             for offset in range(low, high, size):
                 first = int(self._starts[index] + offset)
                 fetch = partial(self._fetch, index, names, offset, int(min(size, high - offset)))
                 yield from numbered(retrying(fetch, self.locate(first)).to_batches(), first)
-
-    def describe(self) -> dict[str, Any]:
-        return {"format": "Lance", **super().describe(), "version": self._version}
 
     def _fetch(self, index: int, names: Sequence[str], offset: int, count: int) -> pa.Table:
         fragment = self._table.get_fragment(self._ids[index])

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.errors import DataError
+from snstream.io.sources.tables.casting import text_array
 
 Locate = Callable[[int], str]
 """Names the place of an array's item, for a message."""
@@ -27,6 +28,10 @@ _LOOSE_NUMBER = re.compile(
 _DECIMAL_COMMAS = r"^[\[({ ]*(-?\d+,\d+(e-?\d+)?,? +){2}-?\d+,\d"
 # What NumPy and PyTorch print around the numbers.
 _WRAPPING = r"np\.\w+\(|array\(|tensor\(|shape=\([^)]*\)|\w+=[^,)]*|[()]"
+
+
+def counting_from(first: int, locate: Locate) -> Locate:
+    return lambda index: locate(first + int(index))
 
 
 def looks_numeric(text: str) -> bool:
@@ -50,7 +55,7 @@ def parse_numbers(texts: pa.Array, locate: Locate, *, decimal_comma: bool = Fals
     if decimal_comma:
         # A point among decimal commas may set off thousands, so it must not parse.
         plain = pc.replace_substring(pc.replace_substring(texts, ".", "'"), ",", ".")
-    for tidy in (lambda cells: cells, _tidied):
+    for tidy in (lambda cells: cells, tidied):
         try:
             return pc.cast(tidy(plain), pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
@@ -65,14 +70,14 @@ def parse_numbers(texts: pa.Array, locate: Locate, *, decimal_comma: bool = Fals
 
 def parse_lists(texts: pa.Array, locate: Locate) -> pa.Array:
     """Parse printed lists, "[1, 2]" or "[1 2]", as lists of float64."""
-    texts = pc.fill_null(_tidied(texts.cast(pa.large_string())), "")
+    texts = pc.fill_null(tidied(texts.cast(pa.large_string())), "")
     cut_short = np.flatnonzero(pc.and_not(pc.starts_with(texts, "["), pc.ends_with(texts, "]")))
     if cut_short.size and not texts[cut_short[0]].as_py().endswith("..."):
         raise DataError(
             f"{locate(cut_short[0])}: the list has no closing bracket. A spreadsheet cuts cells "
             "off at 32,767 characters; export the vectors again from their source"
         )
-    for index in np.flatnonzero(pc.match_substring_regex(texts, _DECIMAL_COMMAS)).tolist():
+    if (index := pc.match_substring_regex(texts, _DECIMAL_COMMAS).index(True).as_py()) >= 0:
         raise DataError(f"{locate(index)}: the list seems to have decimal commas. Write points")
     if pc.any(pc.match_substring(texts, "(")).as_py():
         texts = pc.replace_substring_regex(texts, _WRAPPING, " ")
@@ -81,13 +86,6 @@ def parse_lists(texts: pa.Array, locate: Locate) -> pa.Array:
     offsets = items.offsets.to_numpy()
     values = parse_numbers(items.values, lambda i: locate(offsets.searchsorted(i, "right") - 1))
     return pa.LargeListArray.from_arrays(offsets, values)
-
-
-def list_width(lists: pa.Array) -> int | None:
-    """The most common length among the lists that are not empty."""
-    lengths = lengths_of(lists)
-    found, first, counts = np.unique(lengths[lengths > 0], return_index=True, return_counts=True)
-    return int(found[np.lexsort((first, -counts))[0]]) if found.size else None
 
 
 def rows_of_lists(lists: pa.Array, width: int, locate: Locate) -> np.ndarray:
@@ -109,11 +107,23 @@ def rows_of_lists(lists: pa.Array, width: int, locate: Locate) -> np.ndarray:
     return rows
 
 
-def rows_of_columns(columns: Sequence[pa.Array], dtype: np.dtype) -> np.ndarray:
-    values = [as_numpy(column) for column in columns]
-    if any(column.null_count for column in columns):
-        dtype = np.promote_types(dtype, np.float16)
-    return np.ascontiguousarray(np.array(values, dtype).T)
+def as_numbers(values: pa.Array, locate: Locate) -> np.ndarray:
+    """Numbers, or text that spells them."""
+    try:
+        return values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except pa.ArrowException:
+        return parse_numbers(text_array(values.to_pylist()), locate)
+
+
+def leniently(values: pa.Array) -> np.ndarray:
+    """As float64, with NaN for any text that is no plain number."""
+    if values.type != pa.string():
+        return as_numpy(values)
+    return np.array([_plain((text or "").replace(",", ".")) for text in values.to_pylist()], float)
+
+
+def dtype_of(type_: pa.DataType) -> np.dtype:
+    return as_numpy(pa.array([], getattr(type_, "storage_type", type_))).dtype
 
 
 def as_numpy(numbers: pa.Array) -> np.ndarray:
@@ -128,7 +138,8 @@ def lengths_of(lists: pa.Array) -> np.ndarray:
     return (pc.fill_null(lengths, 0) if lengths.null_count else lengths).to_numpy()
 
 
-def _tidied(texts: pa.Array) -> pa.Array:
+def tidied(texts: pa.Array) -> pa.Array:
+    """Without spaces around them, and with nulls for all that spell a missing value."""
     texts = pc.utf8_trim_whitespace(texts)
     missing = pc.is_in(pc.ascii_lower(texts), pa.array(MISSING, texts.type))
     return pc.if_else(missing, None, texts)

@@ -38,10 +38,7 @@ def float_type(samples: Sequence[bytes]) -> str | None:
 
 
 def _are_plausible(values: np.ndarray) -> bool:
-    """Read as another type, or behind a header, numbers scatter over many orders of magnitude.
-
-    The bounds are safe guesses at what embeddings hold.
-    """
+    """Read as another type, or behind a header, numbers scatter over many orders of magnitude."""
     with np.errstate(invalid="ignore"):
         finite = values[np.isfinite(values)]
         octaves = np.log2(np.abs(finite[finite != 0]))

@@ -1,1 +1,1 @@
-"""Text formats. Each file is parsed once, a block at a time, into a temporary binary copy."""
+"""Text formats. A file is imported once into temporary Arrow blocks, and is then a table."""

@@ -1,148 +1,103 @@
-"""CSV and its kin: a column for each dimension, or one column of printed lists."""
+"""CSV and its kin, as tables whose cells are all text."""
 
 import re
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing
-from itertools import chain, starmap
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.errors import DataError
-from snstream.io.sources.columns import TableLayout, choose_layout
-from snstream.io.sources.tables.cells import decode
-from snstream.io.sources.tables.kinds import NUMBERS, Kind
-from snstream.io.sources.tables.numbers import parse_numbers
-from snstream.io.sources.text.decoding import Line, blocks_of, open_text
-from snstream.io.sources.text.header import Head, has_decimal_commas, read_head
-from snstream.io.sources.text.parsed import Parsed, ParsedRows, place_of
-from snstream.io.sources.text.records import (
-    SEPARATOR,
-    cells_of,
-    is_blank,
-    records,
-    refuse_other_quoting,
-    width_of,
-)
+from snstream.io.sources.base import MAX_COLUMNS, check_width
+from snstream.io.sources.choosing.names import is_id_name, unique_names
+from snstream.io.sources.stored import NoRowsError
+from snstream.io.sources.tables.numbers import looks_numeric
+from snstream.io.sources.text.blocks import LINE
+from snstream.io.sources.text.decoding import Line, blocks_of
+from snstream.io.sources.text.dialect import Dialect, Record
+from snstream.io.sources.text.header import Header
+from snstream.io.sources.text.imported import Parsed
 from snstream.io.storage.places import Place
 
 _TITLES = {"\t": "TSV", " ": "space-separated text"}
-_TOTAL = re.compile(r"(Grand |GRAND )?(Totals?|TOTALS?|Sum|SUM):?")
+_TOTAL = re.compile(r"\s*(Grand |GRAND )?(Totals?|TOTALS?|Sum|SUM):?\s*")
+_HEAD_RECORDS = 40
+"""The header is sought among so many, of which the lower half must be rows."""
 
 
-def parse_delimited(
-    place: Place,
-    head_lines: Sequence[Line],
-    more_lines: Iterable[Line],
-    delimiter: str,
-    escapes: bool,
-    column: str | None,
-    id_column: str | None,
-) -> Parsed:
-    every = records(place, chain(head_lines, more_lines), delimiter, escapes)
-    first = _first_records(every, head_lines[-1].number if head_lines else 0)
-    found = [record for record in first if not is_blank(record)]
-    with closing(_read_again(place, delimiter, escapes)) as again:
-        head = read_head(place, found, again)
-    layout = choose_layout(head.columns, column, id_column)
-    parser = _Parser(place, head, layout, delimiter)
-    rows = parser.rows(record for record in chain(first, every) if record.number > head.header_line)
-    # Null and sparse rows take more room as numbers than as text.
-    blocks = starmap(
-        parser.parse, blocks_of(rows, lambda r: max(len(r.text), parser.content.width))
-    )
-    return Parsed(_TITLES.get(delimiter, "CSV"), layout, blocks, head.columns.of_kind(Kind.WHOLE))
-
-
-def _first_records(every: Iterator[Line], last_line: int) -> list[Line]:
-    """The records up to a line, and on from there while nearly all have been blank."""
-    first, n_filled = [], 0
-    for record in every:
+def parse_delimited(place: Place, lines: Iterator[Line], dialect: Dialect) -> Parsed:
+    records = dialect.records(place, lines)
+    first, written = [], {}
+    for record in records:
         first.append(record)
-        n_filled += not is_blank(record)
-        if record.number >= last_line and n_filled >= 8:
+        if dialect.width(record) > 2 * MAX_COLUMNS:
+            check_width(dialect.width(record), place.name)
+        if not dialect.is_blank(record):
+            written[record.line] = dialect.cells(record)
+        if len(written) == _HEAD_RECORDS:
             break
-    return first
+    if not written:
+        raise NoRowsError(place)
+    header = Header(place, {line: [x.strip() for x in cells] for line, cells in written.items()})
+    if header.line >= max(written):
+        raise NoRowsError(f"{place} has no rows below its header on line {header.line}, so it")
+    names = unique_names(header.names or map(str, range(header.width)))
+    # Spaces around names or numbers are layout. Otherwise they belong to their values.
+    layout = chain(written.get(header.line, ()), filter(_is_number, written[max(written)]))
+    trim = dialect.padded or any(cell != cell.strip() for cell in layout)
+    rows = _rows(place, chain(first, records), dialect, header)
+    tables = (_table(block, names, dialect, trim) for block in blocks_of(rows, lambda x: x.size))
+    return Parsed(
+        _TITLES.get(dialect.delimiter, "CSV"), tables, dialect.delimiter, bool(header.names)
+    )
 
 
-def _read_again(place: Place, delimiter: str, escapes: bool) -> Generator[Line, None, None]:
-    with open_text(place) as text:
-        yield from records(place, text.lines(), delimiter, escapes)
+def _is_number(cell: str) -> bool:
+    return looks_numeric(cell.strip())
 
 
-class _Parser:
-    def __init__(self, place: Place, head: Head, layout: TableLayout, delimiter: str) -> None:
-        self.place, self.layout = place, layout
-        positions = {name: position for position, name in enumerate(head.columns.kinds)}
-        self.has_header = head.columns.named
-        self.width = len(positions)
-        self.vectors = np.array([positions[name] for name in layout.vector_columns])
-        self.side = [positions[name] for name in layout.side_columns]
-        self.content = head.columns.contents[layout.vector_columns[0]]
-        self.trimmed = {positions[name] for name in head.columns.of_kind(*NUMBERS)}
-        self.trimmed.update(self._padded(head.written))
-        numbers = [] if layout.lists else [row[at] for row in head.rows for at in self.vectors]
-        self.decimal_comma = has_decimal_commas(place, numbers, delimiter)
-
-    def rows(self, found: Iterable[Line]) -> Iterator[Line]:
-        """The records that are rows of the table."""
-        empty: list[Line] = []
-        last = None
-        for record in found:
-            if is_blank(record):
-                # Amid a bare matrix, empty cells are how pandas writes a null row. To drop it
-                # would shift the rows below, which only their position identifies.
-                if (last or self.has_header) and not self.side and width_of(record) == self.width:
-                    empty.append(record)
-                continue
-            yield from empty
-            empty.clear()
-            yield (last := self._fitted(record))
-        if last and not self.layout.lists and any(map(_TOTAL.fullmatch, cells_of(last))):
-            raise DataError(
-                f"{self.place}, line {last.number}: the last row looks like a row of totals. "
-                "Remove it or, if it is a vector, move it up"
-            )
-
-    def parse(self, first: int, block: list[Line]) -> ParsedRows:
-        lines = [record.number for record in block]
-        cells = pc.split_pattern(pa.array([record.text for record in block]), SEPARATOR).values
-        starts = np.arange(len(block)) * self.width
-        texts = cells.take(np.add.outer(starts, self.vectors).ravel())
-
-        def locate(cell: int) -> str:
-            row, column = divmod(int(cell), len(self.vectors))
-            where = place_of(self.place, first + row, lines[row])
-            return f"{where}, column {self.layout.vector_columns[column]!r}"
-
-        if self.layout.lists:
-            vectors = decode(texts.to_pylist(), self.content, locate)
+def _rows(
+    place: Place, records: Iterable[Record], dialect: Dialect, header: Header
+) -> Iterator[Record]:
+    # Amid a bare matrix, empty cells are how pandas writes a null row. To drop it would shift the
+    # rows below, which only their position identifies.
+    is_bare = all(header.has_values) and not any(map(is_id_name, header.names))
+    null_rows: list[Record] = []
+    last = None
+    for record in (record for record in records if record.line > header.line):
+        width = dialect.width(record)
+        if dialect.is_blank(record):
+            if is_bare and (last or header.names) and width == header.width > 1:
+                null_rows.append(record)
+        elif width == header.width:
+            yield from null_rows
+            null_rows.clear()
+            yield (last := record)
         else:
-            vectors = parse_numbers(texts, locate, decimal_comma=self.decimal_comma)
-            vectors = vectors.reshape(len(block), -1)
-        side = [self._as_meant(cells.take(starts + at), at) for at in self.side]
-        return ParsedRows(lines, vectors, side)
-
-    def _padded(self, written: list[list[str]]) -> list[int]:
-        """The side columns whose spaces are layout. Any others belong to their values."""
-        header, rows = (written[:1], written[1:]) if self.has_header else ([], written)
-        bare = chain(*header, (row[at] for row in rows[:20] for at in self.vectors))
-        if any(cell != cell.strip() for cell in bare):
-            return self.side
-        return [
-            at for at in self.side if at and not header and all(row[at][:1] in " " for row in rows)
-        ]
-
-    def _as_meant(self, texts: pa.Array, position: int) -> pa.Array:
-        return pc.ascii_trim_whitespace(texts) if position in self.trimmed else texts
-
-    def _fitted(self, record: Line) -> Line:
-        if width_of(record) == self.width:
-            return record
-        refuse_other_quoting(self.place, [record])
-        shown = record.text[:40].replace(SEPARATOR, " | ")
+            raise DataError(
+                f"{place}, line {record.line}: the table has {header.width} columns, but this row "
+                f"has {width}: {' | '.join(dialect.cells(record))[:40]!r}"
+            )
+    cells = dialect.cells(last) if last else []
+    if last and any(map(_TOTAL.fullmatch, cells)) and sum(map(_is_number, cells)) > 1:
         raise DataError(
-            f"{self.place}, line {record.number}: the table has {self.width} columns, "
-            f"but this row has {width_of(record)}: {shown!r}"
+            f"{place}, line {last.line}: the last row looks like a row of totals. "
+            "Remove it or, if it is a vector, move it up"
         )
+
+
+def _table(block: list[Record], names: list[str], dialect: Dialect, trim: bool) -> pa.Table:
+    whole = [record.content for record in block if isinstance(record.content, str)]
+    cut = [record.content for record in block if not isinstance(record.content, str)]
+    cells = pa.concat_arrays(
+        [
+            pc.split_pattern(pa.array(whole, pa.string()), dialect.delimiter).values,
+            pa.array(cut, pa.list_(pa.string())).values,
+        ]
+    )
+    cells = pc.ascii_trim_whitespace(cells) if trim else cells
+    order = np.argsort([not isinstance(record.content, str) for record in block], kind="stable")
+    starts = np.argsort(order) * len(names)
+    columns = {name: cells.take(starts + at) for at, name in enumerate(names)}
+    return pa.table(columns | {LINE: np.array([record.line for record in block])})

@@ -10,21 +10,23 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
 from snstream.errors import DataError, MissingFileError
-from snstream.io.sources.arrays.anndata import SPARSE_ARRAYS, SparseGroup
-from snstream.io.sources.base import Source
-from snstream.io.sources.limits import check_matrix, is_bfloat16
-from snstream.io.sources.views import Widened
+from snstream.io.sources.arrays.anndata import SPARSE_ARRAYS, load_sparse
+from snstream.io.sources.arrays.archives import Matrix
+from snstream.io.sources.base import Source, check_matrix, is_bfloat16
+from snstream.io.sources.wrappers import widened
 from snstream.io.sources.zarr.chunks import Chunks, TransposedChunks
-from snstream.io.sources.zarr.groups import choose_sides, choose_vectors, is_sparse
+from snstream.io.sources.zarr.groups import entry_of, is_sparse, lines_beside, matrix_in, parents_of
 from snstream.io.sources.zarr.nodes import (
     BFLOAT16,
     Node,
     as_words,
+    mark_of,
     open_node,
     refuse_pickled,
     store_at,
 )
 from snstream.io.sources.zarr.rows import ChunkFileSource, ZarrSource, read_side
+from snstream.io.storage.marks import check_version
 from snstream.io.storage.places import Place, without_credentials
 from snstream.io.storage.raw import in_this_process
 from snstream.io.storage.retry import retrying
@@ -39,28 +41,44 @@ def open_zarr(
     name = place.name if place else f"the Zarr {type(node).__name__.lower()} {node.name}"
     key = ""
     if isinstance(node, zarr.Group) and not is_sparse(node):
-        key, node = choose_vectors(node, name, column)
+        key, node = matrix_in(node, name, column)
         name = f"{name.rstrip('/')}/{key}"
         place = place and place.extended(f"/{key}")
     elif column not in (None, posixpath.basename(place.path if place else node.path)):
         raise DataError(f"{name} is a single array, so it has no column {column!r}")
-    if isinstance(node, zarr.Array):
-        check_matrix(name, node.shape, node.dtype)
-    chosen, arrays = choose_sides(node, key, place, name, id_column, top)
+    parents = list(parents_of(node, place, name))
+    arrays, index = lines_beside(parents, top, name, id_column)
+    entries = {k: entry_of(array) for k, array in arrays.items()}
+    if parents and (mark := mark_of(parents[0])).get("kind") == "embeddings":
+        check_version(mark, name)
+        # `convert` grows these columns before the vectors, which were opened first.
+        rows = entry_of(node).shape[:1]
+        entries = {k: entry._replace(shape=min(entry.shape, rows)) for k, entry in entries.items()}
+    matrix = Matrix("", {**entries, "": entry_of(node)}, index)
+    source = _located(_rows_of(node, name, matrix.transposed), node, place)
     lines = {k: Chunks(pinned(array), f"{name}, column {k!r}") for k, array in arrays.items()}
-    sides = partial(read_side, lines, chosen.id_column)
+    matrix.add_sides(source, partial(read_side, lines, {"id", id_column, index}))
+    if key:
+        source.facts = {**source.facts, "column": key}
+    if not any(matrix.entries[""].axes):  # Other arrays in a plain group may belong to anything.
+        source.id_names = {"id": "id"}
+    folders = [_place_of(x.store_path) for x in (node, *(arrays[k] for k in source.side_columns))]
+    if None not in folders and not source.resident:
+        source.folders = [folder for folder in folders if folder is not None]
+    return widened(source, isinstance(source, ZarrSource) and BFLOAT16 in source.chunks.array.attrs)
+
+
+def _rows_of(node: Node, name: str, transposed: bool) -> Source:
     if isinstance(node, zarr.Group):
-        parts = [_whole(node, part, f"{name}/{part}") for part in SPARSE_ARRAYS]
-        return _located(SparseGroup(name, node.attrs, parts, chosen, sides), node, place)
+        return load_sparse(
+            name, node.attrs, [_whole(node, x, f"{name}/{x}") for x in SPARSE_ARRAYS]
+        )
+    check_matrix(name, node.shape, node.dtype)
     refuse_pickled(node, name)
     array = pinned(node)
-    chunks = (TransposedChunks if chosen.transposed else Chunks)(array, name)
-    kind = ChunkFileSource if ChunkFileSource.suits(array) and not chosen.transposed else ZarrSource
-    source = _located(kind(chunks, chosen, sides), array, place)
-    folders = [_place_of(each.store_path) for each in (array, *arrays.values())]
-    if None not in folders:
-        source.folders = [folder for folder in folders if folder is not None]
-    return Widened(source) if array.attrs.get(BFLOAT16) else source
+    if transposed:
+        return ZarrSource(TransposedChunks(array, name))
+    return (ChunkFileSource if ChunkFileSource.suits(array) else ZarrSource)(Chunks(array, name))
 
 
 def _located(source: Source, node: Node, place: Place | None) -> Source:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +12,7 @@ import zarr
 from zarr.storage import LocalStore
 
 from snstream.errors import DataError, MissingFileError
-from snstream.io.sources.arrays.archives import ArchiveSource, Chosen, SideReader, as_column
+from snstream.io.sources.arrays.archives import as_column
 from snstream.io.sources.base import PIECE_BYTES, SIDE_ROWS, Rows, Source, overlaps
 from snstream.io.sources.pieces import empty_pieces, split_block
 from snstream.io.sources.zarr.appends import written_rows
@@ -22,20 +22,19 @@ from snstream.io.storage.places import Place
 from snstream.io.storage.raw import RawFile
 
 REQUEST_BYTES = 2 * PIECE_BYTES
-"""The size that one request to Zarr aims at. It is never less than a chunk. A safe guess."""
+"""The size that one request to Zarr aims at. It is never less than a chunk."""
 
 _MAPPED_PIECES = 4
-"""A mapping needs no room in the processor's cache, so it can be larger than a copied piece.
-The factor is a safe guess."""
+"""A mapping needs no room in the processor's cache, so it can be larger than a copied piece."""
 
 
 def read_side(
-    sides: dict[str, Chunks], id_column: str | None, name: str, start: int, stop: int
+    sides: dict[str, Chunks], ids: Container[str | None], name: str, start: int, stop: int
 ) -> Iterator[pa.Array]:
     """Yield a range of one of the 1-D arrays beside the vectors."""
     side = sides[name]
     # Zarr omits a chunk of blank text or zeros. Among ids, only a lone 0 makes such a chunk.
-    strict = name == id_column and side.array.dtype.kind in "iufUT"
+    strict = name in ids and side.array.dtype.kind in "iufUT"
     strict = strict and np.diff(side.edges[0][:2]).sum() > 1
     for rows in side.spans(0, start, stop, SIDE_ROWS):
         values = side.read_line(rows, strict)
@@ -43,14 +42,13 @@ def read_side(
             yield as_column(values[low : low + SIDE_ROWS])
 
 
-class ZarrSource(ArchiveSource):
+class ZarrSource(Source):
     """Any 2-D array, decoded by Zarr one band of chunks at a time."""
 
-    def __init__(self, chunks: Chunks, chosen: Chosen, sides: SideReader) -> None:
+    def __init__(self, chunks: Chunks) -> None:
         self.chunks, self.name = chunks, chunks.name
         self.n_rows, self.n_columns = chunks.shape
         self.dtype = chunks.array.dtype.newbyteorder("=")
-        self.set_sides(chosen, sides)
         height, width = self._largest_chunk()
         band = int(height * self.row_bytes)
         request = max(REQUEST_BYTES, height * width * self.dtype.itemsize)
@@ -58,6 +56,7 @@ class ZarrSource(ArchiveSource):
         self.read_bytes = 4 * request + PIECE_BYTES
         if band > request:  # The allocator also keeps what Zarr's threads have freed.
             self.read_bytes += band + 8 * REQUEST_BYTES
+        self.facts = self._describe()
 
     @property
     def cuts(self) -> np.ndarray | None:  # type: ignore[override]
@@ -71,11 +70,10 @@ class ZarrSource(ArchiveSource):
     def written_rows(self, start: int) -> int:
         return written_rows(self.chunks, start)
 
-    def describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, Any]:
         array = self.chunks.array
         facts: dict[str, Any] = {
             "format": f"zarr v{array.metadata.zarr_format}",
-            **{key: value for key, value in self.chosen.describe().items() if value},
             "chunks": list(self._largest_chunk()),
             "codecs": codec_names(array),
         }
@@ -92,7 +90,9 @@ class ZarrSource(ArchiveSource):
             return f"its chunks split the columns, so each reader holds {band:,.0f} MB of rows"
         if height < self.n_rows and height * self.row_bytes < PIECE_BYTES / 32:
             return "its chunks are so small that finding them takes longer than reading them"
-        if not self.remote and set(codec_names(self.chunks.array)) - {"bytes"}:
+        if type(self.chunks.array.store) is LocalStore and set(codec_names(self.chunks.array)) - {
+            "bytes"
+        }:
             return "its chunks are decoded in each pass; plain ones read several times as fast"
         return None
 
@@ -118,8 +118,8 @@ class ChunkFileSource(ZarrSource):
 
     cuts = None
 
-    def __init__(self, chunks: Chunks, chosen: Chosen, sides: SideReader) -> None:
-        super().__init__(chunks, chosen, sides)
+    def __init__(self, chunks: Chunks) -> None:
+        super().__init__(chunks)
         array = chunks.array
         assert isinstance(array.store, LocalStore)
         self.folder = Place.of(os.path.abspath(array.store.root / array.path))
