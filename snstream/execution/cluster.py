@@ -30,7 +30,7 @@ from snstream.io.storage.raw import in_this_process
 T = TypeVar("T")
 
 _TASKS_PER_THREAD = 6
-"""A safe guess. More would even out slow workers, and fewer would spare the scheduler."""
+"""More would even out slow workers, and fewer would spare the scheduler."""
 _THREADS_TO_COME = 16
 """For a cluster without workers. An adaptive one grows only as far as there are tasks."""
 _MOST_SPANS_PER_TASK = FAN_IN**2

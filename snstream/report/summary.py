@@ -33,7 +33,7 @@ from snstream.workflows.model import Model
 _N_NEAREST = 5  # as the manual says
 _NAMING_KEYS = "topic", "name", "level", "parent"
 """With a column of such a name, the JSON could not be read back as a file of names."""
-_MOST_BINS = 40  # a safe guess at what the panel's chart can show
+_MOST_BINS = 40  # about what the panel's chart can show
 _COSINES_AT_ONCE, _CLUSTERS_AT_ONCE = 1 << 20, 256  # each takes a few MB
 
 
