@@ -82,6 +82,15 @@ def plainly(value):
     return None if pd.isna(value) else value
 
 
+def as_pandas_may(value, nested=False):
+    """It makes floats of nested integers in just those chunks that have a gap."""
+    if isinstance(value := plainly(value), dict):
+        return {key: as_pandas_may(item, True) for key, item in value.items()}
+    if isinstance(value, list):
+        return [as_pandas_may(item, True) for item in value]
+    return float(value) if nested and type(value) in (int, np.int64, np.uint64) else value
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_three_readers_find_the_values_of_the_input(model, suffix, seed, monkeypatch):
@@ -109,10 +118,9 @@ def test_three_readers_find_the_values_of_the_input(model, suffix, seed, monkeyp
                 (polars[name].to_list(), pl.from_arrow(given.select([name]))[name].to_list()),
             ]
             with suppress(pa.ArrowNotImplementedError):  # pandas cannot read every input
-                own = plainly(given.select([name]).to_pandas()[name].tolist())
-                assert plainly(pd.read_parquet(folder, columns=[name])[name].tolist()) == [
-                    own[row] for row in rows
-                ]
+                own = given.select([name]).to_pandas()[name].tolist()
+                found = pd.read_parquet(folder, columns=[name])[name].tolist()
+                assert list(map(as_pandas_may, found)) == [as_pandas_may(own[row]) for row in rows]
             for ours, theirs in readings:
                 assert ours == [theirs[row] for row in rows], name
 
