@@ -18,7 +18,7 @@ class MissingFileError(DataError, FileNotFoundError):
 
 
 class NoColumnError(DataError):
-    """A column was named for a file that has none."""
+    """A column was named that the input lacks."""
 
 
 class InvalidRowError(DataError):

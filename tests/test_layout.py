@@ -14,7 +14,7 @@ PACKAGE = ROOT / "snstream"
 
 # From the bottom up. Each may import itself and those before it.
 LAYERS = [
-    *("errors", "model", "kernels", "io", "execution", "fitting", "search", "refit"),
+    *("errors", "model", "kernels", "io", "execution", "ledger", "fitting", "search", "refit"),
     *("topics", "curation", "workflows", "report", "estimators", "cli"),
 ]
 TOP_FOLDERS = {".ci", "benchmarks", "docs", "examples", "scripts", "snstream", "tests"}

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _SHOWN_CHARACTERS = 100
 
 
-@takes(*READING, *WORKING, "force", "as_json")
+@takes(*READING, *WORKING, "force", "as_json", "allow_foreign")
 def run(
     job: Run,
     data: o.Data,
@@ -54,7 +54,7 @@ def run(
         source = job.open(data)
         other = None if against is None else job.open_beside(against)
         sides = [(each, _text_column(each, text_column)) for each in (source, other or source)]
-        asked = Asked(threshold, keep, keep_by)
+        asked = Asked(threshold, keep, keep_by, job.allow_foreign)
         facts = find_duplicates(source, other, asked, Settings(**job.settings), targets)[1]
     for pair in facts["examples"]:
         rows = pair["row"], pair["duplicate_of"]

@@ -62,7 +62,7 @@ def describe_model(fitted: Fitted) -> dict[str, Any]:
         "sizes": fitted.by_cluster(fitted.estimate.counts).tolist(),
         "concentrations": parameters.concentrations.tolist() if parameters.family.mixture else None,
         "history": record.history,
-        "consumed": {entry["location"]: entry["rows"] for entry in record.consumed},
+        "consumed": {entry["name"]: entry["rows"] for entry in record.ledger if entry["name"]},
     }
 
 

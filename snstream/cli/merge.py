@@ -10,13 +10,14 @@ from snstream.cli.output import print_json
 from snstream.cli.running import Run, check_new, takes
 
 
-@takes("seed", "storage", "force", "as_json")
+@takes("seed", "storage", "force", "as_json", "allow_foreign")
 def run(
     job: Run,
     models: Annotated[list[str], Argument(metavar="MODEL...", help="Models fitted apart.")],
     output: o.ModelOutput,
     k: Annotated[
-        int | None, o.flag("--clusters", "Default: as many as the largest input.", "K", "-k")
+        int | None,
+        o.flag("--clusters", "Default: the largest input's, and others that differ.", "K", "-k"),
     ] = None,
 ) -> None:
     """Combine models, and give the new id of each input's clusters."""
@@ -25,7 +26,7 @@ def run(
 
     place = job.place(output)
     check_new(place, job.force)
-    merged, new_ids = merge([job.load(path) for path in models], k, job.seed)
+    merged, new_ids = merge([job.load(path) for path in models], k, job.seed, job.allow_foreign)
     save(merged, place)
     id_maps = [
         {"model": str(job.place(path)), "new_ids": ids.tolist()}

@@ -39,6 +39,9 @@ Bits = Annotated[
     bool | None,
     flag("--bits/--no-bits", "Whether each byte packs 8 signs, as in binary embeddings."),
 ]
+AllowForeign = Annotated[
+    bool, flag("--allow-foreign", "Take rows that seem to come from another embedding model.")
+]
 SkipInvalid = Annotated[
     bool, flag("--skip-invalid", "Skip zero, null and non-finite rows. Their label is -1.")
 ]

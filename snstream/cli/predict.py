@@ -16,7 +16,7 @@ from snstream.cli.running import (
 )
 
 
-@takes(*READING, *WORKING, *LABELLING, *TREE_COLUMNS, *CUTTING, "recall", "force")
+@takes(*READING, *WORKING, *LABELLING, *TREE_COLUMNS, *CUTTING, "recall", "force", "allow_foreign")
 def run(
     job: Run,
     model_file: o.ModelFile,
@@ -36,7 +36,7 @@ def run(
     with on_interrupt(advice), job.cluster():
         model = job.load(model_file)
         place = job.place(output)
-        source = model.checked(job.open(data))
+        source = model.accepted(job.open(data))
         job.check_new_labels(place, source)
         executor = model.settings.executor(source)
         done = label_to(model, executor, place, job.top, job.outliers, resume, extras=job.extras)

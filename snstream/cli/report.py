@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _LISTED = 5  # as many titles as suit one line
 
 
-@takes(*READING, *WORKING, *CUTTING, "recall", "force", "as_json")
+@takes(*READING, *WORKING, *CUTTING, "recall", "force", "as_json", "allow_foreign")
 def run(
     job: Run,
     model_file: o.ModelFile,
@@ -108,6 +108,7 @@ class Report(NamedTuple):
         name_file: Place | None = None,
     ) -> Summary:
         """Write the output, if there is one, and return the summary."""
+        from snstream.io.sources.identity import Watch
         from snstream.io.storage.publishing import replacing
         from snstream.report.levels import cuts_of
         from snstream.report.names import read_names
@@ -119,7 +120,9 @@ class Report(NamedTuple):
             fitted = model.fitted
             names = read_names(name_file, cuts_of(model), fitted.n_clusters, fitted.has_grown)
         options = self.text_column, self.text_file, self.n_examples, by, names
+        watch = Watch(source, all_columns=True)
         summary = summarize_clusters(model, source, *options, own_process=True, for_page=as_page)
+        watch.check()
         if self.place is None:
             return summary
         pieces = _json(summary)

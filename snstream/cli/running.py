@@ -49,6 +49,7 @@ class Run:
     id_column: o.IdColumn = None
     weight_column: o.WeightColumn = None
     skip_invalid: o.SkipInvalid = False
+    allow_foreign: o.AllowForeign = False
     seed: o.Seed = 0
     recall: o.Recall = None
     memory: o.Memory = None
@@ -115,7 +116,7 @@ class Run:
     def load(self, path: str) -> Model:
         from snstream.workflows.model import load
 
-        model = load(self.place(path), **self.settings)
+        model = load(self.place(path), **self.settings).allowing(self.allow_foreign)
         is_cut = self.topics is not None or self.level is not None
         return model.cut(self.topics, self.level) if is_cut else model
 

@@ -9,7 +9,7 @@ from snstream.cli.output import print_sizes
 from snstream.cli.running import CUTTING, READING, WORKING, Run, on_interrupt, takes
 
 
-@takes(*READING, *WORKING, *CUTTING, "seed", "recall", "force", "as_json")
+@takes(*READING, *WORKING, *CUTTING, "seed", "recall", "force", "as_json", "allow_foreign")
 def run(
     job: Run,
     model_file: o.ModelFile,

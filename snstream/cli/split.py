@@ -16,7 +16,7 @@ from snstream.cli.running import (
 )
 
 
-@takes(*READING, *WORKING, *CUTTING, "recall", "force", "as_json")
+@takes(*READING, *WORKING, *CUTTING, "recall", "force", "as_json", "allow_foreign")
 def run(
     job: Run,
     model_file: o.ModelFile,

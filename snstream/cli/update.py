@@ -1,11 +1,21 @@
 """snstream update"""
 
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 from snstream.cli import options as o
 from snstream.cli.output import print_facts, print_json
-from snstream.cli.running import LABELLING, READING, TREE_COLUMNS, WORKING, Run, on_interrupt, takes
+from snstream.cli.running import (
+    LABELLING,
+    READING,
+    TREE_COLUMNS,
+    WORKING,
+    Run,
+    check_free,
+    on_interrupt,
+    takes,
+)
 from snstream.errors import MissingFileError, warn
 
 _HIGH_FAR_SHARE = 0.1
@@ -16,7 +26,15 @@ _LEAST_FAR_ROWS = 20  # so that a few rows alone raise no warning
 
 
 @takes(
-    *READING, *WORKING, *LABELLING, *TREE_COLUMNS, "labels", "weight_column", "recall", "as_json"
+    *READING,
+    *WORKING,
+    *LABELLING,
+    *TREE_COLUMNS,
+    "labels",
+    "weight_column",
+    "recall",
+    "as_json",
+    "allow_foreign",
 )
 def run(
     job: Run,
@@ -30,6 +48,18 @@ def run(
             "Default: only for topics whose number was not given.",
         ),
     ] = None,
+    full: Annotated[
+        bool,
+        o.flag("--full", "Fit all rows again, keeping the ids. The model then has just these."),
+    ] = False,
+    missing: Annotated[
+        str | None,
+        o.flag(
+            "--missing",
+            "If files have gone: forget their rows and labels, or keep them. The model remembers.",
+            "forget|keep",
+        ),
+    ] = None,
     half_life: Annotated[
         float | None,
         o.flag(
@@ -39,12 +69,12 @@ def run(
         ),
     ] = None,
 ) -> None:
-    """Take new rows into a model. Cluster ids keep their meaning, and --labels are extended."""
-    from snstream.io.storage.files import sole_writer
+    """Follow new, changed and erased rows. Cluster ids keep their meaning, and --labels follow."""
+    from snstream.io.storage import files
     from snstream.io.storage.retry import retrying
     from snstream.io.storage.staging import clear_stages
     from snstream.workflows.model import save
-    from snstream.workflows.update import update, update_and_label
+    from snstream.workflows.update import LabelRequest, Request, Update
 
     job.check_label_flags()
     place = job.place(model_file)
@@ -52,35 +82,33 @@ def run(
     if not retrying(place.exists, place):  # before the lock leaves a file there
         raise MissingFileError(f"cannot read {place}: no such file")
     advice = "run the same command again; each row will count once"
-    with on_interrupt(advice), job.cluster(), sole_writer(place):
+    with on_interrupt(advice), job.cluster(), files.sole_writer(place):
         model = loaded = job.load(model_file)
         if half_life is not None:
             model = replace(model, settings=replace(model.settings, half_life=half_life))
-        source = model.checked(job.open(data))
-        if job.weight_column is None and model.row_weight != 1:
+        options = {"column": job.column, "id_column": job.id_column, "bits": job.bits}
+        checkpoint = files.beside(place, ".refit")
+        how = job.weight_column, options, job.storage_options, checkpoint
+        update = Update(
+            model, data[0] if len(data) == 1 else data, Request(grow, full, missing, *how)
+        )
+        if update.lacks_weights:
             warn(
                 f"{model_file} was fitted with weights. Without --weight-column, each new row "
                 f"weighs as the average old one, {model.row_weight:.3g}"
             )
         if out is None:
-            model, changes = update(model, source, grow, job.weight_column)
+            model, changes = update.run()
         else:
-            job.check_new_labels(out, source, force=True)
-            model, changes = update_and_label(
-                model,
-                place,
-                source,
-                grow,
-                job.weight_column,
-                out,
-                job.top,
-                job.outliers,
-                job.extras,
-            )
+            check_free(out, False, True)
+            labels = LabelRequest(out, job.top, job.outliers, job.extras)
+            model, changes = update.run_and_label(labels, partial(save, place=place))
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):
             save(model, place)
         else:
             clear_stages(place)
+        files.remove(checkpoint)
+        clear_stages(checkpoint)
     if model.fitted.record.awaits_growth and _suggests_new_topics(changes):
         warn(
             f"{changes['far_share']:.0%} of the new rows lie far from all clusters, and may hold "
@@ -105,7 +133,8 @@ def _listed(ids: list[int]) -> list[int] | str:
 
 
 def _print_changes(changes: dict[str, Any], labels: str | None) -> None:
-    facts: dict[str, Any] = {"rows taken": changes["rows"] or "0: there is nothing new"}
+    taken = "rows fitted again" if changes["refitted"] else "rows taken"
+    facts: dict[str, Any] = {taken: changes["rows"] or "0: there is nothing new"}
     facts |= {f"rows {name}": changes[name] for name in ("skipped", "waiting") if changes[name]}
     facts["clusters"] = changes["clusters"]
     if changes["rows"] or changes["added"] or changes["merged"]:

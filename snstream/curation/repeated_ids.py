@@ -9,10 +9,10 @@ from snstream.curation.verdicts import Verdicts
 from snstream.execution.array_tables import as_arrays, as_table
 from snstream.execution.executor import Executor
 from snstream.execution.shuffle import FILE_BYTES, Bucket, Placed, Shuffle, Spilled
-from snstream.fitting.fingerprints import among, distinct
 from snstream.io.columns.keys import rising_keys, text_keys
 from snstream.io.columns.types import as_text
 from snstream.io.sources.base import SIDE_ROWS
+from snstream.ledger.fingerprints import among, distinct
 
 _N_GROUPS = 4093
 """A prime, so that evenly spaced ids spread evenly. Two rounds of the shuffle tell them apart."""

@@ -15,9 +15,7 @@ from snstream.execution.plan import Span
 from snstream.execution.shuffle import Bucket, Placed, Shuffle, Spilled
 from snstream.io.columns.copying import Copy
 from snstream.io.sources.whole_rows import Cutter
-from snstream.io.storage.marks import parquet_marks
 from snstream.io.storage.places import Place
-from snstream.io.storage.publishing import publish_folder
 from snstream.io.storage.staging import DRAFT, Put, Receipt, Stage
 from snstream.kernels.votes import Labeller
 
@@ -29,8 +27,8 @@ LABEL = "label"
 
 def write_shards(
     executor: Executor, scorer: Labeller, copy: Copy, stage: Stage, place: Place
-) -> np.ndarray:
-    """Returns the sizes from label -1 on."""
+) -> tuple[list[Receipt], np.ndarray]:
+    """Returns the parts, and the sizes from label -1 on."""
     source = executor.source
     shuffle = Shuffle(stage, "shuffle", scorer.n_labels + 1, copy.n_bytes)
     stage.check_room(2 * shuffle.n_bytes)
@@ -50,8 +48,7 @@ def write_shards(
                 advance(sum(counts))
     if sizes.sum() != source.n_rows:
         raise DataError(f"{place} would hold {sizes.sum():,} of {source.n_rows:,} rows: run again")
-    publish_folder(stage, parts, parquet_marks(SPLIT), place)
-    return sizes
+    return parts, sizes
 
 
 @dataclass(frozen=True)

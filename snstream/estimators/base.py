@@ -24,6 +24,7 @@ from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
+from snstream.io.storage import files
 from snstream.io.storage.places import PathLike, Place, without_credentials
 from snstream.kernels.tiles.layout import Assignments
 from snstream.model.family import Family
@@ -34,7 +35,8 @@ from snstream.workflows.fit import fit
 from snstream.workflows.limits import check_options, differing
 from snstream.workflows.model import Model, from_bytes, save, to_bytes
 from snstream.workflows.settings import Settings, TopicSettings
-from snstream.workflows.update import Changes, update
+from snstream.workflows.taking import Changes
+from snstream.workflows.update import Request, Update
 from snstream.workflows.validation import flag
 
 if TYPE_CHECKING:
@@ -137,7 +139,7 @@ class Estimator(BaseEstimator):
             return None
         if label.is_dask_array(X):
             self._fit(source, sample_weight, storage_options)
-            return self.predict(X)
+            return self.predict(X, allow_foreign=True)
         kept = KeptLabels()
         executor = self._fit(source, sample_weight, storage_options, kept)
         if hasattr(self, "labels_"):
@@ -149,13 +151,22 @@ class Estimator(BaseEstimator):
         X: object,
         grow: bool | None = None,
         *,
+        full: bool = False,
+        missing: str | None = None,
+        allow_foreign: bool = False,
         sample_weight: SampleWeight = None,
         storage_options: StorageOptions = None,
     ) -> Self:
-        """Take in new rows, while every cluster id keeps its meaning.
+        """Follow what has happened to the data, while the cluster ids keep their meaning.
 
-        Of a path or a Zarr array, only the rows and files that the model has not yet taken are
-        read; rows in memory are all new.
+        Only rows that the model has not yet taken count, so an update that is run again changes
+        nothing. If old rows have changed, all rows are fitted again from the old model. `full`
+        asks for that outright: the model then holds just the rows of `X`. With a `checkpoint`,
+        such a fit goes on where it was stopped.
+
+        `missing` says what to do where files have gone with their rows: "forget" or "keep" them.
+        The model remembers it, and also the columns that it was given. Rows that plainly come from
+        another embedding model are refused, unless `allow_foreign` is set.
 
         With `grow`, new subjects get fresh ids, also those that earlier updates took without it.
         Topics are then born, split and merged at every level; one that has merged keeps its id,
@@ -163,7 +174,7 @@ class Estimator(BaseEstimator):
         more. By default only a model of topics grows, and only if it chose their number itself.
 
         `sample_weight` is as in `fit`, so an array has one for each row of `X`, old ones too.
-        Without it, a new row weighs as much as the average old one.
+        Without it the fit's column serves, or else a new row weighs as much as the average old one.
 
         `last_update_`, like `snstream update --json`, says what changed:
 
@@ -175,13 +186,18 @@ class Estimator(BaseEstimator):
           new ones before they were taken.
         - ``far_share``: the share of new rows beyond all but 2% of the old. Above 0.1, it
           points to new topics.
+        - ``refitted``: why all rows were fitted again, or None.
+        - ``behind``: where it was judged, the share of a plain model's loss that `full` would save.
         """
-        model = self._model_to_refit()
+        model = self._model_to_refit().allowing(allow_foreign)
         if isinstance(X, np.ndarray) and X.shape == (0, self.n_features_in_):
-            source: Source = ArraySource(X)  # with `grow`, there may still be work to do
-        else:
-            source = open_source(X, storage_options=storage_options)
-        model, self.last_update_ = update(model, source, grow, sample_weight)
+            X = ArraySource(X)  # with `grow`, there may still be work to do
+        given = model.settings.checkpoint
+        checkpoint = None if given is None else Place.of(given, storage_options).extended(".refit")
+        request = Request(grow, full, missing, sample_weight, {}, storage_options, checkpoint)
+        model, self.last_update_ = Update(model, X, request).run()
+        if checkpoint is not None:
+            files.remove(checkpoint)
         return self._adopt(model)
 
     def save(self, path: PathLike, *, storage_options: StorageOptions = None) -> None:
@@ -193,9 +209,11 @@ class Estimator(BaseEstimator):
         self._revisions = save(self._model, Place.of(path, storage_options)).revisions
 
     @overload
-    def predict(self, X: DaskArray) -> DaskArray: ...
+    def predict(self, X: DaskArray, *, allow_foreign: bool = False) -> DaskArray: ...
     @overload
-    def predict(self, X: object, *, storage_options: StorageOptions = None) -> Labels: ...
+    def predict(
+        self, X: object, *, allow_foreign: bool = False, storage_options: StorageOptions = None
+    ) -> Labels: ...
     @overload
     def predict(
         self,
@@ -206,6 +224,7 @@ class Estimator(BaseEstimator):
         outliers: float | None = None,
         levels: bool = False,
         map: bool = False,
+        allow_foreign: bool = False,
         storage_options: StorageOptions = None,
     ) -> None: ...
     def predict(
@@ -217,6 +236,7 @@ class Estimator(BaseEstimator):
         outliers: float | None = None,
         levels: bool = False,
         map: bool = False,
+        allow_foreign: bool = False,
         storage_options: StorageOptions = None,
     ) -> Any:
         """Each row's likeliest cluster, or -1 for a skipped row.
@@ -227,15 +247,17 @@ class Estimator(BaseEstimator):
         `flag_outliers(X, outliers)` would mark. For a model of topics, `levels` adds the
         columns ``level_1``, ``level_2``, ..., with the labels of ``cut(level=1)`` and so on.
         `map` adds ``x`` and ``y``, the row's place on the map.
+
+        Rows that plainly come from another embedding model are refused without `allow_foreign`.
         """
         extras = Extras(flag("levels", levels), flag("map", map))
         check_options({"out": out, "top": top, "outliers": outliers, **extras._asdict()}, "predict")
-        model = self._model
+        model = self._model.allowing(allow_foreign)
         lazy = out is None and label.is_dask_array(X)
         rows: Any = X if lazy else open_source(X, storage_options=storage_options)
         if out is None:
-            return self._for_each_row(rows, 1, best_label)
-        executor = model.settings.executor(model.checked(rows))
+            return self._for_each_row(rows, 1, best_label, allow_foreign)
+        executor = model.settings.executor(model.accepted(rows))
         place = Place.of(out, storage_options)
         resume = model.settings.checkpoint is not None
         label.label_to(model, executor, place, top, outliers, resume, extras=extras)
@@ -286,11 +308,14 @@ class Estimator(BaseEstimator):
         check_options(differing(options, self._fitted_with or options), "changed since the fit")
         return model
 
-    def _for_each_row(self, X: Any, top: int | None, pick: Pick, **more: Any) -> Any:
+    def _for_each_row(
+        self, X: Any, top: int | None, pick: Pick, allow_foreign: bool = True, **more: Any
+    ) -> Any:
+        """Foreign rows are allowed where the result tells how far out they lie."""
         if label.is_dask_array(X):
             shape = "unknown shape" if np.isnan(X.shape).any() else "known shape"
             self._model.settings.check_for("lazy result", shape)
-        return label.for_each_row(self._model, X, top, pick, **more)
+        return label.for_each_row(self._model.allowing(allow_foreign), X, top, pick, **more)
 
     def _fit(
         self,
@@ -307,7 +332,7 @@ class Estimator(BaseEstimator):
 
     def _adopt(self, model: Model) -> Self:
         """Set the fitted attributes."""
-        if model.fitted is not vars(self).get("_fitted"):
+        if model.scorer is not vars(self).get("_scorer"):
             self.__dict__.pop("labels_", None)
         self._fitted, self._scorer = model.fitted, model.scorer
         self._revisions = dict(model.revisions)

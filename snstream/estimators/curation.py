@@ -28,6 +28,7 @@ def find_duplicates(
     on_invalid: str = "raise",
     memory_limit: str | int | None = None,
     n_jobs: int | None = None,
+    allow_foreign: bool = False,
     storage_options: StorageOptions = None,
 ) -> pa.Table | None:
     """Mark the rows whose cosine with another reaches `threshold` (0.5 to 1), in bounded memory.
@@ -38,6 +39,8 @@ def find_duplicates(
     ----------
     against
         Another set, such as the training rows. Partners are then sought there alone.
+    allow_foreign
+        Compare the two sets even if they seem to come from different embedding models.
     keep
         Which of two near-duplicates ranks before the other: the "first", or the one that is nearer
         to ("central") or farther from ("far") the mean of the rows around them.
@@ -65,7 +68,8 @@ def find_duplicates(
     settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
     source = open_source(X, storage_options=storage_options)
     other = None if against is None else open_source(against, storage_options=storage_options)
-    asked, targets = dedup.Asked(threshold, keep, keep_by), _targets(out, kept, storage_options)
+    asked = dedup.Asked(threshold, keep, keep_by, allow_foreign)
+    targets = _targets(out, kept, storage_options)
     return dedup.find_duplicates(source, other, asked, settings, targets)[0]
 
 
@@ -80,11 +84,12 @@ def balanced_sample(
     random_state: RandomState = None,
     out: PathLike | None = None,
     kept: PathLike | None = None,
+    allow_foreign: bool = False,
     storage_options: StorageOptions = None,
 ) -> pa.Table | None:
     """Exactly `n` distinct rows: a quota from each cluster, as far as the small ones allow.
 
-    The model's `on_invalid` and `memory_limit` apply.
+    The model's `on_invalid` and `memory_limit` apply. `allow_foreign` is as in `predict`.
 
     Parameters
     ----------
@@ -110,19 +115,26 @@ def balanced_sample(
     seeds = None if like is None else open_source(like, storage_options=storage_options)
     quota = subsets.Quota(n, pick, power, seeds, random_state)
     targets = _targets(out, kept, storage_options)
-    return subsets.balanced_sample(model_of(model), source, quota, targets)[0]
+    return subsets.balanced_sample(model_of(model).allowing(allow_foreign), source, quota, targets)[
+        0
+    ]
 
 
 def split(
-    model: Estimator, X: object, out: PathLike, *, storage_options: StorageOptions = None
+    model: Estimator,
+    X: object,
+    out: PathLike,
+    *,
+    allow_foreign: bool = False,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Write each cluster's rows, with all their columns, as Parquet under `out`/label=N/.
 
     It replaces an earlier split, and refuses a folder that holds anything else. The model's
-    `on_invalid` and `memory_limit` apply.
+    `on_invalid` and `memory_limit` apply. `allow_foreign` is as in `predict`.
     """
     source = open_source(X, storage_options=storage_options)
-    subsets.split(model_of(model), source, Place.of(out, storage_options))
+    subsets.split(model_of(model).allowing(allow_foreign), source, Place.of(out, storage_options))
 
 
 def _targets(out: PathLike | None, kept: PathLike | None, options: StorageOptions) -> Targets:

@@ -20,21 +20,30 @@ if TYPE_CHECKING:
 
 class Density(DensityMixin, Estimator):
     @overload
-    def predict_proba(self, X: DaskArray, top: int | None = None) -> DaskArray: ...
+    def predict_proba(
+        self, X: DaskArray, top: int | None = None, *, allow_foreign: bool = False
+    ) -> DaskArray: ...
     @overload
-    def predict_proba(self, X: object, top: None = None) -> Floats: ...
+    def predict_proba(
+        self, X: object, top: None = None, *, allow_foreign: bool = False
+    ) -> Floats: ...
     @overload
-    def predict_proba(self, X: object, top: int) -> sparse.csr_array: ...
-    def predict_proba(self, X: object, top: int | None = None) -> Any:
+    def predict_proba(
+        self, X: object, top: int, *, allow_foreign: bool = False
+    ) -> sparse.csr_array: ...
+    def predict_proba(
+        self, X: object, top: int | None = None, *, allow_foreign: bool = False
+    ) -> Any:
         """Each row's memberships: shape (n, K). A skipped row has NaN.
 
         With `top`, a SciPy CSR array of the `top` largest in each row; a skipped row is empty.
+        `allow_foreign` is as in `predict`.
         """
         if top is None:
-            return self._for_each_row(X, None, _all_memberships)
+            return self._for_each_row(X, None, _all_memberships, allow_foreign)
         top = checked_top(self._model, top)
         as_csr = partial(_as_csr, self._fitted.n_clusters)
-        return self._for_each_row(X, top, _top_memberships, finish=as_csr)
+        return self._for_each_row(X, top, _top_memberships, allow_foreign, finish=as_csr)
 
     @overload
     def score_samples(self, X: DaskArray) -> DaskArray: ...

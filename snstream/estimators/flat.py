@@ -11,7 +11,7 @@ from snstream.estimators.base import Estimator, Floats, Labels, SampleWeight
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows import validation
-from snstream.workflows.update import partial_fit
+from snstream.workflows.taking import partial_fit
 
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray
@@ -20,14 +20,24 @@ if TYPE_CHECKING:
 class FlatEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     id_maps_: list[Labels]
 
-    def partial_fit(self, X: object, y: object = None, sample_weight: SampleWeight = None) -> Self:
+    def partial_fit(
+        self,
+        X: object,
+        y: object = None,
+        sample_weight: SampleWeight = None,
+        *,
+        allow_foreign: bool = False,
+    ) -> Self:
         """Learn from one more batch of a stream, in any order and of any size. K stays fixed.
 
         The first batch starts from `means_init`, if it is given, and otherwise from a search.
         Clusters are regrouped when that is clearly better, which changes what some ids mean;
         `last_update_` and `history_` say when. Use `update` where ids must keep their meaning.
+        `allow_foreign` is as there.
         """
-        before = self._model_to_refit() if self.__sklearn_is_fitted__() else None
+        before = None
+        if self.__sklearn_is_fitted__():
+            before = self._model_to_refit().allowing(allow_foreign)
         source = open_source(X)
         validation.has_rows(before.checked(source) if before else source, 0 if before else 1)
         if source.n_rows:

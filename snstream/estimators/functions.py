@@ -40,7 +40,11 @@ def load(path: PathLike, *, storage_options: StorageOptions = None) -> AnyEstima
 
 @overload
 def merge(
-    models: Iterable[E], n_components: int | None = None, *, random_state: RandomState = 0
+    models: Iterable[E],
+    n_components: int | None = None,
+    *,
+    random_state: RandomState = 0,
+    allow_foreign: bool = False,
 ) -> E: ...
 @overload
 def merge(
@@ -48,12 +52,21 @@ def merge(
     n_components: int | None = None,
     *,
     random_state: RandomState = 0,
+    allow_foreign: bool = False,
 ) -> Mergeable: ...
-def merge(models: Any, n_components: int | None = None, *, random_state: RandomState = 0) -> Any:
+def merge(
+    models: Any,
+    n_components: int | None = None,
+    *,
+    random_state: RandomState = 0,
+    allow_foreign: bool = False,
+) -> Any:
     """Combine models (or their paths) that were fitted to different rows, weighted by count.
 
-    The result has `n_components` clusters: by default as many as the largest input. Its
-    `id_maps_[i][k]` is the new id of cluster k of the i-th input. The inputs do not change.
+    The result has `n_components` clusters: by default those of the largest input, and one more for
+    each of the others' that is plainly different. Its `id_maps_[i][k]` is the new id of cluster k
+    of the i-th input. The inputs do not change. Models that share files are refused, and without
+    `allow_foreign` so are those of different embedding models.
     """
     if isinstance(models, str | os.PathLike | Estimator):
         raise ValueError("merge takes a list of models")
@@ -61,7 +74,8 @@ def merge(models: Any, n_components: int | None = None, *, random_state: RandomS
     for index, given in enumerate(inputs):
         if not isinstance(given, Estimator):
             raise ValueError(f"model {index} is a {type(given).__name__}, not a snstream model")
-    model, id_maps = merging.merge([given._model for given in inputs], n_components, random_state)
+    own = [given._model for given in inputs]
+    model, id_maps = merging.merge(own, n_components, random_state, allow_foreign)
     merged = clone(inputs[0]).set_params(**model.settings.as_options())._adopt(model)
     merged.id_maps_ = id_maps
     return merged
@@ -75,6 +89,7 @@ def summarize(
     texts: Any = None,
     n_examples: int = 5,
     by: str | Iterable[str] | None = None,
+    allow_foreign: bool = False,
 ) -> pa.Table:
     """Describe each cluster of a fitted model, from one pass over `X` in bounded memory.
 
@@ -94,6 +109,8 @@ def summarize(
         How many of the most central rows to keep for each cluster.
     by
         A column of `X`, or a list of them, by which to break down each cluster.
+    allow_foreign
+        As in `predict`.
 
     Returns
     -------
@@ -118,8 +135,8 @@ def summarize(
     """
     from snstream.report.summary import summarize_clusters
 
-    source = open_source(X)
-    return summarize_clusters(model_of(model), source, text_column, texts, n_examples, by).table
+    own, source = model_of(model).allowing(allow_foreign), open_source(X)
+    return summarize_clusters(own, source, text_column, texts, n_examples, by).table
 
 
 def model_of(estimator: object) -> stored.Model:

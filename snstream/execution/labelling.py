@@ -16,10 +16,10 @@ from snstream.execution.early_labels import EarlyLabels, LabelJob, digest_of
 from snstream.execution.executor import Executor
 from snstream.execution.job import Piece
 from snstream.execution.plan import Span, part_edges
-from snstream.io.outputs.labels.columns import Labels
+from snstream.io.outputs.labels.columns import Labels, Origin
 from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.sources.base import Source, overlaps
-from snstream.io.sources.identity import identity_of
+from snstream.io.sources.identity import Watch
 from snstream.io.storage.staging import Receipt, staging
 from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.votes import Labeller, TopicScorer
@@ -124,7 +124,8 @@ class LabelWriter(EarlyLabels, ExitStack):
         self.close()
         source = executor.source
         output = replace(self.output, top=min(self.output.top, scorer.n_labels))
-        identity: object = self.resume and identity_of(source)
+        self._watch = Watch(source)
+        identity: object = self.resume and self._watch.identity()
         if identity:
             margin = scorer.routes and (scorer.routes.margin, scorer.routes.slack)
             options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
@@ -152,8 +153,9 @@ class LabelWriter(EarlyLabels, ExitStack):
             self.keep(rest.reduce(job, "labelling"))
         return sum(span.n_rows for span in rest.spans)
 
-    def publish(self, source: Source) -> None:
-        self._spool.finish(source, self._chunks)
+    def publish(self, source: Source, origin: Origin) -> None:
+        self._watch.check()
+        self._spool.finish(source, self._chunks, origin)
         self.close()
 
 

@@ -1,24 +1,25 @@
 """Checkpoints: a fit's whole state between two passes, tied to its data and its options.
 
-The header has the kind "checkpoint", digests of the data and the options under `identity`, and the
-seed, restart number and history under `progress`. The running restart is `state`, and the best
-finished one `best`. Each has its counters in the header, and a model's arrays under its name as a
-prefix. So do the safe step (`state_fallback_`) while passes remain and, for the stop on
+The header has the kind "checkpoint", digests of the shapes and the options under `identity`, and
+the seed, restart number, history and ledger under `progress`. The running restart is `state`, and
+the best finished one `best`. Each has its counters in the header, and a model's arrays under its
+name as a prefix. So do the safe step (`state_fallback_`) while passes remain and, for the stop on
 memberships, the last parameters (`state_previous_`). A tree and its links are stored as in a model.
 """
 
 import hashlib
-import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from snstream.errors import DataError
+from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset
-from snstream.fitting.consumed import read_digest
 from snstream.fitting.em import EMState, better_of
 from snstream.fitting.options import FitOptions
+from snstream.io.outputs import migrations
 from snstream.io.outputs.archive import Arrays, Header, read_archive, understanding, write_archive
 from snstream.io.outputs.model_file import (
     estimate_arrays,
@@ -31,18 +32,18 @@ from snstream.io.outputs.model_file import (
     tree_parts,
 )
 from snstream.io.sources.base import Source
-from snstream.io.sources.identity import row_buffers
 from snstream.io.sources.weights import ArrayWeights
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 from snstream.io.storage.staging import clear_stages
+from snstream.ledger.comparison import Comparison
+from snstream.ledger.entries import reading_of
 from snstream.model.family import Family
-from snstream.model.fitted import Consumed, HistoryEntry
+from snstream.model.fitted import HistoryEntry
+from snstream.model.ledger import Entry
 from snstream.model.tree import Tree
 
 _PLAIN_FIELDS = "objective n_iter n_rows n_skipped dense fell_back converged recall"
-_PROBES = 5
-"""Rows that are read to know a store again. Digests depend on it, so it is part of the format."""
 
 
 @dataclass
@@ -54,7 +55,8 @@ class Progress:
     history: list[HistoryEntry] = field(default_factory=list)
     best: EMState | None = None
     best_history: list[HistoryEntry] = field(default_factory=list)
-    consumed: list[Consumed] | None = None
+    ledger: list[Entry] | None = None
+    """From the first pass on. Until then it holds only a start, which would suit any rows."""
     tree: Tree | None = None
 
     def end_run(self, result: EMState) -> None:
@@ -65,23 +67,36 @@ class Progress:
 
 
 class Checkpoint:
-    def __init__(self, place: Place, data: Dataset, options: FitOptions) -> None:
+    def __init__(
+        self,
+        place: Place,
+        data: Dataset,
+        options: FitOptions,
+        executor_for: Callable[[Source], Executor],
+    ) -> None:
         self.place, self.family = place, options.variant.family
         self.search = place.extended(".search")
         """The search in files has its stage beside this, and writes nothing here."""
-        self.identity = {"data": data_digest(data), "options": _options_digest(options, data)}
+        self._data, self._executor_for = data, executor_for
+        self._is_of_a_refit = options.former is not None
+        self.identity = {
+            "data": _digest([part.shape for part in data.source.parts], _weights_of(data)),
+            "options": _options_digest(options, data),
+        }
 
     def load(self) -> Progress | None:
+        """That of other work is refused. A refit's own is of no use to anyone, and is dropped."""
         if not retrying(self.place.exists, self.place):
             return None
         header, arrays = read_archive(self.place, "checkpoint")
         with understanding(self.place, "checkpoint"):
-            for what, digest in self.identity.items():
-                if header["identity"][what] != digest:
-                    raise DataError(
-                        f"the checkpoint {self.place} belongs to a fit with other {what}. Delete "
-                        "it to start afresh, or name another"
-                    )
+            if (other := self._difference(header)) and self._is_of_a_refit:
+                return None
+            if other:
+                raise DataError(
+                    f"the checkpoint {self.place} belongs to a fit with other {other}. Delete it "
+                    "to start afresh, or name another"
+                )
             state, best = (_iterate_from(self.family, header, arrays, n) for n in ("state", "best"))
             reached = state or best
             tree = tree_from(header, arrays, reached.parameters.n_components) if reached else None
@@ -90,6 +105,23 @@ class Checkpoint:
         if reached:
             clear_stages(self.search)
         return progress
+
+    def _difference(self, header: Header) -> str | None:
+        """It also brings the header's ledger up to date with the files' present stamps."""
+        source, progress, identity = self._data.source, header["progress"], dict(self.identity)
+        if "consumed" in progress:
+            identity["data"] = _digest(*migrations.data_digest(source, _weights_of(self._data)))
+            consumed = progress.pop("consumed")
+            progress["ledger"] = consumed and migrations.ledger_from(consumed)
+        for what, digest in identity.items():
+            if header["identity"][what] != digest:
+                return what
+        if (ledger := progress["ledger"]) is not None:
+            found = Comparison(source, ledger, reading_of(self._data), self._executor_for)
+            if ledger and not found.whole_run == found.old_run == found.ledger_run:
+                return "data"
+            progress["ledger"] = found.ledger_after()
+        return None
 
     def save(self, progress: Progress) -> None:
         plain = {item.name: getattr(progress, item.name) for item in fields(progress)}
@@ -125,30 +157,10 @@ def _iterate_from(family: Family, header: Header, arrays: Arrays, name: str) -> 
     )
 
 
-def data_digest(data: Dataset) -> str:
-    """Tells data sets apart without a pass: by files' stamps, and by a few rows of a store."""
-    source = data.source
-    weights: object = data.weights and data.totals
+def _weights_of(data: Dataset) -> object:
     if isinstance(data.weights, ArrayWeights):
-        weights = data.weights.values / data.weight_unit
-    if source.resident:
-        return _digest(source.shape, _checksum(source), weights)
-    parts = [(part.shape, part.stamp or _probe(part)) for part in source.parts]
-    # A stamp is the same for all the columns of a file, so some rows are read in any case.
-    stamped = any(part.stamp for part in source.parts)
-    return _digest(parts, _probe(source) if stamped else None, weights)
-
-
-def _checksum(source: Source) -> int:
-    checksum = 0
-    for buffer in row_buffers(source):
-        checksum = zlib.crc32(buffer.data, checksum)
-    return checksum
-
-
-def _probe(source: Source) -> list[str]:
-    rows = np.unique(np.linspace(0, source.n_rows - 1, min(_PROBES, source.n_rows)).astype(int))
-    return [read_digest(source, row) for row in rows.tolist()]
+        return data.weights.values / data.weight_unit
+    return data.weights and data.totals
 
 
 def _options_digest(options: FitOptions, data: Dataset) -> str:
@@ -162,6 +174,8 @@ def _options_digest(options: FitOptions, data: Dataset) -> str:
         later.append("balanced")
     if options.min_topic_size:
         later.append(("min_topic_size", options.min_topic_size))
+    if options.former is not None:
+        later.append(options.former)
     return _digest(model, rule, options.init, options.seed, *given, *later)
 
 

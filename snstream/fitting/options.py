@@ -46,6 +46,8 @@ class FitOptions:
     recall: float | None = 1.0
     balanced: bool = False
     min_topic_size: int | None = None
+    former: np.ndarray | None = None
+    """The means of a model that is fitted again. The search goes on from them."""
 
     @property
     def searches(self) -> bool:

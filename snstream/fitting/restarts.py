@@ -15,9 +15,9 @@ from snstream.execution.executor import Executor
 from snstream.execution.job import Job, Together
 from snstream.execution.recall import routes_for
 from snstream.fitting.checkpoint import Checkpoint, Progress
-from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.em import EMState, Stopping, advance, pass_job
 from snstream.fitting.options import FitOptions
+from snstream.ledger.entries import FirstReading, reading_of
 from snstream.model.fitted import Fitted, HistoryEntry, Record, stage
 from snstream.model.tree import Tree
 
@@ -75,7 +75,8 @@ def run_restarts(procedure: Procedure, checkpoint: Checkpoint | None) -> Fitted:
             progress.tree = procedure.arrange(result, progress.tree, rng)
             progress.end_run(result)
         save(progress)
-    return _best_of(progress, options)
+    fitted = _best_of(progress, options).named_anew()
+    return fitted.noting(reading=reading_of(procedure.executor.data))
 
 
 def seed_or_random(seed: int | None) -> int:
@@ -87,10 +88,10 @@ def _pass(procedure: Procedure, progress: Progress, state: EMState) -> None:
     name = f"pass {state.n_iter + 1}"
     routes, recall = routes_for(executor, state.parameters, procedure.options.recall)
     job = procedure.job(replace(state, routes=routes), progress.seed + progress.run)
-    if progress.consumed is None:
-        marks = Marks(stretches_of(executor.source))
-        gathered, survey = executor.reduce(Together([job, marks]), name)
-        progress.consumed = all_consumed(executor.source, survey)
+    if progress.ledger is None:
+        reading = FirstReading(executor.data)
+        gathered, findings = executor.reduce(Together([job, reading.job]), name)
+        progress.ledger = reading.ledger(findings)
     else:
         gathered = executor.reduce(job, name)
     state = procedure.step(state, gathered, progress.tree)
@@ -110,7 +111,7 @@ def _best_of(progress: Progress, options: FitOptions) -> Fitted:
         n_iter=best.n_iter,
         converged=best.converged,
         history=progress.best_history,
-        consumed=progress.consumed or [],
+        ledger=progress.ledger or [],
         recall=best.recall,
     )
     return Fitted(

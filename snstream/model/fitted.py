@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, field, replace
-from typing import Any, NotRequired, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
 from snstream.model.events import GREW, column
+from snstream.model.ledger import Entry
 from snstream.model.links import Links
 from snstream.model.mstep import Estimate
 from snstream.model.parameters import Parameters, Variant
@@ -35,23 +37,6 @@ def stage(
     )
 
 
-class Consumed(TypedDict):
-    """The first `rows` rows of one file or array, which the model has taken in."""
-
-    location: str
-    rows: int
-    stamp: str | None
-    marks: list[str]
-    """Digests of the first, the middle and the last of those rows."""
-    sample: NotRequired[str]
-    """Their distinct fingerprints below `sample_bound`: rising little-endian uint64, in base64."""
-    sample_bound: NotRequired[int]
-    sample_start: NotRequired[int]
-    """The first row that the sample covers, if earlier ones were taken without one."""
-    skipped: NotRequired[list[list[int]]]
-    """The start and stop of ranges that hold all invalid rows, and how many each holds."""
-
-
 @dataclass(frozen=True)
 class Record:
     """What is known about a model's past. Every field suits JSON."""
@@ -63,11 +48,19 @@ class Record:
     n_iter: int = 0
     converged: bool = False
     history: list[HistoryEntry] = field(default_factory=list)
-    consumed: list[Consumed] = field(default_factory=list)
-    unlabelled: dict[str, int] = field(default_factory=dict)
-    """For a label output that was begun after the fit, how many earlier rows it leaves out."""
+    fit: str = ""
+    """Names the fit from which its ids descend, for the labels that it writes."""
+    ledger: list[Entry] = field(default_factory=list)
+    reading: dict[str, Any] = field(default_factory=dict)
+    """The `column`, `id_column`, `bits` and column of `weights` that it was given."""
+    missing: str | None = None
+    """What to do about files that have gone: "forget" or "keep"."""
+    labelled: dict[str, list[int]] = field(default_factory=dict)
+    """The `Run` that each output holds which updates keep in step, by the code of its place."""
+    refitted_at: int = 0
+    """The number of the last update that fitted all rows again."""
     regrouped_at: int = 0
-    """The value of `n_rows` when `partial_fit` last looked for a better grouping."""
+    """The value of `n_rows` when a better grouping was last looked for."""
     n_regroupings: int = 0
     row_weight: float = 1.0
     """The average weight of a row that has any. A new row without one weighs as much."""
@@ -80,9 +73,6 @@ class Record:
     @property
     def n_offered(self) -> int:
         return self.n_rows + self.n_skipped
-
-    def n_labelled(self, location: str) -> int:
-        return self.n_offered - self.unlabelled.get(location, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +140,11 @@ class Fitted:
         )
         angles = factor * self.angles
         return replace(self, estimate=estimate, angles=angles, fine=fine, origin=origin)
+
+    def named_anew(self) -> Fitted:
+        """For a model whose ids mean something else than those of any other."""
+        means = np.ascontiguousarray(self.parameters.means)
+        return self.noting(fit=hashlib.sha256(means.data).hexdigest()[:12])
 
     def noting(self, **facts: Any) -> Fitted:
         return replace(self, record=replace(self.record, **facts))

@@ -8,7 +8,7 @@ import numpy as np
 from snstream.execution.early_labels import GatherAndLabel
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
-from snstream.execution.job import Job, Together
+from snstream.execution.job import Job
 from snstream.execution.linking import GatherLinks
 from snstream.execution.recall import routes_for
 from snstream.execution.resources import hand_back_memory
@@ -18,7 +18,6 @@ from snstream.model.links import Links
 from snstream.model.parameters import Assignment, Parameters
 from snstream.model.rings import fading
 from snstream.model.statistics import Statistics
-from snstream.refit.repeats import Intake
 
 
 class Updated(NamedTuple):
@@ -36,7 +35,6 @@ class Batch:
         self,
         record: Record,
         executor: Executor,
-        intake: Intake,
         half_life: float | None,
         recall: float | None,
     ) -> None:
@@ -44,7 +42,7 @@ class Batch:
         self.n_rows = executor.source.n_rows
         self.fading = fading(self.n_rows, half_life)
         self.rng = np.random.default_rng([record.seed, record.n_rows])
-        self._record, self._intake, self._recall = record, intake, recall
+        self._record, self._recall = record, recall
         self._n_passes = 0
 
     def gather(self, parameters: Parameters, assignment: Assignment) -> Statistics:
@@ -71,11 +69,5 @@ class Batch:
         return Gather(Scorer(parameters, routes=routes), assignment, int(self.rng.integers(2**63)))
 
     def _pass(self, job: Job[Any]) -> Any:
-        """The first also checks that the model has not had these rows before."""
         self._n_passes += 1
-        name = f"pass {self._n_passes}"
-        if self._n_passes > 1:
-            return self.executor.reduce(job, name)
-        result, survey = self.executor.reduce(Together([job, self._intake.job]), name)
-        self._record = replace(self._record, consumed=self._intake.consumed(survey))
-        return result
+        return self.executor.reduce(job, f"pass {self._n_passes}")

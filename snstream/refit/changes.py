@@ -33,6 +33,8 @@ def describe_changes(
         "added": (old_count + np.flatnonzero(after.present[old_count:])).tolist(),
         "merged": np.flatnonzero(merged).tolist(),
         "regrouped": False,
+        "refitted": None,
+        "behind": None,
         "moved_most": _largest(moved, "angle"),
         "grew_most": _largest(after.by_cluster(counts) if len(counts) else counts, "rows"),
         "mean_angle_old": mean_angle(before.angles) if before else None,

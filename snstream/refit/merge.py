@@ -1,14 +1,16 @@
 """Combining models that were fitted apart."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
-from snstream.errors import warn
+from snstream.errors import DataError
 from snstream.execution.resources import Resources
-from snstream.fitting.consumed import latest
 from snstream.kernels.scorer import Scorer
-from snstream.model.fitted import Consumed, Fitted, Record, stage
+from snstream.ledger.entries import bounded
+from snstream.ledger.repeats import shared_entry
+from snstream.model.fitted import Fitted, Record, stage
 from snstream.model.geometry import dots
 from snstream.model.parameters import Parameters
 from snstream.model.rings import Rings
@@ -21,6 +23,7 @@ def merge_fitted(
     models: Sequence[Fitted], count: int, seed: int, resources: Resources
 ) -> tuple[Fitted, list[np.ndarray]]:
     """One model for the rows of all, and for each input the new id of each of its clusters."""
+    _check_apart(models)
     variant, width = models[0].variant, models[0].parameters.p + 1
     rings = Rings.joined(*(model.fine or model.coarse for model in models))
     # An order that the content decides, so that the order of the models does not matter.
@@ -37,21 +40,38 @@ def merge_fitted(
         n_skipped=sum(model.record.n_skipped for model in models),
         n_iter=1,
         history=[stage("merging", n_rows)],
-        consumed=_all_consumed(models),
+        ledger=bounded([entry for model in models for entry in model.record.ledger]),
+        reading=models[0].record.reading,
         regrouped_at=n_rows,
     )
     angles = np.sum([model.angles for model in models], axis=0)
     nearest = Scorer(Parameters.even(variant.family, estimate.parameters.means))
     maps = [nearest.assign(model.parameters.means).label[:, 0] for model in models]
-    return Fitted(variant, estimate, angles, record, rings), maps
+    return Fitted(variant, estimate, angles, record, rings).named_anew(), maps
 
 
-def _all_consumed(models: Sequence[Fitted]) -> list[Consumed]:
-    entries = [entry for model in models for entry in model.record.consumed]
-    taken: dict[str, Consumed] = {}
-    for entry in sorted(entries, key=lambda entry: (entry["location"], entry["rows"])):
-        earlier = taken.get(entry["location"])
-        if earlier is not None and earlier["marks"][0] == entry["marks"][0]:
-            warn(f"two of the models have taken rows of {entry['location']}; they count twice")
-        taken[entry["location"]] = entry
-    return latest(taken.values())
+def count_distinct(models: Sequence[Fitted]) -> int:
+    """The clusters of the largest model, and those of the others that are plainly different.
+
+    Two clusters are that if their means lie farther apart than the rows of either from its own.
+    """
+    first, *others = sorted(
+        models, key=lambda m: (-m.parameters.n_components, m.parameters.means.tobytes())
+    )
+    family, known = first.variant.family, first.coarse
+    for model in others:
+        own = model.coarse
+        nearest = Scorer(Parameters.even(family, known.centres)).assign(own.centres)
+        reach = np.maximum(own.mean_losses, known.mean_losses[nearest.label[:, 0]])
+        apart = family.loss(nearest.angle[:, 0]) > reach
+        known = Rings(*map(np.concatenate, zip(known, own.take(apart), strict=True)))
+    return known.size
+
+
+def _check_apart(models: Sequence[Fitted]) -> None:
+    for (i, one), (j, other) in combinations(enumerate(models), 2):
+        if entry := shared_entry(one.record.ledger, other.record.ledger):
+            raise DataError(
+                f"model {i} and model {j} have both taken the rows of {entry['name']!r}, which "
+                "would count twice. Update one of them with the other's data instead"
+            )

@@ -13,10 +13,10 @@ from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.execution.gather import Gather
 from snstream.execution.job import Together
-from snstream.fitting.consumed import Marks, all_consumed, stretches_of
 from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import seed_or_random
 from snstream.kernels.scorer import Scorer
+from snstream.ledger.entries import FirstReading, bounded, latest, reading_of
 from snstream.model.family import Family
 from snstream.model.fitted import Fitted, Record, stage
 from snstream.model.rings import Rings, fading
@@ -60,8 +60,11 @@ def learn_batch(
     else:
         estimate = group(variant, rings, count, rng, resources)
         regrouped = before is not None
-    checks = Together([Gather(Scorer(estimate.parameters), "hard"), Marks(stretches_of(source))])
-    batch, marks = executor.reduce(checks, "checking")
+    reading = FirstReading(executor.data)
+    checks = Together([Gather(Scorer(estimate.parameters), "hard"), reading.job])
+    batch, findings = executor.reduce(checks, "checking")
+    # A stream may have any number of batches from memory, and each counts as new.
+    files = [entry for entry in reading.ledger(findings) if entry["root"]]
     noted = [stage("regrouping", record.n_rows + batch.n_rows)] if regrouped else []
     record = replace(
         record,
@@ -69,7 +72,9 @@ def learn_batch(
         n_skipped=record.n_skipped + batch.n_skipped,
         n_iter=max(record.n_iter, 1),
         history=(record.history + noted)[-_KEPT_STAGES:] if noted else record.history,
-        consumed=all_consumed(source, marks, record.consumed),
+        ledger=bounded(latest([*record.ledger, *files])) if files else record.ledger,
+        reading=record.reading or reading_of(executor.data),
+        labelled={},
         regrouped_at=n_rows if due else record.regrouped_at,
         n_regroupings=record.n_regroupings + len(noted),
     )
@@ -77,6 +82,7 @@ def learn_batch(
     after = Fitted(
         variant, estimate, angles, record, rings, events=before.events if before else None
     )
+    after = after.named_anew() if regrouped or before is None else after
     return after, describe_changes(before, after, batch.counts, batch.angles, regrouped=regrouped)
 
 

@@ -59,7 +59,7 @@ def summarize_clusters(
 ) -> Summary:
     """The pass tallies the finest level, and the others are its sums."""
     n_examples = validation.whole_number("n_examples", n_examples)
-    validation.has_rows(model.checked(source))
+    validation.has_rows(model.accepted(source))
     columns = columns_asked(source, by)
     executor = model.settings.executor(source)
     texts = texts_of(source, text_column, texts)

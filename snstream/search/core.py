@@ -38,6 +38,18 @@ def search(
     if count > 1 and budget.annealing_steps:
         means = anneal(core, normalize(means), budget.annealing_steps, rng)
         advance(budget.annealing_steps * len(core))
+    return moved_from(core, variant, means, budget, rng, advance)
+
+
+def moved_from(
+    core: Sample,
+    variant: Variant,
+    means: np.ndarray,
+    budget: Budget,
+    rng: np.random.Generator,
+    advance: Advance = ignore,
+) -> EMState:
+    """The moves of a search, from given means. Those that no move touches keep their places."""
     found = repaired(core, variant, means, rng, advance)
     if not budget.checked_rounds:
         return found

@@ -17,7 +17,7 @@ from snstream.model.parameters import Parameters
 from snstream.model.routes import Routes
 from snstream.search.balancing import balanced
 from snstream.search.budget import Budget
-from snstream.search.core import search, searched_rows, start_at
+from snstream.search.core import moved_from, search, searched_rows, spread_around, start_at
 from snstream.search.flaws import Flaw, draw_by_loss, find_flaw
 from snstream.search.growing import repair
 from snstream.search.minibatch import Minibatches
@@ -103,6 +103,8 @@ class StartStages:
     def search(self, sample: Sample) -> EMState:
         """The best of the searches on the sample's core."""
         variant, count = self.options.variant, self.options.n_components
+        if self.options.former is not None:
+            return self._resumed(sample, self.options.former)
         core = sample.subset(self.budget.core_rows, self.rng)
         restarts = max(self.budget.restarts, self.options.n_init)
         total = restarts * searched_rows(len(core), self.budget)
@@ -114,6 +116,14 @@ class StartStages:
             best = reduce(better_of, tries)
         self.history.append(stage("search", len(core)))
         return best
+
+    def _resumed(self, sample: Sample, means: np.ndarray) -> EMState:
+        """A larger sample gets its moves later. Those on its core would follow chance."""
+        variant = self.options.variant
+        if len(sample) > self.budget.core_rows:
+            return spread_around(sample, variant, Parameters.even(variant.family, means))
+        self.history.append(stage("moves", len(sample)))
+        return moved_from(sample, variant, means, self.budget, self.rng)
 
     def repair(self, sample: Sample, means: np.ndarray) -> tuple[np.ndarray, Routes | None]:
         """Moves on the whole sample, for the clusters that are too small to show in its core."""

@@ -23,7 +23,7 @@ from snstream.topics.broad import merges_of_topics
 from snstream.topics.component_graph import ComponentGraph
 from snstream.topics.graph import links_between
 from snstream.topics.identity import OldCut, identify
-from snstream.topics.moves import settled, ties_to
+from snstream.topics.moves import numbered, settled, ties_to
 from snstream.topics.smoothing import unit
 
 SURPLUS = 1.25
@@ -88,18 +88,23 @@ def grown_tree(
         topic_of, n_ids, own_events = identify(groups, graph.sizes, old, n_ids + 1)
         by_id[n_ids], renamed[old.n_ids] = topic_of, n_ids
         events += own_events
-    across = merges_of_topics(means, cuts[0], graph.sizes)
-    built = Tree.above(cuts[0], across, 1, graph.merges(cuts[::-1], least).pairs)
     tree = replace(
-        before,
-        parents=built.parents,
-        leaves=built.leaves,
+        with_cuts(before, by_id, graph, means, least),
         n_topics=renamed[before.n_topics],
         n_fitted=renamed[before.n_fitted],
         levels=tuple(renamed[count] for count in before.levels),
-        ages=None,
     )
-    return tree.with_ids(by_id), events
+    return tree, events
+
+
+def with_cuts(
+    tree: Tree, by_id: dict[int, np.ndarray], graph: ComponentGraph, means: np.ndarray, least: int
+) -> Tree:
+    """Built anew around nested cuts, which give each component's id, from the broadest."""
+    cuts = [numbered(topic_of) for topic_of in by_id.values()]
+    across = merges_of_topics(means, cuts[0], graph.sizes)
+    built = Tree.above(cuts[0], across, 1, graph.merges(cuts[::-1], least).pairs)
+    return replace(tree, parents=built.parents, leaves=built.leaves, ages=None).with_ids(by_id)
 
 
 def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int) -> np.ndarray:

@@ -20,13 +20,13 @@ from snstream.refit.memory import draw_batch, follow
 from snstream.refit.rings import held_by
 from snstream.topics.arranging import default_size
 from snstream.topics.component_graph import ComponentGraph
-from snstream.topics.growth import SURPLUS, components_of_a_fit, grown_tree
+from snstream.topics.growth import SURPLUS, components_of_a_fit, grown_tree, with_cuts
 from snstream.topics.identity import OldCut
 from snstream.topics.mapping import with_new_places
 from snstream.topics.moves import largest_of
 from snstream.topics.start import components_for, most_components, share_of_originals
 
-_MODEL_COPIES = 5
+MODEL_COPIES = 5
 """Held beside those that a pass counts: the old means, and the old and new ones in float32."""
 _LEAST_SHARPNESS = 2.0  # half of what a large fit takes
 
@@ -44,31 +44,54 @@ def update_topics(before: Fitted, batch: Batch, grow: bool, min_topic_size: int 
     tree, resources = before.tree, batch.resources
     assert tree is not None
     before = with_links(before)
-    with batch.executor.reserving(_MODEL_COPIES * before.parameters.means.nbytes):
+    with batch.executor.reserving(MODEL_COPIES * before.parameters.means.nbytes):
         fitted, owner, counts, angles = _components_after(before, tree, batch, grow, min_topic_size)
-    means, links = fitted.parameters.means, fitted.links
     assert before.links is not None
-    assert links is not None
     old_rows = batch.fading * before.links.rows(len(owner)) + 1e-9
-    held = sparse.csr_array((old_rows, (owner, np.arange(len(owner)))), (len(means), len(owner)))
-    forebears = _forebears(held, means, owner.max() + 1, resources)
+    shape = fitted.parameters.n_components, len(owner)
+    held = sparse.csr_array((old_rows, (owner, np.arange(len(owner)))), shape)
+    after = with_topics(before, fitted, held, counts, grow, min_topic_size, resources)
+    return Updated(after, counts, angles)
+
+
+def with_topics(
+    before: Fitted,
+    fitted: Fitted,
+    held: sparse.csr_array,
+    counts: np.ndarray,
+    grow: bool,
+    min_topic_size: int | None,
+    resources: Resources,
+) -> Fitted:
+    """`fitted`, which has new components and links, with topics that go on from those `before`.
+
+    `held` is (components, old components): the old rows that each holds. Those that hold any come
+    first. `counts` is the weight of the new rows in each.
+    """
+    tree, means, links = before.tree, fitted.parameters.means, fitted.links
+    assert tree is not None
+    assert links is not None
+    holders, olds = held.nonzero()
+    n_old = int(holders.max()) + 1
+    forebears = _forebears(held, means, n_old, resources)
     graph = ComponentGraph.of(means, links, resources.n_threads)
-    tree = replace(tree, n_first=int(owner[: tree.n_first].max()) + 1)
+    of_the_fit = holders[olds < (tree.n_first or held.shape[1])]
+    tree = replace(tree, n_first=int(of_the_fit.max(initial=0)) + 1)
     n_as_fitted = components_of_a_fit(tree, len(means))
     least = min_topic_size or default_size(graph.sizes.sum(), n_as_fitted, 0)
     events: list[np.ndarray] = []
     if grow:
-        old_cuts = [_old_cut(tree, n_ids, owner, old_rows, len(means)) for n_ids in tree.kept_cuts]
+        old_cuts = [_old_cut(tree, n_ids, held.tocoo()) for n_ids in tree.kept_cuts]
         after, events = grown_tree(tree, old_cuts, graph, means, least, resources)
     else:
-        after = _same_topics(tree, forebears, graph, least)
+        after = _same_topics(tree, forebears, graph, means, least)
     if tree.places is not None:
-        places = with_new_places(graph.links, tree.places[forebears], owner.max() + 1)
+        places = with_new_places(graph.links, tree.places[forebears], n_old)
         after = replace(after, places=places)
     after = replace(after, concentration=_vote_concentration(tree, before, fitted))
     events += _trends(after, tree, fitted.estimate.counts - counts, counts)
     events_so_far = recorded(before.events, fitted.record.n_updates, events)
-    return Updated(replace(fitted, tree=after, events=events_so_far), counts, angles)
+    return replace(fitted, tree=after, events=events_so_far)
 
 
 def _components_after(
@@ -127,15 +150,21 @@ def _forebears(
     return forebears
 
 
-def _old_cut(tree: Tree, n_ids: int, owner: np.ndarray, rows: np.ndarray, count: int) -> OldCut:
-    held = sparse.coo_array((rows, (owner, tree.topics_at(n_ids))), (count, n_ids))
-    return OldCut(n_ids, tree.level_of(n_ids), held.tocsr())
+def _old_cut(tree: Tree, n_ids: int, held: sparse.coo_array) -> OldCut:
+    where = held.row, tree.topics_at(n_ids)[held.col]
+    rows = sparse.coo_array((held.data, where), (held.shape[0], n_ids))
+    return OldCut(n_ids, tree.level_of(n_ids), rows.tocsr())
 
 
-def _same_topics(tree: Tree, forebears: np.ndarray, graph: ComponentGraph, least: int) -> Tree:
+def _same_topics(
+    tree: Tree, forebears: np.ndarray, graph: ComponentGraph, means: np.ndarray, least: int
+) -> Tree:
     """Every cut down to the finest kept one stays, with its ids."""
     count = len(tree.ids_at(tree.kept_cuts[-1]))
     node_of = tree.nodes_at(count)[forebears].astype(np.int64)
+    if len(np.unique(node_of)) < count:  # All rows of some topics were erased.
+        by_id = {n_ids: tree.topics_at(n_ids)[forebears] for n_ids in tree.kept_cuts}
+        return with_cuts(tree, by_id, graph, means, least)
     across = tree.merges_above(count)
     built = Tree.above(node_of, across, count, graph.merges([node_of], least).pairs)
     ages = tree.ages

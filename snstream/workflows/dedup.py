@@ -21,11 +21,12 @@ from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.row_tables import RowTable, check_parquet, is_folder
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
-from snstream.io.sources.identity import identity_of
+from snstream.io.sources.identity import Watch
 from snstream.io.sources.wrappers import check_alike
 from snstream.io.storage.marks import VERSION
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import Stage
+from snstream.refit.foreign import check_sets
 from snstream.search.sampling import distinct_rows
 from snstream.workflows import validation as check
 from snstream.workflows.settings import Settings
@@ -44,6 +45,7 @@ class Asked(NamedTuple):
     threshold: Any
     keep: Any = "first"
     keep_by: Any = None
+    allow_foreign: Any = False
 
 
 def find_duplicates(
@@ -56,14 +58,19 @@ def find_duplicates(
     keep, merit = _ranks(sources, asked)
     kept = None if targets.kept is None else KeptRows.of(targets.kept, sources, targets.out)
     executors = [settings.executor(each) for each in sources]
+    all_columns = kept is not None or merit is not None
+    watches = [Watch(source, all_columns=all_columns), *map(Watch, sources[1:])]
+    if against is not None and not check.flag("allow_foreign", asked.allow_foreign):
+        own, other = (spot_sample(each, _PROBED_ROWS).rows for each in executors)
+        check_sets(other[distinct_rows(other)], own[distinct_rows(own)], against.name, source.name)
     n_rows = max(each.n_rows for each in sources)
     cells = find_cells(executors[-1], n_rows, threshold, both_roam=against is None)
     unrelated = _unrelated_cosine(executors[-1], threshold)
     search = Search(executors[0], executors[-1], cells, threshold, keep, merit)
-    with stages_for(targets.out, kept, _identity(search, sources, targets)) as stages:
+    with stages_for(targets.out, kept, _identity(search, watches, targets)) as stages:
         executors = [reaching(each, stages, "finding duplicates") for each in executors]
         search = search._replace(own=executors[0], among=executors[-1])
-        table, facts = _search(search, stages, kept, targets, {"unrelated": unrelated})
+        table, facts = _search(search, stages, kept, targets, {"unrelated": unrelated}, watches)
     _warn_if_many_are_missed(facts)
     _warn_if_many_are_in_doubt(facts)
     return table, {"kind": DUPLICATES, "version": VERSION, **facts}
@@ -75,6 +82,7 @@ def _search(
     kept: KeptRows | None,
     targets: Targets,
     known: Facts,
+    watches: list[Watch],
 ) -> tuple[pa.Table | None, Facts]:
     """Neither output changes until both are whole."""
     executor = search.own
@@ -88,18 +96,19 @@ def _search(
         copied = kept.write(
             executor, stages[1], [Choice(each.rows, each.staying) for each in parts]
         )
+    for watch in watches:
+        watch.check()
     result = table.deliver([each.receipt for each in parts], **facts) if targets.has_table else None
     if kept is not None:
         kept.publish(stages[1], copied)
     return result, facts
 
 
-def _identity(search: Search, sources: list[Source], targets: Targets) -> object:
+def _identity(search: Search, watches: list[Watch], targets: Targets) -> object:
     """All that decides the parts of its stage. The cells also depend on the memory limit."""
     if targets.out is None and targets.kept is None:
         return None
-    all_columns = targets.kept is not None or search.merit is not None
-    inputs = [identity_of(sources[0], all_columns), *map(identity_of, sources[1:])]
+    inputs = [watch.identity() for watch in watches]
     if None in inputs:
         return None
     cells = search.cells

@@ -11,10 +11,13 @@ from snstream.execution.executor import Executor
 from snstream.fitting.balance import Balancing
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.finishing import Finishing
+from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import Procedure, run_restarts
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.sources.base import Source
+from snstream.io.sources.identity import Watch
 from snstream.io.storage.places import Place
+from snstream.model.fitted import Fitted
 from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
 from snstream.topics.procedure import Linking
@@ -43,11 +46,23 @@ def fit(
     check.has_room(source, options.n_components, options.min_topic_size)
     settings.checked_half_life()
     settings.check_for("fit")
-    checkpoint = None
-    if settings.checkpoint is not None:
-        place = Place.of(settings.checkpoint, storage_options)
-        check_not_input(place, source)
-        checkpoint = Checkpoint(place, executor.data, options)
+    place = None if settings.checkpoint is None else Place.of(settings.checkpoint, storage_options)
+    fitted = fit_rows(executor, options, settings, place, early)
+    return Model.of(settings, fitted, source.feature_names), executor
+
+
+def fit_rows(
+    executor: Executor,
+    options: FitOptions,
+    settings: Settings,
+    checkpoint_at: Place | None,
+    early: EarlyLabels | None = None,
+    own_procedure: Procedure | None = None,
+) -> Fitted:
+    checkpoint, watch = None, Watch(executor.source)
+    if checkpoint_at is not None:
+        check_not_input(checkpoint_at, executor.source)
+        checkpoint = Checkpoint(checkpoint_at, executor.data, options, settings.surveyor)
     search = partial(find_start, checkpoint=checkpoint)
     procedures = {
         "plain": Procedure(executor, options, search),
@@ -55,9 +70,11 @@ def fit(
         "balanced": Balancing(executor, options, search),
         "topics": Linking(executor, options, partial(find_components, checkpoint=checkpoint)),
     }
-    fitted = run_restarts(procedures[options.procedure], checkpoint)
+    fitted = run_restarts(own_procedure or procedures[options.procedure], checkpoint)
+    watch.check()
     fitted = fitted.scaled(executor.data.weight_unit).noting(row_weight=executor.data.row_weight)
-    warn_if_degenerate(fitted)
+    if own_procedure is None:
+        warn_if_degenerate(fitted)
     if not fitted.record.converged:
         advice = "Copies of one row cannot be parted: remove them, or ask for fewer clusters"
         warn_if_uneven(fitted, advice)
@@ -66,7 +83,7 @@ def fit(
 
         message = f"the fit did not reach tol={options.tol:g} in {fitted.record.n_iter} passes"
         warn(message, ConvergenceWarning)
-    return Model.of(settings, fitted, source.feature_names), executor
+    return fitted
 
 
 def select(

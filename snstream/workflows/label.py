@@ -11,7 +11,7 @@ from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
 from snstream.execution.recall import routes_for
-from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras
+from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras, Origin
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import is_a, open_source
@@ -19,7 +19,9 @@ from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.votes import Labeller, TopicScorer
+from snstream.ledger.matching import vouched_run
 from snstream.model.angles import angle_quantile
+from snstream.model.ledger import run_of
 from snstream.workflows import validation as check
 from snstream.workflows.model import Model
 
@@ -45,8 +47,9 @@ def for_each_row(
             model.check_width(X.shape[1], "X")
         if routed and not np.isnan(X.shape).any():
             scorer = scorer_for(model, model.settings.executor(open_source(X)))[0]
-        return assign_lazily(X, Assign(scorer, top, pick), finish, model.settings.skips_invalid)
-    executor = model.settings.executor(model.checked(open_source(X)))
+        job = Assign(scorer, top, pick)
+        return assign_lazily(X, job, finish, model.settings.skips_invalid, model.row_check)
+    executor = model.settings.executor(model.accepted(open_source(X)))
     check.has_rows(executor.source)
     if top is None:
         _check_result_fits(executor, model.fitted.n_clusters)
@@ -87,6 +90,7 @@ def label_to(
     keep_rows: int = 0,
     extras: Extras = NO_EXTRAS,
     judge: Model | None = None,
+    origin: Origin | None = None,
 ) -> Labelled:
     """Stream the labels to `place`, after `keep_rows` of its own. A `judge` tells the outliers."""
     angle = None if outliers is None else outlier_angle(judge or model, outliers)
@@ -96,7 +100,7 @@ def label_to(
     judging = None if judge is None or angle is None else scorer_for(judge, executor)[0]
     with LabelWriter(output, resume, judging) as writer:
         rows_read = writer.label(executor, scorer)
-        writer.publish(executor.source)
+        writer.publish(executor.source, origin or _origin_for(model, executor.source))
     return Labelled(rows_read, recall)
 
 
@@ -108,14 +112,29 @@ def label_after_fit(
     extras: Extras = NO_EXTRAS,
 ) -> Labelled:
     """Publish the labels that the fit gave the writer, or else label the rows now."""
+    origin = model.origin._replace(order=f"{run_of(model.fitted.record.ledger).order:x}")
     if writer.are_of(model.scorer):
-        writer.publish(executor.source)
+        writer.publish(executor.source, origin)
         return Labelled(0, model.fitted.record.recall)
     writer.close()
     output = writer.output
     return label_to(
-        model, executor, output.place, output.top, outliers, writer.resume, extras=extras
+        model,
+        executor,
+        output.place,
+        output.top,
+        outliers,
+        writer.resume,
+        extras=extras,
+        origin=origin,
     )
+
+
+def _origin_for(model: Model, source: Source) -> Origin:
+    """The order of the rows is known where the model's ledger vouches for all of them."""
+    record = model.fitted.record
+    run = vouched_run(source, record.ledger, record.reading)
+    return model.origin._replace(order="" if run is None else f"{run.order:x}")
 
 
 def likelihood(model: Model, source: Source, sample_weight: Any = None) -> Likelihood:

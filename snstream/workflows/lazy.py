@@ -16,6 +16,7 @@ from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
 from snstream.io.sources.arrays.dask_array import in_row_blocks, unmasked
 from snstream.io.sources.arrays.memory import ArraySource
+from snstream.refit.foreign import RowCheck
 
 Finish = Callable[..., Any]
 
@@ -26,6 +27,7 @@ class _WorkOnBlocks:
     finish: Finish
     skip_invalid: bool
     first_rows: np.ndarray
+    check_rows: RowCheck | None
 
     def __sizeof__(self) -> int:
         return self.job.scorer.parameters.means.nbytes + self.first_rows.nbytes
@@ -42,13 +44,17 @@ class _NumberedBlock(ArraySource):
         return super().locate(int(self.first_row) + row)
 
 
-def assign_lazily(X: da.Array, job: Assign, finish: Finish, skip_invalid: bool) -> da.Array:
+def assign_lazily(
+    X: da.Array, job: Assign, finish: Finish, skip_invalid: bool, check_rows: RowCheck | None = None
+) -> da.Array:
     """`finish` makes one block of the result from the job's arrays."""
     holder = None if (client := active_client()) is None else holder_of(X)
     X = in_row_blocks(X)
     meta = _of_no_rows(job, finish)
     firsts = np.cumsum([0, *X.chunks[0]])
-    work = dask.delayed(_WorkOnBlocks(job, finish, skip_invalid, firsts), traverse=False)
+    work = dask.delayed(
+        _WorkOnBlocks(job, finish, skip_invalid, firsts, check_rows), traverse=False
+    )
     shape = {"drop_axis": 1} if meta.ndim == 1 else {"chunks": (X.chunks[0], (meta.shape[1],))}
     result = da.map_blocks(_of_block, X, work, dtype=meta.dtype, meta=meta, **shape)
     if holder is None or holder.scheduler.address == client.scheduler.address:
@@ -78,5 +84,7 @@ def _of_block(rows: np.ndarray, work: _WorkOnBlocks, block_id: tuple[int, ...] =
     if not len(rows):
         return _of_no_rows(work.job, work.finish)
     block = _NumberedBlock(unmasked(rows), block_id[0], work.first_rows[block_id[0]])
+    if work.check_rows is not None:
+        work.check_rows(work.job.scorer, block)
     executor = LocalExecutor(Dataset(block, None, work.skip_invalid), Resources.of(n_jobs=1))
     return work.finish(*assign_all(executor, work.job))

@@ -90,7 +90,6 @@ _WARNED = [
     ),
     Limit(["partial_fit"], ["recall"], "to partial_fit, which is exact. It serves for labelling"),
     Limit(["partial_fit"], ["checkpoint"], "to partial_fit: save the model between batches"),
-    Limit(["update"], ["checkpoint"], "to update: one that is stopped starts over"),
     # Options that are still as the fit had them have done their work, and are not warned of.
     Limit(
         ["changed since the fit"],

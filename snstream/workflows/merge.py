@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from snstream.io.sources.dimensions import check_order
-from snstream.refit.merge import merge_fitted
+from snstream.refit.foreign import check_sets
+from snstream.refit.merge import count_distinct, merge_fitted
 from snstream.workflows import validation as check
 from snstream.workflows.degenerate import warn_if_degenerate
 from snstream.workflows.limits import check_options, differing
@@ -16,7 +17,10 @@ from snstream.workflows.settings import RandomState
 
 
 def merge(
-    models: Sequence[Model], n_components: int | None, random_state: RandomState
+    models: Sequence[Model],
+    n_components: int | None,
+    random_state: RandomState,
+    allow_foreign: bool = False,
 ) -> tuple[Model, list[np.ndarray]]:
     """The merged model, and for each input the new id of each of its clusters."""
     if not models:
@@ -33,13 +37,20 @@ def merge(
                     f"the models differ in {trait}: model 0 has {wanted}, model {index} has {own}"
                 )
         check_order(model.feature_names, f"model {index}", names, "the first model with names")
+        if index and not allow_foreign:
+            check_sets(
+                first.fitted.coarse.centres,
+                model.fitted.coarse.centres,
+                "model 0",
+                f"model {index}",
+            )
         unlike = differing(vars(model.settings), vars(first.settings))
         check_options(unlike, "unlike the first model")
     n_rows = sum(model.fitted.record.n_rows for model in models)
     unit = math.fsum(model.row_weight * model.fitted.record.n_rows for model in models) / n_rows
     fits = [model.fitted.scaled(1 / unit) for model in models]
-    count = max(fitted.parameters.n_components for fitted in fits)
-    count = count if n_components is None else check.whole_number("n_components", n_components)
+    given = None if n_components is None else check.whole_number("n_components", n_components)
+    count = given or count_distinct(fits)
     seed = check.seed_of(random_state) or 0
     fitted, id_maps = merge_fitted(fits, count, seed, first.settings.resources)
     fitted = fitted.scaled(unit).noting(row_weight=unit)

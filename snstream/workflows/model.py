@@ -18,7 +18,7 @@ from snstream.io.outputs.archive import (
     understanding,
     write_archive,
 )
-from snstream.io.outputs.labels.columns import Extras
+from snstream.io.outputs.labels.columns import Extras, Origin
 from snstream.io.outputs.model_file import model_from, model_parts
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
@@ -27,6 +27,7 @@ from snstream.kernels.scorer import Scorer
 from snstream.kernels.votes import Labeller, TopicScorer
 from snstream.model.family import FAMILIES
 from snstream.model.fitted import Fitted
+from snstream.refit.foreign import RowCheck
 from snstream.workflows import validation as check
 from snstream.workflows.settings import Settings, TopicSettings
 
@@ -45,6 +46,8 @@ class Model:
     refitted: bool = False
     title: str = "the model"
     """What messages call it."""
+    allows_foreign: bool = False
+    """Whether it takes rows that seem to come from another embedding model."""
 
     @classmethod
     def of(cls, settings: Settings, fitted: Fitted, feature_names: Any = ()) -> Model:
@@ -134,7 +137,7 @@ class Model:
         self.check_width(source.n_columns, source.name)
         names, known = source.feature_names, self.feature_names
         # Between frames scikit-learn insists on equal names. Files name dimensions in many ways.
-        between_frames = source.is_frame and not self.fitted.record.consumed
+        between_frames = source.is_frame and not any(e["root"] for e in self.fitted.record.ledger)
         if between_frames and names and known and names != known:
             raise DataError(
                 "The feature names should match those that were passed during fit, in the same "
@@ -143,6 +146,27 @@ class Model:
             )
         check_order(source.dimension_names, source.name, known, self.title)
         return source
+
+    def accepted(self, source: Source) -> Source:
+        """The source, if it has the model's columns and comes from its embedding model."""
+        self.checked(source)
+        if (check_rows := self.row_check) is not None:
+            check_rows(self.scorer, source)
+        return source
+
+    @property
+    def row_check(self) -> RowCheck | None:
+        return None if self.allows_foreign else RowCheck.of(self.fitted, self.title)
+
+    def allowing(self, allow_foreign: Any) -> Model:
+        return replace(self, allows_foreign=check.flag("allow_foreign", allow_foreign))
+
+    @property
+    def origin(self) -> Origin:
+        """What its labels say of it."""
+        record, tree = self.fitted.record, self.fitted.tree
+        cut = "1" if tree is None else str(tree.level_of(tree.n_topics) or f"n{tree.n_topics}")
+        return Origin(record.fit, str(record.refitted_at), cut)
 
 
 def _labeller_of(fitted: Fitted) -> Labeller:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -102,6 +103,11 @@ class Settings:
         if weights is not None and source.n_rows:
             executor.data = weighed(executor)
         return executor
+
+    def surveyor(self, source: Source) -> Executor:
+        """For a pass before the work itself, which says all that there is to say of the options."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return executor_for(Dataset(source), self.resources, bool(self.verbose), False)
 
     def fit_options(self, n_columns: int) -> FitOptions:
         count = check.whole_number(self.count_name, self.n_components)

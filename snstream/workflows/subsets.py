@@ -22,9 +22,10 @@ from snstream.io.outputs.model_file import revision_of
 from snstream.io.outputs.row_tables import RowTable, check_parquet, is_folder
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
-from snstream.io.sources.identity import identity_of
-from snstream.io.storage.marks import check_replaceable
+from snstream.io.sources.identity import Watch
+from snstream.io.storage.marks import check_replaceable, parquet_marks
 from snstream.io.storage.places import Place
+from snstream.io.storage.publishing import publish_folder
 from snstream.io.storage.staging import Receipt, staging
 from snstream.workflows import validation as check
 from snstream.workflows.label import scorer_for
@@ -56,7 +57,7 @@ def balanced_sample(
     power = check.number("power", quota.power, 0, 1)
     if power and quota.like is not None:
         raise ValueError("power and like both set the quotas: give one of them")
-    executor = model.settings.executor(model.checked(source))
+    executor = model.settings.executor(model.accepted(source))
     seed = seed_or_random(check.seed_of(quota.random_state))
     if n > source.n_rows:
         raise DataError(f"{source.name} has {source.n_rows:,} rows, too few for a sample of {n:,}")
@@ -67,18 +68,19 @@ def balanced_sample(
         )
     targets.check_ids(source)
     kept = _checked_outputs([source] if quota.like is None else [source, quota.like], targets)
+    watch = Watch(source, all_columns=kept is not None)
     scorer = scorer_for(model, executor)[0]
     shares = np.ones(scorer.n_labels)
     if quota.like is not None:
         check.has_rows(seeds := quota.like)
         check_order(seeds.dimension_names, seeds.name, source.dimension_names, source.name)
-        shares = count_rows(model.settings.executor(model.checked(seeds)), model.scorer)
+        shares = count_rows(model.settings.executor(model.accepted(seeds)), model.scorer)
     elif power:
         shares = count_rows(executor, scorer) ** power
     with executor.reserving(needed):
         chosen = choose_rows(executor, scorer, n, shares, pick, seed)
     sizes = np.bincount(chosen["label"], minlength=model.fitted.n_clusters)
-    return _write_sample(executor, chosen, kept, targets), sizes
+    return _write_sample(executor, chosen, kept, targets, watch), sizes
 
 
 def _checked_outputs(sources: list[Source], targets: Targets) -> KeptRows | None:
@@ -93,7 +95,7 @@ def _checked_outputs(sources: list[Source], targets: Targets) -> KeptRows | None
 
 
 def _write_sample(
-    executor: Executor, chosen: np.ndarray, kept: KeptRows | None, targets: Targets
+    executor: Executor, chosen: np.ndarray, kept: KeptRows | None, targets: Targets, watch: Watch
 ) -> pa.Table | None:
     source = executor.source
     edges = part_edges(executor.spans)
@@ -104,7 +106,7 @@ def _write_sample(
         if low < high
     ]
     identity = None
-    if kept is not None and (known := identity_of(source, all_columns=True)):
+    if kept is not None and (known := watch.identity()):
         identity = SAMPLE, known, hashlib.sha256(chosen.tobytes()).hexdigest()
     with stages_for(targets.out, kept, identity) as stages:
         if kept is None and (source.id_column is None or source.resident):  # Nothing to read.
@@ -115,12 +117,12 @@ def _write_sample(
         if kept is not None:
             choices = [Choice(rows, partial(np.asarray, own["row"])) for rows, own in parts]
             copied = kept.write(executor, stages[1], choices)
-        result = None
         if targets.has_table:
             results = {"label": np.int32}
             table = RowTable.of(stages[0], targets.out, SAMPLE, source, results, numbered=True)
-            written = executor.map(partial(_write_part, table), parts, source.read_bytes)
-            result = table.deliver(list(written))
+            written = list(executor.map(partial(_write_part, table), parts, source.read_bytes))
+        watch.check()
+        result = table.deliver(written) if targets.has_table else None
         if kept is not None:
             kept.publish(stages[1], copied)
         return result
@@ -135,15 +137,20 @@ def _write_part(table: RowTable, part: tuple[range, np.ndarray]) -> Receipt:
 
 def split(model: Model, source: Source, place: Place) -> np.ndarray:
     """Returns the number of skipped rows, and then that of each cluster."""
-    source = model.checked(source)
+    source = model.accepted(source)
     check.has_rows(source)
     check.is_dense(source, "a split")
     check_not_input(place, source, of_parts=True)
     check_replaceable(place, SPLIT)
     executor = model.settings.executor(source)
-    known = identity_of(source, all_columns=True)
+    watch = Watch(source, all_columns=True)
+    known = watch.identity()
     copy = Copy.of(source, reserved=LABEL)
     options = model.settings.recall, model.settings.on_invalid, str(copy.schema)
     with staging(place, known and (SPLIT, known, revision_of(model.fitted), options)) as stage:
         scorer = scorer_for(model, executor)[0]
-        return write_shards(reaching(executor, [stage], "the split"), scorer, copy, stage, place)
+        executor = reaching(executor, [stage], "the split")
+        parts, sizes = write_shards(executor, scorer, copy, stage, place)
+        watch.check()
+        publish_folder(stage, parts, parquet_marks(SPLIT), place)
+        return sizes

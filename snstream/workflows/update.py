@@ -1,173 +1,230 @@
-"""Taking new rows into a model. Each function also tells what changed.
+"""Bringing a model, and its labels, up to date with whatever has happened to its data."""
 
-The layer below works in a unit of weight in which the average row weighs 1.
-"""
-
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from snstream.errors import warn
+from snstream.errors import DataError, NoColumnError, warn
 from snstream.execution.executor import Executor
+from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.labels.columns import Extras, Wanted
 from snstream.io.outputs.labels.formats import check_extendable, earlier_at
+from snstream.io.outputs.labels.spool import Output
+from snstream.io.outputs.row_tables import is_folder
 from snstream.io.sources.base import Source
-from snstream.io.sources.weights import Weights
-from snstream.io.sources.wrappers import RowRange
+from snstream.io.sources.identity import Watch
+from snstream.io.sources.opening import open_with
+from snstream.io.sources.wrappers import rows_within
 from snstream.io.storage.places import Place
-from snstream.model.fitted import Record
-from snstream.refit.batch import Batch
+from snstream.ledger.comparison import Comparison
+from snstream.ledger.unopened import is_whole, open_part_of, open_sparingly
+from snstream.model.ledger import Run, code_of
 from snstream.refit.changes import describe_changes
-from snstream.refit.foreign import warn_if_foreign
-from snstream.refit.new_rows import NewRows, find_new_rows
-from snstream.refit.stream import learn_batch
-from snstream.refit.update import update_clusters
-from snstream.topics.update import update_topics
-from snstream.workflows.degenerate import warn_if_degenerate, warn_if_uneven
+from snstream.workflows import validation as check
+from snstream.workflows.extending import check_own, run_that_stays, seem_own
 from snstream.workflows.label import checked_top, label_to
-from snstream.workflows.model import Model, save
-from snstream.workflows.settings import Settings, TopicSettings
-from snstream.workflows.validation import flag, row_weights
-
-Changes = dict[str, Any]
-
-
-def partial_fit(
-    model: Model | None, source: Source, settings: Settings, sample_weight: Any = None
-) -> tuple[Model, Changes]:
-    executor = settings.executor(source, row_weights(sample_weight, source), keep=True)
-    options = settings.fit_options(source.n_columns)
-    settings.check_for("partial_fit", "first batch" if model is None else "later batch")
-    unit = _share_a_unit(model, executor)
-    before = None
-    if model is not None:
-        model.check_unbalanced("partial_fit")
-        warn_if_foreign(model.fitted, source)
-        before = model.fitted.scaled(1 / unit)
-    fitted, changes = learn_batch(before, executor, options, settings.checked_half_life())
-    fitted = fitted.scaled(unit).noting(row_weight=unit)
-    warn_if_degenerate(fitted, before)
-    model = model or Model.of(settings, fitted, source.feature_names)
-    return model.refitted_to(fitted), changes
+from snstream.workflows.model import Model
+from snstream.workflows.refit import refit
+from snstream.workflows.settings import TopicSettings
+from snstream.workflows.taking import Changes, take
+from snstream.workflows.verdict import Verdict, judge
 
 
-def update(
-    model: Model, source: Source, grow: bool | None, sample_weight: Any = None
-) -> tuple[Model, Changes]:
-    source = model.checked(source)
-    weights = row_weights(sample_weight, source)
-    return _take(model, find_new_rows(source, model.fitted.record.consumed), weights, grow)[:2]
+@dataclass(frozen=True)
+class Request:
+    """What the user says of an update, as yet unchecked."""
+
+    grow: Any = None
+    full: Any = False
+    missing: Any = None
+    sample_weight: Any = None
+    options: dict[str, Any] = field(default_factory=dict)
+    """For `open_source`. Those that are None are as the model was last given them."""
+    storage_options: dict[str, Any] | None = None
+    checkpoint: Place | None = None
+    """For a fit of all rows. The caller removes it once the result is safe."""
 
 
-def update_and_label(
-    model: Model,
-    home: Place,
-    source: Source,
-    grow: bool | None,
-    weight_column: str | None,
-    out: Place,
-    top: int,
-    outliers: Any,
-    extras: Extras,
-) -> tuple[Model, Changes]:
-    """Also extend the labels at `out`. If the model is then not saved to its `home`, a rerun
-    writes the same rows again."""
-    record = model.fitted.record
-    source = model.checked(source)
-    weights = row_weights(weight_column, source)
-    new = find_new_rows(source, record.consumed)
-    wanted = Wanted(checked_top(model, top), outliers is not None, *model.columns_for(extras))
-    if earlier := earlier_at(out):
-        check_extendable(out, earlier, new.whole, wanted)
-    n_old = new.whole.n_rows - new.source.n_rows
-    if n_old != record.n_labelled(out.location) and new.whole.n_rows and not earlier:
-        # Where a new output starts is saved before it is written, so that a rerun knows it again.
-        model = save(_noting_labelled(model, out, n_old), home)
-    present = None if earlier is None else earlier.n_rows
-    keep_rows, unlabelled = _rows_to_label(out, present, new, model.fitted.record)
-    before = model
-    model, changes, executor = _take(model, new, weights, grow)
-    if unlabelled.n_rows:
-        executor = executor if unlabelled is new.source else model.settings.executor(unlabelled)
-        # The updated model has made room for the strangers, and so could no longer tell them.
-        label_to(model, executor, out, top, outliers, False, keep_rows, extras, judge=before)
-        model = _noting_labelled(model, out, keep_rows + unlabelled.n_rows)
-    return model, changes
+class LabelRequest(NamedTuple):
+    place: Place
+    top: int
+    outliers: float | None
+    extras: Extras
 
 
-def _take(
-    model: Model, new: NewRows, weights: Weights | None, grow: bool | None
-) -> tuple[Model, Changes, Executor]:
-    settings, before = model.settings, model.fitted
-    asked = grow is not None and flag("grow", grow)
-    chose_its_number = isinstance(settings, TopicSettings) and settings.n_topics is None
-    grows = chose_its_number if grow is None else asked
-    if grows:
-        model.check_unbalanced("growth")
-    settings.check_for("update")
-    executor = settings.executor(new.source, weights and weights.within(new.ranges), keep=True)
-    unit = _share_a_unit(model, executor)
-    warn_if_foreign(before, new.source, grows)
-    half_life, recall = settings.checked_half_life(), settings.checked_recall()
-    if not new.source.n_rows and not (asked and before.record.awaits_growth):
-        changes = describe_changes(before, before, np.zeros(0), np.zeros(0), waiting=new.n_waiting)
-        return model.refitted_to(before), changes, executor
-    before = before.scaled(1 / unit)
-    batch = Batch(before.record, executor, new.intake, half_life, recall)
-    if isinstance(settings, TopicSettings):
-        updated = update_topics(before, batch, grows, settings.checked_min_topic_size())
-    else:
-        updated = update_clusters(before, batch, grows)
-    changes = describe_changes(before, *updated, waiting=new.n_waiting)
-    warn_if_uneven(updated.fitted, "An update cannot move the rows that it took earlier: fit again")
-    fitted = updated.fitted.scaled(unit).noting(row_weight=unit)
-    return model.refitted_to(fitted), changes, executor
+class Update:
+    """Making one compares the input with the ledger, and refuses what cannot be done."""
 
-
-def _share_a_unit(model: Model | None, executor: Executor) -> float:
-    """Return the average weight of old and new rows, and make it the unit of the executor's.
-
-    A new row without a weight counts as the average old one.
-    """
-    data = executor.data
-    if data.weights is None:
-        return 1.0 if model is None else model.row_weight
-    unit = data.row_weight
-    if model is not None:
-        share = data.source.n_rows / (data.source.n_rows + model.fitted.record.n_rows)
-        unit = model.row_weight + share * (unit - model.row_weight)
-    executor.data = replace(data, weight_unit=unit)
-    return unit
-
-
-def _noting_labelled(model: Model, place: Place, n_rows: int) -> Model:
-    record = model.fitted.record
-    left_out = {**record.unlabelled, place.location: record.n_offered - n_rows}
-    unlabelled = {name: n for name, n in left_out.items() if n}
-    return model.refitted_to(model.fitted.noting(unlabelled=unlabelled))
-
-
-def _rows_to_label(
-    place: Place, present: int | None, new: NewRows, record: Record
-) -> tuple[int, Source]:
-    """How many of the `present` labels stay, and the rows whose labels follow them."""
-    whole = new.whole
-    expected = record.n_labelled(place.location)
-    if present is None:
-        return 0, whole
-    if whole.n_rows - new.source.n_rows == expected and present <= whole.n_rows:
-        # The data holds every labelled row, so the labels follow it row for row.
-        # Rows that an update without labels took from several files may lie anywhere.
-        if not new.at_end or (present < expected and len(whole.parts) > 1):
-            warn(f"the rows without labels may not be the last, so all of {place} is rewritten")
-            return 0, whole
-        if present < expected:
-            return present, RowRange(whole, present, whole.n_rows)
-    elif not expected <= present <= expected + new.source.n_rows:
-        raise ValueError(
-            f"{place} has {present:,} rows where {expected:,} are expected, so it does not hold "
-            "this model's earlier labels. If an update was run without it, give all the data that "
-            "the model has taken. Else name a new output"
+    def __init__(self, model: Model, X: Any, request: Request) -> None:
+        self.model, self._X, self._request = model, X, request
+        settings, record = model.settings, model.fitted.record
+        self._asked_to_grow = request.grow is not None and check.flag("grow", request.grow)
+        chose_its_number = isinstance(settings, TopicSettings) and settings.n_topics is None
+        self._grows = chose_its_number if request.grow is None else self._asked_to_grow
+        if self._grows:
+            model.check_unbalanced("growth")
+        self._missing = record.missing
+        if request.missing is not None:
+            self._missing = check.one_of("missing", request.missing, ("forget", "keep"))
+        self._full = check.flag("full", request.full)
+        settings.checked_half_life()
+        self.source = model.checked(self._open())
+        self._found = found = Comparison(
+            self.source, record.ledger, self._reading, settings.surveyor
         )
-    return expected, new.source
+        model.accepted(found.new)
+        is_same = found.whole_run == found.old_run and found.old_run.rows == record.n_offered
+        is_done = is_same and record.refitted_at == record.n_updates > 0
+        self._verdict = Verdict("--full", [])
+        if not self._full or (is_done and isinstance(request.sample_weight, str | None)):
+            self._verdict = judge(found, record, self._missing)
+
+    def run(self) -> tuple[Model, Changes]:
+        model, changes, _ = self._run()
+        return model, changes
+
+    def run_and_label(
+        self, labels: LabelRequest, save: Callable[[Model], Model]
+    ) -> tuple[Model, Changes]:
+        """If the model is not saved afterwards, a rerun writes the same rows again."""
+        place, found, before = labels.place, self._found, self.model
+        stays, code = self._labels_that_stay(labels), code_of(place.location)
+        record = before.fitted.record
+        if not (stays.rows or self._verdict.cause) and found.old_run.rows < record.n_offered:
+            # Only this tells a rerun that they are its own, and not those of the earlier rows.
+            self.model = save(_noting(before, labelled=record.labelled | {code: list(Run())}))
+        model, changes, executor = self._run()
+        after = Run.joined([stays, found.new_run]) if stays.rows else found.whole_run
+        if after.rows > stays.rows:
+            if not (stays.rows or self._verdict.cause):
+                executor = model.settings.executor(self._whole)
+            follows = f"{stays.order:x}" if stays.rows else ""
+            label_to(
+                *(model, executor, place, labels.top, labels.outliers),
+                resume=bool(self._verdict.cause),
+                keep_rows=stays.rows,
+                extras=labels.extras,
+                # The updated model has made room for the strangers, and could no longer tell them.
+                judge=None if self._verdict.cause else before,
+                origin=model.origin._replace(order=f"{after.order:x}", follows=follows),
+            )
+            model = _noting(model, labelled=model.fitted.record.labelled | {code: list(after)})
+        return model, changes
+
+    @property
+    def lacks_weights(self) -> bool:
+        """Whether the model has had weights, and the new rows have none."""
+        return self.model.row_weight != 1 and self._weights_of(self.source) is None
+
+    def _run(self) -> tuple[Model, Changes, Executor]:
+        model, found, (cause, away) = self.model, self._found, self._verdict
+        record = model.fitted.record
+        unknown = self._executor(self.source, found.new_ranges)
+        noted: dict[str, Any] = {"missing": self._missing, "reading": self._reading}
+        if cause:
+            if not self._full:
+                warn(f"{cause}, so all rows are fitted again")
+            executor = self._executor(self._opened, found.written_ranges)
+            how = found.n_unseen, self._grows, self._request.checkpoint
+            model, changes = refit(model, executor, unknown, *how)
+        else:
+            executor, noted["ledger"] = unknown, found.ledger_after(away)
+            if found.new.n_rows or (self._asked_to_grow and record.awaits_growth):
+                watch = Watch(found.grown)
+                model, changes = take(model, executor, self._grows)
+                watch.check()
+                noted["labelled"] = {} if found.new.n_rows else record.labelled
+            else:
+                changes = describe_changes(model.fitted, model.fitted, np.zeros(0), np.zeros(0))
+        changes |= {"waiting": self.source.n_rows - found.n_written, "refitted": cause}
+        return _noting(model, **noted), changes, executor
+
+    def _labels_that_stay(self, labels: LabelRequest) -> Run:
+        model, place, found = self.model, labels.place, self._found
+        if labels.outliers is not None:
+            check.number("--outliers", labels.outliers, 0, 1)
+        columns = model.columns_for(labels.extras)
+        wanted = Wanted(checked_top(model, labels.top), labels.outliers is not None, *columns)
+        check_not_input(place, self.source, is_folder(place))
+        Output(place, labels.top, labels.outliers, 0, *columns).check(open_part_of(self.source))
+        if (earlier := earlier_at(place)) is None:
+            return Run()
+        check_own(place, earlier, model)
+        if not self._full:
+            check_extendable(place, earlier, open_part_of(self.source), wanted)
+        if self._verdict.cause:
+            return Run()
+        stays = run_that_stays(place, earlier, model, found)
+        is_unnamed = stays == found.old_run and stays.rows and not earlier.origin.order
+        if is_unnamed and not seem_own(place, model, self._opened, stays.rows):
+            stays = Run()
+        if not stays.rows and found.old_run.rows:
+            warn(f"{place} does not begin with the old rows of this input, so it is rewritten")
+        return stays
+
+    def _open(self) -> Source:
+        """The columns that the model remembers serve wherever the input has them."""
+        request, record = self._request, self.model.fitted.record
+        given = {name: value for name, value in request.options.items() if value is not None}
+        weights = request.sample_weight
+        if isinstance(weights, str):
+            given["weights"] = weights
+        kept = {k: v for k, v in record.reading.items() if k != "weights" or weights is None}
+        self._reading = kept | given
+        if isinstance(self._X, Source):
+            self._reading = {k: v for k, v in self._reading.items() if k == "weights"}
+            self._reading |= self._X.options
+            return self._X
+        with suppress(NoColumnError):
+            source = open_sparingly(self._X, record.ledger, self._reading, request.storage_options)
+            # Shards are aligned with the first, so that must be opened if their order differs.
+            is_aligned = source.dimension_names in ((), self.model.feature_names)
+            return source if is_aligned or is_whole(source) else self._open_all()
+        self._reading = {k: v for k, v in kept.items() if k in ("bits", "weights")} | given
+        return self._open_all()
+
+    def _open_all(self) -> Source:
+        options = {name: value for name, value in self._reading.items() if name != "weights"}
+        return open_with(self._X, options, self._request.storage_options)
+
+    @cached_property
+    def _opened(self) -> Source:
+        """The input with all its files open."""
+        if is_whole(self.source):
+            return self.source
+        opened = self._open_all()
+        now, then = (
+            [(part.location, part.stamp, part.n_rows) for part in source.parts if part.n_rows]
+            for source in (opened, self.source)
+        )
+        if now != then or len(opened.parts) != len(self.source.parts):
+            raise DataError(f"{opened.name} has changed since it was opened: run again")
+        return opened
+
+    @property
+    def _whole(self) -> Source:
+        return rows_within(self._opened, self._found.written_ranges)
+
+    def _weights_of(self, source: Source) -> Any:
+        given, kept = self._request.sample_weight, self._reading.get("weights")
+        return kept if given is None and kept in source.side_columns else given
+
+    def _executor(self, source: Source, ranges: list[range]) -> Executor:
+        firsts = np.cumsum([0, *(part.n_rows for part in source.parts)]).tolist()
+        rows = [
+            range(at + own.start, at + own.stop) for at, own in zip(firsts, ranges, strict=False)
+        ]
+        weights = check.row_weights(self._weights_of(source), source)
+        some = rows_within(source, ranges)
+        return self.model.settings.executor(some, weights and weights.within(rows), keep=True)
+
+
+def _noting(model: Model, **facts: Any) -> Model:
+    """The same fitted model, if its record says all that already."""
+    record = vars(model.fitted.record)
+    is_news = any(record[name] != value for name, value in facts.items())
+    return model.refitted_to(model.fitted.noting(**facts) if is_news else model.fitted)

@@ -13,7 +13,7 @@ import zarr
 
 from snstream import SphericalKMeans, load, merge
 from snstream.fitting import consumed
-from snstream.fitting.fingerprints import fingerprints
+from snstream.ledger.fingerprints import fingerprints
 from tests.planted import planted, real_set
 from tests.resilience import append, mixture, topics, write_store
 

@@ -15,7 +15,7 @@ from snstream.io.outputs.side_arrays import new_side, side_columns, side_values
 from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
-from snstream.io.sources.identity import identity_of
+from snstream.io.sources.identity import Watch
 from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import publish_folder
@@ -59,7 +59,8 @@ def convert(
 def _replace(source: Source, place: Place, dtype: np.dtype, on_rows: Progress) -> None:
     sides, further = side_columns(source, VECTORS)
     vectors = _new_vectors(source, dtype)
-    known = identity_of(source, all_columns=True)
+    watch = Watch(source, all_columns=True)
+    known = watch.identity()
     with staging(place, known and (VECTORS, known, dtype.str, vectors.chunk_rows)) as stage:
         parts = [
             stage.once(f"column-{key}", partial(_put_side, source, name, key))
@@ -76,6 +77,7 @@ def _replace(source: Source, place: Place, dtype: np.dtype, on_rows: Progress) -
         parts.append(stage.write("shape", partial(vectors.put_shape, n_rows=source.n_rows)))
         facts = {"further": further, "dimensions": source.dimension_names}
         metadata = marks.group_metadata(VECTORS, [*sides, VECTORS], None, **facts)
+        watch.check()
         publish_folder(stage, [*filter(None, chunks), *parts], {marks.METADATA: metadata}, place)
 
 
@@ -115,7 +117,7 @@ def _append(
             arrays[key] = new_side(source, name, key, start)
         elif name is not None:
             column_types.check_fits(source, name, column_types.arrow_type(arrays[key].dtype), place)
-    stop = start + source.n_rows
+    stop, watch = start + source.n_rows, Watch(source, all_columns=True)
     with staging(place) as stage:
         put = put_in_place(place, stage)
         if added:  # They join the store as gaps, so that a run which is stopped leaves it whole.
@@ -129,6 +131,7 @@ def _append(
         for key, name in sides.items():
             arrays[key].put_rows(put, start, stop, side_values(source, name, arrays[key].dtype))
         arrays[VECTORS].put_rows(put, start, stop, _vectors(source, 0, stored, on_rows))
+        watch.check()
         for key in (*sides, VECTORS):  # The rows count once the vectors' shape has grown.
             arrays[key].put_shape(put, stop)
     return stop

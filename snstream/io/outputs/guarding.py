@@ -22,7 +22,7 @@ def check_not_input(place: Place, source: Source, of_parts: bool = False) -> Non
     if place.local:  # A link in the input's folder is read, wherever it leads.
         names.add(Path(os.path.abspath(place.path)).as_posix())
     written = [f"{name}/part-0.parquet" if of_parts else name for name in names]
-    found = [path for path in written if any(_is_found_in(s, path) for s in source.searched)]
+    found = [path for path in written if any(is_found_in(s, path) for s in source.searched)]
     if not found or format_by_name(found[0]) is None or found[0].endswith(SIDECARS):
         return
     complaint = (
@@ -38,7 +38,7 @@ def lies_within(location: str, place: Place) -> bool:
     return f"{location}/".startswith(f"{place.location}/")
 
 
-def _is_found_in(searched: str, target: str) -> bool:
+def is_found_in(searched: str, target: str) -> bool:
     """Whether the listing of that folder or glob reaches the target."""
     names = target.split("/")
     fixed = re.split(r"[*?[]", searched)[0].count("/")

@@ -5,6 +5,7 @@ A field that a version lacks, and that has a default on its class, needs nothing
 
 import math
 import re
+import zlib
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
@@ -15,18 +16,19 @@ import pyarrow.parquet as pq
 
 from snstream.io.outputs.labels.columns import Earlier, level_name
 from snstream.io.outputs.row_tables import part_name, suffix_of, write_parquet
+from snstream.io.sources.base import Source
+from snstream.io.sources.identity import read_digest, row_buffers
 from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import publish_folder
 from snstream.io.storage.staging import DRAFT, Put, staging
-from snstream.model.fitted import Fitted
+from snstream.model.fitted import Fitted, Record
+from snstream.model.ledger import Entry, code_of
 from snstream.model.links import LINKED, Links
 from snstream.model.tree import MOST_LEVELS, Tree
 
 Renamed = dict[str, str]
 
-LATER_RECORD_FIELDS = "row_weight", "recall", "n_updates", "awaits_growth"
-"""A model's revision leaves them out, so that one of version 1 keeps its own."""
 _LATER_OPTIONS = {"recall": 1.0, "balanced": False, "min_topic_size": None}
 _MEANS_AT_ONCE = 512
 
@@ -41,9 +43,53 @@ def tree_fields(stored: dict[str, Any]) -> dict[str, Any]:
     return stored | {"levels": tuple(sorted([in_use, *by_distance[: MOST_LEVELS - 1]])), "ids": {}}
 
 
-def with_row_weight(fitted: Fitted, half_life: float | None) -> Fitted:
-    """Version 1 does not say what the average row weighs."""
-    if vars(fitted.record).get("row_weight") is not None:
+def record_from(stored: dict[str, Any]) -> Record:
+    """Up to version 5 it listed what was `consumed`, and the rows that each output left out."""
+    known: dict[str, Any] = {"row_weight": None, **stored}
+    if "consumed" in known:
+        known["ledger"] = ledger_from(known.pop("consumed"))
+        n_rows = known["n_rows"] + known["n_skipped"]
+        left_out = known.pop("unlabelled", {}).items()
+        known["labelled"] = {code_of(place): [n_rows - count, 0, 0] for place, count in left_out}
+    return Record(**known)
+
+
+def ledger_from(consumed: list[dict[str, Any]]) -> list[Entry]:
+    """Such entries gain a digest when an update meets their files, and reads them once."""
+    ledger = []
+    for old in consumed:
+        folder, _, name = old["location"].rpartition("/")
+        entry = Entry(root=code_of(folder), name=name, rows=old["rows"], head=old["marks"][0])
+        entry["marks"] = old["marks"]
+        if "sample" in old:
+            entry["sample"], entry["sample_bound"] = old["sample"], old["sample_bound"]
+        if "skipped" in old:
+            entry["skipped"] = sum(count for _, _, count in old["skipped"])
+        ledger.append(entry)
+    return ledger
+
+
+def data_digest(source: Source, weights: object) -> tuple[object, ...]:
+    """What a checkpoint up to version 5 knew its data by: stamps, or a few rows of a store."""
+    if source.resident:
+        checksum = 0
+        for buffer in row_buffers(source):
+            checksum = zlib.crc32(buffer.data, checksum)
+        return source.shape, checksum, weights
+    parts = [(part.shape, part.stamp or _five_rows(part)) for part in source.parts]
+    stamped = any(part.stamp for part in source.parts)
+    return parts, _five_rows(source) if stamped else None, weights
+
+
+def _five_rows(source: Source) -> list[str]:
+    rows = np.unique(np.linspace(0, source.n_rows - 1, min(5, source.n_rows)).astype(int))
+    return [read_digest(source, row) for row in rows.tolist()]
+
+
+def completed(fitted: Fitted, half_life: float | None) -> Fitted:
+    """Up to version 5 a fit has no name, and version 1 does not say what an average row weighs."""
+    fitted = fitted if fitted.record.fit else fitted.named_anew()
+    if fitted.record.row_weight is not None:
         return fitted
     total, n_rows = float(fitted.estimate.counts.sum()), fitted.record.n_rows
     unweighted = half_life or math.isclose(total, n_rows, rel_tol=1e-4)
@@ -75,7 +121,8 @@ def unpickled(state: dict[str, Any], options: list[str]) -> tuple[dict[str, Any]
         stored = tree_fields(vars(fitted.tree))
         known = {field.name: stored[field.name] for field in fields(Tree) if field.name in stored}
         fitted = replace(fitted, tree=Tree(**known))
-    return state, with_row_weight(fitted, state.get("half_life"))
+    fitted = replace(fitted, record=record_from(vars(fitted.record)))
+    return state, completed(fitted, state.get("half_life"))
 
 
 def level_names(columns: list[str], levels: tuple[int, ...]) -> Renamed:

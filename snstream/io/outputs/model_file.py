@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from snstream.model.angles import ANGLE_BINS
 from snstream.model.concentration import MAX_CONCENTRATION
 from snstream.model.events import COLUMNS
 from snstream.model.family import FAMILIES, Family
-from snstream.model.fitted import Fitted, Record
+from snstream.model.fitted import Fitted
 from snstream.model.geometry import lengths
 from snstream.model.links import Links
 from snstream.model.mstep import Estimate
@@ -37,10 +36,7 @@ class Stored(NamedTuple):
 
 def revision_of(fitted: Fitted) -> str:
     """A digest that tells two states of a model apart."""
-    record = {
-        k: v for k, v in asdict(fitted.record).items() if k not in migrations.LATER_RECORD_FIELDS
-    }
-    digest = hashlib.sha256(json.dumps(record).encode())
+    digest = hashlib.sha256(json.dumps(vars(fitted.record)).encode())
     for array in estimate_arrays(fitted.estimate).values():
         digest.update(np.ascontiguousarray(array).data)
     if fitted.tree is not None:
@@ -57,7 +53,7 @@ def model_parts(fitted: Fitted, settings: dict[str, Any]) -> tuple[Header, Array
         "concentration": variant.concentration,
         "assignment": variant.assignment,
         "settings": {k: v for k, v in settings.items() if not isinstance(v, np.ndarray)},
-        "record": asdict(fitted.record),
+        "record": vars(fitted.record),
         "revision": revision_of(fitted),
     }
     arrays |= {**estimate_arrays(fitted.estimate), "angles": fitted.angles, **given}
@@ -76,7 +72,7 @@ def model_from(header: Header, arrays: Arrays) -> Stored:
         variant,
         estimate,
         _checked(arrays, "angles", (ANGLE_BINS,)),
-        Record(**{"row_weight": None} | header["record"]),
+        migrations.record_from(header["record"]),
         fine=_rings_from(arrays, "fine", len(arrays.get("fine_counts", ())), width),
         tree=tree_from(header, arrays, count),
         links=links_from(arrays),
@@ -84,7 +80,7 @@ def model_from(header: Header, arrays: Arrays) -> Stored:
         origin_angles=_if_there(arrays, "origin_angles", (ANGLE_BINS,)),
         events=None if events is None else events.astype(np.int64),
     )
-    fitted = migrations.with_row_weight(fitted, header["settings"].get("half_life"))
+    fitted = migrations.completed(fitted, header["settings"].get("half_life"))
     given = {k.removeprefix("settings_"): v for k, v in arrays.items() if "settings_" in k}
     return Stored(fitted, {**header["settings"], **given}, header["revision"])
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,17 @@ SIDE_ROWS = 8192
 """The rows in a piece of a side column."""
 MAX_COLUMNS = 65_536
 """Of a dense matrix. It is far above the width of embeddings, and stops a transposed file."""
+
+
+class Seal(NamedTuple):
+    """What tells, without reading them, that a source's first `n_rows` are still the same."""
+
+    stamp: str = ""
+    n_rows: int = 0
+
+    @classmethod
+    def of(cls, facts: object, n_rows: int) -> Seal:
+        return cls(hashlib.sha256(repr(facts).encode()).hexdigest()[:20], int(n_rows))
 
 
 class Source(ABC):
@@ -63,11 +76,13 @@ class Source(ABC):
     """The memory that one running `read` may hold."""
 
     location: str | None = None
-    """The absolute path or URL, without credentials, under which `update` remembers the source."""
+    """The absolute path or URL, without credentials."""
+    file: Place | None = None
+    """Where the source is one file."""
     stamp: str | None = None
-    """Changes whenever the content does (size and time, or ETag). None when nothing tells."""
-    folders: Sequence[Place] = ()
-    """Where there is no stamp: folders whose listings change whenever the content does."""
+    """That file's size and time, or its ETag, when it was opened."""
+    options: Mapping[str, Any] = {}
+    """What `open_source` was told of its `column`, `id_column` and `bits`."""
     searched: Sequence[str] = ()
     """The locations of the folders and globs in which the parts were found."""
 
@@ -138,9 +153,16 @@ class Source(ABC):
         """Where the rows from `start` on end, leaving out those that a writer has yet to fill."""
         return self.n_rows
 
-    def mixes_rows(self, stamp: str | None, n_rows: int) -> bool:
-        """Whether a compaction or merge has put new rows among the `n_rows` it had at `stamp`."""
-        return False
+    def seal(self, n_rows: int, columns: Sequence[str]) -> Seal:
+        """For as many of the first `n_rows`, with these side columns, as a stamp can vouch for.
+
+        Where rows can be appended in place, that does not change it.
+        """
+        if self.file is None or self.stamp is None:
+            return Seal()
+        # A copy can keep a file's size and time, but not the time at which its entry changed.
+        there = self.file.local and os.path.exists(self.file.path)
+        return Seal.of((self.stamp, there and os.stat(self.file.path).st_ctime_ns), n_rows)
 
     @property
     def feature_names(self) -> tuple[str, ...]:

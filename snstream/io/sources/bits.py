@@ -31,6 +31,7 @@ def unpacked(source: Source) -> Source:
     parts = [_unpacked_part(part, signed) for part in source.parts]
     whole = Chain(parts, source.name) if isinstance(source, Chain) else parts[0]
     whole.location, whole.searched = source.location, source.searched
+    whole.options = source.options
     whole.facts = {**source.facts, **_PACKED}
     return whole
 

@@ -1,65 +1,90 @@
-"""Telling, with little reading, whether a source is the one that earlier work was done on."""
+"""Telling, with little reading, that a source is as it was: for a stage, or before publishing."""
 
 import hashlib
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from snstream.errors import DataError
-from snstream.io.sources.base import Source
+from snstream.errors import DataError, MissingFileError
+from snstream.io.sources.base import Rows, Source
 from snstream.io.sources.whole_rows import serialized
-from snstream.io.storage import files
-from snstream.io.storage.raw import stamp_in
+from snstream.io.storage.raw import size_and_stamp
 from snstream.io.storage.staging import size_and_checksum
 
 
-def identity_of(source: Source, all_columns: bool = False) -> str | None:
-    """A digest of the vectors and the ids, or of all columns. None if only a pass could tell."""
-    digest = hashlib.sha256(repr((source.id_column, source.side_columns)).encode())
-    for part in source.parts:
-        if (content := _content_of(part, all_columns)) is None:
+class Watch:
+    """Begun before sources are read, and checked before anything that follows is published.
+
+    It looks at the vectors and the ids, or at all columns. Rows that are appended meanwhile to a
+    store or a table are no change.
+    """
+
+    def __init__(self, *sources: Source, all_columns: bool = False) -> None:
+        self._sources, self._all_columns = sources, all_columns
+        self._parts = [part for source in sources for part in source.parts]
+        self._states = [None if part.resident else self._state_of(part) for part in self._parts]
+
+    def check(self) -> None:
+        for file_system in {part.file.fs for part in self._parts if part.file}:
+            file_system.invalidate_cache()
+        for part, state in zip(self._parts, self._states, strict=True):
+            if state is not None and not self._is_as_before(part, state):
+                raise DataError(
+                    f"{part.name} has changed since it was opened, so no result was kept: run again"
+                )
+
+    def identity(self) -> str | None:
+        """A digest of what is watched. None if only a pass could tell."""
+        digest = hashlib.sha256(
+            repr([(s.id_column, s.side_columns) for s in self._sources]).encode()
+        )
+        for part, state in zip(self._parts, self._states, strict=True):
+            if (state := self._state_of(part) if part.resident else state) is None:
+                return None
+            reading = part.shape, part.dtype.str, part.facts.get("column"), part.dimension_names
+            digest.update(repr((state, part.location, reading)).encode())
+        return digest.hexdigest()
+
+    def _is_as_before(self, part: Source, state: object) -> bool:
+        try:
+            same_file = part.file is None or size_and_stamp(part.file)[1] == part.stamp
+        except MissingFileError:
+            return False
+        return same_file and self._state_of(part) == state
+
+    def _state_of(self, part: Source) -> object:
+        """Its seal, and a checksum of the rows beyond that."""
+        ids = [] if part.id_column is None else [part.id_column]
+        columns = part.side_columns if self._all_columns else ids
+        seal = part.seal(part.n_rows, columns)
+        if not (seal.stamp or part.resident):
             return None
-        reading = part.shape, part.dtype.str, part.id_column, part.facts.get("column")
-        digest.update(repr((content, reading, part.dimension_names)).encode())
-    return digest.hexdigest()
+        checksum = 0
+        for buffer in _buffers(part, seal.n_rows, columns) if seal.n_rows < part.n_rows else ():
+            checksum = size_and_checksum([buffer], checksum)[1]
+        return seal, checksum
 
 
-def row_buffers(source: Source) -> Iterator[np.ndarray]:
-    """The bytes of all rows, for a checksum. Checkpoints depend on their order."""
-    for rows in source.read(0, source.n_rows):
+def row_digest(row: Rows) -> str:
+    arrays = [row] if isinstance(row, np.ndarray) else [row.indices, row.data]
+    values = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)
+    return hashlib.sha256(values).hexdigest()[:16]
+
+
+def read_digest(source: Source, row: int) -> str:
+    return row_digest(next(iter(source.read(row, row + 1))))
+
+
+def row_buffers(source: Source, start: int = 0) -> Iterator[np.ndarray]:
+    for rows in source.read(start, source.n_rows):
         for array in (rows.indptr, rows.indices, rows.data) if source.sparse else (rows,):
             yield np.ascontiguousarray(array).view(np.uint8)
 
 
-def _content_of(part: Source, all_columns: bool) -> object:
-    if part.resident:
-        checksum = 0
-        for buffer in _buffers(part, all_columns):
-            checksum = size_and_checksum([buffer], checksum)[1]
-        return checksum
-    if part.stamp is not None:
-        # A copy can keep a file's size and time, but not the time at which its entry changed.
-        is_file = part.location is not None and os.path.isfile(part.location)
-        return part.location, part.stamp, is_file and os.stat(str(part.location)).st_ctime_ns
-    if any(folder.on_web or getattr(folder.fs, "asynchronous", False) for folder in part.folders):
-        return None
-    try:
-        listings = [sorted(files.listing(folder).items()) for folder in part.folders]
-    except DataError:  # The right to read a store need not include that to list it.
-        return None
-    stamps = [(name, stamp_in(info)) for listing in listings for name, info in listing]
-    return (part.location, stamps) if stamps and all(stamp for _, stamp in stamps) else None
-
-
-def _buffers(part: Source, all_columns: bool) -> Iterator[Any]:
-    if all_columns:
-        for table in part.read_table(0, part.n_rows, part.piece_rows):
-            yield serialized(table)
-        return
-    yield from row_buffers(part)
-    if part.id_column is not None:
-        for ids in part.read_column(part.id_column, 0, part.n_rows):
-            yield serialized(pa.table({"id": ids}))
+def _buffers(part: Source, start: int, columns: Sequence[str]) -> Iterator[Any]:
+    yield from row_buffers(part, start)
+    for name in columns:
+        for values in part.read_column(name, start, part.n_rows):
+            yield serialized(pa.table({name: values}))

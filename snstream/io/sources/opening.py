@@ -6,11 +6,12 @@ that the caller has not imported cannot have made the input.
 
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from snstream.errors import DataError
+from snstream.errors import DataError, NoColumnError
 from snstream.io.sources.arrays.memory import ArraySource, SparseSource, check_indices
 from snstream.io.sources.base import Source, check_width, is_bfloat16, matrix_fault
 from snstream.io.sources.bits import refuse_packed, unpack, unpacked
@@ -70,6 +71,18 @@ def open_source(
         If the input cannot be read as a matrix. The message names the cause and the place.
         For a path at which nothing is found, the error is also a `FileNotFoundError`.
     """
+    options = {"column": column, "id_column": id_column, "bits": bits}
+    return open_with(X, options, storage_options)
+
+
+def open_with(
+    X: Any,
+    options: dict[str, Any],
+    storage_options: dict[str, Any] | None,
+    narrow: Callable[[list[Any]], list[Any]] = list,
+) -> Source:
+    """`narrow` is given the shards that were found, and returns those that are to be opened."""
+    column, id_column, bits = map(options.get, ("column", "id_column", "bits"))
     if isinstance(X, Source) and not bits:
         return X
     source: Source | None
@@ -78,14 +91,15 @@ def open_source(
     elif _is_path(X) or (isinstance(X, list | tuple) and X and all(map(_is_path, X))):
         from snstream.io.sources.shards import open_files
 
-        source = open_files(X, column, id_column, storage_options)
+        source = open_files(X, column, id_column, storage_options, narrow)
     elif (source := _open_named(X, column, id_column)) is not None:
         choose_id([source], id_column)
     else:
         source = _open_plain(X)
         if column is not None or id_column is not None:
-            raise DataError(f"X is a plain matrix, so it has no column {column or id_column!r}")
+            raise NoColumnError(f"X is a plain matrix, so it has no column {column or id_column!r}")
     source = _decoded(source, bits)
+    source.options = {**source.options, **{k: v for k, v in options.items() if v is not None}}
     if not source.sparse:
         check_width(source.n_columns, source.name)
     return source

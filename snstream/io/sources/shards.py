@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -29,7 +29,11 @@ _ROLES = re.compile(r"img|image|te?xt|caption|audio|video|title|body|quer(?:y|ie
 
 
 def open_files(
-    paths: Any, column: str | None, id_column: str | None, storage_options: dict[str, Any] | None
+    paths: Any,
+    column: str | None,
+    id_column: str | None,
+    storage_options: dict[str, Any] | None,
+    narrow: Callable[[list[Found]], list[Found]],
 ) -> Source:
     given = paths if isinstance(paths, list | tuple) else [paths]
     places = [Place.of(path, storage_options) for path in given]
@@ -48,7 +52,10 @@ def open_files(
         return source
     shards = retrying(partial(with_tables, shards), name)
     parts = []
+    wanted = set(map(id, narrow(shards)))
     for item, partition in zip(shards, _partitions(shards, places), strict=True):
+        if id(item) not in wanted:
+            continue
         try:
             parts.append(_with_partition(_open_file(item, column, id_column), partition))
         except NoRowsError:

@@ -25,6 +25,7 @@ class NoRowsError(DataError):
 def identify(source: Source, place: Place) -> int:
     """Give a source the name, location, stamp and reach of its file. Returns the file's size."""
     size, source.stamp = size_and_stamp(place)
+    source.file = place
     situate(source, place)
     return size
 
@@ -36,15 +37,10 @@ def situate(source: Source, place: Place) -> None:
     source.remote = source.portable and not place.local
 
 
-def identify_table(source: Source, place: Place, version: str, only: Collection[str]) -> None:
-    """A table is one part, whose rows grow at its end, so that `update` notices when they shift.
-
-    Some of its files, given as `only`, are remembered apart from the whole, by their folders.
-    """
-    source.stamp = None if only else version
-    if only:
-        folders = sorted({posixpath.dirname(path) for path in only})
-        source.location = f"{place.location}/{','.join(folders)}"
+def situate_within(source: Source, table: Place, only: Collection[str]) -> None:
+    """Some of a table's files are remembered apart from the whole, by their folders."""
+    folders = sorted({posixpath.dirname(path) for path in only})
+    source.location = f"{table.location}/{','.join(folders)}"
 
 
 def advise_converting(source: Source, cause: str) -> None:

@@ -13,18 +13,19 @@ from snstream.io.sources.base import PIECE_BYTES, Rows, Source, is_bfloat16, ove
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_OF_ANY_ROWS = (
+OF_ANY_ROWS = (
     *("name", "n_rows", "n_columns", "dtype", "sparse", "resident", "portable", "remote"),
     *("is_text", "read_bytes", "dimension_names", "side_columns", "id_column", "id_doubt"),
 )
+_OF_FIRST_ROWS = "facts", "location", "file", "stamp", "seal", "partition", "own_names"
 _OF_ALL_ROWS = (
-    *("facts", "cuts", "location", "stamp", "folders", "partition", "own_names"),
-    *("id_names", "index_column", "counter_column"),
-    *("expect", "read_stored_column", "locate", "written_rows", "mixes_rows"),
+    *_OF_FIRST_ROWS,
+    *("cuts", "id_names", "index_column", "counter_column"),
+    *("expect", "read_stored_column", "locate", "written_rows"),
 )
 
 
-def _take_over(wrapper: Source, whole: Source, names: Sequence[str]) -> None:
+def take_over(wrapper: Source, whole: Source, names: Sequence[str]) -> None:
     vars(wrapper).update({name: getattr(whole, name) for name in names})
 
 
@@ -32,7 +33,7 @@ class RowRange(Source):
     """Rows `start` to `stop` of another source."""
 
     def __init__(self, whole: Source, start: int, stop: int) -> None:
-        _take_over(self, whole, _OF_ANY_ROWS)
+        take_over(self, whole, OF_ANY_ROWS + (() if start else _OF_FIRST_ROWS))
         self.whole, self.start, self.n_rows = whole, start, stop - start
         if whole.cuts is not None:
             self.cuts = np.unique(np.clip(whole.cuts, start, stop)) - start
@@ -61,7 +62,7 @@ class Converted(Source):
     """
 
     def __init__(self, whole: Source, convert: Callable[[Rows, int], Rows]) -> None:
-        _take_over(self, whole, _OF_ANY_ROWS + _OF_ALL_ROWS)
+        take_over(self, whole, OF_ANY_ROWS + _OF_ALL_ROWS)
         self.whole, self.convert = whole, convert
         self.read_bytes += 2 * PIECE_BYTES
 
@@ -100,7 +101,7 @@ class Chain(Source):
         filled = [part for part in self._parts if part.n_rows] or self._parts[:1]
         for part in filled:
             check_alike(filled[0], part)
-        _take_over(self, filled[0], _OF_ANY_ROWS)
+        take_over(self, filled[0], OF_ANY_ROWS)
         self.offsets = np.cumsum([0, *(part.n_rows for part in self._parts)])
         self.name, self.n_rows = name, int(self.offsets[-1])
         self.facts = {**filled[0].facts, "files": len(self._parts)}
@@ -140,6 +141,21 @@ class Chain(Source):
 
     def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
         return ((self._parts[i], low, high) for i, low, high in overlaps(self.offsets, start, stop))
+
+
+def rows_within(source: Source, ranges: Sequence[range]) -> Source:
+    """A range of each part. One that is taken whole stays itself, so that persisted blocks are
+    used where they lie."""
+    pairs = list(zip(source.parts, ranges, strict=True))
+    if all(len(rows) == part.n_rows for part, rows in pairs):
+        return source
+    parts = [
+        part if len(rows) == part.n_rows else RowRange(part, rows.start, rows.stop)
+        for part, rows in [pair for pair in pairs if pair[1]] or pairs[:1]
+    ]
+    some = parts[0] if len(pairs) == 1 else Chain(parts, source.name)
+    some.searched, some.options = source.searched, source.options
+    return some
 
 
 def check_alike(first: Source, other: Source) -> None:

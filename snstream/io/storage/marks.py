@@ -24,6 +24,8 @@ CLAIM = ".snstream-unfinished"
 """Lies in a remote folder while it is replaced, so that a rerun knows it for its own."""
 EXTENDING = "_snstream-extending-from-"
 """Stands for `_SUCCESS` while parts are added. Its name ends in the number of rows that stay."""
+ORIGIN = "_snstream-of-"
+"""Begins the name that tells whose labels a folder holds."""
 
 _KIND_FILE = re.compile(r"_snstream-(\w+)-v(\d+)")
 _PARQUET_MEMBER = re.compile(
@@ -48,7 +50,7 @@ def parquet_marks(kind: str) -> dict[str, bytes]:
 
 def is_mark(path: str) -> bool:
     name = path.rpartition("/")[2]
-    return name == FINISHED or bool(_KIND_FILE.fullmatch(name))
+    return name == FINISHED or name.startswith(ORIGIN) or bool(_KIND_FILE.fullmatch(name))
 
 
 def group_metadata(

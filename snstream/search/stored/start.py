@@ -9,7 +9,7 @@ from snstream.execution.resources import hand_back_memory
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
-from snstream.io.sources.identity import identity_of
+from snstream.io.sources.identity import Watch
 from snstream.io.storage import staging
 from snstream.model.fitted import HistoryEntry, stage
 from snstream.model.geometry import normalize
@@ -40,7 +40,7 @@ def stored_search(
 ) -> EMState | None:
     """None where the search in memory must serve."""
     source, count = executor.source, options.n_components
-    if count < STORED_FROM or source.sparse or options.n_init > 1:
+    if count < STORED_FROM or source.sparse or options.n_init > 1 or options.former is not None:
         return None
     executor.keep = False  # the means and the buckets need the room, and reading is the least cost
     key = int(rng.integers(2**63))
@@ -49,7 +49,7 @@ def stored_search(
     known: object = None
     if checkpoint is not None:
         home = checkpoint.search
-        known = identity_of(source)
+        known = Watch(source).identity()
         known = known and (known, checkpoint.identity, key)
     for compact in (True, False) if worth_rounding(size, source.n_columns) else (False,):
         with staging.staging(home, known and (known, compact)) as work:

@@ -72,6 +72,26 @@ def fill_of(dtype: np.dtype) -> float:
     return {"b": False, "i": -1, "f": np.nan}[dtype.kind]
 
 
+class Origin(NamedTuple):
+    """Whose labels an output holds, and of which rows. CSV and .npy have no room to say it."""
+
+    fit: str = ""
+    refitted_at: str = ""
+    cut: str = ""
+    """The number of a level; or "n" and the number of topics."""
+    order: str = ""
+    """The digest of all its rows in their order, in hexadecimal, if that is known."""
+    follows: str = ""
+    """That of the rows which were there before it was last extended."""
+
+    @classmethod
+    def of(cls, text: str | None) -> "Origin":
+        return cls(*(text or "").split("-")[: len(cls._fields)])
+
+    def __str__(self) -> str:
+        return "-".join(self)
+
+
 class Earlier(NamedTuple):
     """An output that is there already."""
 
@@ -80,3 +100,4 @@ class Earlier(NamedTuple):
     columns: list[str]
     id_type: pa.DataType | None = None
     """None where there are no ids, or where the format has no types."""
+    origin: Origin = Origin()

@@ -2,16 +2,17 @@
 
 import re
 
+import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.io.outputs.labels import single_files
-from snstream.io.outputs.labels.columns import Earlier
+from snstream.io.outputs.labels.columns import Earlier, Origin
 from snstream.io.outputs.row_tables import RowTable, part_name
 from snstream.io.sources.base import Source
 from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
-from snstream.io.storage.publishing import drafted, move_in
+from snstream.io.storage.publishing import drafted, move_in, publish_folder
 from snstream.io.storage.staging import DRAFT, Receipt
 
 _PART = r"part-(\d+)\.parquet"
@@ -33,17 +34,27 @@ def inspect(place: Place) -> Earlier | None:
     first = 0 if kept else max(_numbers(names, _PART), default=0)
     part = single_files.inspect(_part(place, first))
     id_type = None if part.columns[1:2] == ["label"] else part.id_type
-    return Earlier(min(kept) if kept else first + part.n_rows, part.columns, id_type)
+    # A stopped run may leave two, of which the later follows the earlier.
+    named = min((name for name in names if name.startswith(marks.ORIGIN)), default="")
+    origin = Origin.of(named.removeprefix(marks.ORIGIN))
+    return Earlier(min(kept) if kept else first + part.n_rows, part.columns, id_type, origin)
 
 
-def write(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+def first_labels(place: Place, n_rows: int) -> np.ndarray:
+    return single_files.first_labels(_part(place, 0), n_rows)
+
+
+def write(
+    place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: Origin
+) -> None:
+    named = f"{marks.ORIGIN}{origin}"
     if table.offset:
-        _extend(place, table, parts)
+        _extend(place, table, parts, named)
     else:
-        table.deliver(parts)
+        publish_folder(table.stage, parts, {named: b"", **marks.parquet_marks("labels")}, place)
 
 
-def _extend(place: Place, table: RowTable, parts: list[Receipt]) -> None:
+def _extend(place: Place, table: RowTable, parts: list[Receipt], named: str) -> None:
     """Add parts where the earlier ones lie. Only one that reaches too far is written again."""
     stage, keep_rows = table.stage, table.offset
     names = files.names_in(place)
@@ -61,6 +72,8 @@ def _extend(place: Place, table: RowTable, parts: list[Receipt]) -> None:
     files.remove_within(place, [marks.FINISHED, marks.CLAIM])
     files.remove_within(place, [part_name(first) for first in firsts if first >= keep_rows])
     move_in(stage, new, place)
+    files.put(place.extended(f"/{named}"), [], stage.folder)
+    files.remove_within(place, [n for n in names if n.startswith(marks.ORIGIN) and n != named])
     files.put(place.extended(f"/{marks.FINISHED}"), [], stage.folder)
     files.remove_within(place, [extending, *(n for n in names if n.startswith(marks.EXTENDING))])
 

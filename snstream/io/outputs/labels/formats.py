@@ -2,11 +2,13 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from snstream.errors import DataError
 from snstream.io.columns.types import check_fits
 from snstream.io.outputs import migrations
 from snstream.io.outputs.labels import folder, single_files
-from snstream.io.outputs.labels.columns import Earlier, Wanted
+from snstream.io.outputs.labels.columns import Earlier, Origin, Wanted
 from snstream.io.outputs.row_tables import RowTable, check_place, column_names, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
@@ -21,7 +23,12 @@ class LabelFormat(Protocol):
     def inspect(self, place: Place) -> Earlier | None:
         """What lies at the place. None if it is unfinished."""
 
-    def write(self, place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+    def first_labels(self, place: Place, n_rows: int) -> np.ndarray:
+        """Up to so many, as far as they are quick to read."""
+
+    def write(
+        self, place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: Origin
+    ) -> None:
         """Keep `table.offset` rows of the earlier output, and add the parts."""
 
 

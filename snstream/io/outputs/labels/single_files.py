@@ -17,8 +17,8 @@ from numpy.lib import format as npy_format
 
 from snstream.errors import DataError
 from snstream.io.columns.types import as_text, is_number
-from snstream.io.outputs.labels.columns import Earlier
-from snstream.io.outputs.row_tables import RowTable, suffix_of, write_parquet
+from snstream.io.outputs.labels.columns import Earlier, Origin
+from snstream.io.outputs.row_tables import RowTable, described, suffix_of, write_parquet
 from snstream.io.sources.arrays.flat_archive import read_line
 from snstream.io.sources.arrays.npy import Layout, read_layout
 from snstream.io.sources.base import Source
@@ -39,21 +39,35 @@ def inspect(place: Place) -> Earlier:
         return Earlier(_npy_layout(place).shape[0], ["label"])
     with damage_named(place, "a file of labels", pa.ArrowInvalid), open_binary(place) as file:
         if suffix_of(place) == ".csv":
-            names = next(csv.reader([file.readline().decode("utf-8-sig", "replace")]), [])
+            names = _csv_names(file)
             return Earlier(sum(map(len, _csv_tables(file, names, {"label": pa.string()}))), names)
         parquet = pq.ParquetFile(file)
     schema = parquet.schema_arrow
-    if mark := (schema.metadata or {}).get(MARK.encode()):
-        check_version(json.loads(mark), place)
+    if mark := json.loads((schema.metadata or {}).get(MARK.encode(), "{}")):
+        check_version(mark, place)
     ids = schema[schema.names.index("label") - 1].type if "label" in schema.names[1:] else None
-    return Earlier(parquet.metadata.num_rows, schema.names, ids)
+    return Earlier(parquet.metadata.num_rows, schema.names, ids, Origin.of(mark.get("origin")))
 
 
-def write(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+def first_labels(place: Place, n_rows: int) -> np.ndarray:
+    if suffix_of(place) == ".npy":
+        return next(read_line(place, _npy_layout(place), 0, n_rows)).to_numpy()
+    with damage_named(place, "a file of labels", pa.ArrowInvalid), open_binary(place) as file:
+        if suffix_of(place) == ".csv":
+            found = _csv_tables(file, _csv_names(file), {"label": pa.int32()})
+        else:
+            found = pq.ParquetFile(file).iter_batches(n_rows, columns=["label"])
+        return np.array(next(found)["label"][:n_rows])
+
+
+def write(
+    place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: Origin
+) -> None:
     tables = chain(first_rows(place, table.schema, table.offset), table.tables(parts))
     with replacing(place, stage=table.stage) as file:
         if suffix_of(place) == ".parquet":
-            write_parquet(file, table.schema, tables)
+            schema = table.schema.with_metadata(described("labels", origin=str(origin)))
+            write_parquet(file, schema, tables)
         elif suffix_of(place) == ".csv":
             _write_csv(file, table.schema.names, tables)
         else:
@@ -90,6 +104,10 @@ def first_rows(place: Place, schema: pa.Schema, n_rows: int) -> Iterator[pa.Tabl
 
 def as_in_csv(name: str) -> str:
     return re.sub(*_FORMULA, name)
+
+
+def _csv_names(file: IO[bytes]) -> list[str]:
+    return next(csv.reader([file.readline().decode("utf-8-sig", "replace")]), [])
 
 
 def _csv_tables(

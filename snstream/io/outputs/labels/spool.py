@@ -10,7 +10,7 @@ from snstream.errors import DataError
 from snstream.io.columns.types import check_ids
 from snstream.io.outputs import migrations
 from snstream.io.outputs.guarding import check_not_input
-from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, Labels, Wanted, fill_of
+from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, Labels, Origin, Wanted, fill_of
 from snstream.io.outputs.labels.formats import check_extendable, check_output, earlier_at, format_of
 from snstream.io.outputs.row_tables import Columns, RowTable, is_folder, suffix_of
 from snstream.io.sources.base import Source
@@ -94,14 +94,14 @@ class LabelSpool:
     def finished_chunk(self, index: int) -> Receipt | None:
         return self.table.stage.finished(f"chunk-{index}")
 
-    def finish(self, source: Source, chunks: dict[int, Receipt]) -> None:
+    def finish(self, source: Source, chunks: dict[int, Receipt], origin: Origin) -> None:
         place = self.output.place
         if missing := set(range(self.n_chunks)) - chunks.keys():
             row = self.edges[min(missing)]
             raise DataError(f"{place} cannot be finished: the labels from row {row} are missing")
         check_output(place)
         parts = [chunks[index] for index in range(self.n_chunks)]
-        format_of(place).write(place, self.table, parts, source)
+        format_of(place).write(place, self.table, parts, source, origin)
 
 
 def _put_zarr_chunks(put: Put, index: int, columns: Columns) -> None:

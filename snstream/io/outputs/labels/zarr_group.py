@@ -6,7 +6,7 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.io.columns.types import arrow_type, numpy_dtype, read_for_zarr, zarr_dtype
-from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, fill_of
+from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, Origin, fill_of
 from snstream.io.outputs.row_tables import RowTable
 from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
 from snstream.io.sources.base import Source
@@ -24,14 +24,23 @@ def inspect(place: Place) -> Earlier | None:
         raise DataError(f"{place} is not a finished label output")
     marks.check_version(mark, place)
     ids = open_array(place.extended("/id")) if "id" in mark["columns"] else None
-    return Earlier(mark["rows"], mark["columns"], None if ids is None else arrow_type(ids.dtype))
+    id_type = None if ids is None else arrow_type(ids.dtype)
+    return Earlier(mark["rows"], mark["columns"], id_type, Origin.of(mark.get("origin")))
 
 
-def write(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
-    (_extend if table.offset else _create)(place, table, parts, source)
+def first_labels(place: Place, n_rows: int) -> np.ndarray:
+    return np.asarray(open_array(place.extended("/label"))[:n_rows])
 
 
-def _create(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+def write(
+    place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: Origin
+) -> None:
+    (_extend if table.offset else _create)(place, table, parts, source, str(origin))
+
+
+def _create(
+    place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: str
+) -> None:
     """The parts are the chunks of all arrays but the ids'."""
 
     def put_the_rest(put: Put) -> None:
@@ -46,11 +55,13 @@ def _create(place: Place, table: RowTable, parts: list[Receipt], source: Source)
 
     rest = table.stage.write("rest", put_the_rest)
     columns = _columns(table, source)
-    metadata = marks.group_metadata("labels", columns, rows=source.n_rows)
+    metadata = marks.group_metadata("labels", columns, rows=source.n_rows, origin=origin)
     publish_folder(table.stage, [*parts, rest], {marks.METADATA: metadata}, place)
 
 
-def _extend(place: Place, table: RowTable, parts: list[Receipt], source: Source) -> None:
+def _extend(
+    place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: str
+) -> None:
     """Grow the arrays where they lie. At each moment, each holds only rows that are right."""
     columns = _columns(table, source)
     arrays = {column: GrowingArray.existing(place, column) for column in columns}
@@ -63,7 +74,8 @@ def _extend(place: Place, table: RowTable, parts: list[Receipt], source: Source)
         return (part[column].to_numpy() for part in table.tables(parts))
 
     def count(n_rows: int) -> None:
-        put(marks.METADATA, [marks.group_metadata("labels", columns, place, rows=n_rows)])
+        metadata = marks.group_metadata("labels", columns, place, rows=n_rows, origin=origin)
+        put(marks.METADATA, [metadata])
 
     if any(array.shape[0] > start for array in arrays.values()):
         count(start)

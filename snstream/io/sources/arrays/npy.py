@@ -90,7 +90,7 @@ class FlatFileSource(Source):
 def open_npy(place: Place) -> Source:
     size, stamp = size_and_stamp(place)
     source = FlatFileSource(place, read_layout(place, size))
-    source.stamp = stamp
+    source.file, source.stamp = place, stamp
     situate(source, place)
     source.facts = {**source.facts, "format": "npy"}
     return source

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from snstream.errors import DataError, listed
+from snstream.errors import DataError, NoColumnError, listed
 from snstream.io.sources.base import Source
 from snstream.io.sources.choosing.names import KEYS, bare, is_id_name, is_index_name
 
@@ -36,7 +36,7 @@ def check_column(source: Source, name: str, purpose: str = "", if_none: str = ""
         others = f"Beside the vectors it has {listed(source.side_columns)}"
         if not source.side_columns:
             others = f"It holds only vectors{if_none}"
-        raise DataError(f"{source.name} has no column {name!r}{purpose}. {others}")
+        raise NoColumnError(f"{source.name} has no column {name!r}{purpose}. {others}")
 
 
 def first_values(source: Source, name: str, count: int) -> list[str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snstream.errors import DataError, listed
+from snstream.errors import DataError, NoColumnError, listed
 from snstream.io.sources.choosing import names as n
 from snstream.io.sources.choosing.names import MANY
 
@@ -121,7 +121,7 @@ def _expand(columns: Columns, item: str, id_column: str | None) -> list[str]:
     if first in names and last in names:
         matched = names[names.index(first) : names.index(last) + 1]
     if not (matched := [name for name in matched if name != id_column]):
-        raise DataError(f"{columns.owner} has no column {item!r}. It holds {listed(names)}")
+        raise NoColumnError(f"{columns.owner} has no column {item!r}. It holds {listed(names)}")
     return matched
 
 

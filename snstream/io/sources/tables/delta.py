@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import overlaps
+from snstream.io.sources.base import Seal, overlaps
 from snstream.io.sources.listing import natural_key
-from snstream.io.sources.stored import NoRowsError, identify_table, situate
+from snstream.io.sources.stored import NoRowsError, situate, situate_within
 from snstream.io.sources.tables import delta_log
 from snstream.io.sources.tables.base import Batches, numbered
 from snstream.io.sources.tables.casting import Finder, conformed
@@ -34,20 +34,20 @@ class RowGroup(NamedTuple):
 
 
 class DeltaSource(RowGroupSource):
-    """One version of a table, with its files in the order in which they were written."""
+    """One version of a table, with its files in the order in which they were committed."""
 
     def __init__(
         self, place: Place, column: str | None, id_column: str | None, only: Collection[str] = ()
     ) -> None:
         self.place = place
         situate(self, place)
-        self._id, self._version, self.schema, self._mapping, live = delta_log.snapshot_of(place)
+        self._id, version, self.schema, self._mapping, live = delta_log.snapshot_of(place)
         files = [file for file in live if not only or file.path in only]
-        self.facts = {"format": "Delta", "version": self._version}
+        self.facts = {"format": "Delta", "version": version}
         if stale := sorted(set(only) - {file.path for file in files}, key=natural_key):
             self.facts = {**self.facts, "passed_over": [f"{place}/{path}" for path in stale]}
-        stamp = f"{self._id}:{self._version}"
-        identify_table(self, place, stamp, only if len(files) < len(live) else ())
+        if len(files) < len(live):
+            situate_within(self, place, only)
         self._groups = [group for file in files for group in self._groups_of(file) if group.n_live]
         self.set_groups(group.n_live for group in self._groups)
         if not self.n_rows:
@@ -59,26 +59,11 @@ class DeltaSource(RowGroupSource):
             live = self._live_rows(self._groups[index], names, size)
             yield from numbered(live, int(self._starts[index]))
 
-    def mixes_rows(self, stamp: str | None, n_rows: int) -> bool:
-        early = self._files_with(0, n_rows)
-        late = self._files_with(n_rows, self.n_rows)
-        table, _, version = (stamp or "").rpartition(":")
-        if table == self._id:
-            versions = range(int(version) + 1, self._version + 1)
-            commits = delta_log.commits_of(self.place, versions)
-            if len(commits) == len(versions):
-                new = delta_log.appended_by(commits)
-                reordered = any(commit.reorders for commit in commits)
-                return reordered and bool(early & new or late - new)
-        # What happened since is not on record. A file with rows on both sides is then trusted
-        # only if its order is known to be the caller's.
-        if joined := early & late:
-            commits = delta_log.commits_of(self.place, range(self._version + 1))
-            joined = joined.difference(*(c.added for c in commits if not c.reorders))
-        return bool(joined)
-
-    def _files_with(self, start: int, stop: int) -> set[str]:
-        return {self._groups[i].file.path for i, _, _ in overlaps(self._starts, start, stop)}
+    def seal(self, n_rows: int, columns: Sequence[str]) -> Seal:
+        """A table's files never change, and a deletion vector only grows."""
+        count = int(self._starts.searchsorted(n_rows, "right")) - 1
+        groups = [(each.file.path, each.number, each.n_live) for each in self._groups[:count]]
+        return Seal.of((self._id, groups), self._starts[count])
 
     def _live_rows(
         self, group: RowGroup, names: Sequence[str], size: int

@@ -1,10 +1,9 @@
-"""What a Delta table's log says: the schema, the live files, and what each commit did to them."""
+"""What a Delta table's log says: the schema, and the live files in their order."""
 
 import json
 import posixpath
-import re
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import count
@@ -20,7 +19,6 @@ from snstream.errors import DataError, listed
 from snstream.io.sources.listing import natural_key
 from snstream.io.sources.stored import damage_named, require
 from snstream.io.storage.places import Place
-from snstream.io.storage.raw import open_binary
 from snstream.io.storage.retry import retrying
 
 _FEATURES = {
@@ -28,8 +26,6 @@ _FEATURES = {
     *("v2Checkpoint", "vacuumProtocolCheck", "variantType"),
 }
 _MODE = "delta.columnMapping.mode"
-_OVERWRITES = re.compile("WRITE|REPLACE|CREATE", re.IGNORECASE)
-"""The operations that put the caller's rows, in the caller's order, in place of others."""
 _SPARE_IDS = 1 << 30
 """Writers count column ids up from 1, so those from here on are free."""
 
@@ -43,15 +39,6 @@ class DataFile(NamedTuple):
     """The rising numbers of the rows that a deletion vector removes."""
 
 
-class Commit(NamedTuple):
-    """The paths of the files that it touches."""
-
-    removed: set[str]
-    added: set[str]
-    reorders: bool
-    """The engine has rewritten rows in an order of its own, as it does to compact or merge."""
-
-
 def snapshot_of(place: Place) -> tuple[str, int, pa.Schema, str, list[DataFile]]:
     """A table's id, last version, schema, mode of column mapping, and live files."""
     with damage_named(place, "a Delta table", Exception), tempfile.TemporaryDirectory() as spare:
@@ -61,38 +48,19 @@ def snapshot_of(place: Place) -> tuple[str, int, pa.Schema, str, list[DataFile]]
         return table.metadata().id, table.version(), schema, mapping, _live_files(table, place)
 
 
-def commits_of(place: Place, versions: range) -> list[Commit]:
-    """The last of the `versions`, in order, as far back as the log still has them."""
-    commits = []
-    for version in reversed(versions):
-        if not retrying((file := place.extended(f"/_delta_log/{version:020}.json")).exists, file):
+def _first_commits(place: Place, last: int) -> dict[str, int]:
+    """The version that added each file, as far back as the log still has them."""
+    versions: dict[str, int] = {}
+    for version in range(last, -1, -1):
+        if not (file := place.extended(f"/_delta_log/{version:020}.json")).exists():
             break
-        with damage_named(file, "a Delta commit", ValueError), open_binary(file) as lines:
-            commits.append(_commit(_actions(lines.read())))
-    return commits[::-1]
-
-
-def appended_by(commits: Iterable[Commit]) -> set[str]:
-    """The files that hold no row from before the commits."""
-    new: set[str] = set()
-    for commit in commits:
-        if commit.removed <= new:
-            new |= commit.added
-    return new
+        actions = _actions(Path(file.path).read_bytes())
+        versions |= {unquote(a["add"]["path"]): version for a in actions if a.get("add")}
+    return versions
 
 
 def _actions(text: bytes) -> list[dict[str, Any]]:
     return [json.loads(line) for line in text.splitlines() if line.strip()]
-
-
-def _commit(actions: list[dict[str, Any]]) -> Commit:
-    removed = {unquote(a["remove"]["path"]) for a in actions if a.get("remove")}
-    # Alone and without `dataChange`, an addition only restates a file's statistics.
-    adds = (a["add"] for a in actions if a.get("add"))
-    added = {unquote(add["path"]) for add in adds if removed or add.get("dataChange")}
-    about: dict = next((a["commitInfo"] for a in actions if a.get("commitInfo")), {})
-    overwrites = _OVERWRITES.search(str(about.get("operation")))
-    return Commit(removed, added, bool(removed) and not overwrites)
 
 
 def _load(place: Place, spare: str) -> Any:
@@ -176,7 +144,14 @@ def _live_files(table: Any, place: Place) -> list[DataFile]:
     actions = pa.table(table.get_add_actions())
     needed = "path", "size_bytes", "modification_time", "partition", "deletion_vector"
     records = actions.select([name for name in needed if name in actions.schema.names]).to_pylist()
-    records.sort(key=lambda record: (record["modification_time"], natural_key(record["path"])))
+    commits = _first_commits(Place.of(unquote(table.table_uri)), table.version())
+    records.sort(
+        key=lambda record: (
+            commits.get(unquote(record["path"]), -1),
+            record["modification_time"],
+            natural_key(record["path"]),
+        )
+    )
     deletions = dict(_deletions(table)) if "deletion_vector" in actions.schema.names else {}
     files = []
     for record in records:

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError, listed
-from snstream.io.sources.base import PIECE_BYTES, overlaps
-from snstream.io.sources.stored import NoRowsError, damage_named, identify_table, require, situate
+from snstream.io.sources.base import PIECE_BYTES, Seal, overlaps
+from snstream.io.sources.stored import NoRowsError, damage_named, require, situate, situate_within
 from snstream.io.sources.tables.base import Batches, TableSource, numbered
 from snstream.io.sources.wrappers import from_bfloat16
 from snstream.io.storage.places import Place
@@ -54,9 +54,9 @@ class LanceSource(TableSource):
         self.cuts = None  # Any range costs only its own rows.
         self._version = table.version
         self._ids = [fragment.fragment_id for fragment in fragments]
-        self._files = [_first_file(fragment) for fragment in fragments]
-        stamp = f"{table.version}:{self._files[-1:]}"
-        identify_table(self, place, stamp, only if len(fragments) < len(live) else ())
+        self._files = [[file.path for file in each.data_files()] for each in fragments]
+        if len(fragments) < len(live):
+            situate_within(self, place, only)
         if not self.n_rows:
             raise NoRowsError(place)
         self.facts = {"format": "Lance", "version": self._version}
@@ -71,9 +71,15 @@ class LanceSource(TableSource):
                 fetch = partial(self._fetch, index, names, offset, int(min(size, high - offset)))
                 yield from numbered(retrying(fetch, self.locate(first)).to_batches(), first)
 
+    def seal(self, n_rows: int, columns: Sequence[str]) -> Seal:
+        """A table's files never change, and a fragment's deletions only grow."""
+        count = int(self._starts.searchsorted(n_rows, "right")) - 1
+        starts = self._starts[: count + 1].tolist()
+        return Seal.of((self._files[:count], starts), starts[-1])
+
     def _fetch(self, index: int, names: Sequence[str], offset: int, count: int) -> pa.Table:
         fragment = self._table.get_fragment(self._ids[index])
-        if fragment is None or _first_file(fragment) != self._files[index]:
+        if fragment is None or _first_file(fragment) != self._files[index][0]:
             raise DataError(f"{self.name} was replaced after it was opened")
         quoted = [f"`{name}`" for name in names]
         # A blob would else come as its place in a file. Only a copy needs its bytes.

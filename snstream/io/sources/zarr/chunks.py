@@ -3,7 +3,9 @@
 import asyncio
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -14,6 +16,9 @@ from zarr.storage import LocalStore
 
 from snstream.errors import DataError
 from snstream.io.sources.zarr.nodes import codec_names
+from snstream.io.storage import files
+from snstream.io.storage.places import Place
+from snstream.io.storage.raw import stamp_in
 from snstream.io.storage.retry import retrying
 
 Region = tuple[slice, ...]
@@ -28,6 +33,8 @@ def missing_chunk(name: str, low: int, high: int) -> DataError:
 
 class Chunks:
     """Reads regions of one array. A missing chunk is an error, never fill values."""
+
+    row_axis = 0
 
     def __init__(self, array: zarr.Array, name: str) -> None:
         self.array, self.name, self.shape = array, name, array.shape
@@ -56,6 +63,21 @@ class Chunks:
             end = int(min(edges[max(nearest, farthest - 1)], stop))
             yield slice(int(start), end)
             start = end
+
+    def stamps(self, folder: Place, n_rows: int) -> tuple[list[Any], int]:
+        """Those of the stored objects that lie wholly within the first `n_rows`; and their rows."""
+        edges = self.stored_edges[0]
+        with suppress(NotImplementedError):  # The last of a regular grid may have room for more.
+            height = (self.array.shards or self.array.chunks)[self.row_axis]
+            edges = edges[edges % max(height, 1) == 0]
+        count = int(edges.searchsorted(n_rows, "right")) - 1
+        stamps = [
+            (name, stamp_in(info), str(info.get("created")))
+            for name, info in sorted(files.listing(folder).items())
+            if len(place := re.findall(r"\d+", name)) == len(self.shape)
+            if int(place[self.row_axis]) < count
+        ]
+        return stamps, int(edges[count]) if all(stamp for _, stamp, _ in stamps) and stamps else 0
 
     def is_fill(self, values: np.ndarray) -> np.ndarray:
         return np.isnan(values) if self.fill != self.fill else values == self.fill
@@ -172,6 +194,7 @@ class Chunks:
 class TransposedChunks(Chunks):
     """A matrix that holds a vector in each column, with its axes swapped."""
 
+    row_axis = 1
     _accelerated = None  # type: ignore[assignment]
 
     def __init__(self, array: zarr.Array, name: str) -> None:

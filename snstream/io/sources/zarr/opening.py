@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -9,10 +10,10 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
-from snstream.errors import DataError, MissingFileError
+from snstream.errors import DataError, MissingFileError, NoColumnError
 from snstream.io.sources.arrays.anndata import SPARSE_ARRAYS, load_sparse
 from snstream.io.sources.arrays.archives import Matrix
-from snstream.io.sources.base import Source, check_matrix, is_bfloat16
+from snstream.io.sources.base import Seal, Source, check_matrix, is_bfloat16
 from snstream.io.sources.wrappers import widened
 from snstream.io.sources.zarr.chunks import Chunks, TransposedChunks
 from snstream.io.sources.zarr.groups import entry_of, is_sparse, lines_beside, matrix_in, parents_of
@@ -45,7 +46,7 @@ def open_zarr(
         name = f"{name.rstrip('/')}/{key}"
         place = place and place.extended(f"/{key}")
     elif column not in (None, posixpath.basename(place.path if place else node.path)):
-        raise DataError(f"{name} is a single array, so it has no column {column!r}")
+        raise NoColumnError(f"{name} is a single array, so it has no column {column!r}")
     parents = list(parents_of(node, place, name))
     arrays, index = lines_beside(parents, top, name, id_column)
     entries = {k: entry_of(array) for k, array in arrays.items()}
@@ -62,10 +63,22 @@ def open_zarr(
         source.facts = {**source.facts, "column": key}
     if not any(matrix.entries[""].axes):  # Other arrays in a plain group may belong to anything.
         source.id_names = {"id": "id"}
-    folders = [_place_of(x.store_path) for x in (node, *(arrays[k] for k in source.side_columns))]
-    if None not in folders and not source.resident:
-        source.folders = [folder for folder in folders if folder is not None]
+    if isinstance(source, ZarrSource):
+        source.seal = partial(_seal, source.chunks, lines)  # type: ignore[method-assign]
     return widened(source, isinstance(source, ZarrSource) and BFLOAT16 in source.chunks.array.attrs)
+
+
+def _seal(vectors: Chunks, lines: dict[str, Chunks], n_rows: int, columns: Sequence[str]) -> Seal:
+    found = []
+    for chunks in (vectors, *(lines[name] for name in columns if name in lines)):
+        folder = _place_of(chunks.array.store_path)
+        if folder is None or folder.on_web or getattr(folder.fs, "asynchronous", False):
+            return Seal()
+        try:
+            found.append(chunks.stamps(folder, n_rows))
+        except DataError:  # The right to read a store need not include that to list it.
+            return Seal()
+    return Seal.of(found, min(count for _, count in found))
 
 
 def _rows_of(node: Node, name: str, transposed: bool) -> Source:

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from snstream.io.sources.base import Rows
+from snstream.model.ledger import Entry
 
 NO_BOUND = 1 << 64
 NO_KEYS = np.empty(0, np.uint64)
 
 _COMPARED, _COMPARED_IF_PLAIN = 16, 64
 """Leading columns hashed for the low half, and for the high half of rows that start with mere
-zeros or signs. Safe guesses, but saved fingerprints depend on them."""
+zeros or signs. Saved fingerprints depend on them."""
 _LEAST_ROUNDED = 8
 """Rounded rows with fewer columns than this would often be equal by chance."""
 _LOW_HALF = np.uint64(0xFFFF_FFFF)
@@ -30,43 +31,71 @@ _MAGNITUDES = np.uint64(0x3FFFF_0003FFFF)
 class KeySample(NamedTuple):
     keys: np.ndarray
     """Distinct and rising."""
+    twins: np.ndarray
+    """Those of the same rows at unit length, by which a normalised copy is known."""
     bound: int
 
     @classmethod
-    def decoded(cls, text: str, bound: int) -> KeySample:
-        return cls(np.frombuffer(base64.b64decode(text), "<u8"), bound)
+    def of_rows(cls, rows: Rows, bound: int) -> KeySample:
+        keys = fingerprints(rows)
+        keys, firsts = np.unique(keys[below := np.flatnonzero(keys < bound)], return_index=True)
+        return cls(keys, fingerprints(at_unit_length(rows[below[firsts]])), bound)
 
-    def encoded(self) -> str:
-        return base64.b64encode(self.keys.astype("<u8").tobytes()).decode()
+    @classmethod
+    def of_entry(cls, entry: Entry) -> KeySample:
+        texts = entry.get("sample", ""), entry.get("twins", entry.get("sample", ""))
+        keys, twins = (np.frombuffer(base64.b64decode(text), "<u8") for text in texts)
+        return cls(keys, twins, entry.get("sample_bound", NO_BOUND))
+
+    def put_in(self, entry: Entry) -> Entry:
+        keys, twins = (base64.b64encode(x.astype("<u8").tobytes()).decode() for x in self[:2])
+        return {**entry, "sample": keys, "twins": twins, "sample_bound": self.bound}
 
     @property
     def rows_per_key(self) -> float:
         """How many distinct rows each fingerprint stands for."""
         return NO_BOUND / max(self.bound, 1)
 
+    def found_in(self, rising: np.ndarray) -> np.ndarray:
+        return among(self.keys, rising) | among(self.twins, rising)
+
     def joined(self, other: KeySample) -> KeySample:
-        keys = distinct(self.keys, other.keys)
-        bound = min(self.bound, other.bound)
-        return KeySample(keys[keys < bound], bound)
+        keys, firsts = np.unique(np.append(self.keys, other.keys), return_index=True)
+        below = keys < (bound := min(self.bound, other.bound))
+        return KeySample(keys[below], np.append(self.twins, other.twins)[firsts[below]], bound)
 
     def thinned(self, size: int) -> KeySample:
-        return self if len(self.keys) <= size else KeySample(self.keys[:size], int(self.keys[size]))
+        if len(self.keys) <= size:
+            return self
+        return KeySample(self.keys[:size], self.twins[:size], int(self.keys[size]))
+
+
+def at_unit_length(rows: Rows) -> Rows:
+    with np.errstate(all="ignore"):
+        rows = rows.astype(np.float32, copy=False)
+        if isinstance(rows, np.ndarray):
+            return rows / np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+        lengths = np.sqrt(np.ravel(rows.multiply(rows).sum(axis=1)))
+        values = rows.data / lengths.repeat(np.diff(rows.indptr))
+        return type(rows)((values, rows.indices, rows.indptr), rows.shape)
 
 
 def fingerprints(rows: Rows) -> np.ndarray:
     """The high half comes from four columns. The low half adds more values, and all signs."""
     if not isinstance(rows, np.ndarray):
-        return _of_sparse(rows)
+        return of_sparse(rows, rounded=True)
     low = _of_values(rows[:, :_COMPARED]) ^ _hashed(np.packbits(rows > 0, axis=1))
     return _of_first_columns(rows) & ~_LOW_HALF | low & _LOW_HALF
 
 
-def candidates(rows: np.ndarray, bound: int, wanted: np.ndarray) -> np.ndarray:
+def candidates(rows: Rows, bound: int, wanted: np.ndarray = NO_KEYS) -> Rows:
     """A copy of the rows whose fingerprints may lie below `bound`, or among the rising `wanted`."""
+    if not isinstance(rows, np.ndarray):
+        return rows
     high = _of_first_columns(rows) & ~_LOW_HALF
     hopeful = high < bound
     if len(wanted):
-        hopeful |= among(high, wanted & ~_LOW_HALF)
+        hopeful |= wanted.take(np.searchsorted(wanted, high), mode="clip") & ~_LOW_HALF == high
     return rows[hopeful]
 
 
@@ -102,10 +131,10 @@ def _of_values(rows: np.ndarray) -> np.ndarray:
     return _hashed(_bits(rows, rounded=rows.shape[1] >= _LEAST_ROUNDED))
 
 
-def _of_sparse(rows: Rows) -> np.ndarray:
-    terms = _bits(rows.data, rounded=True) * _factors(rows.indices)
+def of_sparse(rows: Rows, rounded: bool) -> np.ndarray:
+    terms = _bits(rows.data, rounded) * _factors(rows.indices)
     sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(terms)])
-    return _mixed(np.diff(sums[rows.indptr]))
+    return mixed(np.diff(sums[rows.indptr]))
 
 
 def _bits(values: np.ndarray, rounded: bool) -> np.ndarray:
@@ -121,19 +150,19 @@ def _bits(values: np.ndarray, rounded: bool) -> np.ndarray:
 
 
 def _hashed(words: np.ndarray) -> np.ndarray:
-    return _mixed(np.einsum("ij,j->i", words, _first_factors(words.shape[1])))
+    return mixed(np.einsum("ij,j->i", words, first_factors(words.shape[1])))
 
 
 @cache
-def _first_factors(count: int) -> np.ndarray:
+def first_factors(count: int) -> np.ndarray:
     return _factors(np.arange(count))
 
 
 def _factors(columns: np.ndarray) -> np.ndarray:
-    return _mixed(columns.astype(np.uint64) + 1) | 1
+    return mixed(columns.astype(np.uint64) + 1) | 1
 
 
-def _mixed(words: np.ndarray) -> np.ndarray:
+def mixed(words: np.ndarray) -> np.ndarray:
     """The finalizer of SplitMix64."""
     words = (words ^ words >> 30) * 0xBF58476D1CE4E5B9
     words = (words ^ words >> 27) * 0x94D049BB133111EB

@@ -1,0 +1,1 @@
+"""What has been read of which files, and what has happened to them since."""

@@ -1,0 +1,49 @@
+"""What an update does about the old rows of its input. docs/refits.md has the table."""
+
+from typing import NamedTuple
+
+from snstream.errors import DataError
+from snstream.ledger.comparison import Comparison
+from snstream.model.fitted import Record
+
+
+class Verdict(NamedTuple):
+    cause: str | None
+    """Why all rows must be fitted again, if they must."""
+    away: list[int]
+    """The entries whose files have gone, and whose rows stay."""
+
+
+def judge(found: Comparison, record: Record, missing: str | None) -> Verdict:
+    ledger, changed, gone = record.ledger, found.changed, found.gone
+    lost = [at for at in gone if not ledger[at].get("away")]
+    if not found.has_old_rows:
+        # The folder was emptied. But new rows under an old name may as well replace the old ones.
+        lost, gone, changed = changed, gone + changed, []
+    if lost and missing is None:
+        raise DataError(
+            f"the model holds the rows of {found.names_of(lost)}, which {found.source.name} no "
+            "longer has. If they were erased, pass --missing forget (missing='forget') to drop "
+            "them and their labels. If they were archived, pass --missing keep"
+        )
+    forgotten = gone if missing == "forget" else []
+    causes = {
+        "has changed": changed,
+        "has gone into other files": found.compacted,
+        "has gone": forgotten,
+    }
+    replaced = [at for places in causes.values() for at in places]
+    if not replaced:
+        found.check_repeats([])
+        return Verdict(None, gone)
+    cause = "; ".join(f"{found.names_of(at)} {what}" for what, at in causes.items() if at)
+    n_lacking = record.n_offered - found.old_run.rows - sum(ledger[at]["rows"] for at in replaced)
+    if n_lacking > 0:
+        lacking = sorted({*gone, *found.elsewhere}.difference(replaced))
+        raise DataError(
+            f"{cause}, so all rows need fitting again. But the model also holds {n_lacking:,} rows "
+            f"that {found.source.name} lacks, from {found.names_of(lacking) or 'memory'}. Give all "
+            "its data, or add --full (full=True) to let it hold just this input"
+        )
+    found.check_repeats(replaced)
+    return Verdict(cause, [])
