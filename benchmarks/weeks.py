@@ -1,6 +1,8 @@
 """Topics through twelve weeks of updates, beside a fresh fit; and what an update costs."""
 
 import copy
+import warnings
+from functools import partial
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -8,7 +10,7 @@ import zarr
 
 from benchmarks import common, corpora, harness
 from benchmarks.topics import topic_set
-from snstream import TopicMixture, load
+from snstream import SphericalNormalMixture, TopicMixture, load
 
 _WEEKS = 12
 _STEADY, _BURST, _TRICKLE = range(3)
@@ -102,6 +104,50 @@ def unchanging(args):
         table.row(name, fresh.n_topics_, len(set(model.topic_of_)), model.n_topics_)
 
 
+def changed_rows(args):
+    """The model has followed a folder through the twelve weeks, from the mature start."""
+    rows, classes = corpora.corpus(args.data, others=corpora.WEEKS_OTHERS)
+    weeks = schedule(classes, _STARTS["mature"])[0]
+    left = np.random.default_rng(0).random(len(rows)) >= 0.01
+    cases = {
+        "`--full`": (np.ones(len(rows), bool), weeks, True),
+        "1% erased": (left, weeks, False),
+        "compacted into two files": (np.ones(len(rows), bool), 100 + weeks // 7, False),
+    }
+    models = {"topics": TopicMixture(), "plain, K=1,024": SphericalNormalMixture(1024)}
+    columns = "model", "update", "seconds", "ids kept", "mean cosine", "classes found"
+    table = harness.Table("Fitting all rows again", *columns)
+
+    def write(folder, chosen, files):
+        for old in folder.iterdir():
+            old.unlink()
+        for number in np.unique(files[chosen]):
+            np.save(folder / f"part-{number}.npy", rows[chosen & (files == number)])
+        return folder
+
+    def report(name, case, model, seconds, kept):
+        labels = by_level(args, model, rows) if name == "topics" else [model.predict(rows)]
+        cosine = np.cos(model.outlier_scores(rows)).mean()
+        cells = f"{cosine:.4f}", corpora.share_found(classes, *labels)
+        table.row(name, case, seconds and f"{seconds:.1f}", kept and f"{kept:.1%}", *cells)
+
+    for name, model in models.items():
+        model.set_params(random_state=0, n_jobs=args.threads)
+        with common.scratch_folder(args.scratch, 2 * rows.nbytes) as folder:
+            warnings.simplefilter("ignore", UserWarning)  # each such update says what it does
+            model.fit(write(folder, weeks == 0, weeks))
+            for week in range(1, _WEEKS + 1):
+                model.update(write(folder, weeks <= week, weeks))
+            before, fresh = model.predict(rows), copy.deepcopy(model)
+            report(name, "a fresh fit", fresh, common.timed(lambda: fresh.fit(folder))[0], "")  # noqa: B023
+            report(name, "twelve weeks", model, "", "")
+            for case, (chosen, files, full) in cases.items():
+                after = copy.deepcopy(model)
+                update = partial(after.update, write(folder, chosen, files), full=full)
+                seconds = common.timed(update)[0]
+                report(name, case, after, seconds, np.mean((after.predict(rows) == before)[chosen]))
+
+
 def one_percent(args):
     """Through the commands, so with reading and saving the model."""
     rows = corpora.corpus(args.data, n_tokens=args.pick(800_000, 0))[0]
@@ -149,4 +195,4 @@ def doubling(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, found, unchanging, one_percent, doubling)
+    harness.run_parts(__doc__, found, unchanging, changed_rows, one_percent, doubling)

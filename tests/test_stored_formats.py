@@ -87,7 +87,7 @@ def test_a_version_1_checkpoint_is_resumed(tmp_path, capsys):
         verbose=True,
     )
     assert_allclose(model.fit(ROWS).means_, EXPECTED["resumed"], atol=1e-5)
-    assert [line[:6] for line in capsys.readouterr().err.splitlines()] == ["pass 3", "pass 4"]
+    assert re.findall(r"^pass \d", capsys.readouterr().err, re.M) == ["pass 3", "pass 4"]
 
 
 @pytest.fixture

@@ -29,6 +29,9 @@ _UNUSED = 1e-5
 """A column with less than this share of the average column's energy is unused."""
 _RELATED = 0.01
 """The median cosine between the topics of one embedding model is above this."""
+_SAMPLING_NOISE, _CUTTING_NOISE = 3, 16
+"""Two parts of one round cluster, whose rows lie at a squared distance s from its centre, have
+means within s (3 / n₁ + 3 / n₂ + 16 / d) of each other."""
 
 
 class RowCheck(NamedTuple):
@@ -40,7 +43,7 @@ class RowCheck(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Fitted, title: str) -> "RowCheck":
-        return cls(fitted.angles, fitted.estimate.counts, title)
+        return cls(fitted.angles, fitted.estimate.counts / fitted.record.row_weight, title)
 
     def __call__(self, scorer: Labeller, source: Source) -> None:
         if source.sparse or source.n_columns < _LEAST_COLUMNS:
@@ -52,9 +55,18 @@ class RowCheck(NamedTuple):
             if not any(self._are_far(scorer, _some_rows(part, [start])) for start in glances):
                 continue
             rows = _some_rows(part, range(0, part.n_rows, max(part.n_rows // _N_RUNS, _RUN_ROWS)))
-            largest = np.argsort(-self.counts, kind="stable")[:_MOST_MEANS]
-            if self._are_far(scorer, rows) and _foreign(scorer.parameters.means[largest], rows):
+            if self._are_far(scorer, rows) and _foreign(self._subjects(scorer), rows):
                 raise _refusal(part.name, self.title)
+
+    def _subjects(self, scorer: Labeller) -> np.ndarray:
+        """The largest means that truly differ. A sorted stream begins with many for one topic."""
+        largest = np.argsort(-self.counts, kind="stable")[:_MOST_MEANS]
+        means, noise = scorer.parameters.means[largest], 1 / (self.counts[largest] + 1e-9)
+        n_free = max(self.counts.sum() - len(self.counts), 1)
+        spread = 2 * (1 - np.cos(mean_angle(self.angles))) * self.counts.sum() / n_free
+        chance = _SAMPLING_NOISE * np.add.outer(noise, noise) + _CUTTING_NOISE / means.shape[1]
+        are_one = 2 * (1 - means @ means.T) < spread * chance
+        return means[~np.tril(are_one, -1).any(axis=1)]
 
     def _are_far(self, scorer: Labeller, rows: np.ndarray) -> bool:
         if len(rows) < _LEAST_ROWS:

@@ -125,7 +125,7 @@ def test_convert_narrows_and_appends():
 
 
 def test_merge_maps_each_inputs_ids_to_the_new_ones(truth):
-    np.save("few.npy", np.load("rows.npy")[:90])
+    np.save("few.npy", np.load("rows.npy")[:90] + 0.01)
     succeed("fit few.npy -k 3 -o few.npz")
     result = json.loads(succeed("merge fitted.npz few.npz -o model.npz --json").stdout)
     assert result["n_samples_seen"] == 390

@@ -12,7 +12,7 @@ OPTIONS = """--clusters --topics --model --concentration --assignment --init --m
     --min-topic-size --level"""
 # These apply wherever a command has them.
 ALWAYS = """--output --labels --report --plot --force --json --storage-options --scheduler --resume
-    --grow --rows --weight-column"""
+    --grow --full --missing --allow-foreign --rows --weight-column"""
 FIT = "fit rows.npy -k 3 -o model.npz -q"
 NAMED = [
     ("--top", f"{FIT} --top 2", 1),

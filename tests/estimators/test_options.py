@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 import pickle
 import warnings
 from collections import defaultdict
@@ -28,12 +29,15 @@ from snstream import (
 from snstream.execution.local import LocalExecutor
 from snstream.execution.recall import routes_for
 from snstream.fitting import restarts
+from snstream.fitting.checkpoint import Checkpoint
 from snstream.workflows import limits
+from tests.fitting.test_checkpoints import interrupted
 from tests.planted import planted, shuffled
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the fit did not reach")
 
 ROWS = shuffled(*planted([50, 30, 20], 8, 1.2))[0]  # blurred, so that every rule shows
+LATER = ROWS + 0.001  # an update takes no row twice
 
 # A value other than the default for every option. A new option needs one here.
 VALUES = {
@@ -160,7 +164,12 @@ def check(passes, model, method, option, named):
         getattr(changed, method)(ROWS)  # a start keeps it for the rows that follow
         method = "update"
     passes.clear()
-    getattr(changed, method)(np.vstack([ROWS, 0 * ROWS[:1]]) if option == "on_invalid" else ROWS)
+    rows = LATER if method == "update" else ROWS
+    if method == "update" and option == "checkpoint":  # it serves a fit of all rows
+        with interrupted(Checkpoint, "save", lambda _: os.path.exists("progress.npz.refit")):
+            changed.update(rows, full=True)
+        return
+    getattr(changed, method)(np.vstack([rows, 0 * rows[:1]]) if option == "on_invalid" else rows)
     if option in SHOWN:
         assert SHOWN[option](changed)
     elif option == "means_init":  # the clusters come in the order of their starts
@@ -192,14 +201,8 @@ def test_every_option_is_decided():
     ]
     arguments = {name for method in methods for name in inspect.signature(method).parameters}
     assert arguments - {"self", "X", "y", "path", "n", "n_samples", "kwargs"} == {
-        *(
-            "sample_weight",
-            "storage_options",
-            "grow",
-            "level",
-            "share",
-            "random_state",
-        ),  # always apply
+        *("sample_weight", "storage_options", "level", "share", "random_state"),  # always apply
+        *("grow", "full", "missing", "allow_foreign"),  # so do these
         *("out", "top", "outliers", "levels", "map"),  # the others are refused without the first
     }
 
@@ -237,14 +240,14 @@ def test_set_before_a_later_batch(passes, variant, option):
 
 @pytest.mark.parametrize(("variant", "option"), cases("mixture", "spherical", "balanced", "topics"))
 def test_set_before_an_update(passes, variant, option):
-    check(passes, fitted(variant), "update", option, option not in RUN)
+    check(passes, fitted(variant), "update", option, option not in {*RUN, "checkpoint"})
 
 
 def test_options_that_the_fit_used_are_not_warned_of_later(tmp_path):
     model = SphericalNormalMixture(3, means_init=ROWS[:3], max_iter=50, tol=0.1).fit(ROWS)
     model.save(tmp_path / "model.npz")
     for each in (load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model)), model):
-        assert each.update(ROWS).partial_fit(ROWS).n_samples_seen_ == 300
+        assert each.update(LATER).partial_fit(ROWS).n_samples_seen_ == 300
 
 
 def test_a_warning_points_at_the_caller_and_the_work_is_done():

@@ -1,3 +1,4 @@
+import json
 import pickle
 
 import numpy as np
@@ -94,7 +95,9 @@ def test_a_pickle_holds_neither_rows_nor_packed_means(estimator_class):
     rows = reference.blobs(600, 256, 64, 0.01)[0].astype(np.float32)
     model = estimator_class(64, init="k-means++", random_state=0).fit(rows)
     labels, data = model.predict(rows), pickle.dumps(model)
-    assert len(data) < model.means_.nbytes + 20_000
+    ledger = json.dumps(model._fitted.record.ledger)
+    assert len(data) - len(ledger) < model.means_.nbytes + 20_000
+    assert len(ledger) < 15_000
     restored = pickle.loads(data)
     assert_array_equal(restored.predict(rows), labels)
     assert restored.partial_fit(rows[:50]).n_samples_seen_ == 650

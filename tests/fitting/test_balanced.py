@@ -65,5 +65,7 @@ def test_an_update_keeps_the_clusters_even_or_says_so(kind):
     assert_array_equal(model.update(new).predict(old), labels)
     assert_allclose(model.weights_, np.bincount(model.predict(ROWS)) / len(ROWS))
     assert largest_share(model.predict(ROWS), 4) <= 1.1
-    with pytest.warns(UserWarning, match="cluster 2 has .* times its share .* fit again"):
+    with pytest.warns(UserWarning, match="cluster 2 has .* times its share .* --full"):
         model.update(old[labels == 2])
+    rows = np.vstack([ROWS, old[labels == 2] + 0.01])
+    assert largest_share(model.update(rows, full=True).predict(rows), 4) <= 1.1

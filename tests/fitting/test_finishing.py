@@ -5,6 +5,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -136,7 +137,7 @@ def test_the_command_writes_what_predict_would(flags, read, store, tmp_path, mon
     said = succeed(f"fit {store} -k {K} -o model.npz --labels early.parquet --json {flags}").stdout
     assert json.loads(said)["history"][-1]["rows_read"] == read
     succeed(f"predict model.npz {store} -o late.parquet {flags}")
-    assert (tmp_path / "early.parquet").read_bytes() == (tmp_path / "late.parquet").read_bytes()
+    assert pq.read_table("early.parquet").equals(pq.read_table("late.parquet"))
     assert_same_model(load("model.npz"), mixture().fit(store))
 
 

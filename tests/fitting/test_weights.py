@@ -101,8 +101,8 @@ def test_the_commands_take_a_column(tmp_path, monkeypatch):
     succeed("update model.npz data --weight-column tokens --labels labels")
     total = load("model.npz")._fitted.estimate.counts.sum()
     np.testing.assert_allclose(total, WEIGHTS[:4000].sum())
-    again = succeed("update model.npz data")
-    assert "was fitted with weights" in again.stderr
+    np.save("bare.npy", -ROWS[:50])
+    assert "was fitted with weights" in succeed("update model.npz bare.npy").stderr
     assert "cluster weights" in succeed("info model.npz").stdout
     refused = attempt("update model.npz data --weight-column size")
     assert "data has no column 'size'" in refused.stderr

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from zarr.storage import WrapperStore
 
-from snstream.io.outputs.labels.columns import Labels
+from snstream.io.outputs.labels.columns import Labels, Origin
 from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.storage.staging import staging
@@ -69,4 +69,4 @@ def write_labels(place, start, stop, top=1, ids=None, id_name="key", **options):
             index: spool.write_chunk(index, labels_for(start + low, start + high, top, angle))
             for index, (low, high) in enumerate(itertools.pairwise(spool.edges))
         }
-        spool.finish(source, chunks)
+        spool.finish(source, chunks, Origin())

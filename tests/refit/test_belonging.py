@@ -1,7 +1,6 @@
-"""An update checks that new rows belong with the old: not taken before, and embedded alike."""
+"""An update knows rows that it has taken, in whichever file and form they come back."""
 
 import json
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +10,9 @@ import pytest
 import scipy.sparse
 import zarr
 
-from snstream import SphericalKMeans, load, merge
-from snstream.fitting import consumed
+from snstream import load, merge
+from snstream.io.sources.identity import row_digest
 from snstream.ledger.fingerprints import fingerprints
-from tests.planted import planted, real_set
 from tests.resilience import append, mixture, topics, write_store
 
 OLD, NEW = topics(6000, 24), topics(6000, 24, seed=1)
@@ -30,14 +28,18 @@ def write(folder, **files):
 
 
 def entries(model):
-    return model._fitted.record.consumed
+    return model._fitted.record.ledger
 
 
-def without_samples(model):
+def without_samples(model, folder):
     """The model as format version 1 knew it."""
-    kept = "location", "rows", "stamp", "marks"
-    record = model._fitted.record
-    record = replace(record, consumed=[{k: entry[k] for k in kept} for entry in record.consumed])
+    kept = "root", "name", "rows", "head"
+    record, ledger = model._fitted.record, []
+    for entry in record.ledger:
+        rows = np.load(folder / entry["name"])
+        marks = [row_digest(rows[[row]]) for row in (0, len(rows) // 2, -1)]
+        ledger.append({name: entry[name] for name in kept} | {"marks": marks})
+    record = replace(record, ledger=ledger)
     return model._adopt(model._model.refitted_to(replace(model._fitted, record=record)))
 
 
@@ -62,14 +64,15 @@ LOSSY = {"narrowed": [SHUFFLED.astype("f2")], "one piece": [OLD[700:900]]}
 @pytest.mark.parametrize("how", REARRANGED | LOSSY)
 def test_rows_under_other_names_are_refused(model, tmp_path, how):
     files = {f"x{i}": rows for i, rows in enumerate((REARRANGED | LOSSY)[how])}
-    with pytest.raises(ValueError, match=rf"x\d+\.npy.* {TAKEN} .*old.[a-d]\.npy.*--against"):
+    with pytest.raises(ValueError, match=rf"x\d+\.npy.* {TAKEN} '[a-d]\.npy.*--against"):
         model.update(write(tmp_path / "new", **files))
     assert model.n_samples_seen_ == len(OLD)
 
 
 @pytest.mark.parametrize("how", REARRANGED)
 def test_marks_alone_know_files_that_come_back_whole(model, tmp_path, how):
-    model = without_samples(model).update(write(tmp_path / "some", x=np.vstack([OLD[0], -NEW])))
+    model = without_samples(model, tmp_path / "old")
+    model.update(write(tmp_path / "some", x=np.vstack([OLD[0], -NEW])))
     files = {f"x{i}": rows for i, rows in enumerate(REARRANGED[how])}
     with pytest.raises(ValueError, match=TAKEN):
         model.update(write(tmp_path / "new", **files))
@@ -118,8 +121,8 @@ def test_copies_pass_in_their_own_store_in_memory_and_in_partial_fit(tmp_path):
     store = write_store(tmp_path / "rows.zarr", OLD)
     model = mixture().fit(store)
     append(store, SHUFFLED)
-    model.update(store).update(OLD).partial_fit(write(tmp_path / "copy", x=OLD))
-    assert model.n_samples_seen_ == 4 * len(OLD)
+    model.update(store).update(OLD[1:]).partial_fit(write(tmp_path / "copy", x=OLD))
+    assert model.n_samples_seen_ == 4 * len(OLD) - 1
 
 
 def test_merged_and_streamed_models_know_their_rows(model, tmp_path):
@@ -134,12 +137,13 @@ def test_the_sample_does_not_depend_on_threads_or_chunks(tmp_path):
     rows[::700] = 0
     for chunk_rows, n_jobs in ((7000, 1), (1300, 3)):
         store = write_store(tmp_path / "rows.zarr", rows, chunk_rows)
-        found.append(entries(mixture(n_jobs=n_jobs, on_invalid="skip").fit(store)))
+        (entry,) = entries(mixture(n_jobs=n_jobs, on_invalid="skip").fit(store))
+        found.append([entry[name] for name in ("sample", "twins", "digest")])
     assert found[0] == found[1]
 
 
 def test_the_sample_stays_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(consumed, "_SAMPLED_ROWS", 64)
+    monkeypatch.setattr("snstream.ledger.entries._SAMPLED_ROWS", 64)
     model, sizes = mixture().fit(write(tmp_path, x=OLD[:100])), []
     for stop in range(300, 6000, 200):
         sizes.append(len(json.dumps(entries(model.update(write(tmp_path, x=OLD[:stop]))))))
@@ -158,7 +162,7 @@ def test_fingerprints_never_change():
 @pytest.mark.parametrize("blank", [0, np.nan])
 @pytest.mark.parametrize("hole", [slice(400, None), slice(100, 120), slice(7, None, 10)], ids=str)
 @pytest.mark.parametrize("suffix", ["npy", "zarr", "h5"])
-def test_rows_that_are_filled_in_later_are_refused(tmp_path, suffix, hole, blank):
+def test_rows_that_are_filled_in_later_are_taken(tmp_path, suffix, hole, blank):
     path, rows = tmp_path / f"rows.{suffix}", OLD[:900].copy()
 
     def store(n_rows):
@@ -174,50 +178,15 @@ def test_rows_that_are_filled_in_later_are_refused(tmp_path, suffix, hole, blank
     model = mixture(on_invalid="skip").fit(store(600))
     assert model.update(store(900)).last_update_["rows"] == 300
     rows[range(600)[hole][5]] = 1
-    with pytest.raises(ValueError, match="skipped as invalid and have been filled in since"):
-        model.update(store(900))
+    n_before = model.n_samples_seen_
+    with pytest.warns(UserWarning, match="has changed"):
+        assert model.update(store(900)).n_samples_seen_ == n_before + 1
 
 
-def test_marks_alone_name_a_filled_row(tmp_path):
+def test_marks_alone_notice_a_filled_row(tmp_path):
     model = mixture(on_invalid="skip").fit(
         write(tmp_path, x=np.vstack([OLD[:80], np.zeros((20, 24))]))
     )
-    with pytest.raises(ValueError, match="filled in since, such as row 99"):
-        without_samples(model).update(write(tmp_path, x=OLD[:100]))
-
-
-def seems_foreign(model, rows, refit, **options):
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        getattr(load(model), refit)(rows, **options)
-    return any("another embedding model" in str(warning.message) for warning in said)
-
-
-def rotated(rows):
-    return rows @ np.linalg.qr(np.random.default_rng(0).normal(size=[rows.shape[1]] * 2))[0]
-
-
-@pytest.mark.parametrize("refit", ["update", "partial_fit"])
-def test_a_rotated_batch_is_foreign_but_new_topics_are_not(tmp_path, refit):
-    rows = planted([40] * 30, 96, 0.5)[0] / np.sqrt(np.arange(3, 99))
-    SphericalKMeans(15, random_state=0).fit(rows[:600]).save(model := tmp_path / "model.npz")
-    assert seems_foreign(model, rotated(rows[:600]), refit)
-    assert not seems_foreign(model, rows[600:], refit)
-
-
-def test_unrelated_topics_may_grow_by_more_of_their_kind(tmp_path):
-    rows = planted([40] * 20, 96, 0.5)[0]
-    SphericalKMeans(10, random_state=0).fit(rows[:400]).save(model := tmp_path / "model.npz")
-    assert not seems_foreign(model, rows[400:], "update", grow=True)
-
-
-def test_real_embedding_models_are_told_apart(shared_data, tmp_path):
-    minilm = real_set(shared_data, "banking77")[0][::8]
-    e5 = np.load(shared_data / "e5" / "banking77" / "embeddings.npy")[::8]
-    model = tmp_path / "model.npz"
-    for own, other in ((e5, minilm), (minilm, e5)):
-        SphericalKMeans(30, random_state=0).fit(own).save(model)
-        assert seems_foreign(model, other, "update", grow=True)
-        assert seems_foreign(model, rotated(own), "update")
-    for name in ("agnews", "clinc150_oos"):
-        assert not seems_foreign(model, real_set(shared_data, name)[0][:1000], "update")
+    model = without_samples(model, tmp_path)
+    with pytest.warns(UserWarning, match="has changed"):
+        assert model.update(write(tmp_path, x=OLD[:100])).n_samples_seen_ == 100

@@ -179,7 +179,8 @@ def test_growth_on_real_embeddings(shared_data):
 
 @pytest.mark.parametrize("n_updates", [200, 1000])
 @pytest.mark.slow_but_first
-def test_many_updates_leave_the_model_its_size(n_updates, tmp_path):
+def test_many_updates_leave_the_model_its_size(n_updates, tmp_path, monkeypatch):
+    monkeypatch.setattr("snstream.ledger.entries._MOST_NAMELESS", 16)
     rows, _ = shuffled(*planted([5100] * 4, 16, 0.4))
     model, sizes = SphericalNormalMixture(4, random_state=0).fit(rows[:400]), []
     for index, batch in enumerate(np.array_split(rows[400:], n_updates)):
@@ -188,7 +189,7 @@ def test_many_updates_leave_the_model_its_size(n_updates, tmp_path):
             model.save(tmp_path / "model.npz")
             sizes.append((tmp_path / "model.npz").stat().st_size)
     assert (len(model.means_), model.n_samples_seen_) == (4, len(rows))
-    assert sizes[1] - sizes[0] < 8  # the digits of the row count
+    assert sizes[1] - sizes[0] < 200  # the digits of the row count and of the ledger's digests
 
 
 @pytest.mark.parametrize("method", ["partial_fit", "update"])

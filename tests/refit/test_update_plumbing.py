@@ -51,7 +51,7 @@ def write_shard(path, start, stop):
     return path
 
 
-def test_only_appended_chunks_and_three_old_ones_are_read(store, saved, monkeypatch):
+def test_only_appended_chunks_are_read(store, saved, monkeypatch):
     append(store, ROWS[OLD:])
     keys, get = [], zarr.storage.LocalStore.get
 
@@ -63,7 +63,7 @@ def test_only_appended_chunks_and_three_old_ones_are_read(store, saved, monkeypa
     monkeypatch.setattr(zarr.storage.LocalStore, "get", counted)
     assert load(saved).update(store).n_samples_seen_ == len(ROWS)
     chunks = {int(key.split("/")[1]) for key in keys if key.startswith("c/")}
-    assert chunks == {0, 10, 12, 20, 21, 22, 23}  # the middle rows, old and new, are in 10 and 12
+    assert chunks == {20, 21, 22, 23}
 
 
 def test_only_the_rows_of_new_files_are_read(tmp_path, monkeypatch):
@@ -98,15 +98,12 @@ def test_a_half_life_is_kept_even_without_new_rows(store, saved):
     assert load(saved).half_life == 5000
 
 
-@pytest.mark.parametrize(
-    ("rows", "cause"), [(ROWS[:9000], "has shrunk"), (ROWS[::-1], "was rewritten")], ids=["", ""]
-)
-def test_a_changed_store_is_refused(store, saved, rows, cause):
+@pytest.mark.parametrize("rows", [ROWS[:9000], ROWS[::-1]], ids=["shrunk", "rewritten"])
+def test_a_changed_store_is_fitted_again(store, saved, rows):
     write_store(store, rows)
-    before = saved.read_bytes()
-    with pytest.raises(ValueError, match=rf"rows\.zarr {cause}"):
+    with pytest.warns(UserWarning, match=r"'rows\.zarr' has changed"):
         update(saved, store)
-    assert saved.read_bytes() == before
+    assert load(saved).n_samples_seen_ == len(rows)
 
 
 def test_a_store_is_known_wherever_it_moves(store, saved, tmp_path):
@@ -118,15 +115,17 @@ def test_a_store_is_known_wherever_it_moves(store, saved, tmp_path):
     shutil.move(moved, store)
     append(store, ROWS[22_000:])
     assert update(saved, store)["rows"] == 2000
-    with pytest.raises(ValueError, match=r"backup\.zarr is a shorter copy"):
+    with pytest.raises(ValueError, match=r"backup\.zarr holds rows .* already taken"):
         update(saved, backup)
     assert load(saved).n_samples_seen_ == len(ROWS)
 
 
-def test_a_store_and_its_copy_may_grow_apart(store, saved, tmp_path):
+def test_a_store_is_refused_once_its_copy_has_grown_apart(store, saved, tmp_path):
     append(copy := shutil.copytree(store, tmp_path / "copy.zarr"), ROWS[OLD:])
     append(store, topics(40, seed=1))
-    assert [update(saved, data)["rows"] for data in (copy, store)] == [len(ROWS) - OLD, 40]
+    assert update(saved, copy)["rows"] == len(ROWS) - OLD
+    with pytest.raises(ValueError, match=r"already taken from 'copy\.zarr'"):
+        update(saved, store)
 
 
 def test_rows_that_are_not_yet_written_wait(store, saved, tmp_path):

@@ -58,7 +58,8 @@ def test_all_readers_find_the_rows_of_the_single_file_in_order(model, kind):
         found = read("folder").reset_index(drop=True)
         pd.testing.assert_frame_equal(found, expected, check_dtype=False, obj=name)
     facts = pq.read_table("folder").schema.metadata[b"snstream"]
-    assert json.loads(facts) == json.loads(pq.read_schema("single.parquet").metadata[b"snstream"])
+    single = json.loads(pq.read_schema("single.parquet").metadata[b"snstream"])
+    assert json.loads(facts) == {name: single[name] for name in single.keys() - {"origin"}}
 
 
 def test_an_update_adds_parts_and_leaves_the_others_untouched():

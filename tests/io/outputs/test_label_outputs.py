@@ -15,7 +15,7 @@ import zarr
 
 from snstream.errors import DataError
 from snstream.io.outputs.labels import spool, zarr_group
-from snstream.io.outputs.labels.columns import Wanted
+from snstream.io.outputs.labels.columns import Origin, Wanted
 from snstream.io.outputs.labels.formats import check_output
 from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.storage.places import Place
@@ -141,7 +141,7 @@ def test_zarr_keeps_the_workers_files_and_extends_without_touching_old_chunks(tm
         spooled = LabelSpool.open(stage, Output(place), source, np.array([0, 10]))
         chunks = {0: spooled.write_chunk(0, labels_for(0, 10))}
         (written,) = (path.stat() for path in tmp_path.rglob("label/c/0"))
-        spooled.finish(source, chunks)
+        spooled.finish(source, chunks, Origin())
     write_labels(place, 10, 25, keep_rows=10)
     write_labels(place, 25, 40, keep_rows=25)
     final = (tmp_path / "out.zarr/label/c/0").stat()
@@ -174,7 +174,7 @@ def test_chunks_are_written_in_any_order_and_all_are_needed(tmp_path):
             written = pool.map(spooled.write_chunk, order, [labels_for(0, 10)] * 4)
             chunks = dict(zip(order, written, strict=True))
         with pytest.raises(DataError, match="from row 10"):
-            spooled.finish(source, chunks)
+            spooled.finish(source, chunks, Origin())
         with pytest.raises(ValueError, match="takes 5 labels"):
             spooled.write_chunk(3, labels_for(30, 40))
     assert not list(tmp_path.iterdir())

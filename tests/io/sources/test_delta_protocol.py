@@ -151,14 +151,14 @@ def fitted(tmp_path):
 
 @pytest.mark.parametrize("operation", ["OPTIMIZE", "MERGE"])
 @pytest.mark.parametrize("files", [[(NEW, TUESDAY, MONDAY)], [(NEW, TUESDAY), (MONDAY,)]])
-def test_update_refuses_new_rows_among_old_ones(fitted, files, operation):
+def test_update_finds_new_rows_among_old_ones(fitted, files, operation):
     """The first, the middle and the last old row all keep their places."""
     log, model = fitted
     log.commit({"new": rows(NEW)})
     joined = {f"joined{n}": rows(*own) for n, own in enumerate(files)}
     log.commit(joined, ["monday", "tuesday", "new"], operation)
-    with pytest.raises(DataError, match="put new rows among the 24"):
-        model.update(log.folder)
+    with pytest.warns(UserWarning, match="all rows are fitted again"):
+        assert model.update(log.folder).n_samples_seen_ == 24 + len(NEW)
 
 
 @pytest.mark.parametrize("mixed", [False, True])
@@ -172,8 +172,8 @@ def test_update_after_the_log_was_cleaned(fitted, mixed):
     for file in sorted(log.folder.glob("_delta_log/*.json"))[:-1]:
         file.unlink()
     if mixed:
-        with pytest.raises(DataError, match="put new rows among the 24"):
-            model.update(log.folder)
+        with pytest.warns(UserWarning, match="all rows are fitted again"):
+            assert model.update(log.folder).n_samples_seen_ == 30
     else:
         assert model.update(log.folder).last_update_["rows"] == 6
 

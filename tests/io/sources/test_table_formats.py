@@ -85,15 +85,11 @@ def test_update_takes_appended_rows_once(kind, path):
     kind.append(path, TABLE[20:25])
     assert [model.update(at).last_update_["rows"] for at in (path, path / kind.files)] == [5, 0]
     kind.compact(path)
-    try:
-        model.update(path)
-    except DataError as error:
-        assert "rewritten" in str(error)  # noqa: PT017
-    assert model.n_samples_seen_ == 25
+    assert model.update(path).n_samples_seen_ == 25
     kind.open(path).delete("id = 'doc-3'")
     kind.append(path, TABLE[25:])
-    with pytest.raises(DataError, match="rewritten"):
-        model.update(path)
+    with pytest.warns(UserWarning, match="all rows are fitted again"):
+        assert model.update(path).n_samples_seen_ == len(TABLE) - 1
 
 
 def test_a_missing_library_is_named(path, monkeypatch):
