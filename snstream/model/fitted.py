@@ -59,6 +59,8 @@ class Record:
     """The `Run` that each output holds which updates keep in step, by the code of its place."""
     refitted_at: int = 0
     """The number of the last update that fitted all rows again."""
+    full_at: int = 0
+    """That of the last one that was asked to."""
     regrouped_at: int = 0
     """The value of `n_rows` when a better grouping was last looked for."""
     n_regroupings: int = 0

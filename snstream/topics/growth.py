@@ -51,8 +51,8 @@ _OWN_PRICE = 0.3
 """The most for each of its own topics, so that a cut far above the next does not break up."""
 _MUCH_NEWS = 0.2
 """A few rows should change little. So with a smaller share of new rows than this, that resolution
-is lower, and the default cut's tie is stronger, up to the next number."""
-_CALM_TIE = 0.07
+is lower, and the ties of the default cut and the finer ones are stronger, up to the next number."""
+CALM_TIE = 0.07
 _NEARNESS = 0.1
 """Topics often have no links between them. So, in moving broad ones, each is also linked to its
 nearest, as a row is to its components, with this share of its volume."""
@@ -70,15 +70,18 @@ def grown_tree(
     graph: ComponentGraph,
     means: np.ndarray,
     least: int,
+    calm_tie: float,
     resources: Resources,
 ) -> tuple[Tree, list[np.ndarray]]:
     """The tree, and the events that led to it. `old_cuts` are its kept cuts, from the broadest."""
     fitted = before.kept_cuts.index(before.n_fitted)
-    fitted_of = _fitted_cut(graph, old_cuts[fitted], before, least)
+    calm = _MUCH_NEWS / max(_share_new(graph, old_cuts[fitted]), 1e-9)
+    tie = float(np.clip(TIE * calm, TIE, calm_tie))
+    fitted_of = _fitted_cut(graph, old_cuts[fitted], before, least, tie)
     own_copy = graph._replace(links=graph.links.copy())  # SciPy sorts a matrix in place as it reads
     both_ways = (
         partial(_broader_cuts, own_copy, fitted_of, old_cuts[: fitted + 1], resources),
-        partial(_finer_cuts, graph, fitted_of, old_cuts[fitted + 1 :], least),
+        partial(_finer_cuts, graph, fitted_of, old_cuts[fitted + 1 :], least, max(tie, _FINE_TIE)),
     )
     broader, finer = in_order(both_ways, resources.n_threads)
     cuts = [*broader, fitted_of, *finer]
@@ -107,11 +110,10 @@ def with_cuts(
     return replace(tree, parents=built.parents, leaves=built.leaves, ages=None).with_ids(by_id)
 
 
-def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int) -> np.ndarray:
+def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int, tie: float) -> np.ndarray:
     one_topic = np.zeros(len(graph.sizes), np.int64)
     price = levels.default_price(components_of_a_fit(tree, len(one_topic)))
     if tree.by_rule:
-        tie = np.clip(TIE * _MUCH_NEWS / max(_share_new(graph, old), 1e-9), TIE, _CALM_TIE)
         topics = settled(graph, _ties(graph, old, tie), price, one_topic, least, _BIRTH)
         if not levels.has_collapsed(topics, _count(old)):
             return topics
@@ -151,7 +153,7 @@ def _as_coarse_as(graph: ComponentGraph, old: OldCut, usual: Price, least: int) 
 
 
 def _finer_cuts(
-    graph: ComponentGraph, fitted_of: np.ndarray, old_cuts: list[OldCut], least: int
+    graph: ComponentGraph, fitted_of: np.ndarray, old_cuts: list[OldCut], least: int, tie: float
 ) -> list[np.ndarray]:
     """The levels aim at the numbers that a fit would choose now, and another cut at its own."""
     if not old_cuts:
@@ -163,7 +165,7 @@ def _finer_cuts(
     cuts = [fitted_of]
     for old in old_cuts:
         price = levels.price_at(inner, volumes, next(rungs) if old.level else _count(old))
-        cuts.append(settled(graph, _ties(graph, old, _FINE_TIE), price, cuts[-1], least))
+        cuts.append(settled(graph, _ties(graph, old, tie), price, cuts[-1], least))
     return cuts[1:]
 
 

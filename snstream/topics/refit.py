@@ -34,6 +34,9 @@ _MOST_SURPLUS = 2
 """A corpus that loses as many rows as it gains would else get more components for ever."""
 _SUSPECTS = 1.5
 """For each unseen row among old ones, so many of those that fit worst are taken for unseen."""
+_ASKED_TIE, _UNASKED_TIE = 0.12, 2.0
+"""The ties to the old topics where few rows are new. Exact links rearrange topics that updates have
+made, which is wanted of `full`, but not of a mere erasure or compaction."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,13 @@ def former_components(
 
 
 def carried_on(
-    before: Fitted, fitted: Fitted, grow: bool, min_topic_size: int | None, resources: Resources
+    before: Fitted,
+    fitted: Fitted,
+    n_unseen: int,
+    grow: bool,
+    asked: bool,
+    min_topic_size: int | None,
+    resources: Resources,
 ) -> Updated:
     """A component goes on from an old one if each is the other's nearest."""
     assert before.links is not None
@@ -87,11 +96,17 @@ def carried_on(
     going_on = going_on if len(going_on) else np.zeros(1, int)  # rounding can break all ties
     order = live[np.append(heirs[going_on], np.setdiff1d(np.arange(len(live)), heirs[going_on]))]
     fitted, sizes = _with_components(fitted, order), sizes[order]
-    old_rows = np.minimum(before.links.rows(len(heirs))[going_on], sizes[: len(going_on)]) + 1e-9
+    # The unseen rows lie in the new components, and in those that have gained. But a component
+    # also gains old rows, which earlier updates left where they first fell.
+    lasting, born = np.split(sizes, [len(going_on)])
+    gains = np.maximum(lasting - before.links.rows(len(heirs))[going_on], 0)
+    share_unseen = np.clip((n_unseen - born.sum()) / max(gains.sum(), 1), 0, 1)
+    old_rows = lasting - share_unseen * gains + 1e-9
     where = np.arange(len(going_on)), going_on
     held = sparse.csr_array((old_rows, where), (len(order), len(heirs)))
     counts = fitted.estimate.counts * np.maximum(1 - held.sum(axis=1) / sizes, 0)
-    after = with_topics(before, fitted, held, counts, grow, min_topic_size, resources)
+    tie = _ASKED_TIE if asked else _UNASKED_TIE
+    after = with_topics(before, fitted, held, counts, grow, min_topic_size, resources, tie)
     return Updated(after, counts, 0 * after.angles)
 
 

@@ -20,7 +20,7 @@ from snstream.refit.memory import draw_batch, follow
 from snstream.refit.rings import held_by
 from snstream.topics.arranging import default_size
 from snstream.topics.component_graph import ComponentGraph
-from snstream.topics.growth import SURPLUS, components_of_a_fit, grown_tree, with_cuts
+from snstream.topics.growth import CALM_TIE, SURPLUS, components_of_a_fit, grown_tree, with_cuts
 from snstream.topics.identity import OldCut
 from snstream.topics.mapping import with_new_places
 from snstream.topics.moves import largest_of
@@ -62,6 +62,7 @@ def with_topics(
     grow: bool,
     min_topic_size: int | None,
     resources: Resources,
+    calm_tie: float = CALM_TIE,
 ) -> Fitted:
     """`fitted`, which has new components and links, with topics that go on from those `before`.
 
@@ -82,7 +83,7 @@ def with_topics(
     events: list[np.ndarray] = []
     if grow:
         old_cuts = [_old_cut(tree, n_ids, held.tocoo()) for n_ids in tree.kept_cuts]
-        after, events = grown_tree(tree, old_cuts, graph, means, least, resources)
+        after, events = grown_tree(tree, old_cuts, graph, means, least, calm_tie, resources)
     else:
         after = _same_topics(tree, forebears, graph, means, least)
     if tree.places is not None:

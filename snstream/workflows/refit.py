@@ -6,12 +6,16 @@ from functools import partial
 import numpy as np
 
 from snstream.execution.executor import Executor
+from snstream.fitting.finishing import Finishing
+from snstream.fitting.options import FitOptions
 from snstream.io.outputs.migrations import with_links
 from snstream.io.storage.places import Place
 from snstream.model.fitted import Fitted
+from snstream.model.parameters import Parameters
 from snstream.refit.batch import Batch, Updated
 from snstream.refit.changes import describe_changes
 from snstream.refit.update import update_clusters
+from snstream.search.start import find_start
 from snstream.topics.refit import Relinking, carried_on, former_components
 from snstream.workflows import validation as check
 from snstream.workflows.fit import fit_rows
@@ -26,9 +30,13 @@ def refit(
     unknown: Executor,
     n_unseen: int,
     grow: bool,
+    asked: bool,
     checkpoint: Place | None,
 ) -> tuple[Model, Changes]:
-    """`unknown` has the rows that the ledger does not know, about `n_unseen` of which are new."""
+    """`unknown` has the rows that the ledger does not know, about `n_unseen` of which are new.
+
+    It was `asked` for, or else follows from a change to old rows.
+    """
     settings, before, source = model.settings, model.fitted, executor.source
     record = before.record
     options = replace(
@@ -50,7 +58,8 @@ def refit(
         fitted = _going_on(
             before, fit_rows(executor, options, settings, checkpoint, None, procedure)
         )
-        updated = carried_on(before, fitted, grow, options.min_topic_size, executor.resources)
+        how = n_unseen, grow, asked, options.min_topic_size
+        updated = carried_on(before, fitted, *how, executor.resources)
     else:
         grown = before
         if grow and (n_unseen or record.awaits_growth):
@@ -61,12 +70,22 @@ def refit(
         options = replace(
             options, n_components=len(means), former=means, init="auto", balanced=balanced
         )
-        fitted = _going_on(grown, fit_rows(executor, options, settings, checkpoint))
-        fitted = fitted.noting(n_updates=record.n_updates + 1, refitted_at=record.n_updates + 1)
+        one_step = None
+        if not (asked or balanced) and 2 * n_unseen < source.n_rows:
+            options = _in_one_step(options, grown.parameters)
+            one_step = Finishing(executor, options, find_start, None)
+        fitted = fit_rows(executor, options, settings, checkpoint, None, one_step)
+        fitted = _going_on(replace(before, events=grown.events), fitted)
         updated = Updated(fitted, np.zeros(0), 0 * fitted.angles)
     now = updated.fitted.record
     changes = describe_changes(before, *updated, rows=now.n_rows, skipped=now.n_skipped)
-    return model.refitted_to(updated.fitted), changes
+    return model.refitted_to(updated.fitted.noting(full_at=now.n_updates * asked)), changes
+
+
+def _in_one_step(options: FitOptions, start: Parameters) -> FitOptions:
+    """A search would fit better, but a mere erasure should leave the other rows their ids."""
+    options = replace(options, max_iter=1, tol=None, concentrations=start.concentrations)
+    return replace(options, means=start.means, weights=start.weights)
 
 
 def _going_on(before: Fitted, fitted: Fitted) -> Fitted:

@@ -78,7 +78,7 @@ class Update:
         )
         model.accepted(found.new)
         is_same = found.whole_run == found.old_run and found.old_run.rows == record.n_offered
-        is_done = is_same and record.refitted_at == record.n_updates > 0
+        is_done = is_same and record.full_at == record.n_updates > 0
         self._verdict = Verdict("--full", [])
         if not self._full or (is_done and isinstance(request.sample_weight, str | None)):
             self._verdict = judge(found, record, self._missing)
@@ -129,7 +129,7 @@ class Update:
             if not self._full:
                 warn(f"{cause}, so all rows are fitted again")
             executor = self._executor(self._opened, found.written_ranges)
-            how = found.n_unseen, self._grows, self._request.checkpoint
+            how = found.n_unseen, self._grows, self._full, self._request.checkpoint
             model, changes = refit(model, executor, unknown, *how)
         else:
             executor, noted["ledger"] = unknown, found.ledger_after(away)

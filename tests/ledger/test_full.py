@@ -44,6 +44,22 @@ def test_the_means_are_those_of_the_rows_that_are_left():
     assert_allclose(model.means_, reference.unit(np.array(sums)), atol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["mixture", "k-means", "topics"])
+def test_an_erasure_leaves_the_ids_and_no_trace_of_a_row_that_stood_alone(kind, tmp_path):
+    stranger = -ROWS.mean(axis=0, keepdims=True)
+    np.save(path := tmp_path / "rows.npy", np.vstack([ROWS, stranger]))
+    model = copy.deepcopy(MODELS[kind])
+    if kind != "topics":
+        start = np.vstack([ROWS[np.unique(CLASSES, return_index=True)[1]], stranger])
+        model = type(model)(9, means_init=start)
+    before = model.fit(path).predict(ROWS)
+    np.save(path, ROWS)
+    with pytest.warns(UserWarning, match="has changed"):
+        assert np.mean(model.update(path).predict(ROWS) == before) > 0.99
+    assert (model.means_ @ reference.unit(stranger).T).max() < 0.9
+    assert model.update(path, full=True).last_update_["rows"] == len(ROWS)
+
+
 @pytest.mark.parametrize("grow", [False, True])
 def test_an_erased_topic_leaves_no_component_and_the_others_keep_their_ids(grow):
     model, left = TopicMixture(8, random_state=0).fit(ROWS), CLASSES != 3
