@@ -198,3 +198,19 @@ def test_version_5_keeps_the_ids_of_levels_the_events_and_a_plain_models_memory(
     checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
     resumed = TopicMixture(random_state=0, checkpoint=checkpoint).fit(ROWS)
     assert_array_equal(resumed.predict(ROWS), expected["resumed"])
+
+
+def test_version_6_keeps_its_ledger_and_the_origin_of_its_labels(tmp_path, request):
+    """The model has taken the first 40 rows from one file, and the last 18 from another."""
+    folder = shutil.copytree(FIXTURES / "format_v6", tmp_path / "stored")
+    expected = json.loads((folder / "expected.json").read_text())
+    assert_array_equal(load(folder / "topics.npz").predict(ROWS), expected["labels"])
+    request.addfinalizer(lambda: fsspec.filesystem("memory").rm("/v6", recursive=True))
+    for name, rows in ("a", ROWS[:40]), ("c", ROWS[:7] + 0.01):
+        with fsspec.open(f"memory://v6/{name}.npy", "wb") as file:
+            np.save(file, rows)
+    snstream("update", folder / "topics.npz", "memory://v6", "--labels", folder / "labels.parquet")
+    assert load(folder / "topics.npz").n_samples_seen_ == 65
+    assert len(read_output(folder / "labels.parquet")["label"]) == 65
+    resumed = TopicMixture(random_state=0, checkpoint=folder / "checkpoint.npz").fit(ROWS)
+    assert_array_equal(resumed.predict(ROWS), expected["resumed"])

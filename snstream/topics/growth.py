@@ -110,7 +110,9 @@ def with_cuts(
     return replace(tree, parents=built.parents, leaves=built.leaves, ages=None).with_ids(by_id)
 
 
-def _fitted_cut(graph: ComponentGraph, old: OldCut, tree: Tree, least: int, tie: float) -> np.ndarray:
+def _fitted_cut(
+    graph: ComponentGraph, old: OldCut, tree: Tree, least: int, tie: float
+) -> np.ndarray:
     one_topic = np.zeros(len(graph.sizes), np.int64)
     price = levels.default_price(components_of_a_fit(tree, len(one_topic)))
     if tree.by_rule:

@@ -67,7 +67,9 @@ def test_new_subjects_are_taken():
     assert model.update(rows[400:], grow=True).last_update_["added"]
 
 
-@pytest.mark.parametrize("model", [SphericalKMeans(2), SphericalKMeans(77), TopicMixture()], ids=str)
+@pytest.mark.parametrize(
+    "model", [SphericalKMeans(2), SphericalKMeans(77), TopicMixture()], ids=str
+)
 def test_real_embedding_models_are_told_apart_from_real_subjects(shared_data, model):
     minilm = real_set(shared_data, "banking77")[0][::4]
     e5 = np.load(shared_data / "e5/banking77/embeddings.npy")[::4]
