@@ -20,7 +20,9 @@ from snstream.cli import (
     demo,
     fit,
     info,
+    listing,
     merge,
+    name,
     predict,
     report,
     sample,
@@ -38,9 +40,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_MODELLING = demo, fit, topics, predict, update, merge, select, report
+_MODELLING = demo, fit, topics, predict, update, listing, name, merge, select, report
 for _module in (*_MODELLING, dedup, sample, split, convert, info):
-    app.command(_module.__name__.rpartition(".")[2])(_module.run)
+    app.command("list" if _module is listing else _module.__name__.rpartition(".")[2])(_module.run)
 
 
 def _show_version(asked: bool) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from snstream.cli import options as o
-from snstream.cli.output import print_facts, print_json, print_table
+from snstream.cli.output import print_facts, print_json, print_table, printable
 from snstream.cli.running import GO_ON, READING, WORKING, Run, on_interrupt, takes
 from snstream.errors import DataError
 
@@ -26,9 +26,14 @@ def run(
         str | None, o.flag("--output", "The marks: .parquet, or a folder.", "OUT", "-o")
     ] = None,
     kept: o.Kept = None,
+    append: Annotated[
+        bool, o.flag("--append", "Judge only rows that --kept has not seen, and add to it.")
+    ] = False,
+    missing: o.Missing = None,
     threshold: Annotated[
-        float, Option("--threshold", metavar="COSINE", help="The least cosine of a duplicate.")
-    ] = 0.95,
+        float | None,
+        o.flag("--threshold", "The least cosine of a duplicate. Default: by the data.", "COSINE"),
+    ] = None,
     against: Annotated[
         str | None, o.flag("--against", "Seek partners only in this other set.", "OTHER")
     ] = None,
@@ -49,49 +54,67 @@ def run(
     from snstream.workflows.dedup import Asked, find_duplicates
     from snstream.workflows.settings import Settings
 
-    targets = job.targets(output, DUPLICATES, kept)
-    with on_interrupt(GO_ON if output or kept else "nothing was written"), job.cluster():
+    def opening() -> Source:
         source = job.open(data)
+        _text_column(source, text_column)  # A wrong name is refused before the work.
+        return source
+
+    targets = job.targets(output, DUPLICATES, kept, append)
+    with on_interrupt(GO_ON if output or kept else "nothing was written"), job.cluster():
         other = None if against is None else job.open_beside(against)
-        sides = [(each, _text_column(each, text_column)) for each in (source, other or source)]
-        asked = Asked(threshold, keep, keep_by, job.allow_foreign)
-        facts = find_duplicates(source, other, asked, Settings(**job.settings), targets)[1]
+        asked = Asked(threshold, keep, keep_by, job.allow_foreign, append, missing)
+        _, facts, sources = find_duplicates(
+            opening, other, asked, Settings(**job.settings), targets
+        )
+    sides = [(each, _text_column(each, text_column, lenient=True)) for each in sources]
     for pair in facts["examples"]:
-        rows = pair["row"], pair["duplicate_of"]
-        pair["texts"] = [_text(*side, row) for side, row in zip(sides, rows, strict=True)]
+        both = (*sides[0], pair["row"]), (*sides[pair["kept_as"] < 0], pair["duplicate_of"])
+        pair["ids"] = [_value(source, source.id_column, row) for source, _, row in both]
+        pair["texts"] = [_text(_value(*side)) for side in both]
     if job.as_json:
         print_json(facts | targets.names)
     else:
-        _print(facts | targets.names, against)
+        _print(facts | targets.names, against, against or kept)
 
 
-def _text_column(source: Source, asked: str | None) -> str | None:
+def _text_column(source: Source, asked: str | None, lenient: bool = False) -> str | None:
     """The texts only illustrate the summary, so it does without any that are in doubt."""
     from snstream.io.sources.choosing.texts import choose_texts
 
-    with suppress(*([DataError] if asked is None else [])):
+    with suppress(*([DataError] if asked is None or lenient else [])):
         return choose_texts(source, asked)
     return None
 
 
-def _text(source: Source, column: str | None, row: int) -> str | None:
+def _value(source: Source, column: str | None, row: int) -> int | str | None:
     if column is None:
         return None
     pieces = source.read_column(column, row, row + 1)
-    text = str(next(value for piece in pieces for value in piece.to_pylist()) or "")
-    return "".join(c if c.isprintable() else " " for c in text[:_SHOWN_CHARACTERS])
+    value = next(value for piece in pieces for value in piece.to_pylist())
+    return value if value is None or isinstance(value, int) else str(value)
 
 
-def _print(facts: dict[str, Any], against: str | None) -> None:
-    removed = facts["removed"].items()
-    n_rows, n_checked = facts["rows"], facts["recall_from"]
+def _text(value: object) -> str | None:
+    return None if value is None else printable(str(value)[:_SHOWN_CHARACTERS])
+
+
+def _print(facts: dict[str, Any], against: str | None, other: str | None) -> None:
+    written: dict[str, str] = {name: facts[name] for name in ("output", "kept") if name in facts}
+    if not (n_rows := facts["rows"]):
+        print_facts({"rows": "0: there is nothing new", **written})
+        return
+    removed, n_checked = facts["removed"].items(), facts["recall_from"]
     print_table(
         [{"threshold": t, "rows_removed": n, "share": f"{n / n_rows:.2%}"} for t, n in removed]
     )
-    for pair in (pair for pair in facts["examples"] if any(pair["texts"])):
-        heading = "cosine {cosine:.4f}: row {row:,}, and row {duplicate_of:,}".format(**pair)
-        print(f"\n{heading}" if against is None else f"\n{heading} of {against}")
-        print("\n".join(f"  {text or ''}" for text in pair["texts"]))
+    for pair in facts["examples"]:
+        ids = ("" if each is None else f" (id {_text(each)})" for each in pair["ids"])
+        heading = "cosine {cosine:.4f}: row {row:,}{}, and row {duplicate_of:,}{}".format(
+            *ids, **pair
+        )
+        print(f"\n{heading}" if pair["kept_as"] >= 0 else f"\n{heading} of {other}")
+        if any(pair["texts"]):
+            print("\n".join(f"  {text or ''}" for text in pair["texts"]))
     recall = "100%: all pairs were compared"
     if n_checked is not None:
         recall = "unknown: no sampled row has a duplicate"
@@ -109,5 +132,4 @@ def _print(facts: dict[str, Any], against: str | None) -> None:
         shown["skipped"] = f"{facts['skipped']:,} invalid, which stay"
     if facts["unrelated"] is not None:
         shown["two_random_rows"] = f"a cosine of about {facts['unrelated']:.2f}"
-    written: dict[str, str] = {name: facts[name] for name in ("output", "kept") if name in facts}
     print_facts({**shown, "recall": recall, **written})

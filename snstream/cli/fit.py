@@ -6,6 +6,7 @@ from typer import Option
 
 from snstream.cli import options as o
 from snstream.cli.fitting import fit_and_write
+from snstream.cli.report import Report
 from snstream.cli.running import LABELLING, READING, WORKING, Run, takes
 
 
@@ -41,6 +42,8 @@ def run(
     balanced: Annotated[
         bool, o.flag("--balanced", "Make the clusters nearly equal in size.")
     ] = False,
+    text_column: o.TextColumn = None,
+    texts: o.Texts = None,
 ) -> None:
     """Fit a model, and optionally label every row."""
     from snstream.model.family import FAMILIES
@@ -63,7 +66,7 @@ def run(
         checkpoint=job.checkpoint,
         **job.settings,
     )
-    fit_and_write(job, data, settings, output)
+    fit_and_write(job, data, settings, output, Report.of(job, None, text_column, texts))
 
 
 def concentration_rule(text: str | None) -> float | str:

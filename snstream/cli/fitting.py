@@ -18,18 +18,23 @@ if TYPE_CHECKING:
 
 
 def fit_and_write(
-    job: Run, data: list[str], settings: Settings, model: str, report: Report | None = None
+    job: Run, data: list[str], settings: Settings, model: str, report: Report
 ) -> None:
+    """The `report` says where the texts are, even if it has no place."""
     from snstream.execution.labelling import LabelWriter
     from snstream.io.outputs.guarding import lies_within
+    from snstream.io.outputs.labels.columns import NO_EXTRAS, Wanted
     from snstream.io.outputs.labels.spool import Output
     from snstream.model.fitted import stage
     from snstream.workflows.fit import fit
     from snstream.workflows.label import label_after_fit
+    from snstream.workflows.limits import check_options
     from snstream.workflows.model import save
 
     began = time.perf_counter()
     job.check_label_flags()
+    texts = {"--texts": report.text_file, "--text-column": report.text_column}
+    check_options(texts, *["reads texts"] * (job.titles or report.place is not None))
     checkpoint = settings.checkpoint
     places = [job.place(str(path)) for path in (model, job.labels, checkpoint) if path is not None]
     if any(lies_within(one.location, other) for one, other in permutations(places, 2)):
@@ -47,11 +52,15 @@ def fit_and_write(
         writer = None
         if job.labels is not None:
             job.check_new_labels(places[1], source, force)
-            writer = stack.enter_context(LabelWriter(Output(places[1], job.top), bool(checkpoint)))
-        if report is not None:
+            output = Output(places[1], Wanted(job.top))
+            writer = stack.enter_context(LabelWriter(output, bool(checkpoint)))
+        titler = report.titler.for_source(source) if job.titles else None
+        if report.place is not None:
             report.check(places, force, source, texts_too=True)
-        early = writer if job.outliers is None else None  # their angle is known after the pass
+        # The outliers' angle, the levels and the titles are known only after the last pass.
+        early = writer if job.outliers is None and job.extras == NO_EXTRAS else None
         result, executor = fit(source, settings, job.weight_column, job.storage_options, early)
+        result = result if titler is None else titler.titled(result, source)
         stages = list(save(result, places[0]).fitted.record.history)
         facts = {**choices_of(source), "model_file": str(places[0])}
         if writer is not None:
@@ -60,7 +69,7 @@ def fit_and_write(
             facts |= {"recall_of_labels": done.recall} if result.recall < 1 else {}
             stages.append(stage("labelling", source.n_rows, done.rows_read))
         del executor  # and the rows that it keeps
-        if report is not None:
+        if report.place is not None:
             facts |= largest_of(report.make(result, source))
             facts["report"] = str(report.place)
     facts["time"] = f"{time.perf_counter() - began:,.1f} s"

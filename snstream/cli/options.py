@@ -83,11 +83,24 @@ Levels = Annotated[
     bool, flag("--levels", "For a model of topics: also the columns level_1, level_2, ...")
 ]
 Map = Annotated[bool, flag("--map", "For a model of topics: also each row's x and y on its map.")]
+Titles = Annotated[
+    bool, flag("--titles", "Add a title to the labels. A fit or an update finds and keeps them.")
+]
+With = Annotated[
+    list[str] | None,
+    flag("--with", "Copy this column into the labels. It may be repeated.", "COLUMN"),
+]
 TextColumn = Annotated[
     str | None, flag("--text-column", "The column of texts, if it is not evident.", "NAME")
 ]
 Texts = Annotated[str | None, flag("--texts", "A file with a line of text for each row.", "FILE")]
 
+Missing = Annotated[
+    str | None,
+    flag(
+        "--missing", "If files have gone: drop their rows or not. It is remembered.", "forget|keep"
+    ),
+]
 Checkpoint = Annotated[
     str | None, flag("--checkpoint", "Save progress here; a rerun goes on from it.", "PATH")
 ]

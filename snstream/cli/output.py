@@ -1,6 +1,7 @@
 """Results on standard output: aligned text, or JSON."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,25 +15,35 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
-    """The first column is set to the left, the others to the right."""
+    """The first column and those of words are set to the left, the others to the right."""
     lines = [[name.replace("_", " ") for name in rows[0]]]
     lines += [[_text(value) for value in row.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *others in lines:
-        print("  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]).rstrip())
+    sides = [
+        str.ljust if at == 0 or name in ("title", "event") else str.rjust
+        for at, name in enumerate(rows[0])
+    ]
+    for line in lines:
+        cells = zip(sides, map(printable, line), widths, strict=True)
+        print("  ".join(side(cell, width) for side, cell, width in cells).rstrip())
 
 
 def print_json(result: Any) -> None:
     print(json.dumps(finite(result), indent=2))
 
 
-def print_sizes(facts: Mapping[str, Any], sizes: list[int], as_json: bool) -> None:
+def print_sizes(facts: Mapping[str, Any], sizes: list[int], noun: str, as_json: bool) -> None:
     if as_json:
         print_json({**facts, "sizes": sizes})
     else:
         print_facts(
-            {"clusters": len(sizes), "rows_of_each": f"{min(sizes):,} to {max(sizes):,}", **facts}
+            {f"{noun}s": len(sizes), "rows_of_each": f"{min(sizes):,} to {max(sizes):,}", **facts}
         )
+
+
+def printable(text: str) -> str:
+    """Control characters in a user's text could steer a terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e]", " ", text)
 
 
 def _text(value: Any) -> str:

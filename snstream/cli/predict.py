@@ -30,13 +30,20 @@ def run(
     ] = False,
 ) -> None:
     """Label rows with a saved model."""
+    from snstream.io.sources.stored import EmptyFolderError, NoRowsError
     from snstream.workflows.label import label_to
 
     advice = "run the same command again to go on" if resume else "no labels were written"
     with on_interrupt(advice), job.cluster():
         model = job.load(model_file)
+        model.check_titled(job.extras)
         place = job.place(output)
-        source = model.accepted(job.open(data))
+        try:
+            source = model.accepted(job.open(data))
+        except NoRowsError as error:
+            if isinstance(error, EmptyFolderError):
+                raise
+            source = model.no_rows
         job.check_new_labels(place, source)
         executor = model.settings.executor(source)
         done = label_to(model, executor, place, job.top, job.outliers, resume, extras=job.extras)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -11,13 +10,14 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 from typer import Option
 
 from snstream.cli import options as o
-from snstream.cli.output import print_facts
+from snstream.cli.output import print_facts, printable
 from snstream.cli.running import CUTTING, READING, WORKING, Run, check_new, on_interrupt, takes
 
 if TYPE_CHECKING:
     from snstream.io.sources.base import Source
     from snstream.io.storage.places import Place
     from snstream.report.summary import Summary
+    from snstream.report.titling import Titler
     from snstream.workflows.model import Model
 
 _LISTED = 5  # as many titles as suit one line
@@ -59,17 +59,17 @@ def run(
     else:
         facts = {
             "rows": source.n_rows,
-            "clusters": int(model.fitted.present.sum()),
+            f"{model.fitted.noun}s": int(model.fitted.present.sum()),
             **largest_of(summary),
         }
         print_facts({**facts, "report": report.place})
 
 
 def largest_of(summary: Summary) -> dict[str, list[str]]:
-    """The titles of the largest clusters. Control characters in a name could steer a terminal."""
+    """The titles of the largest clusters."""
     table = summary.table.select(["size", "title"]).sort_by([("size", "descending")])
     listed = (f"{own['title']} ({own['size']:,})" for own in table[:_LISTED].to_pylist())
-    return {"largest": [re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text) for text in listed]}
+    return {"largest": list(map(printable, listed))}
 
 
 class Report(NamedTuple):
@@ -84,6 +84,12 @@ class Report(NamedTuple):
     ) -> Report:
         place, text_file = (None if path is None else job.place(path) for path in (output, texts))
         return cls(place, column, text_file, examples)
+
+    @property
+    def titler(self) -> Titler:
+        from snstream.report.titling import Titler
+
+        return Titler(self.text_column, self.text_file, own_process=True)
 
     def check(
         self, others: Sequence[Place | None], force: bool, source: Source, texts_too: bool = False
@@ -110,15 +116,11 @@ class Report(NamedTuple):
         """Write the output, if there is one, and return the summary."""
         from snstream.io.sources.identity import Watch
         from snstream.io.storage.publishing import replacing
-        from snstream.report.levels import cuts_of
         from snstream.report.names import read_names
         from snstream.report.summary import summarize_clusters
 
         as_page = self.place is not None and not self.place.path.lower().endswith(".json")
-        names = None
-        if name_file is not None:
-            fitted = model.fitted
-            names = read_names(name_file, cuts_of(model), fitted.n_clusters, fitted.has_grown)
+        names = None if name_file is None else read_names(name_file, model)
         options = self.text_column, self.text_file, self.n_examples, by, names
         watch = Watch(source, all_columns=True)
         summary = summarize_clusters(model, source, *options, own_process=True, for_page=as_page)

@@ -28,7 +28,7 @@ _CONNECT_SECONDS = 20
 
 READING = "column", "bits", "id_column", "storage"
 WORKING = "skip_invalid", "memory", "threads", "scheduler", "quiet"
-LABELLING = "top", "outliers"
+LABELLING = "top", "outliers", "titles", "copied"
 TREE_COLUMNS = "levels", "on_map"
 CUTTING = "topics", "level"
 
@@ -42,6 +42,8 @@ class Run:
     labels: o.Labels = None
     levels: o.Levels = False
     on_map: o.Map = False
+    titles: o.Titles = False
+    copied: o.With = None
     top: o.Top = 1
     outliers: o.Outliers = None
     column: o.Column = None
@@ -91,18 +93,18 @@ class Run:
     def extras(self) -> Extras:
         from snstream.io.outputs.labels.columns import Extras
 
-        return Extras(self.levels, self.on_map)
+        return Extras(self.levels, self.on_map, self.titles, tuple(self.copied or ()))
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The ledger watches the columns that labels copy, so that those cannot go stale."""
+        options = {"column": self.column, "id_column": self.id_column, "bits": self.bits}
+        return options | {"copied": list(self.copied or ()) or None}
 
     def open(self, data: list[str]) -> Source:
-        from snstream import open_source
+        from snstream.io.sources.opening import open_with
 
-        return open_source(
-            data[0] if len(data) == 1 else data,
-            column=self.column,
-            id_column=self.id_column,
-            storage_options=self.storage_options,
-            bits=self.bits,
-        )
+        return open_with(data[0] if len(data) == 1 else data, self.reading, self.storage_options)
 
     def open_beside(self, path: str) -> Source:
         """A second set. The first one's `column` serves here too, unless this is a plain matrix."""
@@ -120,24 +122,40 @@ class Run:
         is_cut = self.topics is not None or self.level is not None
         return model.cut(self.topics, self.level) if is_cut else model
 
+    @contextmanager
+    def changing(self, path: str) -> Iterator[Model]:
+        """The model, while no other command may change its file."""
+        from snstream.errors import MissingFileError
+        from snstream.io.storage import files
+        from snstream.io.storage.retry import retrying
+
+        if not retrying((place := self.place(path)).exists, place):  # The lock leaves a file there.
+            raise MissingFileError(f"cannot read {place}: no such file")
+        with files.sole_writer(place):
+            yield self.load(path)
+
     def check_label_flags(self) -> None:
         from snstream.workflows.limits import check_options
 
-        names = {name: name for name in ("labels", "top", "outliers", "levels")} | {"map": "on_map"}
+        names = {name: name for name in ("labels", "top", "outliers", "levels")}
+        names |= {"map": "on_map", "with": "copied"}
         check_options({f"--{flag}": getattr(self, name) for flag, name in names.items()})
 
     def check_new_labels(self, place: Place, source: Source, force: bool = False) -> None:
+        from snstream.io.outputs.labels.columns import Wanted
         from snstream.io.outputs.labels.spool import Output
         from snstream.workflows.validation import number
 
         if self.outliers is not None:
             number("--outliers", self.outliers, 0, 1)
-        # Before a fit the levels are unknown, but any one shows whether the format can hold them.
-        levels = (1,) if self.levels else ()
-        output = Output(place, self.top, self.outliers, levels=levels, map=self.on_map)
+        # Before a fit the levels and titles are unknown, but any show what the format must hold.
+        more = (1,) * self.levels, self.on_map, ("",) * self.titles, self.extras.columns
+        output = Output(place, Wanted(self.top, self.outliers is not None, *more))
         check_free(place, output.check(source), force or self.force)
 
-    def targets(self, output: str | None, kind: str, kept: str | None) -> Targets:
+    def targets(
+        self, output: str | None, kind: str, kept: str | None, append: bool = False
+    ) -> Targets:
         """The places of a table of this kind and of the kept rows, once they are seen free."""
         from snstream.curation.kept import check_kept_place
         from snstream.io.outputs.row_tables import check_parquet
@@ -145,9 +163,9 @@ class Run:
 
         table, rows = (None if name is None else self.place(name) for name in (output, kept))
         if table is not None:
-            check_free(table, check_parquet(table, kind), self.force)
+            check_free(table, check_parquet(table, kind), self.force or append)
         if rows is not None:
-            check_free(rows, check_kept_place(rows), self.force)
+            check_free(rows, check_kept_place(rows), self.force or append)
         return Targets(table, rows, returned=False)
 
     @contextmanager

@@ -35,5 +35,8 @@ def run(
         source = job.open(data)
         n_skipped, *sizes = split(model, source, place).tolist()
     print_sizes(
-        {"rows": source.n_rows, "skipped": n_skipped, "output": str(place)}, sizes, job.as_json
+        {"rows": source.n_rows, "skipped": n_skipped, "output": str(place)},
+        sizes,
+        model.fitted.noun,
+        job.as_json,
     )

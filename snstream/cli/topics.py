@@ -44,10 +44,8 @@ def run(
     texts: o.Texts = None,
 ) -> None:
     """Find a tree of topics, and optionally label every row and write a report."""
-    from snstream.workflows.limits import check_options
     from snstream.workflows.settings import TopicSettings
 
-    check_options({"--report": report, "--texts": texts, "--text-column": text_column}, "fit")
     settings = TopicSettings(
         n_topics=k,
         min_topic_size=min_topic_size,
@@ -55,5 +53,4 @@ def run(
         checkpoint=job.checkpoint,
         **job.settings,
     )
-    page = None if report is None else Report.of(job, report, text_column, texts)
-    fit_and_write(job, data, settings, output, page)
+    fit_and_write(job, data, settings, output, Report.of(job, report, text_column, texts))

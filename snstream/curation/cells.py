@@ -19,6 +19,7 @@ from snstream.execution.margins import margin_for, routes_reaching
 from snstream.execution.routing import steering_routes
 from snstream.execution.sample import Sample, as_rows, nearest_scorer
 from snstream.execution.shuffle import ONE_THREAD, file_bytes_for
+from snstream.io.sources.base import Source
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.standalone.unit import unit_rows
 from snstream.model.geometry import dots, lengths, normalize
@@ -76,13 +77,20 @@ class Cells:
         return Visits(rows, found.label[rows, ranks], ranks == 0, found.angle[:, 0])
 
 
-def find_cells(executor: Executor, n_rows: int, threshold: float, both_roam: bool = True) -> Cells:
+def find_cells(
+    executor: Executor,
+    n_rows: int,
+    threshold: float,
+    both_roam: bool = True,
+    most_cells: int | None = None,
+) -> Cells:
     """From a sample of the executor's rows, for a search among `n_rows`.
 
     Where both rows of a pair visit other cells, each need come only half of the way.
     """
     rng = np.random.default_rng(0)
-    count = _cell_count(executor, n_rows)
+    affordable = max(executor.resources.memory // (128 * executor.source.n_columns), 1)
+    count = min(most_cells or _cell_count(executor.source, n_rows), affordable)
     sample = draw_within_budget(
         executor, _SAMPLED_PER_CELL * count + 2 * _PAIRED_ROWS, count, rng, True
     )
@@ -115,15 +123,13 @@ def entry_bytes(n_columns: int, dtype: np.dtype) -> int:
     return n_columns * dtype.itemsize + _BYTES_BESIDE_VECTOR
 
 
-def _cell_count(executor: Executor, n_rows: int) -> int:
+def _cell_count(source: Source, n_rows: int) -> int:
     if n_rows <= ONE_CELL_UP_TO:
         return 1
-    source = executor.source
-    affordable = max(executor.resources.memory // (128 * source.n_columns), 1)
     if (small := n_rows // _CELL_ROWS) <= _MOST_SMALL_CELLS:
-        return min(small, affordable)
+        return small
     n_bytes = n_rows * entry_bytes(source.n_columns, spilled_dtype(source.dtype))
-    return min(small, math.ceil(_CELLS_PER_FILE * n_bytes / file_bytes_for(n_bytes)), affordable)
+    return min(small, math.ceil(_CELLS_PER_FILE * n_bytes / file_bytes_for(n_bytes)))
 
 
 def inner_cells(

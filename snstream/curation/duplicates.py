@@ -4,7 +4,7 @@ As the rows are first read, a few are also compared with all of them, to measure
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,8 +13,9 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.curation.cells import Cells, entry_bytes, spilled_dtype
+from snstream.curation.earlier import matches_with
 from snstream.curation.entries import ORDERS, Entries, Role
-from snstream.curation.pairs import matches_between, matches_in
+from snstream.curation.pairs import Matches, matches_between, matches_in
 from snstream.execution.array_tables import as_table
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, pieces_of
@@ -47,6 +48,8 @@ class Search(NamedTuple):
     threshold: float
     keep: str
     merit: Merit | None
+    earlier: Executor | None = None
+    """Rows that were kept before. They rank before all, and stay."""
 
     @property
     def alone(self) -> bool:
@@ -96,6 +99,11 @@ def compare_all(search: Search, stage: Stage) -> Compared:
             for part, bucket in zip(parts, buckets, strict=True):
                 matches.add(part)
                 advance(bucket.n_bytes // each)
+    for first, found in (
+        matches_with(search.earlier, own, search.threshold) if search.earlier else ()
+    ):
+        (part,) = by_row.spill(own, _by_stretch, {f"earlier-{first}-{len(found.rows)}": [found]}, 0)
+        matches.add(part)
     expected = None if checked is None else checked.rows[entries.tally[_PARTNERS] > 0]
     whole = checked is None and largest <= block_bytes
     return Compared(by_row.buckets(own, matches), n_skipped, expected, whole)
@@ -153,5 +161,9 @@ class _ByCell:
 
 
 def _compare(block_bytes: int, most: float, all_pairs: bool, bucket: Bucket) -> Iterator[Placed]:
-    for found in matches_in(bucket, block_bytes, most, all_pairs):
+    return _by_stretch(matches_in(bucket, block_bytes, most, all_pairs))
+
+
+def _by_stretch(matches: Iterable[Matches]) -> Iterator[Placed]:
+    for found in matches:
         yield Placed(as_table(*found, (found.rows // STRETCH_ROWS).astype(np.int32)))

@@ -22,10 +22,10 @@ from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage import files
 from snstream.io.storage.staging import Put, Stage
 from snstream.kernels.standalone.closest import FIRST
-from snstream.kernels.standalone.greedy import WAITS, Fates, decide
+from snstream.kernels.standalone.greedy import EARLIER, WAITS, Fates, decide
 
 MATCHES_OTHER = -1
-"""The keeper of a row that matches the other set."""
+"""The keeper of a row that matches the other set, or one that was kept earlier."""
 _MOST_WALKS = 24
 """With random ranks, each leaves under half of the rows before. Only a chain of millions, whose
 ranks run along it while its rows lie scattered, needs more."""
@@ -36,10 +36,11 @@ _OUTCOME_BYTES = 36
 
 
 class Outcomes(NamedTuple):
-    """For rows that have a match: the closest, and who stays in their place."""
+    """For rows that have a match: who stays in their place, and the gap to it."""
 
     rows: np.ndarray
     partners: np.ndarray
+    """The keeper's number in its own set."""
     gaps: np.ndarray
     keepers: np.ndarray
 
@@ -90,7 +91,10 @@ def _order(stage: Stage, bucket: Bucket) -> _MatchFile:
     name = f"ordered/{bucket.groups.start}"
 
     def fill(put: Put) -> None:
-        _put_matches(name, Matches(*as_arrays(bucket.read())[:-1]).ordered(), put)
+        matches = Matches(*as_arrays(bucket.read())[:-1])
+        if (are_earlier := matches.partners < 0).any():  # Those settle their rows.
+            matches = matches.take(are_earlier | ~np.isin(matches.rows, matches.rows[are_earlier]))
+        _put_matches(name, matches.ordered(), put)
 
     n_bytes = stage.once(name, fill).files[name][0]
     return _MatchFile(name, bucket.groups.stop * STRETCH_ROWS, n_bytes)
@@ -133,7 +137,9 @@ class _Walk:
                 rows, _, partners, gaps = matches.take(starts[:-1])
                 keepers = np.where(gaps <= most, MATCHES_OTHER, rows)
                 if self.alone:
-                    decide(starts, *matches, most, unseen, last_chance, fates, keepers)
+                    decide(starts, *matches, most, unseen, last_chance, fates, keepers, gaps)
+                    partners = np.where(keepers <= EARLIER, EARLIER - keepers, keepers)
+                    keepers[keepers <= EARLIER] = MATCHES_OTHER
                 waits = keepers == WAITS
                 doubtful = (keepers == rows) & (np.diff(starts) >= FIRST) & (not self.whole)
                 if last_chance:

@@ -1,6 +1,6 @@
 """Chosen rows, written whole and in order, as a folder of Parquet parts."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, groupby
@@ -13,6 +13,7 @@ from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.io.columns.copying import Copy
 from snstream.io.outputs.guarding import check_not_input, lies_within
+from snstream.io.outputs.part_folders import extend
 from snstream.io.outputs.row_tables import part_name, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.marks import check_replaceable, parquet_marks
@@ -31,6 +32,8 @@ class Choice(NamedTuple):
     rows: range
     chosen: Callable[[], np.ndarray]
     """Gives the rising numbers of those among them that are written. A worker calls it."""
+    metadata: Mapping[str, str] | None = None
+    """For its last file, which is then written even without rows."""
 
 
 def check_kept_place(place: Place) -> bool:
@@ -52,10 +55,17 @@ def _decoded_together(choices: Sequence[Choice], cuts: np.ndarray | None) -> lis
 class KeptRows:
     place: Place
     copy: Copy
+    first_part: int = 0
+    """Above 0, the rows are added to the folder, and their parts' names count from this."""
 
     @classmethod
     def of(cls, place: Place, sources: Sequence[Source], out: Place | None) -> Self:
         """For rows of the first source, once nothing stands in the way. `out` is written too."""
+        cls.check(place, sources, out)
+        return cls(place, Copy.of(sources[0]))
+
+    @staticmethod
+    def check(place: Place, sources: Sequence[Source], out: Place | None) -> None:
         for source in sources:
             check_not_input(place, source, of_parts=True)
         if out is not None and (
@@ -63,7 +73,6 @@ class KeptRows:
         ):
             raise ValueError(f"{out} and {place} are separate outputs: neither may hold the other")
         check_kept_place(place)
-        return cls(place, Copy.of(sources[0]))
 
     def write(self, executor: Executor, stage: Stage, choices: Sequence[Choice]) -> list[Receipt]:
         footprint = executor.source.read_bytes + _COPIES_HELD * _FILE_BYTES
@@ -79,8 +88,11 @@ class KeptRows:
         return parts
 
     def publish(self, stage: Stage, parts: list[Receipt]) -> None:
+        if self.first_part:
+            extend(self.place, stage, parts, self.first_part)
+            return
         if not any(part.files for part in parts):  # Readers still need the columns.
-            parts = [stage.write("none", partial(self._put, 0, [self.copy.schema.empty_table()]))]
+            parts = [stage.write("none", partial(self._put, 0, [], None))]
         publish_folder(stage, parts, parquet_marks(KEPT), self.place)
 
     def _write_run(self, stage: Stage, run: list[Choice]) -> list[Receipt]:
@@ -89,16 +101,16 @@ class KeptRows:
     def _write(self, stage: Stage, choice: Choice) -> Receipt:
         def fill(put: Put) -> None:
             held: list[pa.Table] = []
-            first = n_bytes = 0
+            first, n_bytes = choice.rows.start, 0
             for row, table in self._tables(choice.chosen()):
                 if n_bytes > _FILE_BYTES:
-                    self._put(first, held, put)
+                    self._put(first, held, None, put)
                     held, n_bytes = [], 0
                 first = first if held else row
                 held.append(table)
                 n_bytes += table.nbytes
-            if held:
-                self._put(first, held, put)
+            if held or choice.metadata:
+                self._put(first, held, choice.metadata, put)
 
         return stage.once(f"kept-{choice.rows.start}", fill)
 
@@ -113,5 +125,9 @@ class KeptRows:
                 yield int(own[0]), table if len(own) == len(table) else table.take(own - first)
             first += len(table)
 
-    def _put(self, first_row: int, tables: list[pa.Table], put: Put) -> None:
-        put(f"{DRAFT}/{part_name(first_row)}", [self.copy.as_parquet(pa.concat_tables(tables))])
+    def _put(
+        self, first_row: int, tables: list[pa.Table], metadata: Mapping[str, str] | None, put: Put
+    ) -> None:
+        table = pa.concat_tables(tables or [self.copy.schema.empty_table()])
+        name = part_name(self.first_part + first_row)
+        put(f"{DRAFT}/{name}", [self.copy.as_parquet(table, metadata)])

@@ -59,7 +59,7 @@ def matches_in(bucket: Bucket, block_bytes: int, most: float, all_pairs: bool) -
     blocks = bucket.blocks(block_bytes)
     if len(blocks) == 1:
         entries = Entries.of(bucket.read())
-        cells = _by_cell(np.arange(len(entries.rows)), entries.cells, bucket.groups)
+        cells = by_cell(np.arange(len(entries.rows)), entries.cells, bucket.groups)
         sides = ((own[entries.seeks[own]], own[entries.offered[own]]) for own in cells)
         yield from (compare(entries, s, entries, o, most) for s, o in sides)
         return
@@ -90,10 +90,10 @@ def _in_cell(
 
 def _visitors(cells: Cells, entries: Entries, places: np.ndarray) -> list[np.ndarray]:
     visits = cells.visits(entries.vectors.take(places, axis=0))
-    return _by_cell(places[visits.rows], visits.cells, range(cells.count))
+    return by_cell(places[visits.rows], visits.cells, range(cells.count))
 
 
-def _by_cell(places: np.ndarray, cells: np.ndarray, numbers: range) -> list[np.ndarray]:
+def by_cell(places: np.ndarray, cells: np.ndarray, numbers: range) -> list[np.ndarray]:
     """The places in each of the cells with these numbers."""
     cells = (cells - numbers.start).astype(np.min_scalar_type(len(numbers)))  # sorts by radix
     order = np.argsort(cells, kind="stable")

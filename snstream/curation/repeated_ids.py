@@ -35,7 +35,7 @@ def count_shared_ids(executor: Executor, parts: list[Verdicts]) -> int:
 def _by_key(parts: list[Verdicts]) -> Iterator[Placed]:
     for part in parts:
         table, stays = part.read()
-        ids = table.column(int(part.table.numbered))
+        ids = table.column(int(part.table.layout.numbered))
         stays = stays[ids.is_valid().to_numpy()]
         ids = ids.drop_null().combine_chunks()
         pieces = (_keys(ids[low : low + SIDE_ROWS]) for low in range(0, len(ids), SIDE_ROWS))

@@ -1,4 +1,4 @@
-"""The table of duplicates: each row's best match and its keeper, written part by part."""
+"""The table of duplicates: whether each row stays, or which does in its place."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from snstream.io.outputs.row_tables import RowTable
 from snstream.io.storage.staging import Put, Receipt
 
 DUPLICATES = "duplicates"
-COLUMNS = {"duplicate_of": np.int64, "cosine": np.float64, "kept_as": np.int64}
+COLUMNS = {"duplicate_of": np.int64, "cosine": np.float64, "kept_as": np.int64, "keep": np.bool_}
 _STRICTER = (0.9, 0.95, 0.98, 0.99, 0.999)
 _EXAMPLES = 4
 
@@ -35,7 +35,7 @@ class Verdicts(NamedTuple):
     def read(self) -> tuple[pa.Table, np.ndarray]:
         """The part, and whether each of its rows stays."""
         (part,) = self.table.tables([self.receipt])
-        return part, part["kept_as"].to_numpy() == np.arange(self.rows.start, self.rows.stop)
+        return part, part["keep"].to_numpy()
 
     def staying(self) -> np.ndarray:
         return self.rows.start + np.flatnonzero(self.read()[1])
@@ -87,6 +87,8 @@ class _Settle:
         return written
 
     def _put_part(self, rows: range, outcomes: Outcomes, put: Put) -> Facts:
+        n_found = int(np.isin(self.expected, outcomes.rows).sum())
+        outcomes = Outcomes(*(column[outcomes.keepers != outcomes.rows] for column in outcomes))
         places = outcomes.rows - rows.start
         partners = np.full(len(rows), -1, np.int64)
         partners[places] = outcomes.partners
@@ -95,12 +97,9 @@ class _Settle:
         keepers = np.arange(rows.start, rows.stop)
         keepers[places] = outcomes.keepers
         # Null and not NaN, which polars, DuckDB and Spark take to be above any threshold.
-        columns = partners, pa.array(cosines, mask=partners < 0), keepers
+        columns = partners, pa.array(cosines, mask=partners < 0), keepers, partners < 0
         self.table.put_part(put, rows, dict(zip(COLUMNS, columns, strict=True)))
-        return {
-            "found": int(np.isin(self.expected, outcomes.rows).sum()),
-            "examples": _examples(outcomes),
-        }
+        return {"found": n_found, "examples": _examples(outcomes)}
 
 
 def _by_part(bucket: Bucket) -> Iterator[Outcomes]:
@@ -112,9 +111,11 @@ def _by_part(bucket: Bucket) -> Iterator[Outcomes]:
     return (Outcomes(*(column[own] for column in columns)) for own in np.split(order, stops))
 
 
-def _examples(outcomes: Outcomes) -> list[Facts]:
-    """The pairs nearest to the threshold, among the rows that go."""
-    going = np.flatnonzero(outcomes.keepers != outcomes.rows)
-    shown = going[np.argsort(-outcomes.gaps[going], kind="stable")[:_EXAMPLES]]
-    pairs = zip(*(column[shown].tolist() for column in outcomes[:3]), strict=True)
-    return [{"row": row, "duplicate_of": other, "cosine": 1 - gap} for row, other, gap in pairs]
+def _examples(going: Outcomes) -> list[Facts]:
+    """The pairs nearest to the threshold."""
+    shown = np.argsort(-going.gaps, kind="stable")[:_EXAMPLES]
+    pairs = zip(*(column[shown].tolist() for column in going), strict=True)
+    return [
+        {"row": row, "duplicate_of": partner, "cosine": 1 - gap, "kept_as": keeper}
+        for row, partner, gap, keeper in pairs
+    ]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from numbers import Real
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 
@@ -19,9 +21,8 @@ from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
 from snstream.io.outputs import migrations
-from snstream.io.outputs.labels.columns import Extras
+from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras, Wanted
 from snstream.io.outputs.labels.spool import Output
-from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import Source
 from snstream.io.sources.opening import open_source
 from snstream.io.storage import files
@@ -31,6 +32,7 @@ from snstream.model.family import Family
 from snstream.model.fitted import HistoryEntry
 from snstream.report.facts import summary_html
 from snstream.workflows import label
+from snstream.workflows.catalogue import changes_of, clusters_of
 from snstream.workflows.fit import fit
 from snstream.workflows.limits import check_options, differing
 from snstream.workflows.model import Model, from_bytes, save, to_bytes
@@ -40,10 +42,14 @@ from snstream.workflows.update import Request, Update
 from snstream.workflows.validation import flag
 
 if TYPE_CHECKING:
+    import pyarrow as pa
     from dask.array import Array as DaskArray
+
+    from snstream.report.titling import Titler
 
 StorageOptions = dict[str, Any] | None
 SampleWeight = ArrayLike | str | None
+Columns = str | Sequence[str] | None
 Floats = NDArray[np.float64]
 Labels = NDArray[np.int32]
 
@@ -83,6 +89,9 @@ class Estimator(BaseEstimator):
         y: object = None,
         sample_weight: SampleWeight = None,
         *,
+        titles: bool = False,
+        text_column: str | None = None,
+        texts: Any = None,
         storage_options: StorageOptions = None,
     ) -> Self:
         """Fit the model to all rows of `X`, in bounded memory. `y` is ignored.
@@ -90,11 +99,17 @@ class Estimator(BaseEstimator):
         `sample_weight` is the name of a column of `X`, or an array with a weight for each row. A
         column, a Zarr array and a Dask array are read span by span, where the rows are read.
 
+        With `titles`, one more pass finds a title for each cluster of each level, which the model
+        keeps. The texts are in the evident column, in `text_column`, or in `texts`, as for
+        `summarize`. Without it, a model holds no word of the texts.
+
         `storage_options` go to fsspec, for `X` and the checkpoint where those are URLs. If the
         fit fails, the estimator stays as it was.
         """
-        self._fit(open_source(X, storage_options=storage_options), sample_weight, storage_options)
-        return self
+        source = open_source(X, storage_options=storage_options)
+        titler = _titler_for(source, titles, text_column, texts)
+        self._fit(source, sample_weight, storage_options)
+        return self._titled(titler, source)
 
     @overload
     def fit_predict(
@@ -107,6 +122,9 @@ class Estimator(BaseEstimator):
         y: object = None,
         sample_weight: SampleWeight = None,
         *,
+        titles: bool = False,
+        text_column: str | None = None,
+        texts: Any = None,
         storage_options: StorageOptions = None,
     ) -> Labels: ...
     @overload
@@ -117,6 +135,10 @@ class Estimator(BaseEstimator):
         sample_weight: SampleWeight = None,
         *,
         out: PathLike,
+        columns: Columns = None,
+        titles: bool = False,
+        text_column: str | None = None,
+        texts: Any = None,
         storage_options: StorageOptions = None,
     ) -> None: ...
     def fit_predict(
@@ -126,22 +148,32 @@ class Estimator(BaseEstimator):
         sample_weight: SampleWeight = None,
         *,
         out: PathLike | None = None,
+        columns: Columns = None,
+        titles: bool = False,
+        text_column: str | None = None,
+        texts: Any = None,
         storage_options: StorageOptions = None,
     ) -> Any:
         """`fit` and then `predict`, without reading again what is still in memory."""
         source = open_source(X, storage_options=storage_options)
+        extras = _extras(False, False, titles, columns)
+        check_options({"out": out, "columns": extras.columns or None}, "predict")
+        titler = _titler_for(source, titles, text_column, texts)
         if out is not None:
-            output = Output(Place.of(out, storage_options))
-            output.check(source)
-            with LabelWriter(output, self._settings.checkpoint is not None) as writer:
-                executor = self._fit(source, sample_weight, storage_options, writer)
-                label.label_after_fit(self._model, executor, writer)
+            place = Place.of(out, storage_options)
+            Output(place, Wanted(titles=("",) * titles, columns=extras.columns)).check(source)
+            with LabelWriter(Output(place), self._settings.checkpoint is not None) as writer:
+                early = writer if extras == NO_EXTRAS else None
+                executor = self._fit(source, sample_weight, storage_options, early)
+                model = self._titled(titler, source)._model
+                label.label_after_fit(model, executor, writer, extras=extras)
             return None
         if label.is_dask_array(X):
             self._fit(source, sample_weight, storage_options)
-            return self.predict(X, allow_foreign=True)
+            return self._titled(titler, source).predict(X, allow_foreign=True)
         kept = KeptLabels()
         executor = self._fit(source, sample_weight, storage_options, kept)
+        self._titled(titler, source)
         if hasattr(self, "labels_"):
             return self.labels_
         return label.labels_of(self._model, executor, kept)
@@ -153,6 +185,9 @@ class Estimator(BaseEstimator):
         *,
         full: bool = False,
         missing: str | None = None,
+        titles: bool = False,
+        text_column: str | None = None,
+        texts: Any = None,
         allow_foreign: bool = False,
         sample_weight: SampleWeight = None,
         storage_options: StorageOptions = None,
@@ -173,6 +208,9 @@ class Estimator(BaseEstimator):
         with no rows. A plain model gains up to half as many clusters as it has, or 16 if that is
         more. By default only a model of topics grows, and only if it chose their number itself.
 
+        With `titles`, new clusters get titles from the new rows, and the others keep theirs. If
+        older clusters lack titles, all rows are read. `text_column` and `texts` are as in `fit`.
+
         `sample_weight` is as in `fit`, so an array has one for each row of `X`, old ones too.
         Without it the fit's column serves, or else a new row weighs as much as the average old one.
 
@@ -191,10 +229,12 @@ class Estimator(BaseEstimator):
         """
         model = self._model_to_refit().allowing(allow_foreign)
         if isinstance(X, np.ndarray) and X.shape == (0, self.n_features_in_):
-            X = ArraySource(X)  # with `grow`, there may still be work to do
+            X = model.no_rows  # with `grow`, there may still be work to do
         given = model.settings.checkpoint
         checkpoint = None if given is None else Place.of(given, storage_options).extended(".refit")
-        request = Request(grow, full, missing, sample_weight, {}, storage_options, checkpoint)
+        check_options({"titles": titles, "text_column": text_column, "texts": texts})
+        how = storage_options, checkpoint, titles, partial(_titler, text_column, texts)
+        request = Request(grow, full, missing, sample_weight, {}, *how)
         model, self.last_update_ = Update(model, X, request).run()
         if checkpoint is not None:
             files.remove(checkpoint)
@@ -224,6 +264,8 @@ class Estimator(BaseEstimator):
         outliers: float | None = None,
         levels: bool = False,
         map: bool = False,
+        titles: bool = False,
+        columns: Columns = None,
         allow_foreign: bool = False,
         storage_options: StorageOptions = None,
     ) -> None: ...
@@ -236,6 +278,8 @@ class Estimator(BaseEstimator):
         outliers: float | None = None,
         levels: bool = False,
         map: bool = False,
+        titles: bool = False,
+        columns: Columns = None,
         allow_foreign: bool = False,
         storage_options: StorageOptions = None,
     ) -> Any:
@@ -246,13 +290,16 @@ class Estimator(BaseEstimator):
         hold the `top` likeliest clusters, and a flag for the rows that
         `flag_outliers(X, outliers)` would mark. For a model of topics, `levels` adds the
         columns ``level_1``, ``level_2``, ..., with the labels of ``cut(level=1)`` and so on.
-        `map` adds ``x`` and ``y``, the row's place on the map.
+        `map` adds ``x`` and ``y``, the row's place on the map. `titles` adds the ``title`` that the
+        model keeps, and `columns` copies those of `X`.
 
         Rows that plainly come from another embedding model are refused without `allow_foreign`.
         """
-        extras = Extras(flag("levels", levels), flag("map", map))
-        check_options({"out": out, "top": top, "outliers": outliers, **extras._asdict()}, "predict")
+        extras = _extras(levels, map, titles, columns)
+        given = extras._asdict() | {"columns": extras.columns or None}
+        check_options({"out": out, "top": top, "outliers": outliers, **given}, "predict")
         model = self._model.allowing(allow_foreign)
+        model.check_titled(extras)
         lazy = out is None and label.is_dask_array(X)
         rows: Any = X if lazy else open_source(X, storage_options=storage_options)
         if out is None:
@@ -262,6 +309,55 @@ class Estimator(BaseEstimator):
         resume = model.settings.checkpoint is not None
         label.label_to(model, executor, place, top, outliers, resume, extras=extras)
         return None
+
+    def label(
+        self,
+        X: object,
+        *,
+        top: int = 1,
+        outliers: float | None = None,
+        levels: bool = False,
+        map: bool = False,
+        titles: bool = False,
+        columns: Columns = None,
+        allow_foreign: bool = False,
+        storage_options: StorageOptions = None,
+    ) -> pa.Table:
+        """The table that `predict` would write to a Parquet file. A single vector is one row."""
+        is_listed = isinstance(X, list | tuple) and X and isinstance(X[0], Real)
+        if is_listed or (isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype != object):
+            X = np.asarray(X)[None]
+        model, source = (
+            self._model.allowing(allow_foreign),
+            open_source(X, storage_options=storage_options),
+        )
+        return label.label_table(
+            model, source, top, outliers, _extras(levels, map, titles, columns)
+        )
+
+    @property
+    def clusters_(self) -> pa.Table:
+        """A row for each cluster of each level: ``level``, ``label``, ``parent``, ``size``,
+        ``title``, and ``since``, the number of the update that brought it."""
+        return clusters_of(self._model.fitted)
+
+    @property
+    def changes_(self) -> pa.Table:
+        """What the updates did: ``update``, ``level``, ``label``, ``event``, ``other``, ``rows``
+        and ``title``. A cluster is "new", "split" from the other, or "merged" into it, with that
+        many rows. For the last four updates, it also "grew" or "faded", with that many new rows."""
+        return changes_of(self._model.fitted)
+
+    def set_titles(self, names: Any) -> Self:
+        """Store one's own names, which go before the titles, and which no update replaces.
+
+        `names` is a dict from id to name, for the cut in use; or a table, a list of dicts or the
+        path of a CSV or JSON file, with ``topic``, ``name`` and perhaps ``level``.
+        """
+        from snstream.report.names import with_names
+
+        self._fitted, self._refitted = with_names(self._model, names).fitted, True
+        return self
 
     @overload
     def outlier_scores(self, X: DaskArray) -> DaskArray: ...
@@ -330,6 +426,9 @@ class Estimator(BaseEstimator):
         self._adopt(model)
         return executor
 
+    def _titled(self, titler: Titler | None, source: Source) -> Self:
+        return self if titler is None else self._adopt(titler.titled(self._model, source))
+
     def _adopt(self, model: Model) -> Self:
         """Set the fitted attributes."""
         if model.scorer is not vars(self).get("_scorer"):
@@ -397,6 +496,25 @@ class Estimator(BaseEstimator):
         if self.__sklearn_is_fitted__():
             return summary_html(type(self).__name__, self._fitted)
         return estimator_html_repr(self)
+
+
+def _extras(levels: Any, on_map: Any, titles: Any, columns: Any) -> Extras:
+    names = [columns] if isinstance(columns, str) else () if columns is None else columns
+    names = tuple(names) if isinstance(names, Iterable) else (names,)
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f"columns must be names of columns, not {columns!r}")
+    return Extras(flag("levels", levels), flag("map", on_map), flag("titles", titles), names)
+
+
+def _titler(text_column: str | None, texts: Any) -> Titler:
+    from snstream.report.titling import Titler
+
+    return Titler(text_column, texts)
+
+
+def _titler_for(source: Source, titles: Any, text_column: str | None, texts: Any) -> Titler | None:
+    check_options({"titles": flag("titles", titles), "text_column": text_column, "texts": texts})
+    return _titler(text_column, texts).for_source(source) if titles else None
 
 
 def _own_angle(found: Assignments) -> tuple[np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from snstream.estimators.base import Estimator, StorageOptions
@@ -18,13 +19,15 @@ if TYPE_CHECKING:
 
 def find_duplicates(
     X: object,
-    threshold: float = 0.95,
+    threshold: float | None = None,
     *,
     against: object = None,
     keep: str = "first",
     keep_by: str | None = None,
     out: PathLike | None = None,
     kept: PathLike | None = None,
+    append: bool = False,
+    missing: str | None = None,
     on_invalid: str = "raise",
     memory_limit: str | int | None = None,
     n_jobs: int | None = None,
@@ -33,7 +36,8 @@ def find_duplicates(
 ) -> pa.Table | None:
     """Mark the rows whose cosine with another reaches `threshold` (0.5 to 1), in bounded memory.
 
-    Going by rank, a row stays unless a row that stays lies within the threshold.
+    Going by rank, a row stays unless a row that stays lies within the threshold. The default one
+    follows the embedding model: 1 - 0.02 (1 - u), where unrelated rows have a cosine of u.
 
     Parameters
     ----------
@@ -52,25 +56,31 @@ def find_duplicates(
         Without it that is done beside `kept`, or in the temporary folder.
     kept
         A folder to which the rows that stay are written too, as Parquet with all their columns.
+    append
+        Add to `kept` the rows of `X` that it has not yet judged, and that match neither a kept row
+        nor a better new one. The table then has just the rows that were judged. The folder keeps
+        to its first threshold. If rows that it has judged have changed, all are cleaned again.
+    missing
+        With `append`: "forget" or "keep" the rows of files that have gone, as in `update`.
     on_invalid, memory_limit, n_jobs
         As for `SphericalNormalMixture`. A skipped row is never marked, and stays.
 
     Returns
     -------
     pyarrow.Table
-        For each row: its id, if there are ids; ``duplicate_of``, the number of its most similar row
-        among those that rank before it, or -1; their ``cosine``, or null; and ``kept_as``, the
-        number of the row that stays in its place: its own if it stays, and -1 if it matches
-        `against`. Every pair is exact, but a few are missed, so a partner may be the second best.
-        The metadata's ``snstream`` key has JSON with the ``recall``, and the number of rows
+        For each row: its id, if there are ids; ``duplicate_of``, the number of the row that stays
+        in its place, and their ``cosine``, or -1 and null if it stays itself; ``kept_as``, the
+        same number, but its own if it stays, and -1 if the other row is one of `against` or was
+        kept earlier; and ``keep``, whether it stays. Every pair is exact, but a few are missed. The
+        metadata's ``snstream`` key has JSON with the ``threshold``, the ``recall``, and the rows
         ``removed`` and ``skipped``.
     """
     settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
-    source = open_source(X, storage_options=storage_options)
+    opening = partial(open_source, X, storage_options=storage_options)
     other = None if against is None else open_source(against, storage_options=storage_options)
-    asked = dedup.Asked(threshold, keep, keep_by, allow_foreign)
+    asked = dedup.Asked(threshold, keep, keep_by, allow_foreign, append, missing)
     targets = _targets(out, kept, storage_options)
-    return dedup.find_duplicates(source, other, asked, settings, targets)[0]
+    return dedup.find_duplicates(opening, other, asked, settings, targets).table
 
 
 def balanced_sample(
@@ -115,9 +125,8 @@ def balanced_sample(
     seeds = None if like is None else open_source(like, storage_options=storage_options)
     quota = subsets.Quota(n, pick, power, seeds, random_state)
     targets = _targets(out, kept, storage_options)
-    return subsets.balanced_sample(model_of(model).allowing(allow_foreign), source, quota, targets)[
-        0
-    ]
+    own = model_of(model).allowing(allow_foreign)
+    return subsets.balanced_sample(own, source, quota, targets)[0]
 
 
 def split(

@@ -5,18 +5,18 @@ from __future__ import annotations
 import copy
 from collections.abc import Container, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
+from snstream.execution.assign import assign_piece
 from snstream.execution.early_labels import EarlyLabels, LabelJob, digest_of
 from snstream.execution.executor import Executor
-from snstream.execution.job import Piece
+from snstream.execution.job import Collect, Piece
 from snstream.execution.plan import Span, part_edges
-from snstream.io.outputs.labels.columns import Labels, Origin
+from snstream.io.outputs.labels.columns import Labels, Origin, Wanted
 from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.sources.base import Source, overlaps
 from snstream.io.sources.identity import Watch
@@ -38,53 +38,65 @@ class _Written(NamedTuple):
     waiting: list[_Waiting]
 
 
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """All that is wanted of each row. A `judge` tells the outliers in place of the scorer."""
+
+    scorer: Labeller
+    wanted: Wanted
+    outlier_angle: float | None
+    judge: Labeller | None = None
+
+    def of(self, piece: Piece) -> Labels:
+        wanted = self.wanted
+        if not (isinstance(self.scorer, TopicScorer) and (wanted.levels or wanted.map)):
+            return self.given(piece, assign_piece(self.scorer, piece, wanted.top))
+        votes = self.scorer.vote(piece.rows, wanted.top)
+        piece.check(np.flatnonzero(votes.deciding < 0))
+        labels = self.given(piece, votes.topics)
+        if wanted.levels:
+            labels = labels._replace(levels=self.scorer.tree.by_level[votes.deciding])
+        return labels._replace(place=self.scorer.places(votes)) if wanted.map else labels
+
+    def given(self, piece: Piece, found: Assignments) -> Labels:
+        probability = found.probability.astype(np.float32)
+        angle = found.angle[:, :1].astype(np.float32)
+        outlier = np.empty((len(angle), 0), bool)
+        if (most := self.outlier_angle) is not None:
+            outlier = (self.judge.assign(piece.rows).angle if self.judge else angle) > most
+        levels, place = found.label[:, :0], probability[:, :0]
+        return Labels(found.label, probability, angle[:, 0], outlier, levels, place)
+
+
+@dataclass(frozen=True, eq=False)
+class CollectLabels(Collect[Labels]):
+    labelling: Labelling
+
+    def of(self, piece: Piece) -> Labels:
+        return self.labelling.of(piece)
+
+
 class WriteLabels(LabelJob[_Written]):
     """Each chunk of the output is written by the task in which its rows first come together.
 
     A result holds only the rows at its two ends that share a chunk with its neighbours. So every
-    chunk has one writer, however the source is cut. A `judge` tells the outliers in place of the
-    scorer.
+    chunk has one writer, however the source is cut.
     """
 
     def __init__(self, scorer: Labeller, spool: LabelSpool, judge: Labeller | None) -> None:
-        super().__init__(scorer, spool.output.top)
-        self.spool, self.judge = spool, judge
+        output = spool.output
+        super().__init__(scorer, output.wanted.top)
+        self.spool = spool
+        self.labelling = Labelling(scorer, output.wanted, output.outlier_angle, judge)
 
     def begin(self) -> _Written:
         return _Written({}, [])
 
     def add(self, state: _Written, piece: Piece) -> None:
-        output = self.spool.output
-        if not (isinstance(self.scorer, TopicScorer) and (output.levels or output.map)):
-            super().add(state, piece)
-            return
-        votes = self.scorer.vote(piece.rows, self.top)
-        piece.check(np.flatnonzero(votes.deciding < 0))
-        labels = self._labels_of(piece, votes.topics)
-        if output.levels:
-            labels = labels._replace(levels=self._topics[votes.deciding])
-        if output.map:
-            labels = labels._replace(place=self.scorer.places(votes))
-        self._take(state, piece, labels)
+        self._take(state, piece, self.labelling.of(piece))
 
     def take(self, state: _Written, piece: Piece, found: Assignments) -> None:
-        self._take(state, piece, self._labels_of(piece, found))
-
-    def _labels_of(self, piece: Piece, found: Assignments) -> Labels:
-        probability = found.probability.astype(np.float32)
-        angle = found.angle[:, :1].astype(np.float32)
-        outlier = np.empty((len(angle), 0), bool)
-        if (most := self.spool.output.outlier_angle) is not None:
-            outlier = (self.judge.assign(piece.rows).angle if self.judge else angle) > most
-        levels, place = found.label[:, :0], probability[:, :0]
-        return Labels(found.label, probability, angle[:, 0], outlier, levels, place)
-
-    @cached_property
-    def _topics(self) -> np.ndarray:
-        """Each component's topic at each level; and then the -1 of an invalid row."""
-        assert isinstance(self.scorer, TopicScorer)
-        topics = np.column_stack(list(map(self.scorer.tree.topics_at, self.spool.output.levels)))
-        return np.pad(topics, [(0, 1), (0, 0)], constant_values=-1)
+        self._take(state, piece, self.labelling.given(piece, found))
 
     def _take(self, state: _Written, piece: Piece, labels: Labels) -> None:
         taken = 0
@@ -123,12 +135,13 @@ class LabelWriter(EarlyLabels, ExitStack):
         """The chunks of any earlier job are given up."""
         self.close()
         source = executor.source
-        output = replace(self.output, top=min(self.output.top, scorer.n_labels))
-        self._watch = Watch(source)
+        wanted = self.output.wanted
+        output = replace(self.output, wanted=wanted._replace(top=min(wanted.top, scorer.n_labels)))
+        self._watch = Watch(source, all_columns=bool(wanted.columns))
         identity: object = self.resume and self._watch.identity()
         if identity:
             margin = scorer.routes and (scorer.routes.margin, scorer.routes.slack)
-            options = output.top, output.outlier_angle, output.keep_rows, executor.data.skip_invalid
+            options = output.outlier_angle, output.keep_rows, executor.data.skip_invalid
             identity = "labels", identity, digest_of(scorer), margin, options, output.wanted
         stage = self.enter_context(staging(output.place, identity or None))
         self._spool = LabelSpool.open(stage, output, source, part_edges(executor.spans))

@@ -19,6 +19,9 @@ from snstream.model.ledger import Entry, Run, run_of
 
 _COMPACTED = 0.5
 """A file has gone into others if they hold this share of its rows."""
+_ALL_COMPACTED = 0.9
+"""Where no old file is left, the share of their rows that must be back. With fewer, the folder may
+have been emptied, and its new files hold many copies."""
 
 
 class Comparison:
@@ -43,15 +46,23 @@ class Comparison:
         absent = sorted(lacking.difference(self.changed))
         here = list(filter(self._belongs_here, absent))
         self.compacted = [at for at in here if self._back[at] >= _COMPACTED]
-        self.gone = [at for at in here if self._back[at] < _COMPACTED]
+        if self.compacted and not self._keeps_a_file:
+            sizes = [ledger[at]["rows"] for at in self.compacted]
+            if np.average(self._back[self.compacted], weights=sizes) < _ALL_COMPACTED:
+                self.compacted = []
+        self.gone = sorted(set(here).difference(self.compacted))
         self.elsewhere = sorted(set(absent).difference(here))
         """Those that came from another input."""
 
     @property
     def has_old_rows(self) -> bool:
         """Whether any file that the ledger knows is still there, in any form."""
+        return self._keeps_a_file or bool(self.compacted)
+
+    @property
+    def _keeps_a_file(self) -> bool:
         begun = any(match.n_old or match.account.start for match in self._matches)
-        return begun or bool(self.compacted or np.any(self._back[self.changed] >= SHARE))
+        return begun or bool(np.any(self._back[self.changed] >= SHARE))
 
     @property
     def n_written(self) -> int:
@@ -103,6 +114,11 @@ class Comparison:
         """All known rows, in the order of the ledger."""
         found = dict(zip((match.old for match in self._filled), self._old_entries, strict=True))
         return run_of(found.get(at, entry) for at, entry in enumerate(self.ledger))
+
+    @property
+    def own_ledger(self) -> list[Entry]:
+        """Of just this input."""
+        return bounded(self._entries)
 
     def ledger_after(self, away: Sequence[int] = ()) -> list[Entry]:
         """Once the new rows are taken, and those entries are known to have left."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
+from typing import Any
 
 from snstream.execution.job import Dataset
 from snstream.io.sources.base import Seal, Source
@@ -18,8 +19,9 @@ _LEAST_SAMPLED = 8
 _MOST_NAMELESS = 1024
 """Of the batches that came from memory or from Dask, a ledger keeps the latest."""
 
-Reading = dict[str, object]
-"""How an input is read: the options that `open_source` was given, and the column of `weights`."""
+Reading = dict[str, Any]
+"""How an input is read: the options that `open_source` was given, the column of `weights`, and the
+columns that are `copied` to an output, or True for all."""
 
 
 def reading_of(data: Dataset) -> Reading:
@@ -29,7 +31,8 @@ def reading_of(data: Dataset) -> Reading:
 
 def columns_of(part: Source, reading: Reading) -> tuple[str, ...]:
     """Those that count beside the vectors."""
-    wanted = (part.id_column, reading.get("weights")) if part.location else ()
+    copied = part.side_columns if reading.get("copied") is True else reading.get("copied", ())
+    wanted = (part.id_column, reading.get("weights"), *copied) if part.location else ()
     return tuple(name for name in part.side_columns if name in wanted)
 
 

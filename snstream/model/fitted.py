@@ -16,6 +16,8 @@ from snstream.model.parameters import Parameters, Variant
 from snstream.model.rings import Rings
 from snstream.model.tree import Tree
 
+Titles = dict[str, dict[str, str]]
+
 
 class HistoryEntry(TypedDict):
     """An entry of `history_`."""
@@ -57,6 +59,11 @@ class Record:
     """What to do about files that have gone: "forget" or "keep"."""
     labelled: dict[str, list[int]] = field(default_factory=dict)
     """The `Run` that each output holds which updates keep in step, by the code of its place."""
+    titles: Titles = field(default_factory=dict)
+    names: Titles = field(default_factory=dict)
+    """titles.py describes these two."""
+    text_column: str | None = None
+    """Where the titles were last found."""
     refitted_at: int = 0
     """The number of the last update that fitted all rows again."""
     full_at: int = 0
@@ -105,6 +112,11 @@ class Fitted:
     def n_clusters(self) -> int:
         """The number of labels: components, or topics."""
         return self.tree.n_topics if self.tree else self.parameters.n_components
+
+    @property
+    def noun(self) -> str:
+        """What messages call one of its clusters."""
+        return "topic" if self.tree else "cluster"
 
     @property
     def present(self) -> np.ndarray:

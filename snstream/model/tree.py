@@ -94,6 +94,12 @@ class Tree:
     def topic_of(self) -> np.ndarray:
         return self.topics_at(self.n_topics)
 
+    @cached_property
+    def by_level(self) -> np.ndarray:
+        """Each component's topic at each level; and then the -1 of an invalid row."""
+        topics = np.column_stack(list(map(self.topics_at, self.levels)))
+        return np.pad(topics, [(0, 1), (0, 0)], constant_values=-1)
+
     @property
     def present(self) -> np.ndarray:
         """For each id in use, whether it has a topic. One that has merged into another has not."""

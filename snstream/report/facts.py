@@ -12,7 +12,7 @@ def facts_of(fitted: Fitted) -> dict[str, str]:
     record, parameters, tree = fitted.record, fitted.parameters, fitted.tree
     counts = fitted.by_cluster(fitted.estimate.counts)[fitted.present]
     n_merged = fitted.n_clusters - len(counts)
-    noun = "topic" if tree else "cluster"
+    noun = fitted.noun
     skipped = f" ({record.n_skipped:,} skipped)" if record.n_skipped else ""
     # They are summed memberships of components, and from before the last step: not counted labels.
     sizes = "sizes" if record.row_weight == 1 else "weights"

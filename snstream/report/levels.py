@@ -8,7 +8,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from snstream.io.outputs.labels.columns import level_name
-from snstream.report.names import Names
+from snstream.model.titles import Names, all_titles, levels_of
 from snstream.report.ranking import ranked, varied
 from snstream.report.tally import Tally, most_central
 from snstream.report.terms import first_of_each
@@ -39,18 +39,19 @@ class Level(NamedTuple):
 
 def cuts_of(model: Model) -> dict[int, str | None]:
     """From the broadest, the number of ids and the name of each level, and of the cut in use."""
-    if (tree := model.fitted.tree) is None:
-        return {model.fitted.n_clusters: None}
-    named = {count: level_name(level) for level, count in enumerate(tree.levels, 1)}
-    return {count: named.get(count) for count in sorted({*named, tree.n_topics})}
+    cuts = levels_of(model.fitted).items()
+    return {n: level_name(level) if level and model.fitted.tree else None for n, level in cuts}
 
 
 def finest_of(model: Model) -> Model:
     return model.cut(max(cuts_of(model))) if model.fitted.tree else model
 
 
-def levels_from(model: Model, tally: Tally, n_examples: int, names: Names) -> Iterator[Level]:
-    """From the broadest."""
+def levels_from(
+    model: Model, tally: Tally, n_examples: int, names: Names, distinct: bool = False
+) -> Iterator[Level]:
+    """From the broadest. With `distinct`, not even cousins get the same title."""
+    names = all_titles(model.fitted) | names
     fitted = finest_of(model).fitted
     tree, going_on = fitted.tree, fitted.present
     sizes = tally.angle_counts.sum(axis=1)
@@ -67,8 +68,8 @@ def levels_from(model: Model, tally: Tally, n_examples: int, names: Names) -> It
         offers: list[Offers] = [[] for _ in range(count)]
         for cluster, own in ranked(tally.terms.summed(owner, count)):
             terms[cluster], offers[cluster] = varied(own), offers_of(own)
-        titles = titles_of(offers, parents, titles, "Topic" if tree else "Cluster")
-        titles = [names.get((count, index), title) for index, title in enumerate(titles)]
+        given = {index: title for (cut, index), title in names.items() if cut == count}
+        titles = titles_of(offers, parents, titles, fitted.noun.title(), given, distinct)
         clusters = pa.array(owner[finest])
         examples = central.set_column(central.column_names.index("cluster"), "cluster", clusters)
         if count == model.fitted.n_clusters:

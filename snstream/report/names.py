@@ -1,18 +1,21 @@
-"""People's own names for topics, from a CSV or JSON file."""
+"""People's own names for topics, from a CSV or JSON file, or from such data in memory."""
 
 import csv
 import io
 import json
+import os
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import pyarrow as pa
+
 from snstream.errors import DataError
 from snstream.io.sources.text.decoding import UNDECODED, not_unicode, open_text
 from snstream.io.storage.places import Place
-
-Names = dict[tuple[int, int], str]
-"""By the cut's number of ids, and the topic."""
+from snstream.model.titles import Names, all_titles, joined, levels_of
+from snstream.report.levels import cuts_of
+from snstream.workflows.model import Model
 
 _MOST_CHARACTERS = 1 << 28  # far more than the JSON of any report
 _TOPIC, _NAME, _LEVEL = ("topic", "cluster", "label", "id"), ("name", "title"), ("level",)
@@ -24,8 +27,48 @@ _Entry = tuple[str, Mapping[str, Any]]
 """Where it stands, and its values by key."""
 
 
-def read_names(place: Place, cuts: dict[int, str | None], in_use: int, grown: bool) -> Names:
-    """`cuts` names each level, by its number of ids. An entry without a name keeps its title."""
+def with_names(model: Model, given: Any) -> Model:
+    """A name that only repeats a cluster's title leaves it a title."""
+    fitted = model.fitted
+    new = dict(read_names(given, model).items() - all_titles(fitted).items())
+    names = joined(fitted.record.names, dict(sorted(new.items())), fitted)
+    return model.refitted_to(fitted.noting(names=names))
+
+
+def read_names(given: Any, model: Model) -> Names:
+    """From a path, a table, or what a JSON file would hold. An entry without a name is left out."""
+    place: object = "names"
+    if isinstance(given, str | os.PathLike | Place):
+        entries = _from_file(place := Place.of(given))
+    else:
+        is_table = hasattr(given, "__arrow_c_stream__") or hasattr(given, "columns")
+        entries = _from_objects(pa.table(given).to_pylist() if is_table else given, place)
+    cuts, in_use = cuts_of(model), model.fitted.n_clusters
+    # `snstream list` calls the ids labels, and gives the levels by their numbers.
+    listed = {str(level): n_ids for n_ids, level in levels_of(model.fitted).items()}
+    names: Names = {}
+    for where, values in entries:
+        entry = {str(key).strip().lower(): value for key, value in values.items()}
+        if entry.keys().isdisjoint(_TOPIC) or entry.keys().isdisjoint(_NAME):
+            raise DataError(f"{where}: {_SHAPE}")
+        level = _first(entry, _LEVEL)
+        if "label" in entry and str(level) in listed:
+            level = listed[str(level)]
+        elif level in (None, ""):
+            level = in_use
+        else:
+            level = _cut_of(level, cuts, model.fitted.has_grown, where)
+        if not 0 <= (topic := _whole(_first(entry, _TOPIC), "topic", where)) < level:
+            raise DataError(f"{where}: there is no topic {topic}, only 0 to {level - 1}")
+        name = _as_name(_first(entry, _NAME), where)
+        if name and names.setdefault((level, topic), name) != name:
+            raise DataError(f"{where}: topic {topic} is already named {names[level, topic]!r}")
+    if not names:
+        raise DataError(f"{place} holds no names: {_SHAPE}")
+    return names
+
+
+def _from_file(place: Place) -> Iterator[_Entry]:
     if not place.exists() or place.fs.isdir(place.path):
         raise DataError(f"there is no file of names at {place}")
     with open_text(place) as file:
@@ -35,22 +78,12 @@ def read_names(place: Place, cuts: dict[int, str | None], in_use: int, grown: bo
     if UNDECODED in text:
         raise not_unicode(place)
     text = _FENCE.sub("", text)
-    names: Names = {}
-    is_json = text.lstrip()[:1] in ("[", "{")
-    for where, given in (_from_json if is_json else _from_csv)(text, place):
-        entry = {key.strip().lower(): value for key, value in given.items()}
-        if entry.keys().isdisjoint(_TOPIC) or entry.keys().isdisjoint(_NAME):
-            raise DataError(f"{where}: {_SHAPE}")
-        level = _first(entry, _LEVEL)
-        level = in_use if level in (None, "") else _cut_of(level, cuts, grown, where)
-        if not 0 <= (topic := _whole(_first(entry, _TOPIC), "topic", where)) < level:
-            raise DataError(f"{where}: there is no topic {topic}, only 0 to {level - 1}")
-        name = _as_name(_first(entry, _NAME), where)
-        if name and names.setdefault((level, topic), name) != name:
-            raise DataError(f"{where}: topic {topic} is already named {names[level, topic]!r}")
-    if not names:
-        raise DataError(f"{place} holds no names: {_SHAPE}")
-    return names
+    if text.lstrip()[:1] not in ("[", "{"):
+        return _from_csv(text, place)
+    try:
+        return _from_objects(json.loads(text), place)
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{place} is not valid JSON: {error}") from None
 
 
 def _cut_of(level: Any, cuts: dict[int, str | None], grown: bool, where: str) -> int:
@@ -85,12 +118,10 @@ def _as_name(value: Any, where: str) -> str:
     return name.encode(errors="replace").decode()  # Arrow cannot hold half of a surrogate pair
 
 
-def _from_json(text: str, place: Place) -> Iterator[_Entry]:
+def _from_objects(given: Any, place: object) -> Iterator[_Entry]:
     """A list of entries, an object from topic to name, or a report's own JSON."""
-    try:
-        given = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise DataError(f"{place} is not valid JSON: {error}") from None
+    if not isinstance(given, dict | list | tuple):
+        raise DataError(f"{place} must be a path, a table, a dict or a list: {_SHAPE}")
     if isinstance(given, dict) and isinstance(given.get("clusters"), list):
         given = [*given["clusters"], *given.get("other_levels", ())]
     elif isinstance(given, dict):

@@ -1,7 +1,7 @@
 """Cluster summaries from one pass, in which the threads or workers also read ids and texts."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain, islice
@@ -16,16 +16,16 @@ from snstream.execution.job import Job, Piece
 from snstream.execution.plan import fold_tree
 from snstream.io.sources.base import Source
 from snstream.model.geometry import angle_between
+from snstream.model.titles import Names
 from snstream.report import unspaced
 from snstream.report.breakdowns import Breakdown, breakdown_by, columns_asked
 from snstream.report.budget import check_fits, summary_bytes, tally_bytes
 from snstream.report.density import Grid, Shading
 from snstream.report.levels import Level, finest_of, levels_from
-from snstream.report.names import Names
 from snstream.report.plain import finite
 from snstream.report.scatter import SampledRows
 from snstream.report.tally import EDGES, Segment, Summarize, Tally, is_filled, most_central
-from snstream.report.texts import ids_of, texts_of
+from snstream.report.texts import Column, ids_of, texts_of
 from snstream.workflows import validation
 from snstream.workflows.label import scorer_for
 from snstream.workflows.model import Model
@@ -46,6 +46,12 @@ class Summary(NamedTuple):
     shading: Shading | None
 
 
+class Tallied(NamedTuple):
+    tally: Tally
+    by: list[Breakdown]
+    sampled: SampledRows | None
+
+
 def summarize_clusters(
     model: Model,
     source: Source,
@@ -61,8 +67,27 @@ def summarize_clusters(
     n_examples = validation.whole_number("n_examples", n_examples)
     validation.has_rows(model.accepted(source))
     columns = columns_asked(source, by)
+    how = ids_of(source), texts_of(source, text_column, texts), n_examples, columns
+    tally, breakdowns, sampled = tally_clusters(model, source, *how, own_process, for_page)
+    if not len(tally.central):
+        raise DataError(f"{source.name} has no valid row to summarize")
+    levels = list(levels_from(model, tally, n_examples, names or {}))
+    in_use = next(level for level in levels if len(level.sizes) == model.fitted.n_clusters)
+    table = _table(model.fitted.centres, tally, in_use, breakdowns, source.n_rows)
+    return Summary(table, levels, sampled, tally.shading)
+
+
+def tally_clusters(
+    model: Model,
+    source: Source,
+    ids: Column,
+    texts: Column,
+    n_examples: int,
+    columns: Sequence[str] = (),
+    own_process: bool = False,
+    for_page: bool = False,
+) -> Tallied:
     executor = model.settings.executor(source)
-    texts = texts_of(source, text_column, texts)
     finest = finest_of(model)
     footprint = tally_bytes(
         finest, source.n_rows, n_examples, texts.pieces_of is not None, len(columns)
@@ -77,7 +102,7 @@ def summarize_clusters(
     with executor.reserving(needed):
         job = Summarize(
             scorer=scorer_for(finest, executor)[0],
-            ids=ids_of(source),
+            ids=ids,
             texts=texts,
             n_examples=n_examples,
             n_rows=source.n_rows,
@@ -89,17 +114,12 @@ def summarize_clusters(
         )
         reached = texts.copy is None or executor.sees(texts.copy)
         tally = executor.reduce(job, "summarizing") if reached else _tallied_here(executor, job)
-    if not len(tally.central):
-        raise DataError(f"{source.name} has no valid row to summarize")
     if sampled is not None:
         sampled.shown, sampled.drawn = tally.sampled, tally.drawn
     _read_the_unread(tally, n_examples)
     if tally.terms.shredded:
         warn(unspaced.ADVICE)
-    levels = list(levels_from(model, tally, n_examples, names or {}))
-    in_use = next(level for level in levels if len(level.sizes) == model.fitted.n_clusters)
-    table = _table(model.fitted.centres, tally, in_use, job.by, source.n_rows)
-    return Summary(table, levels, sampled, tally.shading)
+    return Tallied(tally, job.by, sampled)
 
 
 def summary_json(summary: Summary) -> Iterator[str]:

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.io.columns.keys import text_keys
+from snstream.ledger.fingerprints import among
 from snstream.report import unspaced
 from snstream.report.words import terms_of
 
@@ -119,6 +120,15 @@ class TermCounts:
             p = counts["rows"].to_numpy() / self.rows[counts["cluster"].to_numpy()]
             q = self._overall_rows(counts) / max(self.rows.sum(), 1)
             yield counts.append_column("p", pa.array(p)).append_column("q", pa.array(q))
+
+    def has_all(self, terms: list[str]) -> bool:
+        """Whether each stands in some text that was read. It needs pruned counts."""
+        keys = text_keys(pa.array(terms, pa.string()))
+        return bool(among(keys, self._overall["key"].to_numpy()).all())
+
+    def pruned(self) -> TermCounts:
+        self._prune()
+        return self
 
     def _take(self, counts: pa.Table, overall: pa.Table) -> None:
         self._counts = joined(self._counts, counts)

@@ -6,6 +6,7 @@ their rows that it covers. Only where two clusters want one title does the secon
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from itertools import islice
 
 import numpy as np
@@ -63,16 +64,26 @@ def _with_another(term: str, offers: Offers) -> str:
     return ", ".join([term, *islice(others, 1)])
 
 
-def titles_of(offers: list[Offers], parents: np.ndarray, above: list[str], noun: str) -> list[str]:
+def titles_of(
+    offers: list[Offers],
+    parents: np.ndarray,
+    above: list[str],
+    noun: str,
+    given: Mapping[int, str],
+    distinct: bool,
+) -> list[str]:
     """The strongest claims are served first. `above` holds the titles of the `parents`."""
-    titles = [f"{noun} {index}" for index in range(len(offers))]
+    titles = [given.get(index, f"{noun} {index}") for index in range(len(offers))]
+    families = 0 * parents if distinct or len(offers) <= _SEEN_TOGETHER else parents
     holders: dict[frozenset[str], set[int]] = defaultdict(set)
+    for index, title in given.items():
+        holders[stems_of(title)].add(int(families[index]))
     n_children = np.bincount(parents)
-    claiming = [index for index, own in enumerate(offers) if own]
+    claiming = [index for index, own in enumerate(offers) if own and index not in given]
     for index in sorted(claiming, key=lambda index: -offers[index][0][0]):
         parent = int(parents[index])
         inherited = above[parent] if n_children[parent] > 1 else None
-        parent = parent if len(offers) > _SEEN_TOGETHER else 0
+        parent = int(families[index])
         free = [
             (
                 value * _ELSEWHERE

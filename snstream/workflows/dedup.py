@@ -1,6 +1,9 @@
 """Finding near-duplicates, and what to tell of them."""
 
 import hashlib
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +12,12 @@ import pyarrow as pa
 from snstream.curation.cells import find_cells
 from snstream.curation.duplicates import Search, compare_all
 from snstream.curation.entries import ORDERS
-from snstream.curation.kept import Choice, KeptRows
+from snstream.curation.judged import Cleaned, cleaned_at, record
+from snstream.curation.kept import KEPT, Choice, KeptRows, check_kept_place
 from snstream.curation.repeated_ids import count_shared_ids
+from snstream.curation.threshold import default_threshold, unrelated_cosine, warn_if_loose
 from snstream.curation.verdicts import COLUMNS, DUPLICATES, Facts, write_verdicts
-from snstream.errors import warn
+from snstream.errors import DataError, warn
 from snstream.execution.choice import reaching
 from snstream.execution.executor import Executor
 from snstream.execution.spot import spot_sample
@@ -22,80 +27,167 @@ from snstream.io.outputs.row_tables import RowTable, check_parquet, is_folder
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
 from snstream.io.sources.identity import Watch
+from snstream.io.sources.stored import EmptyFolderError, NoRowsError
 from snstream.io.sources.wrappers import check_alike
-from snstream.io.storage.marks import VERSION
-from snstream.io.storage.places import Place
-from snstream.io.storage.staging import Stage
+from snstream.io.storage import files
+from snstream.io.storage.marks import VERSION, parquet_marks
+from snstream.io.storage.publishing import publish_folder
+from snstream.io.storage.staging import Stage, clear_stages, staging
+from snstream.ledger.naming import address_of
 from snstream.refit.foreign import check_sets
 from snstream.search.sampling import distinct_rows
 from snstream.workflows import validation as check
+from snstream.workflows.cleaning import Batch, batch_for
 from snstream.workflows.settings import Settings
 from snstream.workflows.two_outputs import Targets, stages_for
+from snstream.workflows.verdict import MISSING
 
 _WANTED_RECALL = 0.99  # below it, the summary warns
-_PROBED_ROWS, _LEAST_PROBED = 512, 32
-_NEAR_UNRELATED = 0.2
-"""In narrow models, unrelated rows spread by some 0.1 around their median cosine, and rows of one
-subject reach as far again. A strict threshold needs less room, as cosines crowd together there."""
+_PROBED_ROWS = 512
 
 
 class Asked(NamedTuple):
     """What the user says of duplicates, as yet unchecked."""
 
-    threshold: Any
+    threshold: Any = None
     keep: Any = "first"
     keep_by: Any = None
     allow_foreign: Any = False
+    append: Any = False
+    missing: Any = None
+
+
+class Found(NamedTuple):
+    table: pa.Table | None
+    facts: Facts
+    sources: tuple[Source, ...] = ()
+    """The rows that were judged; and then any others that they were compared with."""
 
 
 def find_duplicates(
-    source: Source, against: Source | None, asked: Asked, settings: Settings, targets: Targets
-) -> tuple[pa.Table | None, Facts]:
-    sources = [source] if against is None else [source, against]
-    _check_inputs(sources, targets.out)
-    targets.check_ids(source)
-    threshold = check.number("threshold", asked.threshold, 0.5, 1)
-    keep, merit = _ranks(sources, asked)
-    kept = None if targets.kept is None else KeptRows.of(targets.kept, sources, targets.out)
+    opening: Callable[[], Source],
+    against: Source | None,
+    asked: Asked,
+    settings: Settings,
+    targets: Targets,
+) -> Found:
+    place, append = targets.kept, check.flag("append", asked.append)
+    if append and (place is None or against is not None):
+        raise ValueError("append (--append) needs kept (--kept), and does not go with against")
+    if asked.missing is not None and check.one_of("missing", asked.missing, MISSING) and not append:
+        raise ValueError("missing (--missing) needs append (--append)")
+    threshold = asked.threshold
+    threshold = threshold if threshold is None else check.number("threshold", threshold, 0.5, 1)
+    with files.sole_writer(place) if place and append else nullcontext():
+        cleaned = cleaned_at(place) if place and append else None
+        settled = cleaned.judged.threshold if cleaned else None
+        if threshold and settled and threshold != settled:
+            raise ValueError(
+                f"{place} was cleaned at a threshold of {settled}, and keeps to it. To clean all "
+                "rows at another, leave out --append and add --force"
+            )
+        asked = asked._replace(threshold=settled or threshold)
+        try:
+            source = opening()
+        except NoRowsError as error:
+            if isinstance(error, EmptyFolderError) and not append:
+                raise
+            return _nothing(cleaned, asked, targets)
+        sources = [source] if against is None else [source, against]
+        _check_inputs(sources, targets)
+        batch = Batch(source, source)
+        if place is not None and against is None:
+            batch = batch_for(source, place, cleaned, asked.missing, settings)
+        if not batch.source.n_rows:
+            return _nothing(cleaned if batch.first_part else None, asked, targets)
+        return _judge(batch, against, asked, settings, targets)
+
+
+def _nothing(cleaned: Cleaned | None, asked: Asked, targets: Targets) -> Found:
+    """No rows are to be judged. A folder that is appended to stays as it is."""
+    facts = {"threshold": asked.threshold, "rows": 0, "removed": {}, "examples": [], "skipped": 0}
+    result = None
+    if targets.has_table and not (cleaned and targets.out):
+        with staging(targets.out) as stage:
+            result = RowTable.of(stage, targets.out, DUPLICATES, None, COLUMNS).deliver([], **facts)
+    if (place := targets.kept) is None:
+        pass
+    elif cleaned is None:
+        check_kept_place(place)
+        with staging(place) as stage:
+            publish_folder(stage, [], parquet_marks(KEPT), place)
+    elif not cleaned.is_finished or asked.missing not in (None, cleaned.judged.missing):
+        record(place, cleaned, asked.missing or cleaned.judged.missing)
+    else:
+        clear_stages(place)
+    return Found(result, {"kind": DUPLICATES, "version": VERSION, **facts})
+
+
+def _judge(
+    batch: Batch, against: Source | None, asked: Asked, settings: Settings, targets: Targets
+) -> Found:
+    source, other = batch.source, against or batch.earlier
+    sources = [source] if other is None else [source, other]
+    _check_alike(source, sources[-1])
+    keep, merit = _ranks(source, against, asked)
+    kept = None
+    if targets.kept is not None:
+        kept = replace(KeptRows.of(targets.kept, sources[:1], None), first_part=batch.first_part)
     executors = [settings.executor(each) for each in sources]
     all_columns = kept is not None or merit is not None
-    watches = [Watch(source, all_columns=all_columns), *map(Watch, sources[1:])]
-    if against is not None and not check.flag("allow_foreign", asked.allow_foreign):
-        own, other = (spot_sample(each, _PROBED_ROWS).rows for each in executors)
-        check_sets(other[distinct_rows(other)], own[distinct_rows(own)], against.name, source.name)
-    n_rows = max(each.n_rows for each in sources)
-    cells = find_cells(executors[-1], n_rows, threshold, both_roam=against is None)
-    unrelated = _unrelated_cosine(executors[-1], threshold)
-    search = Search(executors[0], executors[-1], cells, threshold, keep, merit)
-    with stages_for(targets.out, kept, _identity(search, watches, targets)) as stages:
-        executors = [reaching(each, stages, "finding duplicates") for each in executors]
-        search = search._replace(own=executors[0], among=executors[-1])
-        table, facts = _search(search, stages, kept, targets, {"unrelated": unrelated}, watches)
+    watches = [Watch(batch.whole, all_columns=all_columns), *map(Watch, sources[1:])]
+    probes = list(map(_probe, executors))
+    if other is not None and not check.flag("allow_foreign", asked.allow_foreign):
+        check_sets(probes[1], probes[0], other.name, source.name)
+    probe = probes[-1] if batch.earlier is None else np.vstack(probes)
+    threshold, unrelated = asked.threshold or default_threshold(probe), unrelated_cosine(probe)
+    if asked.threshold and not batch.first_part:
+        warn_if_loose(threshold, probe, sources[-1].name)
+    among = executors[0 if against is None else 1]
+    n_rows = max(source.n_rows, among.source.n_rows)
+    cells = find_cells(among, n_rows, threshold, both_roam=against is None)
+    search = Search(executors[0], among, cells, threshold, keep, merit)
+    settled = asked.threshold if unrelated is None else threshold
+    metadata = batch.judged and batch.judged._replace(threshold=settled).metadata
+    identity = _identity(search, watches, targets)
+    with stages_for(targets.out, kept, identity and (identity, metadata)) as stages:
+        own = reaching(search.own, stages, "finding duplicates")
+        among = own if against is None else reaching(among, stages, "finding duplicates")
+        earlier = None if batch.earlier is None else executors[1]
+        search = search._replace(own=own, among=among, earlier=earlier)
+        known = {"unrelated": unrelated}
+        table, facts = _search(search, stages, kept, metadata, targets, known, watches)
     _warn_if_many_are_missed(facts)
     _warn_if_many_are_in_doubt(facts)
-    return table, {"kind": DUPLICATES, "version": VERSION, **facts}
+    return Found(table, {"kind": DUPLICATES, "version": VERSION, **facts}, tuple(sources))
+
+
+def _probe(executor: Executor) -> np.ndarray:
+    rows = spot_sample(executor, _PROBED_ROWS).rows
+    return rows[distinct_rows(rows)]
 
 
 def _search(
     search: Search,
     stages: tuple[Stage, Stage],
     kept: KeptRows | None,
+    metadata: dict[str, str] | None,
     targets: Targets,
     known: Facts,
     watches: list[Watch],
 ) -> tuple[pa.Table | None, Facts]:
-    """Neither output changes until both are whole."""
+    """Neither output changes until both are whole. The `metadata` is for the last kept part."""
     executor = search.own
     ids = executor.source if targets.has_table else None
     table = RowTable.of(stages[0], targets.out, DUPLICATES, ids, COLUMNS)
     parts, facts = write_verdicts(search, compare_all(search, stages[0]), table)
     facts |= known
-    if table.id_source is not None and any(facts["removed"].values()):
+    if table.layout.inputs and any(facts["removed"].values()):
         _warn_of_shared_ids(count_shared_ids(executor, parts), executor.source)
     if kept is not None:
-        copied = kept.write(
-            executor, stages[1], [Choice(each.rows, each.staying) for each in parts]
-        )
+        choices = [Choice(each.rows, each.staying) for each in parts]
+        choices[-1] = choices[-1]._replace(metadata=metadata)
+        copied = kept.write(executor, stages[1], choices)
     for watch in watches:
         watch.check()
     result = table.deliver([each.receipt for each in parts], **facts) if targets.has_table else None
@@ -118,21 +210,32 @@ def _identity(search: Search, watches: list[Watch], targets: Targets) -> object:
     return DUPLICATES, inputs, means, cells.margin, cells.most_visits, options
 
 
-def _check_inputs(sources: list[Source], place: Place | None) -> None:
+def _check_inputs(sources: list[Source], targets: Targets) -> None:
     for source in sources:
-        check.has_rows(source)
+        check.has_rows(source, int(source is not sources[0]))
         check.is_dense(source, "finding duplicates")
-        if place is not None:
+        if (place := targets.out) is not None:
             check_not_input(place, source, is_folder(place))
             check_parquet(place, DUPLICATES)
-    own, other = sources[0], sources[-1]
+    targets.check_ids(sources[0])
+    if targets.kept is not None:
+        KeptRows.check(targets.kept, sources, targets.out)
+    own = {address_of(part) for part in sources[0].parts} - {None}
+    for part in (part for other in sources[1:] for part in other.parts if address_of(part) in own):
+        raise DataError(
+            f"{part.name} is in both sets, so each of its rows would match itself. Give --against "
+            "only the other files, or add new rows to a cleaned folder with --append"
+        )
+
+
+def _check_alike(own: Source, other: Source) -> None:
     check_alike(other, own)
     check_order(own.dimension_names, own.name, other.dimension_names, other.name)
 
 
-def _ranks(sources: list[Source], asked: Asked) -> tuple[str, Merit | None]:
+def _ranks(source: Source, against: Source | None, asked: Asked) -> tuple[str, Merit | None]:
     keep = check.one_of("keep", asked.keep, ORDERS)
-    if len(sources) > 1 and (keep != "first" or asked.keep_by is not None):
+    if against is not None and (keep != "first" or asked.keep_by is not None):
         name = "keep" if asked.keep_by is None else "keep_by"
         raise ValueError(f"{name} does not go with against, where all of the other set's rows stay")
     if asked.keep_by is None:
@@ -143,22 +246,7 @@ def _ranks(sources: list[Source], asked: Asked) -> tuple[str, Merit | None]:
         raise ValueError(
             f"keep_by must be the name of a column, not {type(asked.keep_by).__name__}"
         )
-    return keep, Merit.of(sources[0], asked.keep_by)
-
-
-def _unrelated_cosine(executor: Executor, threshold: float) -> float | None:
-    """The median among distinct rows from all over the set, with a warning if it is near."""
-    rows = spot_sample(executor, _PROBED_ROWS).rows
-    if len(rows := rows[distinct_rows(rows)]) < _LEAST_PROBED:
-        return None
-    cosine = round(float(np.median((rows @ rows.T)[np.triu_indices(len(rows), 1)])), 4)
-    if cosine >= threshold - min(2 * (1 - threshold), _NEAR_UNRELATED):
-        warn(
-            f"unrelated rows of {executor.source.name} come close to the threshold of {threshold}: "
-            f"two random ones have a cosine of about {cosine:.2f}. Rows that only share a subject "
-            f"will count as duplicates. Try {1 - (1 - cosine) / 8:.3g} or more, and read the pairs"
-        )
-    return cosine
+    return keep, Merit.of(source, asked.keep_by)
 
 
 def _warn_of_shared_ids(count: int, source: Source) -> None:

@@ -16,7 +16,7 @@ def warn_if_degenerate(fitted: Fitted, before: Fitted | None = None) -> None:
         ids = find(fitted)
         if len(ids) > (len(find(before)) if before else 0):
             listed = ", ".join(map(str, ids[:10])) + (", ..." if len(ids) > 10 else "")
-            warn(f"{len(ids)} of the {fitted.n_clusters} clusters {fault.format(listed)}")
+            warn(f"{len(ids)} of the {fitted.n_clusters} {fitted.noun}s {fault.format(listed)}")
 
 
 def warn_if_uneven(fitted: Fitted, advice: str) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.outputs.labels.columns import Earlier
-from snstream.io.outputs.labels.formats import format_of
+from snstream.io.outputs.labels.columns import TITLE, Earlier, Wanted
+from snstream.io.outputs.labels.formats import check_extendable, format_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.ledger.comparison import Comparison
@@ -25,6 +25,22 @@ def check_own(place: Place, earlier: Earlier, model: Model) -> None:
             f"{place} holds the labels of another {what}, whose ids mean something else. Remove "
             "it, or name a new output"
         )
+
+
+def lacks_columns(
+    place: Place, earlier: Earlier, source: Source, wanted: Wanted, has_all_rows: bool
+) -> bool:
+    """Titles and columns of the input can be added, by writing all again. All else is refused."""
+    kept = tuple(name for name in wanted.columns if {name, f"input_{name}"} & set(earlier.columns))
+    fewer = wanted._replace(titles=wanted.titles * (TITLE in earlier.columns), columns=kept)
+    try:
+        check_extendable(place, earlier, source, wanted)
+    except DataError:
+        if not has_all_rows:
+            raise
+        check_extendable(place, earlier, source, fewer)
+        return True
+    return False
 
 
 def run_that_stays(place: Place, earlier: Earlier, model: Model, found: Comparison) -> Run:

@@ -4,16 +4,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all, best_label
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
-from snstream.execution.labelling import LabelWriter
+from snstream.execution.labelling import CollectLabels, Labelling, LabelWriter
 from snstream.execution.recall import routes_for
-from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras, Origin
+from snstream.io.columns.types import check_ids
+from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras, Labels, Origin
 from snstream.io.outputs.labels.spool import Output
+from snstream.io.outputs.row_tables import RowLayout
 from snstream.io.sources.base import Source
+from snstream.io.sources.choosing.ids import check_column
 from snstream.io.sources.opening import is_a, open_source
 from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
@@ -75,6 +79,24 @@ def labels_of(model: Model, executor: Executor, early: EarlyLabels | None = None
     return assign_all(executor, job, "labelling")[0]
 
 
+def label_table(model: Model, source: Source, top: Any, outliers: Any, extras: Extras) -> pa.Table:
+    """What `label_to` would write as one file."""
+    model.check_titled(extras)
+    wanted = model.wanted(top, outliers, extras)
+    executor = model.settings.executor(model.accepted(source))
+    check_ids(source)
+    for name in wanted.columns:
+        check_column(source, name)
+    layout = RowLayout.of("labels", source, wanted.types, copied=wanted.columns)
+    if not source.n_rows:
+        return layout.schema.empty_table()
+    angle = None if outliers is None else outlier_angle(model, outliers)
+    scorer = scorer_for(model, executor)[0] if model.recall < 1 else model.scorer
+    pieces = executor.reduce(CollectLabels(Labelling(scorer, wanted, angle)), "labelling")
+    labels = Labels(*map(np.concatenate, zip(*pieces, strict=True)))
+    return layout.table(range(source.n_rows), wanted.columns_of(labels))
+
+
 class Labelled(NamedTuple):
     rows_read: int
     recall: float
@@ -94,7 +116,7 @@ def label_to(
 ) -> Labelled:
     """Stream the labels to `place`, after `keep_rows` of its own. A `judge` tells the outliers."""
     angle = None if outliers is None else outlier_angle(judge or model, outliers)
-    output = Output(place, checked_top(model, top), angle, keep_rows, *model.columns_for(extras))
+    output = Output(place, model.wanted(top, outliers, extras), angle, keep_rows)
     output.check(executor.source)
     scorer, recall = scorer_for(model, executor)
     judging = None if judge is None or angle is None else scorer_for(judge, executor)[0]
@@ -122,7 +144,7 @@ def label_after_fit(
         model,
         executor,
         output.place,
-        output.top,
+        output.wanted.top,
         outliers,
         writer.resume,
         extras=extras,

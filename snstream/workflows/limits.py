@@ -51,7 +51,10 @@ _REFUSED = [
         "top and outliers need out; or use predict_proba, flag_outliers",
         unless="out",
     ),
-    Limit(["predict"], ["levels", "map"], "levels and map need out", unless="out"),
+    Limit(["predict"], ["levels", "map"], "levels and map need out; or use label", unless="out"),
+    Limit(["predict"], ["titles", "columns"], "titles and columns need out; or use label", "out"),
+    Limit([], ["--with"], "--with needs --labels", unless="--labels"),
+    Limit([], ["texts", "text_column"], "texts and text_column need titles=True", "titles"),
     Limit([], ["--levels", "--map"], "--levels and --map need --labels", unless="--labels"),
     Limit(
         ["k-means"],
@@ -60,7 +63,10 @@ _REFUSED = [
     ),
     Limit([], ["--top", "--outliers"], "--top and --outliers need --labels", "--labels"),
     Limit(
-        ["fit"], ["--texts", "--text-column"], "--texts and --text-column need --report", "--report"
+        [],
+        ["--texts", "--text-column"],
+        "--texts and --text-column need --titles or --report",
+        "reads texts",
     ),
     Limit(
         ["info without data"],
@@ -116,7 +122,7 @@ _WARNED = [
 ]
 
 _UNSET = {"top": 1, "--top": 1}
-_UNSET |= dict.fromkeys(["levels", "--levels", "map", "--map"], False)
+_UNSET |= dict.fromkeys(["levels", "--levels", "map", "--map", "titles"], False)
 """What stands for an option that was not given, where that is not None."""
 _FLAGS = {"n_jobs": "n_jobs (--threads)", "memory_limit": "memory_limit (--memory)"}
 

@@ -18,8 +18,9 @@ from snstream.io.outputs.archive import (
     understanding,
     write_archive,
 )
-from snstream.io.outputs.labels.columns import Extras, Origin
+from snstream.io.outputs.labels.columns import Extras, Origin, Wanted
 from snstream.io.outputs.model_file import model_from, model_parts
+from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import Source
 from snstream.io.sources.dimensions import check_order
 from snstream.io.storage.places import Place
@@ -27,6 +28,8 @@ from snstream.kernels.scorer import Scorer
 from snstream.kernels.votes import Labeller, TopicScorer
 from snstream.model.family import FAMILIES
 from snstream.model.fitted import Fitted
+from snstream.model.ledger import code_of
+from snstream.model.titles import levels_of, stand_in, titles_at
 from snstream.refit.foreign import RowCheck
 from snstream.workflows import validation as check
 from snstream.workflows.settings import Settings, TopicSettings
@@ -109,15 +112,40 @@ class Model:
                 f"{self.title} has {len(tree.leaves):,} components, too few for {count:,} topics. "
                 "Fit again with that number"
             )
-        fitted = replace(self.fitted, tree=replace(tree, n_topics=count))
+        fitted, record = (
+            replace(self.fitted, tree=replace(tree, n_topics=count)),
+            self.fitted.record,
+        )
+        if count != tree.n_topics and not tree.level_of(tree.n_topics):
+            # A cut that is no level has its titles only while it is in use.
+            fitted = fitted.noting(titles=record.titles | {"0": {}}, names=record.names | {"0": {}})
         settings = replace(self.settings, n_topics=given)
         return replace(self, settings=settings, fitted=fitted, scorer=_labeller_of(fitted))
 
-    def columns_for(self, extras: Extras) -> tuple[tuple[int, ...], bool]:
-        """The levels that get a column, and whether the map's two do."""
-        if extras.map and (self.fitted.tree is None or self.fitted.tree.places is None):
+    def wanted(self, top: Any, outliers: Any, extras: Extras) -> Wanted:
+        """What its labels are to hold, given what a user asks for."""
+        fitted, titles = self.fitted, []
+        if extras.map and (fitted.tree is None or fitted.tree.places is None):
             raise ValueError(f"{self.title} has no map: `snstream topics` fits models with one")
-        return self.levels if extras.levels else (), extras.map
+        if extras.titles:
+            known = titles_at(fitted, levels_of(fitted)[fitted.n_clusters])
+            titles = [known.get(at) or stand_in(fitted, at) for at in range(fitted.n_clusters)]
+        return Wanted(
+            min(check.whole_number("top", top), fitted.n_clusters),
+            outliers is not None,
+            self.levels if extras.levels else (),
+            extras.map,
+            tuple(titles),
+            extras.columns,
+        )
+
+    def check_titled(self, extras: Extras) -> None:
+        fitted = self.fitted
+        if extras.titles and not titles_at(fitted, levels_of(fitted)[fitted.n_clusters]):
+            raise ValueError(
+                f"{self.title} has no titles for these {fitted.noun}s. A fit or an update finds "
+                "them with --titles (titles=True)"
+            )
 
     def check_unbalanced(self, purpose: str) -> None:
         if self.fitted.parameters.biases is not None:
@@ -131,6 +159,11 @@ class Model:
                 f"{name} has {n_columns} features, but {self.title} is expecting "
                 f"{width} features as input"
             )
+
+    @property
+    def no_rows(self) -> Source:
+        """In place of an input that is too empty to tell its width."""
+        return ArraySource(np.empty((0, self.fitted.parameters.p + 1), np.float32))
 
     def checked(self, source: Source) -> Source:
         """The source, if it has the model's columns."""
@@ -166,7 +199,8 @@ class Model:
         """What its labels say of it."""
         record, tree = self.fitted.record, self.fitted.tree
         cut = "1" if tree is None else str(tree.level_of(tree.n_topics) or f"n{tree.n_topics}")
-        return Origin(record.fit, str(record.refitted_at), cut)
+        named = code_of(repr(record.names)) if record.names else ""
+        return Origin(record.fit, str(record.refitted_at), cut, named=named)
 
 
 def _labeller_of(fitted: Fitted) -> Labeller:

@@ -12,6 +12,7 @@ from snstream.io.outputs.migrations import with_links
 from snstream.io.storage.places import Place
 from snstream.model.fitted import Fitted
 from snstream.model.parameters import Parameters
+from snstream.model.titles import without_outdated
 from snstream.refit.batch import Batch, Updated
 from snstream.refit.changes import describe_changes
 from snstream.refit.update import update_clusters
@@ -76,7 +77,7 @@ def refit(
             one_step = Finishing(executor, options, find_start, None)
         fitted = fit_rows(executor, options, settings, checkpoint, None, one_step)
         fitted = _going_on(replace(before, events=grown.events), fitted)
-        updated = Updated(fitted, np.zeros(0), 0 * fitted.angles)
+        updated = Updated(without_outdated(before, fitted), np.zeros(0), 0 * fitted.angles)
     now = updated.fitted.record
     changes = describe_changes(before, *updated, rows=now.n_rows, skipped=now.n_skipped)
     return model.refitted_to(updated.fitted.noting(full_at=now.n_updates * asked)), changes
@@ -90,6 +91,9 @@ def _in_one_step(options: FitOptions, start: Parameters) -> FitOptions:
 
 def _going_on(before: Fitted, fitted: Fitted) -> Fitted:
     record, number = before.record, before.record.n_updates + 1
+    kept = {
+        name: getattr(record, name) for name in ("seed", "fit", "titles", "names", "text_column")
+    }
     return replace(fitted, events=before.events).noting(
-        seed=record.seed, fit=record.fit, n_updates=number, refitted_at=number
+        **kept, n_updates=number, refitted_at=number
     )

@@ -12,6 +12,7 @@ from snstream.errors import warn
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
 from snstream.model.fitted import Fitted
+from snstream.model.titles import without_outdated
 from snstream.refit.batch import Batch
 from snstream.refit.changes import describe_changes
 from snstream.refit.regroup import regroup
@@ -45,6 +46,7 @@ def partial_fit(
         before = model.fitted.scaled(1 / unit)
     fitted, changes = learn_batch(before, executor, options, settings.checked_half_life())
     fitted = fitted.scaled(unit).noting(row_weight=unit)
+    fitted = without_outdated(before, fitted) if before and changes["regrouped"] else fitted
     warn_if_degenerate(fitted, before)
     model = model or Model.of(settings, fitted, source.feature_names)
     return model.refitted_to(fitted), changes

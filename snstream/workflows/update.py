@@ -4,34 +4,44 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from snstream.errors import DataError, NoColumnError, warn
 from snstream.execution.executor import Executor
 from snstream.io.outputs.guarding import check_not_input
-from snstream.io.outputs.labels.columns import Extras, Wanted
-from snstream.io.outputs.labels.formats import check_extendable, earlier_at
+from snstream.io.outputs.labels.columns import Extras
+from snstream.io.outputs.labels.formats import earlier_at
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.outputs.row_tables import is_folder
 from snstream.io.sources.base import Source
 from snstream.io.sources.identity import Watch
 from snstream.io.sources.opening import open_with
+from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.wrappers import rows_within
 from snstream.io.storage.places import Place
 from snstream.ledger.comparison import Comparison
 from snstream.ledger.unopened import is_whole, open_part_of, open_sparingly
 from snstream.model.ledger import Run, code_of
+from snstream.model.titles import has_untitled
 from snstream.refit.changes import describe_changes
 from snstream.workflows import validation as check
-from snstream.workflows.extending import check_own, run_that_stays, seem_own
-from snstream.workflows.label import checked_top, label_to
+from snstream.workflows.extending import check_own, lacks_columns, run_that_stays, seem_own
+from snstream.workflows.label import label_to
 from snstream.workflows.model import Model
 from snstream.workflows.refit import refit
 from snstream.workflows.settings import TopicSettings
 from snstream.workflows.taking import Changes, take
-from snstream.workflows.verdict import Verdict, judge
+from snstream.workflows.verdict import MISSING, Verdict, judge
+
+
+class Titling(Protocol):
+    """`report/titling.py` has the one that there is."""
+
+    def for_source(self, source: Source, remembered: str | None) -> "Titling": ...
+
+    def titled(self, model: Model, source: Source, ranges: list[range], erased: bool) -> Model: ...
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,8 @@ class Request:
     storage_options: dict[str, Any] | None = None
     checkpoint: Place | None = None
     """For a fit of all rows. The caller removes it once the result is safe."""
+    titles: Any = False
+    titling: Callable[[], Titling] | None = None
 
 
 class LabelRequest(NamedTuple):
@@ -69,19 +81,30 @@ class Update:
             model.check_unbalanced("growth")
         self._missing = record.missing
         if request.missing is not None:
-            self._missing = check.one_of("missing", request.missing, ("forget", "keep"))
+            self._missing = check.one_of("missing", request.missing, MISSING)
         self._full = check.flag("full", request.full)
         settings.checked_half_life()
-        self.source = model.checked(self._open())
+        try:
+            self.source = model.checked(self._open())
+        except NoRowsError:
+            self.source = model.no_rows
         self._found = found = Comparison(
             self.source, record.ledger, self._reading, settings.surveyor
         )
         model.accepted(found.new)
         is_same = found.whole_run == found.old_run and found.old_run.rows == record.n_offered
         is_done = is_same and record.full_at == record.n_updates > 0
-        self._verdict = Verdict("--full", [])
+        self._verdict = Verdict("--full", [], [])
         if not self._full or (is_done and isinstance(request.sample_weight, str | None)):
-            self._verdict = judge(found, record, self._missing)
+            how = self._missing, "the model", "add --full (full=True)"
+            self._verdict = judge(found, record.n_offered, *how)
+            found.check_repeats(self._verdict.replaced)
+        self._titling = None
+        # Words that were erased must leave the titles, whether or not new ones are asked for.
+        may_be_erased = self._verdict.cause and record.text_column in self.source.side_columns
+        if (check.flag("titles", request.titles) or may_be_erased) and self.source.n_rows:
+            assert request.titling is not None
+            self._titling = request.titling().for_source(self.source, record.text_column)
 
     def run(self) -> tuple[Model, Changes]:
         model, changes, _ = self._run()
@@ -91,6 +114,8 @@ class Update:
         self, labels: LabelRequest, save: Callable[[Model], Model]
     ) -> tuple[Model, Changes]:
         """If the model is not saved afterwards, a rerun writes the same rows again."""
+        if not self.source.n_rows:
+            return self.run()
         place, found, before = labels.place, self._found, self.model
         stays, code = self._labels_that_stay(labels), code_of(place.location)
         record = before.fitted.record
@@ -121,7 +146,7 @@ class Update:
         return self.model.row_weight != 1 and self._weights_of(self.source) is None
 
     def _run(self) -> tuple[Model, Changes, Executor]:
-        model, found, (cause, away) = self.model, self._found, self._verdict
+        model, found, (cause, away, _) = self.model, self._found, self._verdict
         record = model.fitted.record
         unknown = self._executor(self.source, found.new_ranges)
         noted: dict[str, Any] = {"missing": self._missing, "reading": self._reading}
@@ -141,22 +166,35 @@ class Update:
             else:
                 changes = describe_changes(model.fitted, model.fitted, np.zeros(0), np.zeros(0))
         changes |= {"waiting": self.source.n_rows - found.n_written, "refitted": cause}
-        return _noting(model, **noted), changes, executor
+        return self._titled(_noting(model, **noted)), changes, executor
+
+    def _titled(self, model: Model) -> Model:
+        """The new rows give titles to the new clusters. Only older ones call for all rows."""
+        erased, found = bool(self._verdict.cause), self._found
+        if self._titling is None or not (erased or has_untitled(model.fitted)):
+            return model
+        if erased or has_untitled(self.model.fitted) or not found.new.n_rows:
+            return self._titling.titled(model, self._opened, found.written_ranges, erased)
+        return self._titling.titled(model, self.source, found.new_ranges, False)
 
     def _labels_that_stay(self, labels: LabelRequest) -> Run:
         model, place, found = self.model, labels.place, self._found
         if labels.outliers is not None:
             check.number("--outliers", labels.outliers, 0, 1)
-        columns = model.columns_for(labels.extras)
-        wanted = Wanted(checked_top(model, labels.top), labels.outliers is not None, *columns)
+        wanted = model.wanted(labels.top, labels.outliers, labels.extras)
         check_not_input(place, self.source, is_folder(place))
-        Output(place, labels.top, labels.outliers, 0, *columns).check(open_part_of(self.source))
+        Output(place, wanted).check(open_part_of(self.source))
         if (earlier := earlier_at(place)) is None:
             return Run()
         check_own(place, earlier, model)
-        if not self._full:
-            check_extendable(place, earlier, open_part_of(self.source), wanted)
-        if self._verdict.cause:
+        has_all_rows = found.old_run.rows == model.fitted.record.n_offered
+        known = open_part_of(self.source)
+        if not self._full and lacks_columns(place, earlier, known, wanted, has_all_rows):
+            return Run()
+        is_renamed = (
+            wanted.titles and earlier.origin.fit and earlier.origin.named != model.origin.named
+        )
+        if self._verdict.cause or (is_renamed and has_all_rows):
             return Run()
         stays = run_that_stays(place, earlier, model, found)
         is_unnamed = stays == found.old_run and stays.rows and not earlier.origin.order
@@ -176,7 +214,7 @@ class Update:
         kept = {k: v for k, v in record.reading.items() if k != "weights" or weights is None}
         self._reading = kept | given
         if isinstance(self._X, Source):
-            self._reading = {k: v for k, v in self._reading.items() if k == "weights"}
+            self._reading = {k: v for k, v in self._reading.items() if k in ("weights", "copied")}
             self._reading |= self._X.options
             return self._X
         with suppress(NoColumnError):
@@ -184,7 +222,9 @@ class Update:
             # Shards are aligned with the first, so that must be opened if their order differs.
             is_aligned = source.dimension_names in ((), self.model.feature_names)
             return source if is_aligned or is_whole(source) else self._open_all()
-        self._reading = {k: v for k, v in kept.items() if k in ("bits", "weights")} | given
+        self._reading = {
+            k: v for k, v in kept.items() if k in ("bits", "weights", "copied")
+        } | given
         return self._open_all()
 
     def _open_all(self) -> Source:

@@ -1,30 +1,34 @@
-"""What an update does about the old rows of its input. docs/refits.md has the table."""
+"""What `update` and `dedup --append` do about old rows. docs/refits.md has the table."""
 
 from typing import NamedTuple
 
 from snstream.errors import DataError
 from snstream.ledger.comparison import Comparison
-from snstream.model.fitted import Record
+
+MISSING = "forget", "keep"
 
 
 class Verdict(NamedTuple):
     cause: str | None
-    """Why all rows must be fitted again, if they must."""
+    """Why all rows must be taken again, if they must."""
     away: list[int]
     """The entries whose files have gone, and whose rows stay."""
+    replaced: list[int]
+    """Those that count no longer."""
 
 
-def judge(found: Comparison, record: Record, missing: str | None) -> Verdict:
-    ledger, changed, gone = record.ledger, found.changed, found.gone
+def judge(found: Comparison, n_taken: int, missing: str | None, holder: str, anew: str) -> Verdict:
+    """The `holder` of the ledger has taken `n_taken` rows. `anew` says how to start it afresh."""
+    ledger, changed, gone = found.ledger, found.changed, found.gone
     lost = [at for at in gone if not ledger[at].get("away")]
     if not found.has_old_rows:
         # The folder was emptied. But new rows under an old name may as well replace the old ones.
         lost, gone, changed = changed, gone + changed, []
     if lost and missing is None:
         raise DataError(
-            f"the model holds the rows of {found.names_of(lost)}, which {found.source.name} no "
+            f"{holder} holds the rows of {found.names_of(lost)}, which {found.source.name} no "
             "longer has. If they were erased, pass --missing forget (missing='forget') to drop "
-            "them and their labels. If they were archived, pass --missing keep"
+            "them. If they were archived, pass --missing keep"
         )
     forgotten = gone if missing == "forget" else []
     causes = {
@@ -34,16 +38,14 @@ def judge(found: Comparison, record: Record, missing: str | None) -> Verdict:
     }
     replaced = [at for places in causes.values() for at in places]
     if not replaced:
-        found.check_repeats([])
-        return Verdict(None, gone)
+        return Verdict(None, gone, [])
     cause = "; ".join(f"{found.names_of(at)} {what}" for what, at in causes.items() if at)
-    n_lacking = record.n_offered - found.old_run.rows - sum(ledger[at]["rows"] for at in replaced)
+    n_lacking = n_taken - found.old_run.rows - sum(ledger[at]["rows"] for at in replaced)
     if n_lacking > 0:
         lacking = sorted({*gone, *found.elsewhere}.difference(replaced))
         raise DataError(
-            f"{cause}, so all rows need fitting again. But the model also holds {n_lacking:,} rows "
+            f"{cause}, so all rows must be taken again. But {holder} also holds {n_lacking:,} rows "
             f"that {found.source.name} lacks, from {found.names_of(lacking) or 'memory'}. Give all "
-            "its data, or add --full (full=True) to let it hold just this input"
+            f"its data, or {anew} to let it hold just this input"
         )
-    found.check_repeats(replaced)
-    return Verdict(cause, [])
+    return Verdict(cause, [], replaced)

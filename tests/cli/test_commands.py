@@ -57,7 +57,7 @@ def test_warnings_are_plain_lines_on_standard_error():
         ("fit rows.npy -k 2 -o other.npz --labels {}", "labels.npy"),
         ("predict fitted.npz rows.npy -o {}", "labels.csv"),
         ("predict fitted.npz rows.npy -o {}", "labels.zarr"),
-        ("merge fitted.npz fitted.npz -o {}", "model.npz"),
+        ("merge fitted.npz -k 2 -o {}", "model.npz"),
         ("convert rows.npy {}", "rows.zarr"),
     ],
 )

@@ -12,7 +12,7 @@ OPTIONS = """--clusters --topics --model --concentration --assignment --init --m
     --min-topic-size --level"""
 # These apply wherever a command has them.
 ALWAYS = """--output --labels --report --plot --force --json --storage-options --scheduler --resume
-    --grow --full --missing --allow-foreign --rows --weight-column"""
+    --grow --full --missing --allow-foreign --titles --changes --rows --weight-column"""
 FIT = "fit rows.npy -k 3 -o model.npz -q"
 NAMED = [
     ("--top", f"{FIT} --top 2", 1),
@@ -21,6 +21,8 @@ NAMED = [
     ("assignment", f"{FIT} --balanced --init random --assignment stochastic", 0),
     ("--texts", "topics rows.npy -o model.npz --texts texts.txt", 1),
     ("--text-column", "topics rows.npy -o model.npz --text-column text", 1),
+    ("--with", f"{FIT} --with text", 1),
+    ("--text-column", "update fitted.npz rows.npy --text-column text", 1),
     ("--levels", "topics rows.npy -o model.npz --levels", 1),
     ("--map", "topics rows.npy -o model.npz --map", 1),
     ("--top", "update fitted.npz rows.npy --top 2", 1),
@@ -33,7 +35,7 @@ NAMED = [
 
 def test_every_flag_of_the_modelling_commands_is_decided():
     commands = get_command(app).commands
-    names = "demo", "fit", "topics", "predict", "update", "merge", "select", "info"
+    names = "demo", "fit", "topics", "predict", "update", "merge", "select", "info", "list", "name"
     flags = {flag for name in names for each in commands[name].params for flag in each.opts}
     decided = {*OPTIONS.split(), *ALWAYS.split(), *(case[0] for case in NAMED)}
     assert {flag for flag in flags if flag.startswith("--")} - decided == set()

@@ -79,7 +79,8 @@ def _bad_files(truth):
         ("convert absent.npy rows.zarr", "absent.npy"),
         ("merge fitted.npz rows.npy -o model.npz", "not a whole snstream model"),
         ("merge fitted.npz fitted.npz -o model.npz -k 0", "at least 1"),
-        ("merge fitted.npz fitted.npz -o model.npz -k 50", "50"),
+        ("merge fitted.npz -o model.npz -k 50", "50"),
+        ("merge fitted.npz fitted.npz -o model.npz", "would count twice"),
     ],
 )
 def test_a_mistake_gives_one_message(line, cause):

@@ -104,7 +104,19 @@ def test_of_many_copies_the_best_stays(monkeypatch):
 def test_copies_that_missed_why_their_original_went_do_not_all_stay():
     rows, partners = np.array([1, 2, 3, 4]), np.array([0, 1, 1, 1])
     gaps, keepers_ = np.array([0.04, 0, 0, 0]), np.empty(4, np.int64)
-    decide(np.arange(5), rows, 0 * rows, partners, gaps, 0.05, 5, False, Fates.of(5), keepers_)
+    decide(
+        np.arange(5),
+        rows,
+        0 * rows,
+        partners,
+        gaps,
+        0.05,
+        5,
+        False,
+        Fates.of(5),
+        keepers_,
+        np.zeros(4),
+    )
     assert keepers_.tolist() == [0, 2, 2, 2]
 
 

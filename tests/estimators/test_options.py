@@ -34,7 +34,9 @@ from snstream.workflows import limits
 from tests.fitting.test_checkpoints import interrupted
 from tests.planted import planted, shuffled
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the fit did not reach")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:the fit did not reach", "ignore:the clusters have fallen"
+)
 
 ROWS = shuffled(*planted([50, 30, 20], 8, 1.2))[0]  # blurred, so that every rule shows
 LATER = ROWS + 0.001  # an update takes no row twice
@@ -202,7 +204,8 @@ def test_every_option_is_decided():
     arguments = {name for method in methods for name in inspect.signature(method).parameters}
     assert arguments - {"self", "X", "y", "path", "n", "n_samples", "kwargs"} == {
         *("sample_weight", "storage_options", "level", "share", "random_state"),  # always apply
-        *("grow", "full", "missing", "allow_foreign"),  # so do these
+        *("grow", "full", "missing", "allow_foreign", "names"),  # so do these
+        *("titles", "text_column", "texts", "columns"),  # the last three need titles, or out
         *("out", "top", "outliers", "levels", "map"),  # the others are refused without the first
     }
 
@@ -214,6 +217,7 @@ def test_the_table_names_only_options_that_exist():
         "outliers",
         "levels",
         "map",
+        *("titles", "columns", "texts", "text_column"),
     }
 
 

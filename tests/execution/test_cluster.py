@@ -22,7 +22,7 @@ import zarr
 import snstream
 from snstream.execution.gather import Gather
 from snstream.io.outputs.labels.spool import LabelSpool
-from snstream.io.outputs.row_tables import RowTable
+from snstream.io.outputs.row_tables import RowLayout
 from snstream.io.sources.weights import Weights
 from snstream.io.sources.zarr.rows import ZarrSource
 from snstream.io.storage.files import sizes_in
@@ -368,7 +368,7 @@ def test_threads_and_workers_write_the_same_parts(client, model, tmp_path):
 
     expected = write(tmp_path / "threads")
     assert sum(name.endswith(".parquet") for name in expected) > 6
-    with mock.patch.object(RowTable, "_ids", side_effect=AssertionError("the driver reads ids")):
+    with mock.patch.object(RowLayout, "_read", side_effect=AssertionError("the driver reads ids")):
         assert on(client, lambda: write(tmp_path / "workers")) == expected
 
 

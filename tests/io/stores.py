@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from zarr.storage import WrapperStore
 
-from snstream.io.outputs.labels.columns import Labels, Origin
+from snstream.io.outputs.labels.columns import Labels, Origin, Wanted
 from snstream.io.outputs.labels.spool import LabelSpool, Output
 from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.storage.staging import staging
@@ -63,8 +63,9 @@ def write_labels(place, start, stop, top=1, ids=None, id_name="key", **options):
     source = TableSource(matrix(stop - start), **columns)
     edges = np.append(np.arange(0, stop - start, 10), stop - start)
     with staging(place) as stage:
-        spool = LabelSpool.open(stage, Output(place, top, **options), source, edges)
         angle = options.get("outlier_angle")
+        output = Output(place, Wanted(top, angle is not None), **options)
+        spool = LabelSpool.open(stage, output, source, edges)
         chunks = {
             index: spool.write_chunk(index, labels_for(start + low, start + high, top, angle))
             for index, (low, high) in enumerate(itertools.pairwise(spool.edges))

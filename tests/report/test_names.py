@@ -1,14 +1,16 @@
 """Titles at every level, and people's names in their place."""
 
 import json
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from snstream import TopicMixture, summarize
-from snstream.io.storage.places import Place
 from snstream.report.names import read_names
+from tests.planted import planted
 from tests.report.driving import snstream
 from tests.report.samples import TOPICS, topical
 
@@ -28,9 +30,15 @@ SAVED_AS = {
 }
 
 
+@cache
+def two_levels():
+    model = TopicMixture(4, random_state=0).fit(planted([30] * 4, 8, 0.2)[0])._model
+    return model.refitted_to(replace(model.fitted, tree=replace(model.fitted.tree, levels=(2, 4))))
+
+
 def read(tmp_path, content):
     (path := tmp_path / "names").write_bytes(content)
-    return read_names(Place.of(path), {2: "level_1", 4: "level_2"}, 4, False)
+    return read_names(path, two_levels())
 
 
 @pytest.mark.parametrize("way", SAVED_AS)

@@ -120,7 +120,7 @@ def titled(*subjects):
     labels = np.repeat(np.arange(len(subjects)), [10 * len(own) for own in subjects])
     found = dict(ranked(counted(len(subjects), labels, texts)))
     offers = [offers_of(found.get(index, [])) for index in range(len(subjects))]
-    return titles_of(offers, np.zeros(len(subjects), int), [""], "Topic")
+    return titles_of(offers, np.zeros(len(subjects), int), [""], "Topic", {}, False)
 
 
 def test_a_title_is_a_phrase_of_the_texts_that_covers_most():

@@ -21,6 +21,7 @@ from snstream.io.sources.base import PIECE_BYTES, Source, overlaps
 from snstream.io.sources.tables import casting
 from snstream.io.sources.tables.nested import storage_of
 from snstream.io.sources.whole_rows import free_name
+from snstream.io.sources.wrappers import RowRange
 
 _HEAD_ROWS = 32
 """Of each file, to estimate the size of a row. Few, since a row may hold an image."""
@@ -36,8 +37,12 @@ class _PartReader(NamedTuple):
     row_bytes: float = PIECE_BYTES / _HEAD_ROWS
 
     def tables(self, start: int, stop: int) -> Iterator[pa.Table]:
-        for table in self.part.read_table(start, stop, max(int(PIECE_BYTES / self.row_bytes), 1)):
-            implied = {name: pa.repeat(v, len(table)) for name, v in self.part.partition.items()}
+        whole = self.part
+        while isinstance(whole, RowRange):
+            start, stop = whole.start + start, whole.start + stop
+            whole = whole.whole
+        for table in whole.read_table(start, stop, max(int(PIECE_BYTES / self.row_bytes), 1)):
+            implied = {name: pa.repeat(v, len(table)) for name, v in whole.partition.items()}
             implied |= named_range(table.schema, range(start, start + len(table)))
             start += len(table)
             for name in (name for name in implied if name not in table.schema.names):
@@ -100,7 +105,7 @@ class Copy:
                 columns = [_column(stored, field, len(table), reader) for field in self.schema]
                 yield pa.table(columns, schema=self.schema)
 
-    def as_parquet(self, table: pa.Table) -> pa.Buffer:
+    def as_parquet(self, table: pa.Table, metadata: Mapping[str, str] | None = None) -> pa.Buffer:
         for name, known in self.categories.items():
             index = table.schema.get_field_index(name)
             coded = _coded(table[name], known)
@@ -108,7 +113,8 @@ class Copy:
         # Dictionaries and statistics for the numbers of vectors would only cost time.
         flat = [field.name for field in self.schema if not storage_of(field.type).num_fields]
         sink = pa.BufferOutputStream()
-        table = table.replace_schema_metadata(self.metadata)
+        more = {key.encode(): value.encode() for key, value in (metadata or {}).items()}
+        table = table.replace_schema_metadata({**self.metadata, **more})
         try:
             pq.write_table(table, sink, use_dictionary=flat, write_statistics=flat)
         except pa.ArrowNotImplementedError as error:  # Old releases: nulls among fixed-size lists.

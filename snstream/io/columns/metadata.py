@@ -82,4 +82,8 @@ def _for_pandas(
         columns[name] = dict.fromkeys(("name", "field_name"), moved.get(name, name)) | kinds
     index = [each["name"] if isinstance(each, dict) else each for each in first["index_columns"]]
     index = [moved.get(name, name) for name in index if name in columns]
+    # pandas joins by the index. Former row numbers would line up with other rows of the labels.
+    own = columns.get(index[0], {}) if len(index) == 1 else {}
+    if own and own["name"] is None and "int" in own["numpy_type"]:
+        own["name"] = index.pop()
     return first | {"columns": list(columns.values()), "index_columns": index}

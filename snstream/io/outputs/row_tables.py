@@ -6,8 +6,8 @@ parts. For a single file or a table in memory, the driver joins them.
 
 import json
 import posixpath
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import IO, Any, Self
 
@@ -54,12 +54,24 @@ def check_parquet(place: Place, kind: str) -> bool:
     return check_place(place, kind)
 
 
-def column_names(results: Iterable[str], id_column: str | None, numbered: bool) -> list[str]:
-    """The id goes under the user's name for it, unless that is blank or taken."""
-    number = [ROW] if numbered else []
-    names = [*number, *results]
+def column_names(
+    results: Iterable[str], id_column: str | None, numbered: bool, copied: Iterable[str] = ()
+) -> dict[str, str | None]:
+    """Each column's name, with that of the input's column which it holds, if any.
+
+    Those keep the user's name, unless that is blank or taken. Spark and DuckDB ignore its case.
+    """
+    number: dict[str, str | None] = {ROW: None} if numbered else {}
+    names = number | dict.fromkeys(results)
     if id_column is not None:
-        names.insert(len(number), "id" if id_column in ("", *names) else id_column)
+        names = (
+            number | {"id" if id_column.lower() in ("", *names) else id_column: id_column} | names
+        )
+    for column in (column for column in copied if column not in names.values()):
+        name = column
+        while name.lower() in map(str.lower, ["", *names]):
+            name = f"input_{name}"
+        names[name] = column
     return names
 
 
@@ -73,15 +85,67 @@ def described(kind: str, **facts: Any) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
+class RowLayout:
+    schema: pa.Schema
+    source: Source | None
+    inputs: Mapping[str, str]
+    """The source's column for each that comes from there."""
+    numbered: bool
+    offset: int
+    """The number, in the output, of the source's first row."""
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        source: Source | None,
+        results: Mapping[str, Any],
+        numbered: bool = False,
+        copied: Sequence[str] = (),
+        types: Mapping[str, pa.DataType] = {},
+        offset: int = 0,
+    ) -> Self:
+        """`results` has the dtype of each result. Columns that are not in `types` get their own."""
+        names = column_names(
+            results, None if source is None else source.id_column, numbered, copied
+        )
+        known = {name: pa.from_numpy_dtype(x) for name, x in {ROW: np.int64, **results}.items()}
+        inputs = {name: column for name, column in names.items() if column is not None}
+        for name, column in inputs.items():
+            assert source is not None
+            known[name] = types.get(name) or common_type(source, column)
+        schema = pa.schema([(name, known[name]) for name in names], described(kind))
+        return cls(schema, source if inputs else None, inputs, numbered, offset)
+
+    def table(self, rows: range, results: Columns, chosen: np.ndarray | None = None) -> pa.Table:
+        """With the results for these rows of the source, or for the `chosen` among them."""
+        numbers = np.arange(rows.start, rows.stop) if chosen is None else chosen
+        columns = {ROW: self.offset + numbers, **results}
+        columns |= {name: self._read(name, rows, numbers) for name in self.inputs}
+        return pa.table([columns[name] for name in self.schema.names], schema=self.schema)
+
+    def _read(self, name: str, rows: range, numbers: np.ndarray) -> pa.ChunkedArray:
+        source, kind = self.source, self.schema.field(name).type
+        assert source is not None
+        pieces, first = [], rows.start
+        for piece in read_as(source, self.inputs[name], kind, rows):
+            low, high = np.searchsorted(numbers, [first, first + len(piece)])
+            whole = high - low == len(piece)
+            pieces.append(piece if whole else piece.take(numbers[low:high] - first))
+            first += len(piece)
+        if first != rows.stop:
+            raise DataError(f"{source.name} has a column that is shorter than its vectors")
+        return pa.chunked_array(pieces, kind).combine_chunks()
+
+
+@dataclass(frozen=True)
 class RowTable:
     stage: Stage
     place: Place | None
     kind: str
-    schema: pa.Schema
-    id_source: Source | None
-    numbered: bool
-    offset: int = 0
-    """The number, in the output, of the source's first row."""
+    layout: RowLayout
+    left_to_writer: Mapping[str, str] = field(default_factory=dict)
+    """Columns of the input that are in no part, as a Zarr group's writer reads them itself."""
 
     @classmethod
     def of(
@@ -91,35 +155,25 @@ class RowTable:
         kind: str,
         source: Source | None,
         results: Mapping[str, Any],
-        id_type: pa.DataType | None = None,
         numbered: bool = False,
-        offset: int = 0,
+        **more: Any,
     ) -> Self:
-        """`source` gives the ids, if any, and `results` the dtype of each further column."""
-        numbered = numbered or is_folder(place)
-        id_column = None if source is None else source.id_column
-        types = [pa.from_numpy_dtype(dtype) for dtype in results.values()]
-        if source is not None and id_column is not None:
-            types.insert(0, id_type or common_type(source, id_column))
-        if numbered:
-            types.insert(0, pa.int64())
-        names = column_names(results, id_column, numbered)
-        schema = pa.schema(zip(names, types, strict=True), described(kind))
-        return cls(
-            stage, place, kind, schema, None if id_column is None else source, numbered, offset
-        )
+        """`source` gives the ids, if any. The rows of a folder are always numbered."""
+        layout = RowLayout.of(kind, source, results, numbered or is_folder(place), **more)
+        return cls(stage, place, kind, layout)
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.layout.schema
+
+    @property
+    def offset(self) -> int:
+        return self.layout.offset
 
     def put_part(
         self, put: Put, rows: range, columns: Columns, chosen: np.ndarray | None = None
     ) -> None:
-        """The results for these rows of the source, or for the `chosen` among them."""
-        numbers = np.arange(rows.start, rows.stop) if chosen is None else chosen
-        arrays = list(columns.values())
-        if self.id_source is not None:
-            arrays.insert(0, self._ids(self.id_source, rows, numbers))
-        if self.numbered:
-            arrays.insert(0, self.offset + numbers)
-        self.put_table(put, self.offset + rows.start, pa.table(arrays, schema=self.schema))
+        self.put_table(put, self.offset + rows.start, self.layout.table(rows, columns, chosen))
 
     def put_table(self, put: Put, first_row: int, table: pa.Table) -> None:
         if is_folder(self.place):
@@ -144,7 +198,8 @@ class RowTable:
         """
         schema = self.schema.with_metadata(described(self.kind, **facts))
         if self.place is None:
-            return pa.concat_tables(self.tables(receipts)).replace_schema_metadata(schema.metadata)
+            tables = list(self.tables(receipts)) or [schema.empty_table()]
+            return pa.concat_tables(tables).replace_schema_metadata(schema.metadata)
         if not is_folder(self.place):
             with replacing(self.place, stage=self.stage) as file:
                 write_parquet(file, schema, self.tables(receipts))
@@ -156,21 +211,9 @@ class RowTable:
         publish_folder(self.stage, receipts, marks.parquet_marks(self.kind), self.place)
         return None
 
-    def _ids(self, source: Source, rows: range, numbers: np.ndarray) -> pa.ChunkedArray:
-        kind = self.schema[int(self.numbered)].type
-        pieces, first = [], rows.start
-        for piece in read_as(source, str(source.id_column), kind, rows):
-            low, high = np.searchsorted(numbers, [first, first + len(piece)])
-            whole = high - low == len(piece)
-            pieces.append(piece if whole else piece.take(numbers[low:high] - first))
-            first += len(piece)
-        if first != rows.stop:
-            raise DataError(f"{source.name} has a column that is shorter than its vectors")
-        return pa.chunked_array(pieces, kind).combine_chunks()
-
 
 def write_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
-    repeating = [name for name in schema.names if name.startswith(("label", "level_"))]
+    repeating = [name for name in schema.names if name.startswith(("label", "level_", "title"))]
     with pq.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
         for table in filter(len, tables):
             writer.write_table(table.cast(schema))

@@ -7,6 +7,8 @@ import re
 from snstream.errors import DataError, listed
 from snstream.io.sources.formats import FORMATS, Format, suffix_of
 from snstream.io.sources.listing import Found
+from snstream.io.sources.stored import EmptyFolderError, NoRowsError
+from snstream.io.storage.marks import is_mark
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import open_binary
 
@@ -28,8 +30,11 @@ def sift(place: Place, found: list[Found]) -> tuple[list[Found], list[Found]]:
     if not shards and glob.has_magic(place.path) and not place.exists():
         shards = visible  # A glob chooses its files, whatever their suffix.
     if not shards:
-        suffixes = ", ".join(known.suffixes[0] for known in FORMATS)
-        raise DataError(f"{place} holds no data files ({suffixes})")
+        lack = f"data files ({', '.join(known.suffixes[0] for known in FORMATS)})"
+        if visible:
+            raise DataError(f"{place} holds no {lack}")
+        is_written = any(is_mark(item.place.path) for item in found)
+        raise (NoRowsError if is_written else EmptyFolderError)(place, lack)
     taken = {item.place.path for item in shards}
     rest = [item for item in found if item.place.path not in taken]
     if doubtful := _like_shards([item for item in rest if not item.clutter], shards):

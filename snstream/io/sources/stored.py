@@ -18,8 +18,12 @@ _WORTH_CONVERTING = 64 << 20
 class NoRowsError(DataError):
     """An input without rows that does not tell its width. Among shards it is passed over."""
 
-    def __init__(self, name: object) -> None:
-        super().__init__(f"{name} holds no vectors")
+    def __init__(self, name: object, lack: str = "vectors") -> None:
+        super().__init__(f"{name} holds no {lack}")
+
+
+class EmptyFolderError(NoRowsError):
+    """Nothing shows that a step has written it, so it may as well be a disk that is not mounted."""
 
 
 def identify(source: Source, place: Place) -> int:

@@ -17,9 +17,10 @@ OF_ANY_ROWS = (
     *("name", "n_rows", "n_columns", "dtype", "sparse", "resident", "portable", "remote"),
     *("is_text", "read_bytes", "dimension_names", "side_columns", "id_column", "id_doubt"),
 )
-_OF_FIRST_ROWS = "facts", "location", "file", "stamp", "seal", "partition", "own_names"
+_OF_FIRST_ROWS = "location", "file", "stamp", "seal", "partition"
 _OF_ALL_ROWS = (
     *_OF_FIRST_ROWS,
+    *("facts", "own_names"),
     *("cuts", "id_names", "index_column", "counter_column"),
     *("expect", "read_stored_column", "locate", "written_rows"),
 )
@@ -33,7 +34,9 @@ class RowRange(Source):
     """Rows `start` to `stop` of another source."""
 
     def __init__(self, whole: Source, start: int, stop: int) -> None:
-        take_over(self, whole, OF_ANY_ROWS + (() if start else _OF_FIRST_ROWS))
+        take_over(
+            self, whole, (*OF_ANY_ROWS, "facts", "own_names", *(() if start else _OF_FIRST_ROWS))
+        )
         self.whole, self.start, self.n_rows = whole, start, stop - start
         if whole.cuts is not None:
             self.cuts = np.unique(np.clip(whole.cuts, start, stop)) - start

@@ -1,5 +1,6 @@
 """The greedy rule on listed matches: a row goes if a match that ranks before it stays."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,6 +9,8 @@ from snstream.kernels.compiling.accelerate import inlined, kernel
 
 WAITS = -2
 """In place of a keeper: no match is known to stay, but one is still undecided."""
+EARLIER = -3
+"""Row i of those that were kept earlier is the partner `EARLIER` - i. It stays."""
 _HEIRS = 1 << 16
 """Few rows need one, and a clash of two only keeps a further row."""
 
@@ -19,11 +22,12 @@ class Fates(NamedTuple):
     waiting: np.ndarray
     heirs: np.ndarray
     """A hash table of (a row that went; the key and number of a close match of it that stayed)."""
+    heirs_gaps: np.ndarray
 
     @classmethod
     def of(cls, n_rows: int) -> Self:
         gone, waiting = np.zeros((2, n_rows // 8 + 1), np.uint8)
-        return cls(gone, waiting, np.full((_HEIRS, 3), -1, np.int64))
+        return cls(gone, waiting, np.full((_HEIRS, 3), -1, np.int64), np.zeros(_HEIRS))
 
 
 @kernel
@@ -38,6 +42,7 @@ def decide(
     last_chance: bool,
     fates: Fates,
     keepers: np.ndarray,
+    keepers_gaps: np.ndarray,
 ) -> None:
     """Give each row the closest match that stays as its keeper, or else itself, or `WAITS`.
 
@@ -51,26 +56,32 @@ def decide(
             partner = partners[match]
             if gaps[match] > most:
                 break
-            if partner >= unseen or _bit(fates.waiting, partner):
+            if partner >= 0 and (partner >= unseen or _bit(fates.waiting, partner)):
                 keeper = WAITS
-            elif not _bit(fates.gone, partner):
-                keeper = partner
+            elif partner < 0 or not _bit(fates.gone, partner):
+                keeper, keepers_gaps[index] = partner, gaps[match]
                 break
         if keeper == row and 4 * gaps[first] <= most:
-            keeper = _inherit(fates.heirs, partners[first], keys[first], row)
+            keeper, keepers_gaps[index] = _inherit(
+                fates, partners[first], keys[first], row, gaps[first]
+            )
         _set(fates.waiting, row, keeper == WAITS and not last_chance)
         _set(fates.gone, row, keeper != WAITS and keeper != row)
         keepers[index] = keeper
 
 
 @inlined
-def _inherit(heirs: np.ndarray, partner: int, key: int, row: int) -> int:
+def _inherit(fates: Fates, partner: int, key: int, row: int, gap: float) -> tuple[int, float]:
     """Copies list their original but not each other. If it went for a row that they missed, the
-    first of them takes its place. Two rows within a quarter of the gap from a third are a pair."""
-    heir = heirs[partner % len(heirs)]
+    first of them takes its place. Two rows within a quarter of the gap from a third are a pair.
+
+    Also returns the most that the gap to that heir can be. For a copy it is exact.
+    """
+    slot = partner % len(fates.heirs)
+    heir = fates.heirs[slot]
     if heir[0] != partner or key < heir[1] or (key == heir[1] and row < heir[2]):
-        heir[0], heir[1], heir[2] = partner, key, row
-    return heir[2]
+        heir[0], heir[1], heir[2], fates.heirs_gaps[slot] = partner, key, row, gap
+    return heir[2], (math.sqrt(gap) + math.sqrt(fates.heirs_gaps[slot])) ** 2
 
 
 @inlined

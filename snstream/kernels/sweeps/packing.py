@@ -114,10 +114,12 @@ def common_part(means: np.ndarray) -> np.ndarray:
     return means[:: len(means) // 512 + 1].mean(axis=0)
 
 
-def chord_screen(means: np.ndarray, minus_centre: np.ndarray | None = None) -> Screen:
+def chord_screen(
+    means: np.ndarray, minus_centre: np.ndarray | None = None, order: np.ndarray | None = None
+) -> Screen:
     """A screen whose scores are minus the squared chords."""
     terms = score_terms(np.zeros(len(means)), np.ones(len(means)))
-    return integer_screen(terms, means, minus_centre)
+    return integer_screen(terms, means, minus_centre, order)
 
 
 def quantized(means: np.ndarray, minus_centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -59,7 +59,7 @@ def _search_in_files(data, place):
             raise
         files.remove(checkpoint)
         model.fit(open_source(data))
-    model._fitted = model._fitted.noting(consumed=[])  # It holds the input's time.
+    model._fitted = model._fitted.noting(ledger=[])  # It holds the input's time.
     model.save(place)
 
 

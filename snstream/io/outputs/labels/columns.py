@@ -1,5 +1,6 @@
 """The columns of a label output, whatever its format."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import pyarrow as pa
 
 CHUNK_ROWS = 32_768
 """Of a Zarr output. Each update writes the last chunk again, so they are kept small."""
+TITLE = "title"
 
 
 class Labels(NamedTuple):
@@ -41,10 +43,12 @@ def level_name(level: int) -> str:
 
 
 class Extras(NamedTuple):
-    """What a user asks of a model of topics, beside the labels."""
+    """What a user asks for beside the labels."""
 
     levels: bool = False
     map: bool = False
+    titles: bool = False
+    columns: tuple[str, ...] = ()
 
 
 NO_EXTRAS = Extras()
@@ -57,14 +61,29 @@ class Wanted(NamedTuple):
     outliers: bool = False
     levels: tuple[int, ...] = ()
     map: bool = False
+    titles: tuple[str, ...] = ()
+    """One for each label."""
+    columns: tuple[str, ...] = ()
+    """Of the input."""
 
     @property
     def types(self) -> dict[str, np.dtype]:
-        """All columns but the row's number and id."""
+        """All columns but the row's number, and those that come from the input."""
         ranked = np.empty((0, self.top), "<i4"), np.empty((0, self.top), "<f4")
         more = np.empty((0, len(self.levels)), "<i4"), np.empty((0, 2 * self.map), "<f4")
         none = Labels(*ranked, np.empty(0, "<f4"), np.empty((0, int(self.outliers)), bool), *more)
-        return {name: array.dtype for name, array in none.columns().items()}
+        types = {name: array.dtype for name, array in none.columns().items()}
+        return types | ({TITLE: np.dtype(str)} if self.titles else {})
+
+    def columns_of(self, labels: Labels) -> dict[str, np.ndarray]:
+        columns = labels.columns()
+        if self.titles:
+            own = columns["label"]
+            columns[TITLE] = pa.array(self.titles, pa.string()).take(pa.array(own, mask=own < 0))
+        return columns
+
+
+LABELS_ALONE = Wanted()
 
 
 def fill_of(dtype: np.dtype) -> float:
@@ -83,6 +102,8 @@ class Origin(NamedTuple):
     """The digest of all its rows in their order, in hexadecimal, if that is known."""
     follows: str = ""
     """That of the rows which were there before it was last extended."""
+    named: str = ""
+    """A digest of the names that a user has given the model's clusters."""
 
     @classmethod
     def of(cls, text: str | None) -> "Origin":
@@ -98,6 +119,6 @@ class Earlier(NamedTuple):
     n_rows: int
     """Those that are finished."""
     columns: list[str]
-    id_type: pa.DataType | None = None
-    """None where there are no ids, or where the format has no types."""
+    types: Mapping[str, pa.DataType] = {}
+    """Where the format has any."""
     origin: Origin = Origin()

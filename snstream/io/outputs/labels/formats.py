@@ -8,7 +8,7 @@ from snstream.errors import DataError
 from snstream.io.columns.types import check_fits
 from snstream.io.outputs import migrations
 from snstream.io.outputs.labels import folder, single_files
-from snstream.io.outputs.labels.columns import Earlier, Origin, Wanted
+from snstream.io.outputs.labels.columns import LABELS_ALONE, Earlier, Origin, Wanted
 from snstream.io.outputs.row_tables import RowTable, check_place, column_names, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
@@ -16,7 +16,6 @@ from snstream.io.storage.retry import retrying
 from snstream.io.storage.staging import Receipt, restore
 
 SUFFIXES = (".zarr", ".parquet", ".csv", ".npy")
-_LABELS_ALONE = Wanted()
 
 
 class LabelFormat(Protocol):
@@ -45,7 +44,7 @@ def format_of(place: Place) -> LabelFormat:
     return single_files if suffix else folder
 
 
-def check_output(place: Place, wanted: Wanted = _LABELS_ALONE) -> bool:
+def check_output(place: Place, wanted: Wanted = LABELS_ALONE) -> bool:
     """Refuse, before any work, what cannot be written as asked. Is a finished output there?"""
     format_of(place)
     if wanted.top < 1:
@@ -66,10 +65,24 @@ def earlier_at(place: Place) -> Earlier | None:
     return retrying(lambda: kind.inspect(place) if place.exists() else None, place)
 
 
+def inputs_of(place: Place, source: Source, wanted: Wanted) -> dict[str, str]:
+    """The columns of the input that the output holds, by the names that they have there."""
+    return {name: own for name, own in _names(place, source, wanted).items() if own is not None}
+
+
+def _names(place: Place, source: Source, wanted: Wanted) -> dict[str, str | None]:
+    suffix, ids = suffix_of(place), source.id_column
+    if suffix != ".zarr":
+        return column_names(wanted.types, ids, not suffix, wanted.columns)
+    copied = [name for name in wanted.columns if name != ids]
+    names = column_names([*(["id"] if ids else []), *wanted.types], None, False, copied)
+    names = {name.replace("/", "_"): own for name, own in names.items()}
+    return names | ({"id": ids} if ids else {})
+
+
 def check_extendable(place: Place, earlier: Earlier, source: Source, wanted: Wanted) -> None:
     """Refuse an earlier output whose columns differ from those that `source` would get."""
-    suffix, ids = suffix_of(place), source.id_column
-    columns = column_names(wanted.types, ids and "id" if suffix == ".zarr" else ids, not suffix)
+    suffix, columns = suffix_of(place), list(_names(place, source, wanted))
     if suffix in (".npy", ".csv"):
         columns = ["label"] if suffix == ".npy" else list(map(single_files.as_in_csv, columns))
     renamed = migrations.level_names(earlier.columns, wanted.levels)
@@ -78,5 +91,6 @@ def check_extendable(place: Place, earlier: Earlier, source: Source, wanted: Wan
             f"{place} cannot be extended: it has the columns {', '.join(earlier.columns)}, "
             f"but the new rows have {', '.join(columns)}"
         )
-    if ids is not None and earlier.id_type is not None:
-        check_fits(source, ids, earlier.id_type, place)
+    for name, own in inputs_of(place, source, wanted).items():
+        if name in earlier.types:
+            check_fits(source, own, earlier.types[name], place)

@@ -45,8 +45,8 @@ def inspect(place: Place) -> Earlier:
     schema = parquet.schema_arrow
     if mark := json.loads((schema.metadata or {}).get(MARK.encode(), "{}")):
         check_version(mark, place)
-    ids = schema[schema.names.index("label") - 1].type if "label" in schema.names[1:] else None
-    return Earlier(parquet.metadata.num_rows, schema.names, ids, Origin.of(mark.get("origin")))
+    types = dict(zip(schema.names, schema.types, strict=True))
+    return Earlier(parquet.metadata.num_rows, schema.names, types, Origin.of(mark.get("origin")))
 
 
 def first_labels(place: Place, n_rows: int) -> np.ndarray:
@@ -69,7 +69,7 @@ def write(
             schema = table.schema.with_metadata(described("labels", origin=str(origin)))
             write_parquet(file, schema, tables)
         elif suffix_of(place) == ".csv":
-            _write_csv(file, table.schema.names, tables)
+            write_csv(file, table.schema.names, tables)
         else:
             shape = (int(table.offset + source.n_rows),)
             header = {"descr": _LABEL.str, "fortran_order": False, "shape": shape}
@@ -87,12 +87,13 @@ def first_rows(place: Place, schema: pa.Schema, n_rows: int) -> Iterator[pa.Tabl
     with damage_named(place, "a file of labels", pa.ArrowInvalid), open_binary(place) as file:
         if suffix_of(place) == ".csv":
             file.readline()
+            types = {
+                each.name: each.type if _is_plain(each.type) else pa.string() for each in schema
+            }
             # Ids that are text stay so, also where the new ones are numbers.
-            is_text = file.peek(1)[:1] == b'"' or not _is_plain(schema[0].type)  # type: ignore[attr-defined]
-            types = dict(zip(schema.names, schema.types, strict=True))
-            found = _csv_tables(
-                file, schema.names, types | {schema[0].name: pa.string()} if is_text else types
-            )
+            if file.peek(1)[:1] == b'"':  # type: ignore[attr-defined]
+                types[schema[0].name] = pa.string()
+            found = _csv_tables(file, schema.names, types)
         else:
             found = pq.ParquetFile(file, pre_buffer=False).iter_batches(use_threads=False)
         for batch in found:
@@ -100,6 +101,18 @@ def first_rows(place: Place, schema: pa.Schema, n_rows: int) -> Iterator[pa.Tabl
             if (n_rows := n_rows - len(batch)) <= 0:
                 return
     raise DataError(f"{place} shrank while it was extended")
+
+
+def check_ids_for_csv(source: Source, place: Place) -> None:
+    """As they are, a spreadsheet would run such ids. With an apostrophe, they would not join."""
+    name = source.id_column
+    for piece in () if name is None else source.read_column(name, 0, source.n_rows):
+        ids = pa.nulls(0, pa.string()) if _is_plain(piece.type) else as_text(piece)
+        if len(ids := ids.filter(pc.match_substring_regex(ids, _FORMULA[0]))):
+            raise DataError(
+                f"{place} cannot hold the id {ids[0].as_py()!r}, which a spreadsheet would take "
+                "for a formula. Write .parquet instead"
+            )
 
 
 def as_in_csv(name: str) -> str:
@@ -129,19 +142,20 @@ def _csv_tables(
         )
 
 
-def _write_csv(file: IO[bytes], names: list[str], tables: Iterable[pa.Table]) -> None:
+def write_csv(file: IO[bytes], names: list[str], tables: Iterable[pa.Table]) -> None:
     header = io.StringIO()
     csv.writer(header, lineterminator="\n").writerow(map(as_in_csv, names))
     file.write(header.getvalue().encode())
     for table in tables:
-        if not _is_plain(table[0].type):
-            ids = pc.replace_substring_regex(as_text(table[0].combine_chunks()), *_FORMULA)
-            table = table.set_column(0, names[0], ids)
+        for index, column in enumerate(table.columns):
+            if not _is_plain(column.type):
+                texts = pc.replace_substring_regex(as_text(column.combine_chunks()), *_FORMULA)
+                table = table.set_column(index, names[index], texts)
         arrow_csv.write_csv(table, file, arrow_csv.WriteOptions(include_header=False))
 
 
 def _is_plain(type_: pa.DataType) -> bool:
-    return is_number(type_) or pa.types.is_decimal(type_)
+    return is_number(type_) or pa.types.is_decimal(type_) or pa.types.is_boolean(type_)
 
 
 def _npy_layout(place: Place) -> Layout:

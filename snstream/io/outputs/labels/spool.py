@@ -1,47 +1,66 @@
 """Collecting the labels of a run, from any thread or process, and finishing the output."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.columns.types import check_ids
+from snstream.io.columns.types import check_ids, first_piece
 from snstream.io.outputs import migrations
 from snstream.io.outputs.guarding import check_not_input
-from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, Labels, Origin, Wanted, fill_of
-from snstream.io.outputs.labels.formats import check_extendable, check_output, earlier_at, format_of
+from snstream.io.outputs.labels.columns import (
+    CHUNK_ROWS,
+    LABELS_ALONE,
+    Earlier,
+    Labels,
+    Origin,
+    Wanted,
+    fill_of,
+)
+from snstream.io.outputs.labels.formats import (
+    check_extendable,
+    check_output,
+    earlier_at,
+    format_of,
+    inputs_of,
+)
+from snstream.io.outputs.labels.single_files import check_ids_for_csv
 from snstream.io.outputs.row_tables import Columns, RowTable, is_folder, suffix_of
 from snstream.io.sources.base import Source
+from snstream.io.sources.choosing.ids import check_column
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import DRAFT, Put, Receipt, Stage
+
+_COPIED_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
 class Output:
     place: Place
-    top: int = 1
+    wanted: Wanted = LABELS_ALONE
     outlier_angle: float | None = None
     keep_rows: int = 0
     """The rows of the earlier output that the new ones follow."""
-    levels: tuple[int, ...] = ()
-    map: bool = False
-
-    @property
-    def wanted(self) -> Wanted:
-        return Wanted(self.top, self.outlier_angle is not None, self.levels, self.map)
 
     def check(self, source: Source) -> bool:
         """Refuse it before any work, if it cannot be written. Is a finished one there?"""
         check_not_input(self.place, source, is_folder(self.place))
+        is_there = check_output(self.place, self.wanted)
         if suffix_of(self.place) != ".npy":
             check_ids(source)
-        return check_output(self.place, self.wanted)
+        for name in self.wanted.columns:
+            check_column(source, name)
+        if suffix_of(self.place) == ".csv":
+            check_ids_for_csv(source, self.place)
+        return is_there
 
     @property
     def is_new_zarr(self) -> bool:
-        return suffix_of(self.place) == ".zarr" and not self.keep_rows
+        """With numbers alone, so that the tasks can write its chunks."""
+        return suffix_of(self.place) == ".zarr" and not (self.keep_rows or self.wanted.titles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,22 +77,27 @@ class LabelSpool:
         """The `edges` suit the source, but a new Zarr output has a grid of its own."""
         place, keep_rows = output.place, output.keep_rows
         check_output(place, output.wanted)
-        id_type = None
+        earlier, wanted = Earlier(0, []), output.wanted
         if keep_rows:
-            earlier = earlier_at(place) or Earlier(0, [])
+            earlier = earlier_at(place) or earlier
             if earlier.n_rows < keep_rows:
                 raise DataError(
                     f"{place} cannot be extended: it has {earlier.n_rows:,} rows, "
                     f"but the new ones follow {keep_rows:,}"
                 )
             check_extendable(place, earlier, source, output.wanted)
-            migrations.rename_levels(place, earlier, output.levels)
-            id_type = earlier.id_type
+            migrations.rename_levels(place, earlier, wanted.levels)
         if output.is_new_zarr:
             edges = np.append(np.arange(0, source.n_rows, CHUNK_ROWS), source.n_rows)
-        with_ids = None if suffix_of(place) in (".npy", ".zarr") else source
-        results = output.wanted.types
-        table = RowTable.of(stage, place, "labels", with_ids, results, id_type, offset=keep_rows)
+        more: dict[str, Any] = {"copied": wanted.columns, "types": earlier.types}
+        if suffix_of(place) in (".npy", ".zarr"):
+            table = RowTable.of(stage, place, "labels", None, wanted.types, offset=keep_rows)
+            table = replace(table, left_to_writer=inputs_of(place, source, wanted))
+        else:
+            table = RowTable.of(
+                stage, place, "labels", source, wanted.types, offset=keep_rows, **more
+            )
+            edges = _cut_finer(edges, source, wanted.columns)
         return cls(output, table, edges)
 
     @property
@@ -84,7 +108,7 @@ class LabelSpool:
         rows = range(*self.edges[index : index + 2])
         if len(labels.angle) != len(rows):
             raise ValueError(f"chunk {index} takes {len(rows)} labels, not {len(labels.angle)}")
-        columns = labels.columns()
+        columns = self.output.wanted.columns_of(labels)
         if self.output.is_new_zarr:
             fill = partial(_put_zarr_chunks, index=index, columns=columns)
         else:
@@ -102,6 +126,14 @@ class LabelSpool:
         check_output(place)
         parts = [chunks[index] for index in range(self.n_chunks)]
         format_of(place).write(place, self.table, parts, source, origin)
+
+
+def _cut_finer(edges: np.ndarray, source: Source, columns: tuple[str, ...]) -> np.ndarray:
+    """So that a part with long texts still fits in a task."""
+    pieces = (first_piece(source, name) for name in columns)
+    row_bytes = sum(piece.nbytes / max(len(piece), 1) for piece in pieces)
+    step = max(int(_COPIED_BYTES / max(row_bytes, 1)), 1)
+    return np.array([*(at for ends in pairwise(edges) for at in range(*ends, step)), edges[-1]])
 
 
 def _put_zarr_chunks(put: Put, index: int, columns: Columns) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from snstream.errors import DataError
-from snstream.io.columns.types import arrow_type, numpy_dtype, read_for_zarr, zarr_dtype
-from snstream.io.outputs.labels.columns import CHUNK_ROWS, Earlier, Origin, fill_of
+from snstream.io.columns.types import TEXT, arrow_type, numpy_dtype, read_for_zarr, zarr_dtype
+from snstream.io.outputs.labels.columns import CHUNK_ROWS, TITLE, Earlier, Origin, fill_of
 from snstream.io.outputs.row_tables import RowTable
 from snstream.io.outputs.zarr_writing import GrowingArray, put_in_place
 from snstream.io.sources.base import Source
@@ -23,9 +23,10 @@ def inspect(place: Place) -> Earlier | None:
     if (mark := marks.read_mark(place)).get("kind") != "labels":
         raise DataError(f"{place} is not a finished label output")
     marks.check_version(mark, place)
-    ids = open_array(place.extended("/id")) if "id" in mark["columns"] else None
-    id_type = None if ids is None else arrow_type(ids.dtype)
-    return Earlier(mark["rows"], mark["columns"], id_type, Origin.of(mark.get("origin")))
+    types = {
+        name: arrow_type(open_array(place.extended(f"/{name}")).dtype) for name in mark["columns"]
+    }
+    return Earlier(mark["rows"], mark["columns"], types, Origin.of(mark.get("origin")))
 
 
 def first_labels(place: Place, n_rows: int) -> np.ndarray:
@@ -41,37 +42,37 @@ def write(
 def _create(
     place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: str
 ) -> None:
-    """The parts are the chunks of all arrays but the ids'."""
+    """Without titles, the parts are the chunks of the results."""
+    are_chunks = TITLE not in table.schema.names
 
     def put_the_rest(put: Put) -> None:
-        for field in table.schema:
-            dtype = numpy_dtype(field.type)
-            array = GrowingArray.new(f"{DRAFT}/{field.name}", dtype, (CHUNK_ROWS,), fill_of(dtype))
+        for column in _columns(table):
+            if column in table.left_to_writer:
+                dtype, fill = zarr_dtype(source, table.left_to_writer[column]), None
+            elif column == TITLE:
+                dtype, fill = TEXT, None
+            else:
+                fill = fill_of(dtype := numpy_dtype(table.schema.field(column).type))
+            array = GrowingArray.new(f"{DRAFT}/{column}", dtype, (CHUNK_ROWS,), fill)
+            if column in table.left_to_writer or not are_chunks:
+                array.put_rows(put, 0, source.n_rows, _values(table, parts, source, column, dtype))
             array.put_shape(put, source.n_rows)
-        if (name := source.id_column) is not None:
-            ids = GrowingArray.new(f"{DRAFT}/id", zarr_dtype(source, name), (CHUNK_ROWS,))
-            ids.put_rows(put, 0, source.n_rows, read_for_zarr(source, name, ids.dtype))
-            ids.put_shape(put, source.n_rows)
 
     rest = table.stage.write("rest", put_the_rest)
-    columns = _columns(table, source)
-    metadata = marks.group_metadata("labels", columns, rows=source.n_rows, origin=origin)
-    publish_folder(table.stage, [*parts, rest], {marks.METADATA: metadata}, place)
+    metadata = marks.group_metadata("labels", _columns(table), rows=source.n_rows, origin=origin)
+    publish_folder(
+        table.stage, [*(parts if are_chunks else ()), rest], {marks.METADATA: metadata}, place
+    )
 
 
 def _extend(
     place: Place, table: RowTable, parts: list[Receipt], source: Source, origin: str
 ) -> None:
     """Grow the arrays where they lie. At each moment, each holds only rows that are right."""
-    columns = _columns(table, source)
+    columns = _columns(table)
     arrays = {column: GrowingArray.existing(place, column) for column in columns}
     put = put_in_place(place, table.stage)
     start, stop = table.offset, table.offset + source.n_rows
-
-    def values(column: str) -> Iterator[np.ndarray]:
-        if column == "id":
-            return read_for_zarr(source, str(source.id_column), arrays[column].dtype)
-        return (part[column].to_numpy() for part in table.tables(parts))
 
     def count(n_rows: int) -> None:
         metadata = marks.group_metadata("labels", columns, place, rows=n_rows, origin=origin)
@@ -83,11 +84,21 @@ def _extend(
             array.put_shape(put, start)
     for column, array in arrays.items():
         array.drop_chunks_from(start, place)
-        array.put_rows(put, start, stop, values(column))
+        array.put_rows(put, start, stop, _values(table, parts, source, column, array.dtype))
     for column in sorted(columns, key="label".__eq__):
         arrays[column].put_shape(put, stop)
     count(stop)
 
 
-def _columns(table: RowTable, source: Source) -> list[str]:
-    return table.schema.names if source.id_column is None else ["id", *table.schema.names]
+def _columns(table: RowTable) -> list[str]:
+    names = [*table.schema.names, *table.left_to_writer]
+    return sorted(names, key=lambda name: name != "id")
+
+
+def _values(
+    table: RowTable, parts: list[Receipt], source: Source, column: str, dtype: np.dtype
+) -> Iterator[np.ndarray]:
+    if column in table.left_to_writer:
+        return read_for_zarr(source, table.left_to_writer[column], dtype)
+    found = (part[column] for part in table.tables(parts))
+    return ((each.fill_null("") if column == TITLE else each).to_numpy() for each in found)
