@@ -62,6 +62,7 @@ def from_disk(args):
     def run(name, *output):
         common.forget_cached(corpus)
         marks, limits = folder / "marks", ("--memory", "2GB", "--threads", args.threads)
+        limits += "--threshold", 0.95
         seconds, peak = common.run_command("dedup", corpus, "-o", marks, *output, *limits)
         facts = json.loads(pq.read_metadata(min(marks.glob("part-*"))).metadata[b"snstream"])
         figures = f"{seconds:.0f}", f"{peak / 1e6:,.0f}", f"{facts['removed']['0.95']:,}"
@@ -84,5 +85,44 @@ def from_disk(args):
         table.row("a copy by pyarrow", f"{more * n_rows:,}", f"{seconds:.0f}", "", "")
 
 
+def appending(args):
+    """A twentieth of the new rows are near-copies of kept ones. Both commands read a cold disk."""
+    n_blocks, n_rows = args.pick((305, common.BLOCK_ROWS), (10, 2000))
+    n_new, rng = n_blocks * n_rows // 100, np.random.default_rng(0)
+    columns = "command", "seconds", "peak MB", "rows removed", "old parts rewritten"
+    table = harness.Table(f"{n_new:,} more rows for {n_blocks * n_rows:,}, in 2 GB", *columns)
+    limits = "--memory", "2GB", "--threads", args.threads
+    with common.scratch_folder(args.scratch, 3.5 * n_blocks * n_rows * 384 * 4) as folder:
+        (raw := folder / "raw").mkdir()
+        clean, model, copies = folder / "clean", folder / "model.npz", []
+        for index, block in enumerate(common.large_blocks(args.data, n_blocks * common.BLOCK_ROWS)):
+            write_part(raw, index, block[:n_rows])
+            copies.append(common.with_noise(block[: n_rows // 2000], rng, 0.15))
+        common.run_command("dedup", raw, "--kept", clean, "--append", *limits)
+        common.run_command("fit", raw / "part-0.parquet", "-k", args.pick(1024, 64), "-o", model)
+        copies, parts = np.vstack(copies), {x: x.stat().st_mtime_ns for x in clean.glob("part*")}
+        fresh = common.large_blocks(args.data, n_new - len(copies), seed=1)
+        write_part(raw, n_blocks, rng.permutation(np.vstack([copies, *fresh])))
+        common.forget_cached(clean)
+        seconds, peak = common.run_command(
+            "predict", model, clean, "-o", folder / "labels", *limits
+        )
+        table.row("`predict` of the kept rows", f"{seconds:.0f}", f"{peak / 1e6:,.0f}", "", "")
+        common.forget_cached(clean)
+        seconds, peak = common.run_command("dedup", raw, "--kept", clean, "--append", *limits)
+        added = sum(pq.read_metadata(x).num_rows for x in clean.glob("part*") if x not in parts)
+        n_changed = sum(part.stat().st_mtime_ns != time for part, time in parts.items())
+        cells = f"{seconds:.0f}", f"{peak / 1e6:,.0f}", f"{n_new - added:,} of {len(copies):,}"
+        table.row("`dedup --append`", *cells, n_changed)
+
+
+def default_threshold(args):
+    table = harness.Table("Banking77 at the default threshold", "model", "threshold", "removed")
+    for name in "minilm", "mpnet", "e5":
+        marks = find_duplicates(np.load(args.data / name / "banking77" / "embeddings.npy"))
+        threshold = json.loads(marks.schema.metadata[b"snstream"])["threshold"]
+        table.row(name, threshold, f"{1 - marks['keep'].to_numpy().mean():.1%}")
+
+
 if __name__ == "__main__":
-    harness.run_parts(__doc__, from_disk)
+    harness.run_parts(__doc__, from_disk, appending, default_threshold)

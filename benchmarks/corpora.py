@@ -17,6 +17,11 @@ _LEAST_F1 = 0.7
 
 def corpus(data, n_others=None, n_tokens=0, others=OTHERS):
     """Shuffled rows, and their classes: -1 where those are not scored."""
+    return shuffled_corpus(data, n_others, n_tokens, others)[:2]
+
+
+def shuffled_corpus(data, n_others=None, n_tokens=0, others=OTHERS):
+    """Also each row's place before the shuffle, where the scored ones came first."""
     rng = np.random.default_rng(0)
     first, second = (classes_in(data / name / "labels.txt") for name in _SCORED)
     others = np.vstack([np.load(data / name / "embeddings.npy") for name in others])
@@ -27,7 +32,7 @@ def corpus(data, n_others=None, n_tokens=0, others=OTHERS):
     classes = np.append(first, first.max() + 1 + second)
     classes = np.append(classes, np.full(len(rows) - len(classes), -1))
     order = rng.permutation(len(rows))
-    return common.unit(rows[order]), classes[order]
+    return common.unit(rows[order]), classes[order], order
 
 
 def share_found(classes, *labellings):

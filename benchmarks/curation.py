@@ -33,6 +33,14 @@ def within_clusters(rows, threshold):
     return marked
 
 
+def cleared(rows, removed, checked, threshold):
+    """For the checked rows: whether each has gone, or has no earlier duplicate that stays."""
+    staying, found = np.flatnonzero(~removed), removed.copy()
+    left = checked[~removed[checked]]
+    found[left] = best_earlier(rows[staying], staying.searchsorted(left)) < threshold + 1e-6
+    return found
+
+
 def recall(args):
     """A row whose best cosine is within 1e-6 of the threshold may go either way."""
     columns = "duplicates", "recall", "SemDeDup's", "wrongly removed", "kept with a duplicate"
@@ -49,9 +57,9 @@ def recall(args):
         best = best_earlier(rows, np.arange(len(rows)))
         for threshold in thresholds:
             found = find_duplicates(rows, threshold)
-            marks = found["duplicate_of"].to_numpy() >= 0, within_clusters(rows, threshold)
             true = best >= threshold + 1e-6
-            recalls = (f"{marked[true].mean():.4f}" for marked in marks)
+            removed = cleared(rows, ~found["keep"].to_numpy(), np.flatnonzero(true), threshold)
+            recalls = (f"{x[true].mean():.4f}" for x in (removed, within_clusters(rows, threshold)))
             faults = faults_of(rows, found["kept_as"].to_numpy(), threshold)
             table.row(name, threshold, f"{true.sum():,}", *recalls, *faults)
 
@@ -132,7 +140,7 @@ def against_peers(args):
 
     find_duplicates(rows[:20_000])  # loads the kernels
     seconds, found = common.timed(lambda: find_duplicates(rows, threshold))
-    show("snstream", seconds, marked := found["duplicate_of"].to_numpy() >= 0)
+    show("snstream", seconds, marked := cleared(rows, ~found["keep"].to_numpy(), true, threshold))
     if not (args.has("faiss") and args.has("semhash")):
         return
     wanted, n_lists = min(marked[true].mean(), 0.99), args.pick(2048, 16)

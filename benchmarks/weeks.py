@@ -13,7 +13,7 @@ from benchmarks.topics import topic_set
 from snstream import SphericalNormalMixture, TopicMixture, load
 
 _WEEKS = 12
-_STEADY, _BURST, _TRICKLE = range(3)
+STEADY, BURST, TRICKLE = range(3)
 _STARTS = {"mature": 0.5, "young": 0.1}
 """The chance that a steady row is there from the start."""
 _WATCHED_ROWS = 20_000  # of the old ones, whose ids are compared each week
@@ -23,10 +23,10 @@ def schedule(classes, share_at_start, seed=0):
     """Each row's week, and each class's kind. The rows that are not scored are steady."""
     rng, count = np.random.default_rng([1, seed]), classes.max() + 1
     kinds = rng.choice(3, count, p=[0.4, 0.3, 0.3])
-    kind = np.where(classes >= 0, kinds[classes], _STEADY)
+    kind = np.where(classes >= 0, kinds[classes], STEADY)
     weeks = rng.integers(1, _WEEKS + 1, len(classes))
-    weeks = np.where(kind == _BURST, rng.integers(1, _WEEKS + 1, count)[classes], weeks)
-    weeks[(kind == _STEADY) & (rng.random(len(classes)) < share_at_start)] = 0
+    weeks = np.where(kind == BURST, rng.integers(1, _WEEKS + 1, count)[classes], weeks)
+    weeks[(kind == STEADY) & (rng.random(len(classes)) < share_at_start)] = 0
     return weeks, kinds
 
 
@@ -41,7 +41,7 @@ def scores(args, model, rows, classes, kinds):
     labels = by_level(args, model, rows)
     in_use = labels[model.levels_.index(model.n_topics_)]
     found = corpora.classes_found(classes, *labels)
-    shares = found.mean(), found[kinds == _TRICKLE].mean()
+    shares = found.mean(), found[kinds == TRICKLE].mean()
     shares += (corpora.classes_found(classes, in_use).mean(),)
     return *(f"{share:.3f}" for share in shares), f"{len(np.unique(in_use)):,}"
 

@@ -40,6 +40,7 @@ _LEAST_INNER_CELLS = 6  # rows visit so many of fewer cells that they save littl
 _INNER_STEPS = 4  # of k-means; a safe guess
 # Safe guesses: enough rows to place a cell's mean, and to leave 40 misses at the highest share.
 _SAMPLED_PER_CELL, _PAIRED_ROWS = 24, 8192
+_PAIRED_VALUES = 768 * _PAIRED_ROWS  # Wider rows are fewer, as they are held several times.
 _INNER_PAIRED_ROWS = 512  # the chance errors of the many inner margins even out
 _FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.96, 0.99, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
@@ -91,14 +92,18 @@ def find_cells(
     rng = np.random.default_rng(0)
     affordable = max(executor.resources.memory // (128 * executor.source.n_columns), 1)
     count = min(most_cells or _cell_count(executor.source, n_rows), affordable)
+    n_paired = min(
+        _PAIRED_ROWS, max(_PAIRED_VALUES // executor.source.n_columns, _INNER_PAIRED_ROWS)
+    )
     sample = draw_within_budget(
-        executor, _SAMPLED_PER_CELL * count + 2 * _PAIRED_ROWS, count, rng, True
+        executor, _SAMPLED_PER_CELL * count + 2 * n_paired, count, rng, True
     )
     if not len(sample):
         raise DataError(f"{executor.source.name}: all sampled rows are invalid")
-    sample = sample[distinct_rows(sample.rows)]
+    if len(distinct := distinct_rows(sample.rows)) < len(sample):
+        sample = sample[distinct]
     # Rows lie unduly near the means that were fitted to them, so others set the margins.
-    n_paired = min(_PAIRED_ROWS, len(sample) // 2)
+    n_paired = min(n_paired, len(sample) // 2)
     fitted = sample[n_paired:]
     count = max(min(count, len(fitted) // MIN_ROWS_PER_COMPONENT), 1)
     means = grow_means(fitted, count, rng)

@@ -17,7 +17,6 @@ from snstream.curation.pairs import Matches, by_cell
 from snstream.execution.draw import Draw
 from snstream.execution.executor import Executor
 from snstream.execution.job import Job, Piece
-from snstream.execution.plan import segment_rows
 from snstream.io.columns.keys import LOWEST
 from snstream.kernels.standalone.closest_earlier import Held, closest_to_held
 from snstream.kernels.standalone.greedy import EARLIER
@@ -27,7 +26,8 @@ from snstream.kernels.sweeps.packing import padded
 _USUAL_VISITS = 3
 """A kept row meets all c means, and then v n / c of the n new rows. That is least at c² = v n."""
 _HELD_SHARE = 0.5  # of the memory, for new rows. With less, the kept rows are read more often
-_SEGMENT_COPIES = 3  # as read, joined, and sorted by cell
+_BATCH_BYTES = 24 << 20
+"""Of kept rows that pass together. With fewer, the held rows are fetched from memory more often."""
 
 
 def matches_with(
@@ -42,7 +42,6 @@ def matches_with(
     step = max(int(_HELD_SHARE * new.resources.memory / row_bytes), 1)
     for first in range(0, n_new, step):
         job = _Passing(cells, _drawn(new, first, min(first + step, n_new)), 1 - threshold)
-        job.footprint = _SEGMENT_COPIES * 4 * width * segment_rows(earlier.source)
         with earlier.reserving(int(row_bytes * len(job.vectors))):
             found = earlier.reduce(job, "comparing with the kept rows")
         del job
@@ -55,11 +54,19 @@ def _drawn(executor: Executor, start: int, stop: int) -> np.ndarray:
     return Draw(np.arange(start, stop), False).placed(some, np.arange(stop - start), "").rows
 
 
+@dataclass
+class _Batch:
+    found: Matches
+    waiting: list[tuple[np.ndarray, ...]]
+    """The vectors, numbers and cells of each piece."""
+
+
 @dataclass(eq=False)
 class _Passing(Job[Matches]):
     cells: Cells
     vectors: np.ndarray
     most: float
+    footprint: int = 3 * _BATCH_BYTES  # as read, joined, and sorted by cell
 
     @cached_property
     def _held(self) -> Held:
@@ -68,22 +75,25 @@ class _Passing(Job[Matches]):
         visitors = by_cell(visits.rows, visits.cells, range(self.cells.count))
         return Held.of(padded(self.vectors, np.float32), visitors)
 
-    def begin(self) -> list[tuple[np.ndarray, ...]]:
-        return []
+    def begin(self) -> _Batch:
+        return _Batch(Matches.joined([]), [])
 
-    def add(self, state: list[tuple[np.ndarray, ...]], piece: Piece) -> None:
+    def add(self, state: _Batch, piece: Piece) -> None:
+        if sum(each[0].nbytes for each in state.waiting) >= _BATCH_BYTES:
+            state.found, state.waiting = self.end(state), []
         vectors = unit_rows(piece.rows)[0]
         valid, cells = self.cells.visits(vectors, roaming=False)[:2]
         vectors = vectors if len(valid) == len(vectors) else vectors[valid]
-        state.append((vectors, piece.first + valid, cells))
+        state.waiting.append((vectors, piece.first + valid, cells))
 
-    def end(self, state: list[tuple[np.ndarray, ...]]) -> Matches:
-        vectors, numbers, cells = map(np.concatenate, zip(*state, strict=True))
+    def end(self, state: _Batch) -> Matches:
+        vectors, numbers, cells = map(np.concatenate, zip(*state.waiting, strict=True))
         order = np.argsort(cells, kind="stable")
         starts = cells[order].searchsorted(np.arange(self.cells.count + 1))
         vectors = padded(vectors.take(order, axis=0), np.float32)
         rows, places, gaps = closest_to_held(self._held, vectors, starts, self.most)
-        return Matches(rows, np.full(len(rows), LOWEST), numbers[order[places]], gaps)
+        found = Matches(rows, np.full(len(rows), LOWEST), numbers[order[places]], gaps)
+        return self.combine(state.found, found)
 
     def combine(self, earlier: Matches, later: Matches) -> Matches:
         both = Matches.joined([earlier, later]).ordered()

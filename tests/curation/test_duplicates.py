@@ -35,6 +35,12 @@ def columns(table):
     return table["duplicate_of"].to_numpy(), table["cosine"].to_numpy()
 
 
+def best_keepers(rows, threshold):
+    """Each row's closest among the earlier ones that stay, and their cosine."""
+    stays = reference.greedy_survivors(rows, threshold)
+    return reference.best_partners(rows, rows, EARLIER[: len(rows), : len(rows)] & stays)
+
+
 def facts_of(table):
     return json.loads(table.schema.metadata[b"snstream"])
 
@@ -43,7 +49,7 @@ def facts_of(table):
 def test_a_small_set_gives_just_what_brute_force_does(n_columns, dtype):
     rows = with_near_copies(1200, n_columns).astype(dtype)
     partners, cosines = columns(find_duplicates(rows, 0.95))
-    best, highest = reference.best_partners(rows, rows, EARLIER[:1200, :1200])
+    best, highest = best_keepers(rows, 0.95)
     assert_array_equal(partners >= 0, highest >= 0.95)
     assert_allclose(cosines[partners >= 0], highest[partners >= 0], atol=2e-6)
     assert np.mean((partners == best)[partners >= 0]) > 0.99
@@ -77,7 +83,8 @@ def test_large_cells_are_cut_into_inner_ones(monkeypatch, against, file_bytes):
             find_duplicates(rows, 0.95, against=others if against else None)
         )
     assert closest.call_count > 20
-    best, highest = reference.best_partners(rows, others, against or EARLIER)
+    stay = against or EARLIER & (partners < 0)
+    best, highest = reference.best_partners(rows, others, stay)
     assert not np.any(partners[highest < 0.95] >= 0)
     assert np.mean((partners == best)[highest >= 0.95]) > 0.98
     assert_allclose(cosines[partners == best], highest[partners == best], atol=2e-6)
@@ -88,7 +95,7 @@ def test_a_set_whose_recall_is_not_measured_has_all_its_pairs_compared(monkeypat
     monkeypatch.setattr(cells, "_FOUND_IN_HALF", 0.5)
     partners, _ = columns(table := find_duplicates(ROWS, 0.9))
     assert facts_of(table)["recall_from"] is None
-    assert_array_equal(partners >= 0, reference.best_partners(ROWS, ROWS, EARLIER)[1] >= 0.9)
+    assert_array_equal(partners >= 0, best_keepers(ROWS, 0.9)[1] >= 0.9)
 
 
 def test_keep_central_and_far_are_opposites():
@@ -151,16 +158,17 @@ def test_the_command_shows_thresholds_and_example_pairs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [f"doc {row}" for row in range(len(ROWS))]
     pq.write_table(pa.table({"id": names, "text": names, "embedding": list(ROWS)}), "rows.parquet")
-    shown = succeed("dedup rows.parquet -o marks.parquet").stdout
+    shown = succeed("dedup rows.parquet -o marks.parquet --threshold 0.95").stdout
     table = pq.read_table("marks.parquet")
-    assert table.column_names == ["id", "duplicate_of", "cosine", "kept_as"]
+    assert table.column_names == ["id", "duplicate_of", "cosine", "kept_as", "keep"]
     assert table["id"].to_pylist() == names
     assert f"  doc {facts_of(table)['examples'][0]['duplicate_of']}\n" in shown
     assert f"{np.sum(~reference.greedy_survivors(ROWS, 0.98)):,}" in shown
     assert "0.95; a higher --threshold" in shown
-    assert " of rows.parquet\n  doc " in succeed("dedup rows.parquet --against rows.parquet").stdout
+    shutil.copy("rows.parquet", "copy.parquet")
+    assert " of copy.parquet\n  doc " in succeed("dedup rows.parquet --against copy.parquet").stdout
     assert "exists already" in attempt("dedup rows.parquet -o marks.parquet").stderr
-    assert sorted(os.listdir()) == ["marks.parquet", "rows.parquet"]
+    assert sorted(os.listdir()) == ["copy.parquet", "marks.parquet", "rows.parquet"]
 
 
 @pytest.mark.slow

@@ -32,6 +32,8 @@ def checked_survivors(table, rows, threshold=0.95, merits=None):
     stays = kept_as == np.arange(len(rows))
     merits = -np.arange(len(rows)) if merits is None else merits
     assert stays[kept_as].all()
+    assert_array_equal(table["keep"], stays)
+    assert_array_equal(table["duplicate_of"], np.where(stays, -1, kept_as))
     assert np.sum(unit * unit[kept_as], axis=1).min() >= threshold - 1e-6
     assert np.all(merits[kept_as] >= merits)
     assert facts_of(table)["removed"][str(threshold)] == np.sum(~stays)
@@ -96,7 +98,7 @@ def test_of_many_copies_the_best_stays(monkeypatch):
     rows = np.vstack([ROWS[:1000], ROWS[[1500] * 3000]])
     merits = np.random.default_rng(0).random(len(rows))
     stays = checked_survivors(
-        find_duplicates(ranked(rows, merits), keep_by="merit"), rows, 0.95, merits
+        find_duplicates(ranked(rows, merits), 0.95, keep_by="merit"), rows, 0.95, merits
     )
     assert np.flatnonzero(stays[1000:]).tolist() == [merits[1000:].argmax()]
 
@@ -182,7 +184,9 @@ def test_a_threshold_that_unrelated_rows_come_close_to_is_warned_of(recwarn):
     assert facts_of(find_duplicates(narrow, 0.98))["unrelated"] == pytest.approx(0.85, abs=0.01)
     find_duplicates(np.vstack([ROWS[:100], ROWS[[0] * 900]]), 0.9)
     assert not recwarn
-    with pytest.warns(UserWarning, match="come close to the threshold of 0.9: .* Try 0.98"):
+    with pytest.warns(
+        UserWarning, match="come close to the threshold of 0.9: .* Try the default, 0.997"
+    ):
         find_duplicates(narrow, 0.9)
 
 
@@ -191,7 +195,7 @@ def test_the_command_writes_marks_or_rows_or_only_tells(tmp_path, monkeypatch):
     merits = np.random.default_rng(0).random(len(ROWS))
     pq.write_table(table := ranked(ROWS, merits), "rows.parquet", row_group_size=500)
     stays = reference.greedy_survivors(ROWS, 0.95, np.argsort(-merits))
-    line = "dedup rows.parquet --keep-by merit"
+    line = "dedup rows.parquet --keep-by merit --threshold 0.95"
     assert f"rows that stay   {stays.sum():,}\n" in succeed(line).stdout
     assert os.listdir() == ["rows.parquet"]
     facts = json.loads(succeed(f"{line} --kept clean --json").stdout)

@@ -82,7 +82,7 @@ def test_every_level_has_its_titles_and_the_json_comes_back_as_names(tmp_path, m
     assert [cluster["title"] for cluster in report["clusters"]] == titles
     report["clusters"][0]["name"], finer[3]["name"] = "Mine\x1b[2J", "Finer"
     Path("names.json").write_text(json.dumps(report))
-    assert "largest   Mine [2J (" in snstream(*line, "--names", "names.json", "-o", "named.json")
+    assert "largest  Mine [2J (" in snstream(*line, "--names", "names.json", "-o", "named.json")
     named = json.loads(Path("named.json").read_text())
     assert [cluster["title"] for cluster in named["clusters"]] == ["Mine\x1b[2J", titles[1]]
     assert "Finer" in [topic["title"] for topic in named["other_levels"]]

@@ -146,7 +146,7 @@ def test_every_format_holds_titles_and_columns_and_is_extended(suffix):
     labels, rows = read_output(f"labels{suffix}"), pq.read_table("data")
     for name in "id", "text", "week":
         assert list(labels[name]) == rows[name].to_pylist()
-    assert list(labels["title"]) == [text.split()[1] for text in labels["text"]]
+    assert list(labels["title"]) == [text.split()[1].rstrip(",") for text in labels["text"]]
 
 
 def test_label_gives_the_file_that_predict_writes_also_for_one_vector():

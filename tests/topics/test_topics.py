@@ -271,7 +271,10 @@ def test_the_commands(model, tmp_path, monkeypatch):
     succeed("update model.npz next.npy --labels labels.csv --levels")
     assert len(read_output("labels.csv")["level_1"]) == 760
     np.save("more.npy", ROWS[:50] + 0.01)
-    assert facts_in(succeed("update model.npz more.npy --grow").stdout)["clusters"] == "7"
+    assert (
+        facts_in(succeed("update model.npz more.npy --grow").stdout.partition("\n\n")[0])["topics"]
+        == "7"
+    )
     SphericalNormalMixture(2).fit(ROWS[:50]).save("flat.npz")
     assert "no topics to cut" in attempt("predict flat.npz rows.zarr -o x.npy --topics 2").stderr
 

@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from snstream import TopicMixture, load, summarize
 from snstream.model import events
-from tests.cli.shell import attempt, facts_in, succeed
+from tests.cli.shell import attempt, succeed
 from tests.labels import read_output
 from tests.planted import planted, real_set
 from tests.reference import unit
@@ -268,8 +268,7 @@ def test_labels_with_levels_and_a_map_are_extended_through_growth(labels, tmp_pa
     before = read_output(labels)
     np.save("corpus/1.npy", week(3))
     shutil.copy("model.npz", "before.npz")
-    facts = facts_in(succeed(f"update model.npz corpus {flags}").stdout)
-    assert facts["clusters added"].startswith("10")
+    assert "\n  topic 10: " in succeed(f"update model.npz corpus {flags}").stdout
     unbroken = Path("model.npz").read_bytes()
     shutil.copy("before.npz", "model.npz")  # as if it was killed between the labels and the model
     for _ in range(2):
