@@ -74,7 +74,7 @@ def run(
     if job.as_json:
         print_json(facts | targets.names)
     else:
-        _print(facts | targets.names, against, against or kept)
+        _print(facts | targets.names, against, kept if sources[1:] else None)
 
 
 def _text_column(source: Source, asked: str | None, lenient: bool = False) -> str | None:
@@ -98,7 +98,8 @@ def _text(value: object) -> str | None:
     return None if value is None else printable(str(value)[:_SHOWN_CHARACTERS])
 
 
-def _print(facts: dict[str, Any], against: str | None, other: str | None) -> None:
+def _print(facts: dict[str, Any], against: str | None, kept: str | None) -> None:
+    """`kept` is the folder, if its earlier rows were compared."""
     written: dict[str, str] = {name: facts[name] for name in ("output", "kept") if name in facts}
     if not (n_rows := facts["rows"]):
         print_facts({"rows": "0: there is nothing new", **written})
@@ -112,7 +113,7 @@ def _print(facts: dict[str, Any], against: str | None, other: str | None) -> Non
         heading = "cosine {cosine:.4f}: row {row:,}{}, and row {duplicate_of:,}{}".format(
             *ids, **pair
         )
-        print(f"\n{heading}" if pair["kept_as"] >= 0 else f"\n{heading} of {other}")
+        print(f"\n{heading}" if pair["kept_as"] >= 0 else f"\n{heading} of {against or kept}")
         if any(pair["texts"]):
             print("\n".join(f"  {text or ''}" for text in pair["texts"]))
     recall = "100%: all pairs were compared"
@@ -132,4 +133,6 @@ def _print(facts: dict[str, Any], against: str | None, other: str | None) -> Non
         shown["skipped"] = f"{facts['skipped']:,} invalid, which stay"
     if facts["unrelated"] is not None:
         shown["two_random_rows"] = f"a cosine of about {facts['unrelated']:.2f}"
-    print_facts({**shown, "recall": recall, **written})
+    print_facts(
+        {**shown, "recall" if against or not kept else "recall_among_these": recall, **written}
+    )
