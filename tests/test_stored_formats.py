@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import InconsistentVersionWarning
 
-from snstream import SphericalKMeans, SphericalNormalMixture, TopicMixture, load
+from snstream import SphericalKMeans, SphericalNormalMixture, TopicMixture, find_duplicates, load
 from snstream.io.outputs.archive import FORMAT_VERSION
 from tests.labels import read_output
 from tests.resilience import snstream
@@ -200,11 +200,15 @@ def test_version_5_keeps_the_ids_of_levels_the_events_and_a_plain_models_memory(
     assert_array_equal(resumed.predict(ROWS), expected["resumed"])
 
 
-def test_version_6_keeps_its_ledger_and_the_origin_of_its_labels(tmp_path, request):
+def test_version_6_keeps_its_ledger_its_titles_and_the_origin_of_its_labels(tmp_path, request):
     """The model has taken the first 40 rows from one file, and the last 18 from another."""
     folder = shutil.copytree(FIXTURES / "format_v6", tmp_path / "stored")
     expected = json.loads((folder / "expected.json").read_text())
     assert_array_equal(load(folder / "topics.npz").predict(ROWS), expected["labels"])
+    titles = load(folder / "topics.npz").clusters_["title"].to_pylist()
+    assert (titles, titles[0]) == (expected["titles"], "Mine")
+    judged = find_duplicates(ROWS, kept=folder / "clean", append=True)
+    assert (len(judged), json.loads(judged.schema.metadata[b"snstream"])["threshold"]) == (0, 0.999)
     request.addfinalizer(lambda: fsspec.filesystem("memory").rm("/v6", recursive=True))
     for name, rows in ("a", ROWS[:40]), ("c", ROWS[:7] + 0.01):
         with fsspec.open(f"memory://v6/{name}.npy", "wb") as file:

@@ -163,7 +163,8 @@ def _print_events(fitted: Fitted) -> None:
 
     def called(label: int) -> str:
         own = f"{fitted.noun} {label}"
-        return printable(f"{titles[label]} ({own})") if label in titles else own
+        title = titles.get(label, own).removesuffix(f" ({label})")
+        return own if title.lower() == own else printable(f"{title} ({own})")
 
     is_latest = (pc.field("update") == fitted.record.n_updates) & (pc.field("level") == level)
     events = changes_of(fitted).filter(is_latest).sort_by([("rows", "descending")]).to_pylist()

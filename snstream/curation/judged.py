@@ -5,6 +5,7 @@ older part is ever written again.
 """
 
 import json
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -27,6 +28,7 @@ class Judged(NamedTuple):
     """None while there have been too few rows to settle the default one."""
     ledger: list[Entry]
     n_rows: int
+    n_kept: int
     next_part: int
     """The number from which the names of further parts count."""
     missing: str | None
@@ -59,6 +61,14 @@ def record(place: Place, cleaned: Cleaned, missing: str | None) -> None:
             "none", lambda put: put(f"{DRAFT}/{part_name(first)}", [sink.getvalue()])
         )
         extend(place, stage, [part], first)
+
+
+def is_whole_at(place: Place, n_rows: int) -> bool:
+    """Whether it is a cleaned folder with all its rows, so that any others were surely erased."""
+    with suppress(DataError):
+        cleaned = cleaned_at(place)
+        return cleaned is not None and cleaned.is_finished and cleaned.judged.n_kept == n_rows
+    return False
 
 
 def cleaned_at(place: Place) -> Cleaned | None:

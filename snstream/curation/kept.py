@@ -1,7 +1,7 @@
 """Chosen rows, written whole and in order, as a folder of Parquet parts."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, groupby
 from typing import NamedTuple, Self
@@ -9,13 +9,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from snstream.errors import DataError
+from snstream.errors import DataError, listed
 from snstream.execution.executor import Executor
 from snstream.io.columns.copying import Copy
 from snstream.io.outputs.guarding import check_not_input, lies_within
 from snstream.io.outputs.part_folders import extend
 from snstream.io.outputs.row_tables import part_name, suffix_of
 from snstream.io.sources.base import Source
+from snstream.io.sources.wrappers import Chain
 from snstream.io.storage.marks import check_replaceable, parquet_marks
 from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import publish_folder
@@ -43,6 +44,13 @@ def check_kept_place(place: Place) -> bool:
     return check_replaceable(place, KEPT)
 
 
+def joined(earlier: Source, new: Source) -> Source:
+    names = listed([part.name for part in new.parts], 3)
+    both = Chain([earlier, new], f"{names} and the rows that were kept before")
+    both.is_text = new.is_text
+    return both
+
+
 def _decoded_together(choices: Sequence[Choice], cuts: np.ndarray | None) -> list[list[Choice]]:
     """Those that begin in one row group go to one task, which decodes it once."""
     if cuts is None:
@@ -64,6 +72,18 @@ class KeptRows:
         cls.check(place, sources, out)
         return cls(place, Copy.of(sources[0]))
 
+    @classmethod
+    def after(cls, place: Place, earlier: Source, new: Source, first_part: int) -> Self:
+        """For rows that join the `earlier` ones of the folder, in the columns and types of those.
+
+        Where these cannot hold them, it is for both, end to end, and replaces the folder.
+        """
+        one = next(part for part in earlier.parts if part.n_rows)
+        had, needed = Copy.of(one), Copy.of(joined(one, new))
+        if needed.schema != had.schema:
+            return cls(place, Copy.of(joined(earlier, new)))
+        return cls(place, replace(had, readers=needed.readers[1:]), first_part)
+
     @staticmethod
     def check(place: Place, sources: Sequence[Source], out: Place | None) -> None:
         for source in sources:
@@ -74,11 +94,14 @@ class KeptRows:
             raise ValueError(f"{out} and {place} are separate outputs: neither may hold the other")
         check_kept_place(place)
 
-    def write(self, executor: Executor, stage: Stage, choices: Sequence[Choice]) -> list[Receipt]:
+    def write(
+        self, executor: Executor, stage: Stage, choices: Sequence[Choice], first: int = 0
+    ) -> list[Receipt]:
+        """The executor's rows are those of the copy from row `first` on."""
         footprint = executor.source.read_bytes + _COPIES_HELD * _FILE_BYTES
         runs = _decoded_together(choices, executor.source.cuts)
         written = chain.from_iterable(
-            executor.map(partial(self._write_run, stage), runs, footprint)
+            executor.map(partial(self._write_run, stage, first), runs, footprint)
         )
         parts = []
         with executor.showing("copying", sum(len(each.rows) for each in choices)) as advance:
@@ -95,14 +118,14 @@ class KeptRows:
             parts = [stage.write("none", partial(self._put, 0, [], None))]
         publish_folder(stage, parts, parquet_marks(KEPT), self.place)
 
-    def _write_run(self, stage: Stage, run: list[Choice]) -> list[Receipt]:
-        return [self._write(stage, choice) for choice in run]
+    def _write_run(self, stage: Stage, first: int, run: list[Choice]) -> list[Receipt]:
+        return [self._write(stage, first, choice) for choice in run]
 
-    def _write(self, stage: Stage, choice: Choice) -> Receipt:
+    def _write(self, stage: Stage, shift: int, choice: Choice) -> Receipt:
         def fill(put: Put) -> None:
             held: list[pa.Table] = []
-            first, n_bytes = choice.rows.start, 0
-            for row, table in self._tables(choice.chosen()):
+            first, n_bytes = shift + choice.rows.start, 0
+            for row, table in self._tables(shift + choice.chosen()):
                 if n_bytes > _FILE_BYTES:
                     self._put(first, held, None, put)
                     held, n_bytes = [], 0
@@ -112,7 +135,7 @@ class KeptRows:
             if held or choice.metadata:
                 self._put(first, held, choice.metadata, put)
 
-        return stage.once(f"kept-{choice.rows.start}", fill)
+        return stage.once(f"kept-{shift + choice.rows.start}", fill)
 
     def _tables(self, chosen: np.ndarray) -> Iterator[tuple[int, pa.Table]]:
         """The chosen rows in pieces, each with the number of its first."""

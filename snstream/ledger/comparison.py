@@ -62,7 +62,11 @@ class Comparison:
     @property
     def _keeps_a_file(self) -> bool:
         begun = any(match.n_old or match.account.start for match in self._matches)
-        return begun or bool(np.any(self._back[self.changed] >= SHARE))
+        # A file that was rewritten has much of what it had, or little else.
+        now = {match.own: match.account.stop for match in self._matches}
+        least = [min(SHARE, _COMPACTED * now[at] / self.ledger[at]["rows"]) for at in self.changed]
+        back = self._back[self.changed]
+        return begun or bool(np.any((back >= least) & (back > 0)))
 
     @property
     def n_written(self) -> int:

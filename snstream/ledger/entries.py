@@ -38,8 +38,10 @@ def columns_of(part: Source, reading: Reading) -> tuple[str, ...]:
 
 def seal_of(part: Source, n_rows: int, reading: Reading) -> Seal:
     """A file that is read in another way holds other rows."""
-    seal = part.seal(n_rows, columns_of(part, reading))
-    return Seal.of((seal, sorted(reading.items())), seal.n_rows) if seal.n_rows else Seal()
+    seal = part.seal(n_rows, columns := columns_of(part, reading))
+    from_folders = (item for item in part.partition.items() if item[0] in columns)
+    facts = seal, sorted(reading.items()), *from_folders
+    return Seal.of(facts, seal.n_rows) if seal.n_rows else Seal()
 
 
 def vouches_for(entry: Entry, part: Source, reading: Reading) -> bool:

@@ -31,8 +31,10 @@ def events_of(
 
 def trends(level: int, old_rows: np.ndarray, new_rows: np.ndarray) -> np.ndarray:
     """The old clusters whose share of the new rows is far above or below that of the old rows."""
-    expected = old_rows * new_rows.sum() / max(old_rows.sum(), 1e-300)
-    got = new_rows[: len(old_rows)]
+    got, overall = new_rows[: len(old_rows)], new_rows.sum() / max(old_rows.sum(), 1e-300)
+    # A burst of other subjects must not make the steady ones seem to fade.
+    usual = np.minimum(got, _TIMES * overall * old_rows).sum() / max(old_rows.sum(), 1e-300)
+    expected = old_rows * max(usual, overall / _TIMES**2)
     # Twice the root of a count has a standard error of 1.
     clear = (2 * np.abs(np.sqrt(got) - np.sqrt(expected)) > _STANDARD_ERRORS) & (old_rows > 0)
     grew, faded = got > _TIMES * expected, _TIMES * got < expected

@@ -9,10 +9,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from snstream.errors import DataError
+from snstream.io.sources.stored import damage_named
 from snstream.io.sources.text.decoding import UNDECODED, not_unicode, open_text
 from snstream.io.storage.places import Place
+from snstream.io.storage.raw import open_binary
 from snstream.model.titles import Names, all_titles, joined, levels_of
 from snstream.report.levels import cuts_of
 from snstream.workflows.model import Model
@@ -21,6 +24,7 @@ _MOST_CHARACTERS = 1 << 28  # far more than the JSON of any report
 _TOPIC, _NAME, _LEVEL = ("topic", "cluster", "label", "id"), ("name", "title"), ("level",)
 """The keys that are understood. The first that is there counts."""
 _FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # language models put one around their answers
+_ESCAPE = re.compile(r"^'(?=[=+@-])")  # keeps a spreadsheet from running the cell
 _SHAPE = "give each entry a topic and a name, and a level if it is not that of the labels"
 
 _Entry = tuple[str, Mapping[str, Any]]
@@ -71,6 +75,9 @@ def read_names(given: Any, model: Model) -> Names:
 def _from_file(place: Place) -> Iterator[_Entry]:
     if not place.exists() or place.fs.isdir(place.path):
         raise DataError(f"there is no file of names at {place}")
+    if place.path.lower().endswith(".parquet"):
+        with damage_named(place, "Parquet", pa.ArrowException), open_binary(place) as stored:
+            return _from_objects(pq.read_table(stored).to_pylist(), place)
     with open_text(place) as file:
         text = file.read(_MOST_CHARACTERS)
         if file.read(1):
@@ -155,7 +162,7 @@ def _lines(text: str, delimiter: str, place: Place) -> Iterator[tuple[int, list[
         for cells in reader:
             if any("\n" in cell for cell in cells) and text.count('"') % 2:
                 raise csv.Error("a quote is not closed")
-            yield reader.line_num, cells
+            yield reader.line_num, [_ESCAPE.sub("", cell) for cell in cells]
     except csv.Error as error:
         raise DataError(f"{place}, line {reader.line_num}: {error}") from None
 

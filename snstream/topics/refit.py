@@ -106,7 +106,8 @@ def carried_on(
     held = sparse.csr_array((old_rows, where), (len(order), len(heirs)))
     counts = fitted.estimate.counts * np.maximum(1 - held.sum(axis=1) / sizes, 0)
     tie = _ASKED_TIE if asked else _UNASKED_TIE
-    after = with_topics(before, fitted, held, counts, grow, min_topic_size, resources, tie)
+    # Those counts are too rough to tell which topics grow or fade.
+    after = with_topics(before, fitted, held, 0 * counts, grow, min_topic_size, resources, tie)
     return Updated(after, counts, 0 * after.angles)
 
 

@@ -28,13 +28,15 @@ class Batch(NamedTuple):
     first_part: int = 0
     """Where their parts go in the folder. At 0 they replace it."""
     judged: Judged | None = None
-    """What the folder will know, but for a threshold that is yet to be chosen."""
+    """What the folder will know, but for the threshold and the number of these rows that stay."""
+    has_all: bool = True
+    """Whether the input still holds every row that was judged before."""
 
 
 def batch_for(
     source: Source, place: Place, cleaned: Cleaned | None, missing: str | None, settings: Settings
 ) -> Batch:
-    before = cleaned.judged if cleaned else Judged(None, [], 0, 0, None, {})
+    before = cleaned.judged if cleaned else Judged(None, [], 0, 0, 0, None, {})
     before = before._replace(missing=missing or before.missing)
     # A word that is erased from a text must leave the copy too, though the vector is the same.
     reading = {**source.options, "copied": True}
@@ -45,15 +47,18 @@ def batch_for(
         if verdict.cause:
             warn(f"{verdict.cause}, so all rows are cleaned again")
         rows = rows_within(source, found.written_ranges)
-        after = before._replace(ledger=found.own_ledger, n_rows=rows.n_rows, next_part=rows.n_rows)
+        after = before._replace(
+            ledger=found.own_ledger, n_rows=rows.n_rows, n_kept=0, next_part=rows.n_rows
+        )
         return Batch(rows, rows, judged=after)
     after = before._replace(
         ledger=found.ledger_after(verdict.away),
         n_rows=before.n_rows + found.new.n_rows,
         next_part=before.next_part + max(found.new.n_rows, 1),
     )
+    has_all = found.old_run.rows == before.n_rows
     earlier = _kept_rows(cleaned, place) if found.new.n_rows else None
-    return Batch(found.new, found.grown, earlier, before.next_part, after)
+    return Batch(found.new, found.grown, earlier, before.next_part, after, has_all)
 
 
 def _kept_rows(cleaned: Cleaned, place: Place) -> Source | None:

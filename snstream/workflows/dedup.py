@@ -3,7 +3,8 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,15 @@ import pyarrow as pa
 from snstream.curation.cells import find_cells
 from snstream.curation.duplicates import Search, compare_all
 from snstream.curation.entries import ORDERS
-from snstream.curation.judged import Cleaned, cleaned_at, record
+from snstream.curation.judged import Cleaned, Judged, cleaned_at, record
 from snstream.curation.kept import KEPT, Choice, KeptRows, check_kept_place
 from snstream.curation.repeated_ids import count_shared_ids
 from snstream.curation.threshold import default_threshold, unrelated_cosine, warn_if_loose
-from snstream.curation.verdicts import COLUMNS, DUPLICATES, Facts, write_verdicts
+from snstream.curation.verdicts import COLUMNS, DUPLICATES, Facts, Verdicts, write_verdicts
 from snstream.errors import DataError, warn
 from snstream.execution.choice import reaching
 from snstream.execution.executor import Executor
+from snstream.execution.plan import part_edges
 from snstream.execution.spot import spot_sample
 from snstream.io.columns.keys import Merit
 from snstream.io.outputs.guarding import check_not_input
@@ -32,7 +34,7 @@ from snstream.io.sources.wrappers import check_alike
 from snstream.io.storage import files
 from snstream.io.storage.marks import VERSION, parquet_marks
 from snstream.io.storage.publishing import publish_folder
-from snstream.io.storage.staging import Stage, clear_stages, staging
+from snstream.io.storage.staging import Receipt, Stage, clear_stages, staging
 from snstream.ledger.naming import address_of
 from snstream.refit.foreign import check_sets
 from snstream.search.sampling import distinct_rows
@@ -131,8 +133,15 @@ def _judge(
     _check_alike(source, sources[-1])
     keep, merit = _ranks(source, against, asked)
     kept = None
-    if targets.kept is not None:
-        kept = replace(KeptRows.of(targets.kept, sources[:1], None), first_part=batch.first_part)
+    if targets.kept is not None and batch.earlier is not None:
+        kept = KeptRows.after(targets.kept, batch.earlier, source, batch.first_part)
+        if not (kept.first_part or kept.place.local or batch.has_all):
+            raise DataError(  # A store cannot swap folders, and nothing could make up for a kill.
+                f"the new rows have more columns or wider types than {kept.place}, whose older rows "
+                "this input lacks. Clean that folder and the new files together into a new one"
+            )
+    elif targets.kept is not None:
+        kept = KeptRows.of(targets.kept, [source], None)
     executors = [settings.executor(each) for each in sources]
     all_columns = kept is not None or merit is not None
     watches = [Watch(batch.whole, all_columns=all_columns), *map(Watch, sources[1:])]
@@ -148,15 +157,15 @@ def _judge(
     cells = find_cells(among, n_rows, threshold, both_roam=against is None)
     search = Search(executors[0], among, cells, threshold, keep, merit)
     settled = asked.threshold if unrelated is None else threshold
-    metadata = batch.judged and batch.judged._replace(threshold=settled).metadata
+    judged = batch.judged and batch.judged._replace(threshold=settled)
     identity = _identity(search, watches, targets)
-    with stages_for(targets.out, kept, identity and (identity, metadata)) as stages:
+    with stages_for(targets.out, kept, identity and (identity, judged)) as stages:
         own = reaching(search.own, stages, "finding duplicates")
         among = own if against is None else reaching(among, stages, "finding duplicates")
         earlier = None if batch.earlier is None else executors[1]
         search = search._replace(own=own, among=among, earlier=earlier)
         known = {"unrelated": unrelated}
-        table, facts = _search(search, stages, kept, metadata, targets, known, watches)
+        table, facts = _search(search, stages, kept, judged, targets, known, watches)
     _warn_if_many_are_missed(facts)
     _warn_if_many_are_in_doubt(facts)
     return Found(table, {"kind": DUPLICATES, "version": VERSION, **facts}, tuple(sources))
@@ -171,12 +180,12 @@ def _search(
     search: Search,
     stages: tuple[Stage, Stage],
     kept: KeptRows | None,
-    metadata: dict[str, str] | None,
+    judged: Judged | None,
     targets: Targets,
     known: Facts,
     watches: list[Watch],
 ) -> tuple[pa.Table | None, Facts]:
-    """Neither output changes until both are whole. The `metadata` is for the last kept part."""
+    """Neither output changes until both are whole."""
     executor = search.own
     ids = executor.source if targets.has_table else None
     table = RowTable.of(stages[0], targets.out, DUPLICATES, ids, COLUMNS)
@@ -185,15 +194,35 @@ def _search(
     if table.layout.inputs and any(facts["removed"].values()):
         _warn_of_shared_ids(count_shared_ids(executor, parts), executor.source)
     if kept is not None:
-        choices = [Choice(each.rows, each.staying) for each in parts]
-        choices[-1] = choices[-1]._replace(metadata=metadata)
-        copied = kept.write(executor, stages[1], choices)
+        copied = _copy(search, stages[1], kept, parts, judged, facts)
     for watch in watches:
         watch.check()
     result = table.deliver([each.receipt for each in parts], **facts) if targets.has_table else None
     if kept is not None:
         kept.publish(stages[1], copied)
     return result, facts
+
+
+def _copy(
+    search: Search,
+    stage: Stage,
+    kept: KeptRows,
+    parts: list[Verdicts],
+    judged: Judged | None,
+    facts: Facts,
+) -> list[Receipt]:
+    copied, first = [], 0
+    if search.earlier is not None and not kept.first_part:
+        warn(f"the new rows have more columns or wider types, so all of {kept.place} is rewritten")
+        first, edges = search.earlier.source.n_rows, part_edges(search.earlier.spans).tolist()
+        choices = [Choice(range(*ends), partial(np.arange, *ends)) for ends in pairwise(edges)]
+        copied = kept.write(reaching(search.earlier, [stage], "copying"), stage, choices)
+    choices = [Choice(each.rows, each.staying) for each in parts]
+    if judged is not None:
+        n_staying = facts["rows"] - facts["removed"][str(facts["threshold"])]
+        judged = judged._replace(n_kept=judged.n_kept + n_staying)
+        choices[-1] = choices[-1]._replace(metadata=judged.metadata)
+    return copied + kept.write(search.own, stage, choices, first)
 
 
 def _identity(search: Search, watches: list[Watch], targets: Targets) -> object:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from snstream.errors import DataError
+from snstream.io.columns.types import holds_all
 from snstream.io.outputs.labels.columns import TITLE, Earlier, Wanted
-from snstream.io.outputs.labels.formats import check_extendable, format_of
+from snstream.io.outputs.labels.formats import check_extendable, format_of, inputs_of
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.ledger.comparison import Comparison
@@ -30,7 +31,7 @@ def check_own(place: Place, earlier: Earlier, model: Model) -> None:
 def lacks_columns(
     place: Place, earlier: Earlier, source: Source, wanted: Wanted, has_all_rows: bool
 ) -> bool:
-    """Titles and columns of the input can be added, by writing all again. All else is refused."""
+    """Titles and columns of the input can be added or widened, by writing all again."""
     kept = tuple(name for name in wanted.columns if {name, f"input_{name}"} & set(earlier.columns))
     fewer = wanted._replace(titles=wanted.titles * (TITLE in earlier.columns), columns=kept)
     try:
@@ -40,7 +41,9 @@ def lacks_columns(
             raise
         check_extendable(place, earlier, source, fewer)
         return True
-    return False
+    inputs = inputs_of(place, source, wanted).items()
+    copied = ((own, earlier.types.get(name)) for name, own in inputs if own != source.id_column)
+    return has_all_rows and not all(holds_all(source, own, kind) for own, kind in copied if kind)
 
 
 def run_that_stays(place: Place, earlier: Earlier, model: Model, found: Comparison) -> Run:

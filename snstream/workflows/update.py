@@ -1,5 +1,6 @@
 """Bringing a model, and its labels, up to date with whatever has happened to its data."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from snstream.curation.judged import is_whole_at
 from snstream.errors import DataError, NoColumnError, warn
 from snstream.execution.executor import Executor
 from snstream.io.outputs.guarding import check_not_input
@@ -96,7 +98,7 @@ class Update:
         is_done = is_same and record.full_at == record.n_updates > 0
         self._verdict = Verdict("--full", [], [])
         if not self._full or (is_done and isinstance(request.sample_weight, str | None)):
-            how = self._missing, "the model", "add --full (full=True)"
+            how = self._missing or self._evident_choice(), "the model", "add --full (full=True)"
             self._verdict = judge(found, record.n_offered, *how)
             found.check_repeats(self._verdict.replaced)
         self._titling = None
@@ -176,6 +178,15 @@ class Update:
         if erased or has_untitled(self.model.fitted) or not found.new.n_rows:
             return self._titling.titled(model, self._opened, found.written_ranges, erased)
         return self._titling.titled(model, self.source, found.new_ranges, False)
+
+    def _evident_choice(self) -> str | None:
+        """A part that `dedup` itself has dropped from its folder was erased."""
+        if not (
+            self._found.gone and self._found.has_old_rows and isinstance(self._X, str | os.PathLike)
+        ):
+            return None
+        place = Place.of(self._X, self._request.storage_options)
+        return "forget" if is_whole_at(place, self.source.n_rows) else None
 
     def _labels_that_stay(self, labels: LabelRequest) -> Run:
         model, place, found = self.model, labels.place, self._found

@@ -119,6 +119,67 @@ def test_an_erased_row_and_an_erased_word_leave_the_copy_and_the_labels():
     assert pq.read_table("clean")["text"][0] == pq.read_table("labels")["text"][0] == pa.scalar("-")
 
 
+def test_the_model_follows_a_week_that_dedup_was_told_to_forget():
+    write("a", range(500))
+    succeed(APPEND)
+    write("b", range(500, 900))
+    succeed(APPEND)
+    succeed("fit clean -k 3 -o model.npz --labels labels/")
+    os.rename("clean/part-000000000000.parquet", "archived.parquet")
+    assert "--missing" in attempt("update model.npz clean --labels labels/").stderr
+    os.rename("archived.parquet", "clean/part-000000000000.parquet")
+    os.remove("raw/b.parquet")
+    succeed(f"{APPEND} --missing forget")
+    succeed("update model.npz clean --labels labels/")
+    assert kept_ids("labels") == greedy(range(500))
+
+
+def test_most_of_the_only_file_is_erased_whatever_was_said_of_missing_files():
+    write("a", range(1000))
+    succeed(f"{APPEND} --missing keep")
+    succeed("fit clean -k 3 -o model.npz --labels labels/")
+    write("a", range(900, 1000))
+    succeed(APPEND)
+    succeed("update model.npz clean --labels labels/ --missing keep")
+    assert kept_ids() == kept_ids("labels") == greedy(range(900, 1000))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [(None, "text"), (1, 1.5), (1.5, 1), (..., 2), (2, ...)], ids=str
+)
+def test_all_parts_have_one_schema_whatever_a_week_brings(first, second):
+    for week, value in enumerate([first, second, second]):
+        ids = range(300 * week, 300 * week + 300)
+        write(week, ids, **({} if value is ... else {"more": [value] * 300}))
+        before = files_of().get("part-000000000000.parquet") if week else None
+        succeed(APPEND)
+        is_rewritten = before not in (None, files_of()["part-000000000000.parquet"])
+        assert is_rewritten == (week == 1 and first in (None, 1, ...))
+        os.remove(f"raw/{week}.parquet")
+    expected = [None if x is ... else x for x in (first, second)]
+    for frame in pl.read_parquet("clean"), duckdb.sql("from 'clean/*.parquet'").pl():
+        assert frame["id"].to_list() == greedy(range(900))
+        assert [frame["more"][0], frame["more"][-1]] == expected
+
+
+def test_a_column_that_no_type_fits_is_refused_in_its_week():
+    write("a", range(300), day=[np.datetime64("2024-01-01", "us").item()] * 300)
+    succeed(APPEND)
+    write("b", range(300, 600), day=["Monday"] * 300)
+    assert "b.parquet" in attempt(APPEND).stderr
+    pq.read_table("raw/b.parquet").to_pandas().query("id < 0").to_parquet("raw/b.parquet")
+    assert "nothing new" in succeed(APPEND).stdout
+
+
+def test_a_renamed_partition_changes_its_rows():
+    os.makedirs("raw/language=ed")
+    write("language=ed/a", range(300))
+    succeed(APPEND)
+    os.rename("raw/language=ed", "raw/language=de")
+    succeed(APPEND)
+    assert set(pq.read_table("clean")["language"].to_pylist()) == {"de"}
+
+
 def test_files_that_have_gone_need_a_word_which_is_remembered():
     for name, ids in ("a", range(300)), ("b", range(300, 600)), ("c", range(600, 900)):
         write(name, ids)
@@ -218,6 +279,16 @@ def test_a_killed_run_is_made_good(step, first):
     ]
 
 
+def test_a_folder_that_a_store_has_half_replaced_is_not_read_but_cleaned_again():
+    write("a", range(500))
+    succeed(APPEND)
+    os.rename("clean/_SUCCESS", "clean/.snstream-unfinished")
+    assert "half written" in attempt("fit clean -k 2 -o model.npz").stderr
+    succeed(APPEND)
+    succeed("fit clean -k 2 -o model.npz")
+    assert kept_ids() == greedy(range(500))
+
+
 def test_workers_and_s3_give_what_threads_and_a_disk_give(s3):
     bucket, options = s3
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
@@ -230,6 +301,13 @@ def test_workers_and_s3_give_what_threads_and_a_disk_give(s3):
     kept = open_source(f"{bucket}/weekly", storage_options=options)
     ids = pa.chunked_array(kept.read_column("id", 0, kept.n_rows))
     assert ids.to_pylist() == greedy(range(2100))
+    with pytest.raises(ValueError, match="whose older rows this input lacks"):
+        find_duplicates(
+            table_of([2100], more=[1]),
+            kept=f"{bucket}/weekly",
+            append=True,
+            storage_options=options,
+        )
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,9 @@ def test_own_names_reach_the_labels_and_the_report_and_survive_a_fit_of_all_rows
         assert set(read_output("labels")["title"]) == set(expected.values())
     assert summarize(load("model.npz"), "data")["title"].to_pylist() == list(expected.values())
     assert "=Ships, large" in succeed("list model.npz").stdout
+    for name in "again.csv", "again.parquet":
+        succeed(f"list model.npz -o {name}")
+        assert "renamed  0" in succeed(f"name model.npz {name}").stdout
     succeed("predict model.npz data -o labels.csv --titles")
     assert "'=Ships, large" in set(pd.read_csv("labels.csv")["title"])
 
@@ -147,6 +150,23 @@ def test_every_format_holds_titles_and_columns_and_is_extended(suffix):
     for name in "id", "text", "week":
         assert list(labels[name]) == rows[name].to_pylist()
     assert list(labels["title"]) == [text.split()[1].rstrip(",") for text in labels["text"]]
+
+
+def test_labels_are_written_again_where_a_copied_column_outgrows_its_type():
+    write(0, range(3))
+    succeed("fit data -k 3 -o model.npz --labels labels/ --with week")
+    table = week_of(1, range(3))
+    pq.write_table(table.set_column(3, "week", [[1.5] * len(table)]), "data/week-1.parquet")
+    succeed("update model.npz data --labels labels/ --with week")
+    assert set(read_output("labels")["week"]) == {0, 1.5}
+
+
+def test_steady_topics_do_not_fade_beside_a_burst():
+    model = TopicMixture(random_state=0).fit(week_of(0, range(4)))
+    changes = model.update(week_of(1, [0, 1, 2, 3, *[6] * 6])).changes_.to_pandas()
+    assert set(changes.query(f"level == {model.levels_.index(model.n_topics_) + 1}")["event"]) == {
+        "new"
+    }
 
 
 def test_label_gives_the_file_that_predict_writes_also_for_one_vector():

@@ -49,6 +49,8 @@ def common_type(source: Source, name: str, *, nullable: bool = True) -> pa.DataT
         return pa.string()
     if kinds and all(map(pa.types.is_integer, kinds)):
         return _integer_type(source, name, kinds)
+    if len(kinds) > 1 and all(map(is_number, kinds)) and name != source.id_column:
+        return pa.float64()
     return kinds.pop() if len(kinds) == 1 else pa.string()
 
 

@@ -8,7 +8,7 @@ from snstream.errors import DataError, listed
 from snstream.io.sources.formats import FORMATS, Format, suffix_of
 from snstream.io.sources.listing import Found
 from snstream.io.sources.stored import EmptyFolderError, NoRowsError
-from snstream.io.storage.marks import is_mark
+from snstream.io.storage.marks import CLAIM, FINISHED, is_mark
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import open_binary
 
@@ -25,6 +25,9 @@ _MOST_OPENED = 20
 
 def sift(place: Place, found: list[Found]) -> tuple[list[Found], list[Found]]:
     """Part the shards, which are of one format, from the rest."""
+    names = {item.place.path.rpartition("/")[2] for item in found}
+    if CLAIM in names and FINISHED not in names:
+        raise DataError(f"{place} is only half written: run the command that writes it again")
     visible = [item for item in found if not item.clutter]
     shards = _of_one_format(place, [item for item in visible if item.format])
     if not shards and glob.has_magic(place.path) and not place.exists():

@@ -92,5 +92,5 @@ def check_extendable(place: Place, earlier: Earlier, source: Source, wanted: Wan
             f"but the new rows have {', '.join(columns)}"
         )
     for name, own in inputs_of(place, source, wanted).items():
-        if name in earlier.types:
+        if name in earlier.types and own == source.id_column:
             check_fits(source, own, earlier.types[name], place)

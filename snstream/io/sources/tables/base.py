@@ -68,7 +68,12 @@ class TableSource(Source):
         self.schema, self._token = schema, uuid.uuid4()
         leaves = nested.leaves_of(schema)
         columns = self._profiled(leaves, column)
-        chosen, self.counter_column = choose_vectors(columns, column, id_column)
+        try:
+            chosen, self.counter_column = choose_vectors(columns, column, id_column)
+        except DataError:
+            if not self.n_rows and pa.null() in schema.types:  # pandas has lost the vectors' type.
+                raise NoRowsError(self.name) from None
+            raise
         self.vector_leaves = [leaves[name] for name in chosen]
         self.has_lists = columns.profiles[chosen[0]].kind is Kind.VECTORS
         self._sides = nested.leaves_beside(schema, self.vector_leaves)
