@@ -51,7 +51,8 @@ def run(
     or --kept nothing is written, and the summary helps to choose a threshold.
     """
     from snstream.curation.verdicts import DUPLICATES
-    from snstream.workflows.dedup import Asked, find_duplicates
+    from snstream.workflows.dedup import find_duplicates
+    from snstream.workflows.judging import Asked
     from snstream.workflows.settings import Settings
 
     def opening() -> Source:

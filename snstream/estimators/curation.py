@@ -5,11 +5,13 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from snstream.estimators.base import Estimator, StorageOptions
+from snstream.estimators.base import Estimator
 from snstream.estimators.functions import model_of
+from snstream.estimators.holding import StorageOptions
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place
 from snstream.workflows import dedup, subsets
+from snstream.workflows.judging import Asked
 from snstream.workflows.settings import RandomState, Settings
 from snstream.workflows.two_outputs import Targets
 
@@ -78,7 +80,7 @@ def find_duplicates(
     settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
     opening = partial(open_source, X, storage_options=storage_options)
     other = None if against is None else open_source(against, storage_options=storage_options)
-    asked = dedup.Asked(threshold, keep, keep_by, allow_foreign, append, missing)
+    asked = Asked(threshold, keep, keep_by, allow_foreign, append, missing)
     targets = _targets(out, kept, storage_options)
     return dedup.find_duplicates(opening, other, asked, settings, targets).table
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import DensityMixin
 
-from snstream.estimators.base import Estimator, Floats, SampleWeight
+from snstream.estimators.base import Estimator
+from snstream.estimators.holding import Floats, SampleWeight
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows.label import checked_top, likelihood, log_density

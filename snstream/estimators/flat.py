@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Self, overload
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from snstream.estimators.base import Estimator, Floats, Labels, SampleWeight
+from snstream.estimators.base import Estimator
+from snstream.estimators.holding import Floats, Labels, SampleWeight
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows import validation

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeVar, get_args, overload
 
 from sklearn.base import clone
 
-from snstream.estimators.base import Estimator, StorageOptions
+from snstream.estimators.base import Estimator
 from snstream.estimators.flat import FlatEstimator
+from snstream.estimators.holding import StorageOptions
 from snstream.estimators.kmeans import GeodesicKMeans, SphericalKMeans
 from snstream.estimators.mixtures import SphericalNormalMixture, VonMisesFisherMixture
 from snstream.estimators.topics import TopicMixture

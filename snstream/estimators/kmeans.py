@@ -5,8 +5,9 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 
-from snstream.estimators.base import Estimator, Floats, Labels, SampleWeight, StorageOptions
+from snstream.estimators.base import Estimator
 from snstream.estimators.flat import FlatEstimator
+from snstream.estimators.holding import Floats, Labels, SampleWeight, StorageOptions
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snstream.estimators.base import Floats
 from snstream.estimators.density import Density
 from snstream.estimators.flat import FlatEstimator
+from snstream.estimators.holding import Floats
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike
 from snstream.model.criteria import information_criteria

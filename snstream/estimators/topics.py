@@ -6,8 +6,8 @@ from typing import Self
 
 from sklearn.base import clone
 
-from snstream.estimators.base import Labels
 from snstream.estimators.density import Density
+from snstream.estimators.holding import Labels
 from snstream.io.storage.places import PathLike
 from snstream.model.family import SPHERICAL_NORMAL
 from snstream.workflows.model import Model

@@ -56,8 +56,8 @@ def read_names(given: Any, model: Model) -> Names:
         if entry.keys().isdisjoint(_TOPIC) or entry.keys().isdisjoint(_NAME):
             raise DataError(f"{where}: {_SHAPE}")
         level = _first(entry, _LEVEL)
-        if "label" in entry and str(level) in listed:
-            level = listed[str(level)]
+        if "label" in entry and (number := str(level).removesuffix(".0")) in listed:
+            level = listed[number]
         elif level in (None, ""):
             level = in_use
         else:

@@ -57,6 +57,11 @@ def test_each_step_takes_the_empty_result_of_the_one_before():
         assert len(pd.read_parquet("labels.parquet")) == len(pd.read_parquet("marks.parquet")) == 0
 
 
+def test_an_array_without_rows_gives_tables_without_rows():
+    none = np.empty((0, 16))
+    assert len(find_duplicates(none)) == len(SphericalKMeans(2).fit(topics(20)).label(none)) == 0
+
+
 def test_labels_line_up_with_the_kept_rows_of_a_filtered_frame():
     frame = pd.DataFrame({"id": range(300), "embedding": list(topics(300))})
     frame[RNG.random(300) < 0.9].to_parquet("rows.parquet")

@@ -200,7 +200,7 @@ def _uneven_rows(X: Any) -> str | None:
 
 
 def _is_real_matrix(array: np.ndarray) -> bool:
-    return array.size > 0 and not matrix_fault(array.shape, array.dtype)
+    return not matrix_fault(array.shape, array.dtype)
 
 
 def _is_path(X: Any) -> bool:
