@@ -61,6 +61,15 @@ def batch_for(
     return Batch(found.new, found.grown, earlier, before.next_part, after, has_all)
 
 
+def without_stamps(batch: Batch) -> Batch:
+    """So that the same rows give the same bytes. A later append reads them once more."""
+    assert batch.judged is not None
+    ledger = [entry.copy() for entry in batch.judged.ledger]
+    for entry in ledger:
+        entry.pop("stamp", None)
+    return batch._replace(judged=batch.judged._replace(ledger=ledger))
+
+
 def _kept_rows(cleaned: Cleaned, place: Place) -> Source | None:
     """A copy has the input's column of vectors, unless that was an array."""
     options = {"bits": False} | cleaned.judged.options | {"id_column": None}

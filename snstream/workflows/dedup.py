@@ -17,7 +17,7 @@ from snstream.io.storage.publishing import publish_folder
 from snstream.io.storage.staging import clear_stages, staging
 from snstream.ledger.naming import address_of
 from snstream.workflows import validation as check
-from snstream.workflows.cleaning import Batch, batch_for
+from snstream.workflows.cleaning import Batch, batch_for, without_stamps
 from snstream.workflows.judging import Asked, Found, judge_rows
 from snstream.workflows.settings import Settings
 from snstream.workflows.two_outputs import Targets
@@ -58,6 +58,7 @@ def find_duplicates(
         batch = Batch(source, source)
         if place is not None and against is None:
             batch = batch_for(source, place, cleaned, asked.missing, settings)
+            batch = batch if append else without_stamps(batch)
         if not batch.source.n_rows:
             return _nothing(cleaned if batch.first_part else None, asked, targets)
         return judge_rows(batch, against, asked, settings, targets)

@@ -41,18 +41,18 @@ def mixture(**options):
     return SphericalNormalMixture(**{"n_components": K, "random_state": 0, **options})
 
 
-def rows_read(action, n_rows=None):
-    """How often each row of `ROWS`, or of its first `n_rows`, is handed to a job."""
+def rows_read(action):
+    """How often each row of `ROWS` is handed to a job, but for a check of a store's last chunk."""
     counts = np.zeros(len(ROWS), int)
 
     def counted(data, first, rows, weights):
-        if data.source.name != "the sample":
+        if data.source.name != "the sample" and data.source.n_rows == len(ROWS):
             counts[first : first + rows.shape[0]] += 1
         return Piece(data, first, rows, weights)
 
     with mock.patch("snstream.execution.job.Piece", counted):
         action()
-    return set(counts[:n_rows].tolist())
+    return set(counts.tolist())
 
 
 @pytest.mark.parametrize(
@@ -156,8 +156,7 @@ def test_a_stopped_fit_goes_on_with_its_labels(owner, name, when, readings, stor
     with interrupted(owner, name, when):
         model.fit_predict(store, out=out)
     assert not out.exists()
-    # No stamp vouches for the last chunk, which is not full, so the checkpoint checks its rows.
-    assert rows_read(lambda: model.fit_predict(store, out=out), 35_000) == {readings}
+    assert rows_read(lambda: model.fit_predict(store, out=out)) == {readings}
     assert_same_model(model, mixture().fit(store))
     assert_array_equal(labels_at(out), model.predict(ROWS))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["at.npz", "labels.zarr"]
