@@ -13,7 +13,7 @@ from snstream.estimators.base import Estimator
 from snstream.estimators.holding import Floats, SampleWeight
 from snstream.io.sources.opening import open_source
 from snstream.kernels.tiles.layout import Assignments
-from snstream.workflows.label import checked_top, likelihood, log_density
+from snstream.workflows.label import likelihood, log_density
 
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray
@@ -42,7 +42,7 @@ class Density(DensityMixin, Estimator):
         """
         if top is None:
             return self._for_each_row(X, None, _all_memberships, allow_foreign)
-        top = checked_top(self._model, top)
+        top = self._model.checked_top(top)
         as_csr = partial(_as_csr, self._fitted.n_clusters)
         return self._for_each_row(X, top, _top_memberships, allow_foreign, finish=as_csr)
 

@@ -39,7 +39,7 @@ def check_fits(model: Model, needed: int, own_process: bool) -> None:
     total = PROCESS_BYTES + needed
     if total > limit and (own_process or needed > SMALL_LIMIT):
         raise ValueError(
-            f"a summary of {model.fitted.n_clusters:,} clusters needs "
+            f"a summary of {model.fitted.n_clusters:,} {model.fitted.noun}s needs "
             f"{math.ceil(total / 1e6):,} MB with the process itself, but the memory limit is "
             f"{limit / 1e6:,.0f} MB: raise memory_limit (--memory)"
         )

@@ -47,6 +47,6 @@ _FAULTS = (
     (
         _collapsed,
         "are at the largest concentration (ids {}): their rows are all but identical, so "
-        "densities and criteria mean little. Remove the copies, or ask for fewer clusters",
+        "densities and criteria mean little. Remove the copies, or ask for fewer",
     ),
 )

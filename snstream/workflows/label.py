@@ -174,10 +174,6 @@ def outlier_angle(model: Model, share: float) -> float:
     return angle_quantile(model.fitted.angles, 1 - share)
 
 
-def checked_top(model: Model, top: Any) -> int:
-    return min(check.whole_number("top", top), model.fitted.n_clusters)
-
-
 def is_dask_array(X: Any) -> bool:
     return is_a(X, "dask.array", "Array") and X.ndim == 2
 

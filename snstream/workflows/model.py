@@ -122,6 +122,9 @@ class Model:
         settings = replace(self.settings, n_topics=given)
         return replace(self, settings=settings, fitted=fitted, scorer=_labeller_of(fitted))
 
+    def checked_top(self, top: Any) -> int:
+        return min(check.whole_number("top", top), self.fitted.n_clusters)
+
     def wanted(self, top: Any, outliers: Any, extras: Extras) -> Wanted:
         """What its labels are to hold, given what a user asks for."""
         fitted, titles = self.fitted, []
@@ -131,7 +134,7 @@ class Model:
             known = titles_at(fitted, levels_of(fitted)[fitted.n_clusters])
             titles = [known.get(at) or stand_in(fitted, at) for at in range(fitted.n_clusters)]
         return Wanted(
-            min(check.whole_number("top", top), fitted.n_clusters),
+            self.checked_top(top),
             outliers is not None,
             self.levels if extras.levels else (),
             extras.map,

@@ -181,9 +181,8 @@ class Update:
 
     def _evident_choice(self) -> str | None:
         """A part that `dedup` itself has dropped from its folder was erased."""
-        if not (
-            self._found.gone and self._found.has_old_rows and isinstance(self._X, str | os.PathLike)
-        ):
+        found, is_path = self._found, isinstance(self._X, str | os.PathLike)
+        if not (is_path and found.gone and found.has_old_rows):
             return None
         place = Place.of(self._X, self._request.storage_options)
         return "forget" if is_whole_at(place, self.source.n_rows) else None
