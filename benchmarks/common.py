@@ -1,6 +1,8 @@
 """What the benchmarks share: the data sets, timing, and a command's peak memory."""
 
+import multiprocessing
 import os
+import queue
 import shutil
 import subprocess
 import sys
@@ -194,6 +196,29 @@ def timed(action):
     began = time.perf_counter()
     result = action()
     return time.perf_counter() - began, result
+
+
+def timed_within(most_seconds, prepare, action):
+    """`timed` for `action(prepare())` in a process of its own. None if it has to be stopped."""
+    spawning = multiprocessing.get_context("spawn")
+    results = spawning.Queue()
+    process = spawning.Process(target=_prepare_and_time, args=(prepare, action, results))
+    process.start()
+    try:
+        results.get(timeout=600)
+        return results.get(timeout=most_seconds)
+    except queue.Empty:
+        if not process.is_alive():
+            raise RuntimeError(f"{action} failed") from None
+        return None
+    finally:
+        process.kill()
+
+
+def _prepare_and_time(prepare, action, results):
+    prepared = prepare()
+    results.put("ready")
+    results.put(timed(lambda: action(prepared)))
 
 
 def race(actions, rounds):

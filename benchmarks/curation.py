@@ -1,7 +1,5 @@
 """Near-duplicates against brute force and the peers; balanced clusters."""
 
-import multiprocessing
-import queue
 from functools import partial
 
 import numpy as np
@@ -106,29 +104,6 @@ def _semhash(rows, threshold):
     return np.isin(np.arange(len(rows)), [int(each.record) for each in found.filtered])
 
 
-def _timed_semhash(data, n_rows, threshold, results):
-    rows = common.speed_set(data, n_rows)
-    results.put("ready")
-    results.put(common.timed(lambda: _semhash(rows, threshold)))
-
-
-def semhash_marks(data, n_rows, threshold, most_seconds):
-    """Its seconds and marks; or None if it takes longer, and is stopped."""
-    spawning = multiprocessing.get_context("spawn")
-    results = spawning.Queue()
-    process = spawning.Process(target=_timed_semhash, args=(data, n_rows, threshold, results))
-    process.start()
-    try:
-        results.get(timeout=600)
-        return results.get(timeout=most_seconds)
-    except queue.Empty:
-        if not process.is_alive():
-            raise RuntimeError("SemHash failed") from None
-        return None
-    finally:
-        process.kill()
-
-
 def against_peers(args):
     rows, threshold = common.speed_set(args.data, args.pick(1_000_000, 8000)), 0.9
     checked = np.sort(np.random.default_rng(0).choice(len(rows), 4096, replace=False))
@@ -147,7 +122,8 @@ def against_peers(args):
     theirs = faiss_marks(rows, threshold, lambda marks: marks(true).mean() >= wanted, n_lists)
     show(*theirs)
     most = max(round(1.5 * theirs[1]), 20)
-    if found := semhash_marks(args.data, len(rows), threshold, most):
+    again = partial(common.speed_set, args.data, len(rows))
+    if found := common.timed_within(most, again, partial(_semhash, threshold=threshold)):
         show("SemHash", *found)
     else:
         table.row("SemHash", f"stopped after {most}", "")

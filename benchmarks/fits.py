@@ -54,7 +54,7 @@ def mini_batch_kmeans(rows, count, threads):
 
 
 def superkmeans(rows, count, threads, **options):
-    """By default it turns hierarchical above 100,000 rows. Its labels take its own fast way."""
+    """Its labels take its own fast way."""
     from superkmeans import SuperKMeans
 
     kmeans = SuperKMeans(count, rows.shape[1], n_threads=threads, **options)
@@ -82,32 +82,56 @@ def qg_kmeans(rows, count, threads):
     return kmeans.centroids
 
 
-METHODS = {
-    "snstream": snstream_fit,
-    "snstream, recall 0.99": partial(snstream_fit, recall=0.99),
-    "faiss e-means": e_means,
-    "faiss k-means": faiss_kmeans,
-    "MiniBatchKMeans": mini_batch_kmeans,
-    "SuperKMeans": superkmeans,
-    "SuperKMeans, refined": partial(superkmeans, iters_refinement=2),
-    "Lance": lance_kmeans,
-    "QGKMeans": qg_kmeans,
+OURS = {"snstream": snstream_fit, "snstream, quick": partial(snstream_fit, effort="quick")}
+SUPERKMEANS = {
+    ", ".join(filter(None, ["SuperKMeans", quantizer, shape])): partial(
+        superkmeans, quantizer=quantizer or "f32", hierarchical=not shape
+    )
+    for quantizer in ("", "rabitq", "sq8", "lvq4")
+    for shape in ("", "flat")
+} | {"SuperKMeans, refined": partial(superkmeans, hierarchical=True, iters_refinement=2)}
+OTHERS = {
+    "faiss e-means": ("faiss", e_means),
+    "faiss k-means": ("faiss", faiss_kmeans),
+    "MiniBatchKMeans": ("sklearn", mini_batch_kmeans),
+    "Lance": ("lance", lance_kmeans),
+    "QGKMeans": ("rabitqlib", qg_kmeans),
 }
-PACKAGES = {"snstream": "snstream", "faiss": "faiss", "MiniBatchKMeans": "sklearn"}
-PACKAGES |= {"SuperKMeans": "superkmeans", "QGKMeans": "rabitqlib", "Lance": "lance"}
-RACED = "snstream", "snstream, recall 0.99", "SuperKMeans"
-"""These take turns for three rounds, since their times are compared closely."""
+_PATIENCE = 3
+"""A mode of SuperKMeans is stopped when it has taken this many times as long as the default one."""
 
 
-def compare(args, rows, count, names):
-    """Each method's seconds and mean cosine."""
-    names = [name for name in names if args.has(PACKAGES[name.split()[0].strip(",")])]
+def compare(args, rows, count, modes, others, **options):
+    """Each method's cell: its seconds and its mean cosine. The `options` are snstream's.
+
+    Ours, SuperKMeans' default and its quickest mode take turns for three rounds.
+    """
+    given = {"count": count, "threads": args.threads}
+    methods = {name: partial(fit, **given, **options) for name, fit in OURS.items()}
+    methods |= {n: partial(OTHERS[n][1], **given) for n in others if args.has(OTHERS[n][0])}
     snstream_fit(rows[:40_000], 512, args.threads, recall=0.9)  # loads the kernels
-    seconds, centres = {name: [] for name in names}, {}
-    for name in names + [name for name in names if name in RACED] * args.pick(2, 0):
-        took, centres[name] = common.timed(partial(METHODS[name], rows, count, args.threads))
-        seconds[name].append(took)
+    found = {name: common.timed(partial(fit, rows)) for name, fit in methods.items()}
+    raced, limit = list(OURS), None
+    if args.has("superkmeans"):
+        theirs = {name: partial(SUPERKMEANS[name], **given) for name in modes}
+        limit = _try_modes(args, rows, theirs, found)
+        quickest = min(filter(found.get, theirs), key=lambda name: found[name][0])
+        raced, methods = [*raced, "SuperKMeans", quickest], methods | theirs
+    medians = common.race({name: partial(methods[name], rows) for name in raced}, args.pick(3, 1))
     return {
-        name: (f"{np.median(seconds[name]):.1f}", f"{mean_cosine(rows, centres[name]):.4f}")
-        for name in names
+        name: f"{medians.get(name, result[0]):.1f} ({mean_cosine(rows, result[1]):.4f})"
+        if result
+        else f"over {limit:.0f}"
+        for name, result in found.items()
     }
+
+
+def _try_modes(args, rows, modes, found):
+    """Put their seconds and centres into `found`. Returns the limit, which the first sets."""
+    limit = None
+    with common.scratch_folder(args.scratch, rows.nbytes) as folder:
+        np.save(file := folder / "rows.npy", rows)
+        for name, fit in modes.items():
+            found[name] = common.timed_within(limit, partial(np.load, file), fit)
+            limit = limit or max(_PATIENCE * found[name][0], 10)
+    return limit

@@ -6,9 +6,9 @@ _TEXT = """\
 On {machine} ([method, and where peers win](docs/benchmarks.md)):
 
 - **Clusters:** a million real token vectors of 384 columns, at K=1,024, in {fit} s, with a mean \
-cosine of {cosine}.
-  SuperKMeans takes {quick} s ({quick_cosine}), or {refined} s with its refinement \
-({refined_cosine}), and faiss's e-means {close} s ({close_cosine}).
+cosine of {cosine}; or with `effort="quick"` in {quick} s ({quick_cosine}).
+  The quickest mode of SuperKMeans takes {mode} s ({mode_cosine}). The peer that fits most \
+closely, {closest}, takes {close} s ({close_cosine}).
 - **Topics:** among a million real text and token vectors, the levels find {found:.0%} of 227 \
 known classes in {topics} s.
   EVoC's find {evoc_found:.0%} in {evoc} s. Our defaults were chosen on a part of that corpus, \
@@ -16,26 +16,36 @@ and on the chart's six sets.
 - **Out of core:** under `--memory 2GB`, ten million blends of real embeddings get their topics \
 in {large_topics} s, or are deduplicated and written out in {cleaning} s.
 - **Start-up:** a first fit compiles for {compiling}."""
-_FITS = {
-    "snstream": ("fit", "cosine"),
-    "SuperKMeans": ("quick", "quick_cosine"),
-    "SuperKMeans, refined": ("refined", "refined_cosine"),
-    "faiss e-means": ("close", "close_cosine"),
-}
 
 
 def first_fits(results):
-    """Each method's seconds and mean cosine, in the first case of the whole fits."""
+    """The seconds and mean cosine of each method that finished the first case of the whole fits."""
     return {
         method: cells[0].strip(")").split(" (")
         for method, cells in _rows(results, "real_rows.in_memory").items()
+        if "(" in cells[0]
     }
 
 
-def text(results, threads):
-    fits, figures = first_fits(results), {}
-    for method, names in _FITS.items():
+def clusters(results):
+    """The figures of the first line."""
+    fits = first_fits(results)
+    modes = (name for name in fits if name.startswith("SuperKMeans"))
+    peers = (name for name in fits if not name.startswith("snstream"))
+    closest = max(peers, key=lambda name: float(fits[name][1]))
+    shown = {
+        ("fit", "cosine"): "snstream",
+        ("quick", "quick_cosine"): "snstream, quick",
+        ("mode", "mode_cosine"): min(modes, key=lambda name: float(fits[name][0])),
+        ("close", "close_cosine"): closest,
+    }
+    figures = {"closest": closest}
+    for names, method in shown.items():
         figures.update(zip(names, fits[method], strict=True))
+    return figures
+
+
+def text(results, threads):
     *_, million = _rows(results, "corpora.found").values()
     _, _, found, topics, evoc_found, evoc, _ = million
     _, _, large_topics, _ = _rows(results, "topics.from_disk")["10,000,000"]
@@ -50,7 +60,7 @@ def text(results, threads):
         large_topics=large_topics,
         cleaning=cleaning,
         compiling=compiling,
-        **figures,
+        **clusters(results),
     )
 
 

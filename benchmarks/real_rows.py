@@ -12,25 +12,35 @@ from snstream.execution.recall import routes_for
 
 def in_memory(args):
     """The slow peers run only on the first case, and when held to AVX2 not at all."""
-    quick = ["snstream", "SuperKMeans", *([] if args.avx2 else ["SuperKMeans, refined"])]
-    close = quick if args.avx2 else [*quick, "faiss e-means"]
-    every = [name for name in fits.METHODS if "recall" not in name]
+    every, others = list(fits.SUPERKMEANS), [] if args.avx2 else list(fits.OTHERS)
+    modes = every[:1] if args.avx2 else every
     cases = [
-        ("wordnet", 1_000_000, args.pick(1024, 16), quick if args.avx2 else every),
-        ("wordnet-wide", None, args.pick(1024, 16), close),
-        ("wordnet", 500_000, args.pick(16_384, 400), ["snstream, recall 0.99", *quick[1:]]),
+        ("wordnet", 1_000_000, args.pick(1024, 16), modes, others, 1.0),
+        ("wordnet-wide", None, args.pick(1024, 16), modes[:4], others[:1], 1.0),
+        ("wordnet", 500_000, args.pick(16_384, 400), modes, [], 0.99),
     ]
     columns = {}
-    for folder, n_rows, count, names in cases:
+    for folder, n_rows, count, *peers, recall in cases:
         rows = common.unit(common.tokens(args.data, folder)[:n_rows])
-        found = fits.compare(args, rows, count, names)
-        cells = {
-            name.removesuffix(", recall 0.99"): "{} ({})".format(*found[name]) for name in found
-        }
+        cells = fits.compare(args, rows, count, *peers, recall=recall)
         columns["{:,} x {}, K={:,}".format(*rows.shape, count)] = cells
     table = harness.Table("Seconds (mean cosine)", "method", *columns)
     for name in next(iter(columns.values())):
         table.row(name, *(cells.get(name, "") for cells in columns.values()))
+
+
+def by_rows(args):
+    """The last column is the most by which a fit took longer than that of twice the rows."""
+    rows = common.unit(common.tokens(args.data))
+    sizes = 2 ** np.arange(*args.pick((12, 21), (9, 11)))
+    columns = (f"{size:,}" for size in sizes)
+    table = harness.Table("Seconds to fit and label so many real rows", "K", *columns, "worst")
+    fits.snstream_fit(rows[:40_000], 512, args.threads)  # loads the kernels
+    for count in args.pick((16, 128, 1024), [16]):
+        actions = {n: partial(fits.snstream_fit, rows[:n], count, args.threads) for n in sizes}
+        seconds = np.array(list(common.race(actions, args.pick(3, 1)).values()))
+        worst = max(seconds[:-1] / seconds[1:])
+        table.row(f"{count:,}", *(f"{took:.2f}" for took in seconds), f"{worst:.2f}")
 
 
 def wide_passes(args):
@@ -76,4 +86,4 @@ def from_disk(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, in_memory, wide_passes, from_disk)
+    harness.run_parts(__doc__, in_memory, by_rows, wide_passes, from_disk)

@@ -35,6 +35,7 @@ def run(
     init: Annotated[
         str, o.flag("--init", "auto (the full search), kmeans, k-means++ or random.", "START")
     ] = "auto",
+    effort: o.Effort = "auto",
     max_iter: Annotated[int | None, o.flag("--max-iter", "The most full passes.", "N")] = None,
     tol: Annotated[
         float | None, o.flag("--tol", "Go on until a pass gains less than this a row.", "NATS")
@@ -59,6 +60,7 @@ def run(
         concentration=concentration_rule(concentration),
         assignment="soft" if assignment is None else assignment,
         init=init,
+        effort=effort,
         max_iter=max_iter,
         tol=tol,
         random_state=job.seed,

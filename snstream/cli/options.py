@@ -49,6 +49,7 @@ Storage = Annotated[
     str | None, flag("--storage-options", "fsspec options for URLs, as a JSON object.", "JSON")
 ]
 
+Effort = Annotated[str, flag("--effort", "auto, or quick for a shorter search.", "EFFORT")]
 Recall = Annotated[
     float | None,
     flag(

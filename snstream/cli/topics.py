@@ -39,6 +39,7 @@ def run(
             help="About the fewest rows of a topic at the finest level. Default: by the data.",
         ),
     ] = None,
+    effort: o.Effort = "auto",
     report: Annotated[str | None, o.flag("--report", "Write a page (.html) too.", "OUT")] = None,
     text_column: o.TextColumn = None,
     texts: o.Texts = None,
@@ -49,6 +50,7 @@ def run(
     settings = TopicSettings(
         n_topics=k,
         min_topic_size=min_topic_size,
+        effort=effort,
         random_state=job.seed,
         checkpoint=job.checkpoint,
         **job.settings,

@@ -8,6 +8,7 @@ The margin within which a row visits other cells is set on made-up pairs just at
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ MOST_VISITS = 8  # each visit is one more copy of the row to regroup
 _CELL_ROWS = 750  # smaller cells mean fewer comparisons, but more means and more visits
 _MOST_SMALL_CELLS = 2048
 """At 1,333 both ways took the same time, and at 13,333 inner cells were quicker."""
-_BYTES_BESIDE_VECTOR = 21  # the other columns of `Entries`
+BYTES_BESIDE_VECTOR = 21  # the other columns of `Entries`
 _CELLS_PER_FILE = 8
 """With its visitors, a cell of several times the mean size then fits in a bucket."""
 _INNER_ROWS = 1000  # with half or twice as many, the long set took 18% and 7% longer
@@ -72,8 +73,8 @@ class Cells:
         return self.scorer.n_labels
 
     def visits(self, vectors: np.ndarray, roaming: bool = True) -> Visits:
-        found = self.scorer.assign(vectors, self.most_visits if roaming else 1)
-        cosines = np.cos(found.angle)
+        found = self.scorer.within(vectors, 2 * self.margin * roaming, self.most_visits)
+        cosines = np.cos(found.angle[:, : self.most_visits if roaming else 1])
         rows, ranks = np.nonzero(cosines >= cosines[:, :1] - self.margin)  # never an invalid row
         return Visits(rows, found.label[rows, ranks], ranks == 0, found.angle[:, 0])
 
@@ -125,7 +126,7 @@ def spilled_dtype(*dtypes: np.dtype) -> np.dtype:
 
 def entry_bytes(n_columns: int, dtype: np.dtype) -> int:
     """What a visit takes in the files."""
-    return n_columns * dtype.itemsize + _BYTES_BESIDE_VECTOR
+    return n_columns * dtype.itemsize + BYTES_BESIDE_VECTOR
 
 
 def _cell_count(source: Source, n_rows: int) -> int:
@@ -138,14 +139,17 @@ def _cell_count(source: Source, n_rows: int) -> int:
 
 
 def inner_cells(
-    vectors: np.ndarray, places: np.ndarray, n_rows: int, threshold: float
+    vectors_at: Callable[[np.ndarray], np.ndarray],
+    places: np.ndarray,
+    n_rows: int,
+    threshold: float,
 ) -> Cells | None:
-    """For a search among `n_rows` that lie like those of `vectors[places]`, if cells would pay."""
+    """For a search among `n_rows` that lie like those at the `places`, if cells would pay."""
     if (count := n_rows // _INNER_ROWS) < _LEAST_INNER_CELLS:
         return None
     rng = np.random.default_rng(0)
     size = min(_INNER_PAIRED_ROWS + 2 * _SAMPLED_PER_CELL * count, len(places))
-    rows = unit_rows(vectors[rng.choice(places, size, replace=False)])[0]
+    rows = unit_rows(vectors_at(rng.choice(places, size, replace=False)))[0]
     sample = as_rows(rows[distinct_rows(rows)], ONE_THREAD)
     fitted = sample[_INNER_PAIRED_ROWS:]
     if len(fitted) < count:

@@ -5,14 +5,14 @@ As the rows are first read, a few are also compared with all of them, to measure
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from snstream.curation.cells import Cells, entry_bytes, spilled_dtype
+from snstream.curation.cells import BYTES_BESIDE_VECTOR, Cells, entry_bytes, spilled_dtype
 from snstream.curation.earlier import matches_with
 from snstream.curation.entries import ORDERS, Entries, Role
 from snstream.curation.pairs import Matches, matches_between, matches_in
@@ -73,24 +73,26 @@ def compare_all(search: Search, stage: Stage) -> Compared:
     each = entry_bytes(own.source.n_columns, dtype)
     own_bytes = cells.mean_visits * own.source.n_rows * each
     other_bytes = 0 if alone else among.source.n_rows * each
-    by_cell = Shuffle(stage, "cells", cells.count, own_bytes + other_bytes)
+    by_cell = Shuffle(stage, "cells", cells.count, own_bytes + other_bytes, each)
     n_stretches = math.ceil(own.source.n_rows / STRETCH_ROWS)
     by_row = Shuffle(stage, "matches", n_stretches, own.source.n_rows * _MATCH_BYTES)
-    stage.check_room(by_cell.n_bytes + by_row.n_bytes)
+    held = [side.data.held.rows for side in (own, among) if side.data.held is not None]
+    written = BYTES_BESIDE_VECTOR / each if held else 1
+    stage.check_room(written * by_cell.n_bytes + by_row.n_bytes)
 
-    seeking = Role(cells, search.keep, dtype, offered=alone)
+    seeking = Role(cells, search.keep, None if held else dtype, offered=alone)
     checked = _rows_to_check(own, seeking, search.merit)
     entries = Spilled()
     placing = _ByCell(own.data, seeking, checked, most, search.merit)
     by_cell.spill_rows(own, placing, "own", own_bytes, entries)
     n_skipped = int(entries.tally[_SKIPPED])
     if not alone:
-        placing = _ByCell(among.data, Role(cells, search.keep, dtype, seeks=False), checked, most)
+        placing = _ByCell(among.data, replace(seeking, seeks=False, offered=True), checked, most)
         by_cell.spill_rows(among, placing, "other", other_bytes, entries)
 
     matches = Spilled()
     block_bytes, largest = most_bytes_for(math.inf), 0
-    compare = partial(_compare, block_bytes, most, checked is None)
+    compare = partial(_compare, held, block_bytes, most, checked is None)
     with own.showing("comparing", int(entries.tally[_ENTRIES])) as advance:
         for buckets in by_cell.buckets(own, entries):
             named = {f"cells-{bucket.groups.start}": bucket for bucket in buckets}
@@ -124,7 +126,7 @@ def _rows_to_check(executor: Executor, role: Role, merit: Merit | None) -> Entri
         found = executor.map(partial(_merits_of, merit), runs, executor.source.read_bytes)
         keys = np.concatenate([np.empty(0, np.int64), *found])
     yes = np.ones(len(keys), bool)
-    return Entries(vectors, numbers, keys, yes, ~yes, np.zeros(len(keys), np.int32))
+    return Entries.in_order(vectors, numbers, keys, yes, ~yes, np.zeros(len(keys), np.int32))
 
 
 def _merits_of(merit: Merit, numbers: np.ndarray) -> np.ndarray:
@@ -148,7 +150,7 @@ class _ByCell:
             entries, at_home = self.role.entries(piece, keys)
             n_skipped = len(piece.rows) - np.count_nonzero(at_home)
             tally = np.append([len(at_home), n_skipped], self._find_partners(entries, at_home))
-            yield Placed(entries.as_table(), tally)
+            yield Placed(entries.as_table(self.role.dtype), tally)
 
     def _find_partners(self, entries: Entries, at_home: np.ndarray) -> np.ndarray:
         """Whether each checked row has one among these entries."""
@@ -160,8 +162,10 @@ class _ByCell:
         return np.isin(self.checked.rows, found.rows)
 
 
-def _compare(block_bytes: int, most: float, all_pairs: bool, bucket: Bucket) -> Iterator[Placed]:
-    return _by_stretch(matches_in(bucket, block_bytes, most, all_pairs))
+def _compare(
+    held: list[np.ndarray], block_bytes: int, most: float, all_pairs: bool, bucket: Bucket
+) -> Iterator[Placed]:
+    return _by_stretch(matches_in(bucket, held, block_bytes, most, all_pairs))
 
 
 def _by_stretch(matches: Iterable[Matches]) -> Iterator[Placed]:

@@ -39,7 +39,7 @@ def matches_with(
     cells = find_cells(new, n_earlier, threshold, both_roam=False, most_cells=count)
     # A held row is there as floats, and as bytes for each visit and once more.
     row_bytes = (width + 32) * (4 + cells.mean_visits + 1)
-    step = max(int(_HELD_SHARE * new.resources.memory / row_bytes), 1)
+    step = max(int(_HELD_SHARE * (new.resources.memory - new.reserved) / row_bytes), 1)
     for first in range(0, n_new, step):
         job = _Passing(cells, _drawn(new, first, min(first + step, n_new)), 1 - threshold)
         with earlier.reserving(int(row_bytes * len(job.vectors))):

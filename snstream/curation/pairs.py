@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.curation.cells import Cells, inner_cells
-from snstream.curation.entries import Entries, unit_vectors
+from snstream.curation.entries import Entries
 from snstream.execution.shuffle import Bucket
 from snstream.kernels.standalone.closest import closest
 from snstream.search.sampling import row_keys
@@ -49,23 +49,28 @@ class Matches(NamedTuple):
         return np.append(np.flatnonzero(np.diff(self.rows, prepend=-1)), len(self.rows))
 
 
-def matches_in(bucket: Bucket, block_bytes: int, most: float, all_pairs: bool) -> Iterator[Matches]:
+def matches_in(
+    bucket: Bucket, held: Sequence[np.ndarray], block_bytes: int, most: float, all_pairs: bool
+) -> Iterator[Matches]:
     """Each seeker's listed partners with a gap of up to `most`. Only `all_pairs` miss none.
 
-    A cell beyond one block is read again for each block of its distinct offered rows, so that
-    copies take neither room nor time.
+    `held` are the rows of the set that seeks and of the one that is offered, unless the bucket has
+    their vectors. A cell beyond one block is read again for each block of its distinct offered
+    rows, so that copies take neither room nor time.
     """
     compare = matches_between if all_pairs else _in_cell
+    own, others = held or (None, None)
     blocks = bucket.blocks(block_bytes)
     if len(blocks) == 1:
-        entries = Entries.of(bucket.read())
-        cells = by_cell(np.arange(len(entries.rows)), entries.cells, bucket.groups)
-        sides = ((own[entries.seeks[own]], own[entries.offered[own]]) for own in cells)
-        yield from (compare(entries, s, entries, o, most) for s, o in sides)
+        seeking = Entries.of(bucket.read(), own)
+        offering = seeking if others is None or others is own else seeking._replace(vectors=others)
+        for cell in by_cell(np.arange(len(seeking.rows)), seeking.cells, bucket.groups):
+            seekers, offers = cell[seeking.seeks[cell]], cell[seeking.offered[cell]]
+            yield compare(seeking, seekers, offering, offers, most)
         return
-    for offering in _distinct_offers(blocks, block_bytes):
+    for offering in _distinct_offers((Entries.of(x.read(), others) for x in blocks), block_bytes):
         for block in blocks:
-            seeking = Entries.of(block.read())
+            seeking = Entries.of(block.read(), own)
             seekers = np.flatnonzero(seeking.seeks)
             offers = np.arange(len(offering.rows))
             yield compare(seeking, seekers, offering, offers, most)
@@ -77,7 +82,7 @@ def _in_cell(
     """`matches_between`, by way of inner cells where those save pairs. A row may match in each."""
     n_pairs = len(seekers) * len(offers)
     n_rows = 2 * n_pairs // max(len(seekers) + len(offers), 1)  # of a set that is as costly a row
-    if (cells := inner_cells(offering.vectors, offers, n_rows, 1 - most)) is not None:
+    if (cells := inner_cells(offering.vectors_at, offers, n_rows, 1 - most)) is not None:
         offered = _visitors(cells, offering, offers)
         same = seeking is offering and np.array_equal(seekers, offers)
         sides = list(
@@ -89,7 +94,7 @@ def _in_cell(
 
 
 def _visitors(cells: Cells, entries: Entries, places: np.ndarray) -> list[np.ndarray]:
-    visits = cells.visits(entries.vectors.take(places, axis=0))
+    visits = cells.visits(entries.vectors_at(places))
     return by_cell(places[visits.rows], visits.cells, range(cells.count))
 
 
@@ -100,14 +105,13 @@ def by_cell(places: np.ndarray, cells: np.ndarray, numbers: range) -> list[np.nd
     return np.split(places[order], np.cumsum(np.bincount(cells, minlength=len(numbers)))[:-1])
 
 
-def _distinct_offers(blocks: list[Bucket], block_bytes: int) -> Iterator[Entries]:
+def _distinct_offers(blocks: Iterable[Entries], block_bytes: int) -> Iterator[Entries]:
     held: list[Entries] = []
-    for block in blocks:
-        entries = Entries.of(block.read())
+    for entries in blocks:
         both = Entries.joined([*held, entries.take(entries.offered)])
         by_rank = np.lexsort([both.rows, both.keys])
         firsts = np.unique(row_keys(both.vectors)[by_rank], return_index=True)[1]
-        held = [both.take(by_rank[firsts])]
+        held = [Entries.joined([both.take(by_rank[firsts])])]  # without the copies' vectors
         if held[0].vectors.nbytes >= block_bytes / 2:
             yield held.pop()
     yield from held
@@ -126,9 +130,9 @@ def matches_between(
     seekers = seekers[order[~is_offer]]
     if not limits.any():
         return Matches.joined([])
-    vectors = others = unit_vectors(offering, offers)
+    vectors = others = offering.unit_vectors(offers)
     if seeking is not offering or not np.array_equal(seekers, offers):
-        vectors = unit_vectors(seeking, seekers)
+        vectors = seeking.unit_vectors(seekers)
     is_next = offering.rows[offers.take(limits, mode="clip")] == seeking.rows[seekers]
     own = np.where(is_next & (limits < len(offers)), limits, -1)
     found, partners, gaps = closest(vectors, others, limits, own, most)

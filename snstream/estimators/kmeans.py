@@ -32,6 +32,7 @@ class KMeans(ClusterMixin, FlatEstimator):
         n_clusters: int = 8,
         *,
         init: str = "auto",
+        effort: str = "auto",
         means_init: ArrayLike | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
@@ -48,7 +49,7 @@ class KMeans(ClusterMixin, FlatEstimator):
         verbose: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
-        self.init, self.means_init, self.n_init = init, means_init, n_init
+        self.init, self.effort, self.means_init, self.n_init = init, effort, means_init, n_init
         self.max_iter, self.tol, self.stop_on = max_iter, tol, stop_on
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs

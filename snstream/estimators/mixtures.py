@@ -31,6 +31,7 @@ class Mixture(Density, FlatEstimator):
         concentration: str | float = "shared",
         assignment: str = "soft",
         init: str = "auto",
+        effort: str = "auto",
         means_init: ArrayLike | None = None,
         weights_init: ArrayLike | None = None,
         concentrations_init: ArrayLike | None = None,
@@ -53,7 +54,7 @@ class Mixture(Density, FlatEstimator):
         self.assignment = assignment
         self.weights_init = weights_init
         self.concentrations_init = concentrations_init
-        self.init, self.means_init, self.n_init = init, means_init, n_init
+        self.init, self.effort, self.means_init, self.n_init = init, effort, means_init, n_init
         self.max_iter, self.tol, self.stop_on = max_iter, tol, stop_on
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
@@ -118,6 +119,8 @@ class SphericalNormalMixture(Mixture):
         How a row is shared in fitting: "soft", "hard" or "stochastic".
     init
         "auto" is the full search. "kmeans", "k-means++" and "random" seed plain EM.
+    effort
+        "auto", or "quick" for a shorter search, which gives up about 1% of the mean cosine.
     means_init, weights_init, concentrations_init
         With `means_init`, plain EM starts exactly there. The weights then default to equal ones,
         and the concentration to the one that suits the nearest-mean partition.

@@ -30,6 +30,8 @@ class TopicMixture(Density):
     min_topic_size
         About the fewest rows that a topic of the finest level should have. None follows the size
         of the data.
+    effort
+        "auto", or "quick" for a shorter search for the components.
     recall
         As for `SphericalNormalMixture`. None is exact up to 4,096 components, and 0.99 beyond.
     random_state, on_invalid, half_life, memory_limit, n_jobs, checkpoint, verbose
@@ -61,6 +63,7 @@ class TopicMixture(Density):
         n_topics: int | None = None,
         *,
         min_topic_size: int | None = None,
+        effort: str = "auto",
         random_state: RandomState = None,
         on_invalid: str = "raise",
         half_life: float | None = None,
@@ -70,7 +73,7 @@ class TopicMixture(Density):
         checkpoint: PathLike | None = None,
         verbose: bool = False,
     ) -> None:
-        self.n_topics, self.min_topic_size = n_topics, min_topic_size
+        self.n_topics, self.min_topic_size, self.effort = n_topics, min_topic_size, effort
         self.random_state, self.on_invalid, self.half_life = random_state, on_invalid, half_life
         self.recall, self.memory_limit, self.n_jobs = recall, memory_limit, n_jobs
         self.checkpoint, self.verbose = checkpoint, verbose

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from snstream.execution.executor import Executor
 from snstream.execution.job import Collect, Piece
+from snstream.execution.local import LocalExecutor
 from snstream.io.sources.base import Rows
 from snstream.kernels.standalone.unit import unit_rows
 
@@ -48,19 +49,34 @@ class Draw(Collect[Drawn]):
         valid = np.empty(len(places), bool)
         weights = np.empty(len(places))
         blocks, filled = [], 0
-        for drawn in self.pieces(executor, stage):
+        on_threads = isinstance(executor, LocalExecutor) and not source.sparse
+        job = _Placing(self, places, rows) if on_threads else self
+        for drawn in job.pieces(executor, stage):
             own = places[filled : filled + len(drawn.valid)]
             filled += len(own)
             valid[own], weights[own] = drawn.valid, drawn.weights
             if source.sparse:
                 blocks.append(drawn.rows)
-            else:
+            elif not on_threads:
                 rows[own] = drawn.rows
         if source.sparse:
             rows = sparse.vstack(blocks, format="csr")
             blocks.clear()
             rows = rows[np.argsort(places)]
         return Drawn(rows, valid, weights)
+
+
+class _Placing(Draw):
+    """Threads put the rows in their places themselves, since first touching that memory is slow."""
+
+    def __init__(self, draw: Draw, places: np.ndarray, rows: np.ndarray) -> None:
+        super().__init__(draw.chosen, draw.compact)
+        self.places, self.rows = places, rows
+
+    def of(self, piece: Piece) -> Drawn:
+        drawn, first = super().of(piece), np.searchsorted(self.chosen, piece.first)
+        self.rows[self.places[first : first + len(drawn.valid)]] = drawn.rows
+        return drawn._replace(rows=self.rows[:0])
 
 
 def weights_of(piece: Piece) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from snstream.errors import DataError, InvalidRowError
 from snstream.execution.plan import Span
-from snstream.io.sources.base import Rows, Source
+from snstream.io.sources.base import Rows, Source, overlaps
 from snstream.io.sources.weights import Weights
 
 T = TypeVar("T")
@@ -28,6 +28,14 @@ class WeightTotals(NamedTuple):
     checksum: float = 0.0
 
 
+class Held(NamedTuple):
+    """All rows of a source, in this process."""
+
+    rows: np.ndarray
+    edges: np.ndarray | None = None
+    """Of the pieces in which they were read. None if the rows are the source's own array."""
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     source: Source
@@ -36,6 +44,14 @@ class Dataset:
     weight_unit: float = 1.0
     """What a piece's weight of 1 stands for. Extreme ones are scaled, as their sums get squared."""
     totals: WeightTotals = field(default_factory=WeightTotals)
+    held: Held | None = None
+
+    def read(self, start: int, stop: int, reuse: bool = False) -> Iterator[Rows]:
+        """Held rows come in the source's own pieces, so that holding them changes no result."""
+        if self.held is None or self.held.edges is None:
+            return self.source.read(start, stop, reuse=reuse)
+        rows, edges = self.held.rows, self.held.edges
+        return (rows[edges[at] :][low:high] for at, low, high in overlaps(edges, start, stop))
 
     @property
     def row_weight(self) -> float:
@@ -174,7 +190,7 @@ def pieces_of(data: Dataset, spans: Sequence[Span]) -> Iterator[Piece]:
     """For a task that reads by itself. Each piece may be overwritten by the next."""
     for index, span in enumerate(spans):
         read_ahead(data.source, spans, index)
-        blocks = data.source.read(span.start, span.stop, reuse=True)
+        blocks = data.read(span.start, span.stop, reuse=True)
         yield from (piece for _, piece in _numbered_pieces(data, span, blocks))
 
 

@@ -76,9 +76,9 @@ class LocalExecutor(Executor):
 
     def _blocks(self, span: Span, keep_until: int, reuse: bool) -> Iterable[Rows]:
         if span.stop > keep_until:
-            return self.source.read(span.start, span.stop, reuse=reuse)
+            return self.data.read(span.start, span.stop, reuse)
         if span not in self._kept:
-            self._kept[span] = list(self.source.read(span.start, span.stop))
+            self._kept[span] = list(self.data.read(span.start, span.stop))
         return self._kept[span]
 
     def _choose_threads(self, job: Job[T]) -> tuple[int, bool]:
@@ -125,6 +125,16 @@ def in_order(tasks: Iterable[Callable[[], T]], n_threads: int, ahead: int = 1) -
         for future in flying:
             if not future.cancel():
                 future.exception()  # waits, so that nothing writes after an error is reported
+
+
+def meanwhile(task: Callable[[], T], n_threads: int) -> Callable[[], T]:
+    """Start a task on a further thread, if there may be one. Returns what gets its result."""
+    if n_threads == 1:
+        return task
+    pool = ThreadPoolExecutor(1, "snstream")
+    future = pool.submit(task)
+    pool.shutdown(wait=False)
+    return future.result
 
 
 def _pool(n_threads: int) -> ThreadPoolExecutor:

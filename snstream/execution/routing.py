@@ -17,8 +17,9 @@ from snstream.model.routes import Routes
 ROUTED_FROM = 384
 """With fewer means, choosing among the groups costs as much as it saves."""
 _STEERING_ROWS = 2048  # a safe guess: they are searched exactly, after each move of the means
-STEERING_LOSS = 3e-3
-"""The share by which routing may raise the mean loss in a search."""
+LOOSE_LOSS, STEERING_LOSS, TIGHT_LOSS = 2e-2, 6e-3, 1.5e-3
+"""The share by which routing may raise the mean loss in a search: in steps that later ones make up
+for, in most, and in the last."""
 _ROUGH_FROM = 0.04
 """A median loss some 30 times the noise of an int8 product."""
 _FILL = 0.78

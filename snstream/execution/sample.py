@@ -64,6 +64,12 @@ class Sample:
         weights, importance = self.weights[chosen] * factors, self.importance[chosen] * factors
         return Sample(self.rows[chosen], weights / weights.mean(), self.resources, importance)
 
+    def stretch(self, size: int, rng: np.random.Generator) -> Sample:
+        """Like `subset`, but other rows each time, so that steps do not fit the same noise."""
+        if self.importance is not None or size >= len(self):
+            return self.subset(size, rng)
+        return self[(first := rng.integers(len(self) - size + 1)) : first + size]
+
     @property
     def n_columns(self) -> int:
         return self.rows.shape[1]

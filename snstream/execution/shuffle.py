@@ -65,21 +65,24 @@ class Bucket(NamedTuple):
     files: np.ndarray
     ranges: np.ndarray
     """(files, 2): its bytes in each."""
+    sizes: np.ndarray
+    """What those count for."""
 
     @property
     def n_bytes(self) -> int:
-        return int(np.diff(self.ranges).sum())
+        return int(self.sizes.sum())
 
     def blocks(self, n_bytes: float) -> list[Self]:
         """Even stretches of it, in order, each of up to about `n_bytes`."""
         if not self.n_bytes:
             return []
-        ends = np.cumsum(np.diff(self.ranges))
+        ends = np.cumsum(self.sizes)
         count = math.ceil(self.n_bytes / n_bytes)
         stops = np.searchsorted(ends, np.arange(1, count) * self.n_bytes / count) + 1
         cuts = np.unique([0, *stops, len(ends)])
         return [
-            self._replace(files=self.files[a:b], ranges=self.ranges[a:b]) for a, b in pairwise(cuts)
+            self._replace(files=self.files[a:b], ranges=self.ranges[a:b], sizes=self.sizes[a:b])
+            for a, b in pairwise(cuts)
         ]
 
     def read(self) -> pa.Table:
@@ -89,7 +92,7 @@ class Bucket(NamedTuple):
 
 
 class Spilled:
-    """What the driver keeps of a round: the sum of the tallies, and up to 65 offsets of a file."""
+    """What the driver keeps of a round: the sum of the tallies, and a file's offsets."""
 
     def __init__(self, parts: Iterable[Receipt] = ()) -> None:
         self.tally = np.zeros(1)
@@ -107,11 +110,12 @@ class Spilled:
         buckets = []
         for cuts, alike in self._offsets.items():
             files = np.array(list(alike), object)
-            offsets = np.reshape(list(alike.values()), (-1, len(cuts)))
+            offsets, counted = np.reshape(list(alike.values()), (-1, 2, len(cuts))).swapaxes(0, 1)
             for way, ends in enumerate(pairwise(cuts)):
                 filled = offsets[:, way] < offsets[:, way + 1]
                 ranges = offsets[filled, way : way + 2]
-                buckets.append(Bucket(range(*ends), stage.folder, files[filled], ranges))
+                sizes = counted[filled, way + 1] - counted[filled, way]
+                buckets.append(Bucket(range(*ends), stage.folder, files[filled], ranges, sizes))
         return buckets
 
 
@@ -122,6 +126,9 @@ class Shuffle:
     n_groups: int
     n_bytes: float
     """An estimate of all that is spilled."""
+    row_bytes: int = 0
+    """What a row counts for, in place of its bytes in a file. Rows that leave their vectors in
+    memory are then cut into the same files, buckets and blocks as rows that bring them along."""
 
     @property
     def file_bytes(self) -> int:
@@ -212,13 +219,13 @@ class Shuffle:
         name, item, cuts = task
 
         def fill(put: Put) -> dict[str, Any]:
-            offsets: dict[str, list[int]] = {}
+            offsets: dict[str, list[list[int]]] = {}
             tally = np.zeros(1)
             held: list[pa.Table] = []
 
             def flush() -> None:
                 file = f"{name}-{len(offsets)}"
-                offsets[file] = _put_sorted(put, file, held, cuts)
+                offsets[file] = self._put_sorted(put, file, held, cuts)
 
             n_held = 0
             for placed in placing(item):
@@ -226,7 +233,7 @@ class Shuffle:
                     flush()
                     n_held = 0
                 held.append(placed.table)
-                n_held += placed.table.nbytes
+                n_held += self.row_bytes * len(placed.table) or placed.table.nbytes
                 tally = tally + placed.tally
                 del placed
             if held:
@@ -235,18 +242,23 @@ class Shuffle:
 
         return self.stage.once(name, fill)
 
+    def _put_sorted(
+        self, put: Put, file: str, tables: list[pa.Table], cuts: list[int]
+    ) -> list[list[int]]:
+        """Write the rows bucket by bucket. `tables` is emptied, for room.
+
+        Returns the buckets' offsets: in the file, and in the bytes that the rows count for.
+        """
+        table = pa.concat_tables(tables).combine_chunks()
+        tables.clear()
+        ways = np.searchsorted(cuts, table.column(table.num_columns - 1).to_numpy(), "right") - 1
+        order = np.argsort(ways.astype(np.int16), kind="stable")
+        edges = np.searchsorted(ways[order], range(len(cuts)))
+        parts = [serialized(table.take(order[a:b])) if a < b else b"" for a, b in pairwise(edges)]
+        put(file, parts)
+        offsets = np.cumsum([0, *map(len, parts)])
+        return [offsets.tolist(), (self.row_bytes * edges if self.row_bytes else offsets).tolist()]
+
 
 def _as_it_lies(block: Bucket) -> Iterator[Placed]:
     yield Placed(block.read())
-
-
-def _put_sorted(put: Put, file: str, tables: list[pa.Table], cuts: list[int]) -> list[int]:
-    """Write the rows bucket by bucket, and return the offsets. `tables` is emptied, for room."""
-    table = pa.concat_tables(tables).combine_chunks()
-    tables.clear()
-    ways = np.searchsorted(cuts, table.column(table.num_columns - 1).to_numpy(), "right") - 1
-    order = np.argsort(ways.astype(np.int16), kind="stable")
-    edges = np.searchsorted(ways[order], range(len(cuts)))
-    contents = [serialized(table.take(order[a:b])) if a < b else b"" for a, b in pairwise(edges)]
-    put(file, contents)
-    return np.cumsum([0, *map(len, contents)]).tolist()

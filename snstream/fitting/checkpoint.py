@@ -172,6 +172,8 @@ def _options_digest(options: FitOptions, data: Dataset) -> str:
     later: list[object] = [options.recall] if options.recall not in (None, 1) else []
     if options.balanced:
         later.append("balanced")
+    if options.quick:
+        later.append("quick")
     if options.min_topic_size:
         later.append(("min_topic_size", options.min_topic_size))
     if options.former is not None:

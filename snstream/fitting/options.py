@@ -25,6 +25,8 @@ _SHARE_WORTH_A_READING = 2e-3  # a sound sample of real rows leaves 0.03% to 0.1
 _SHARE_OF_NOISE = 0.2
 """Means of n rows fit those by 1 / n of the loss better than they fit others. A step that gains
 this share of that is not worth a reading either."""
+_QUICKER = 15
+"""A quick fit takes a step only if it gains so many times as much: 3% of the loss, or more."""
 _PLAIN_SHARE = 1e-5
 _MEMBERSHIP_TOL = 1e-3
 """A safe guess. Under hard assignment it is met when one row in two million changes sides."""
@@ -36,6 +38,7 @@ class FitOptions:
     n_components: int
     seed: int | None
     init: str = "auto"
+    quick: bool = False
     means: np.ndarray | None = None
     weights: np.ndarray | None = None
     concentrations: np.ndarray | None = None
@@ -65,6 +68,10 @@ class FitOptions:
             return "topics"
         return "balanced" if self.balanced else "searched" if self.searches else "plain"
 
+    def may_keep_search(self, n_rows: int, n_columns: int) -> bool:
+        """Whether the fit would keep what the search finds, if a pass bears it out."""
+        return self.procedure == "searched" and self.stopping(n_rows, n_columns).worth_a_step > 0
+
     def stopping(self, n_rows: int, n_columns: int) -> Stopping:
         p = n_columns - 1
         on_memberships = self.stop_on == "memberships"
@@ -76,7 +83,8 @@ class FitOptions:
         # A pass costs several routed steps, and adds little if the sample can hold all rows.
         count = self.n_components
         dear = count >= ROUTED_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
-        max_iter = self.max_iter or (1 if dear else _PASSES_AFTER_SEARCH)
+        max_iter = self.max_iter or (1 if dear or self.quick else _PASSES_AFTER_SEARCH)
         share = max(_SHARE_WORTH_A_READING, _SHARE_OF_NOISE * count / n_rows)
+        share = _QUICKER * share if self.quick else share
         worth = p / 2 * share if n_rows > LARGE_FROM else 0.0
         return Stopping(max_iter, p / 2 * _SHARE_AFTER_SEARCH, looks_ahead=True, worth_a_step=worth)

@@ -118,6 +118,16 @@ class Scorer:
         self._sweep(rows, 0, _NO_WEIGHTS, rules, Totals.unwanted(), out)
         return self._certain_unless_mixed(out) if top else out
 
+    def within(self, rows: Any, reach: float, most: int) -> Assignments:
+        """Like `assign`, but with -1 for the components that score `reach` below a row's best.
+
+        A few of those may be given all the same.
+        """
+        rules = Rules(self.parameters.family.geodesic, layout.SOFT, 0.0, reach, True, 1, False, 0)
+        out = Assignments.room_for(rows.shape[0], most)
+        self._sweep(rows, 0, _NO_WEIGHTS, rules, Totals.unwanted(), out)
+        return out
+
     def estimate(self, rows: np.ndarray, top: int) -> Nearest:
         """Each valid row's `top` components under the routes, without measuring any pair."""
         components = self._components("routed", False)

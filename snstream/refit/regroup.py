@@ -18,7 +18,7 @@ _CLEARLY_BETTER = 1e-3
 # Safe guesses. A step on some thousands of rings costs little beside the reading of a batch.
 _SETTLING_STEPS = 12
 _MOVE_ROUNDS = 12
-_SEARCH_PASSES = 240
+_SEARCH_PASSES = 255
 """The least with which `Budget` gives a search all of its annealing and its rounds of moves."""
 
 

@@ -1,17 +1,33 @@
-"""How much searching a job deserves. It follows from the job's size, never from the clock."""
+"""How much searching a job deserves. It follows from the job's size, never from the clock.
+
+No stage gets less work when the rows grow, so the time of a fit rises steadily with them.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 from snstream.execution.routing import ROUTED_FROM
-from snstream.fitting.options import SAMPLE_ROWS_PER_COMPONENT
+from snstream.fitting.options import SAMPLE_ROWS_PER_COMPONENT, FitOptions
 from snstream.io.sources.base import Source
 
-_ALWAYS_AFFORDABLE = 4e9
-"""Work, in nanoseconds of one core, that even the smallest job may take."""
-_CHECKED_FROM = 24
-"""With fewer passes to spare, moves are made on their promise alone."""
+MOST_ROUNDS = 12
+"""Of unchecked moves. It bounds the cost where they keep paying."""
+
+_ALWAYS_AFFORDABLE = 1.6e9
+"""Work on the core, in nanoseconds of one processor, that even the smallest job may take."""
+_CORE_ROWS = 48
+"""For each mean. They show where the clusters lie, and the rest of the sample refines them."""
+_MOVING_ROWS = 192
+"""For each mean, in a round of moves after the core. With fewer, many moves follow chance."""
+_FINAL_ROWS = 1024
+"""For each mean. Mini-batches over so many leave so little to a pass that it needs no step."""
+_STEPPING_ROWS, _LEAST_SHAKING, _MOST_EPOCHS = 1280, 256, 2
+"""All mini-batches go over the first for each mean, so a smaller sample is shaken for longer."""
+_QUICK_ROWS, _QUICK_SHARE = 128, 0.1
+"""A quick search samples so many rows for each mean, and does that share of that work."""
+_UNCHECKED_PASSES = 15
+"""What a search takes before any checked round, which takes ten more."""
 
 
 @dataclass(frozen=True)
@@ -19,34 +35,48 @@ class Budget:
     sample_rows: int
     """Rows to draw, if memory allows."""
     core_rows: int
-    """Rows of the sample on which to seed, anneal and move."""
+    """Rows of the sample on which to anneal and move."""
     core_passes: int
     restarts: int = 1
     anneals: bool = True
+    moving_rows: int = 0
+    """Rows for each round of moves on a sample that exceeds its core."""
+    shaking_rows: int = 0
+    usual_rows: int = 0
+    """What the sample would be if a step over all rows were sure to follow."""
+    quick: bool = False
 
     @classmethod
-    def of(cls, source: Source, n_components: int) -> Budget:
-        n_rows = source.n_rows
+    def of(cls, source: Source, options: FitOptions) -> Budget:
+        n_rows, count = source.n_rows, options.n_components
         least = 1 << 16 if source.sparse else 1 << 18  # a sparse row cannot be held as int8
-        sample_rows = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * n_components, least))
-        # A safe guess: 48 rows a mean show where clusters lie, and mini-batches refine them.
-        core_rows = min(n_rows, max(48 * n_components, 1 << 15))
-        # The more rows follow the core, the less it needs.
-        work = _ALWAYS_AFFORDABLE * max(core_rows / sample_rows, 1 / 3)
-        core_passes = int(work / _row_cost(source, n_components) / max(core_rows, 4096))
+        core_rows = min(n_rows, max(_CORE_ROWS * count, 1 << 15))
+        work = _ALWAYS_AFFORDABLE * (_QUICK_SHARE if options.quick else 1)
+        core_passes = int(work / _row_cost(source, count) / max(core_rows, 4096))
         # With more than a few components, moves mend a poor start sooner than a restart does.
-        restarts = max(min(core_passes // 250, 3, 48 // n_components), 1)
+        restarts = max(min(core_passes // 250, 3, 48 // count), 1)
         # A warm row belongs to dozens of means, which leaves routing nothing to save.
-        return cls(sample_rows, core_rows, core_passes, restarts, n_components < ROUTED_FROM)
+        on_core = core_rows, core_passes, restarts, count < ROUTED_FROM
+        if options.quick:
+            size = min(n_rows, max(_QUICK_ROWS * count, least // 4))
+            return cls(size, *on_core, core_rows, 0, size, quick=True)
+        size = usual = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * count, least))
+        if options.may_keep_search(*source.shape):
+            size = max(usual, min(n_rows, _FINAL_ROWS * count))
+        if options.former is not None:  # Its rows should keep their ids, but for a clear gain.
+            return cls(size, *on_core, usual, 0, usual)
+        shaking = min(
+            max(_STEPPING_ROWS * count - size, _LEAST_SHAKING * count), _MOST_EPOCHS * size
+        )
+        return cls(size, *on_core, max(_MOVING_ROWS * count, least // 2), shaking, usual)
 
     @property
     def annealing_steps(self) -> int:
-        """A sixth of the passes. Like the bounds here and below, that is a safe guess."""
         return min(max(self.core_passes // 6, 4), 16) if self.anneals else 0
 
     @property
     def checked_rounds(self) -> int:
-        return min(self.core_passes // 10, 24) if self.core_passes >= _CHECKED_FROM else 0
+        return min(max(self.core_passes - _UNCHECKED_PASSES, 0) // 10, 24)
 
 
 def _row_cost(source: Source, n_components: int) -> float:

@@ -15,7 +15,7 @@ from snstream.model.mstep import estimate_at, maximize
 from snstream.model.parameters import Assignment, Parameters, Variant
 from snstream.model.routes import Routes
 from snstream.search.annealing import anneal
-from snstream.search.budget import Budget
+from snstream.search.budget import MOST_ROUNDS, Budget
 from snstream.search.growing import grow_means, repair
 from snstream.search.partition import Partition
 from snstream.search.split_merge import move_means
@@ -33,7 +33,7 @@ def search(
     advance: Advance = ignore,
 ) -> EMState:
     """One search, under a shared concentration: broad components would swallow rows."""
-    means = grow_means(core, count, rng)
+    means = grow_means(core, count, rng, budget.quick)
     advance(3 * len(core))
     if count > 1 and budget.annealing_steps:
         means = anneal(core, normalize(means), budget.annealing_steps, rng)
@@ -50,7 +50,7 @@ def moved_from(
     advance: Advance = ignore,
 ) -> EMState:
     """The moves of a search, from given means. Those that no move touches keep their places."""
-    found = repaired(core, variant, means, rng, advance)
+    found = _repaired(core, variant, means, budget, rng, advance)
     if not budget.checked_rounds:
         return found
     return improve(core, searching_variant(variant), found, budget.checked_rounds, rng, advance)
@@ -61,12 +61,19 @@ def searched_rows(core_rows: int, budget: Budget) -> int:
     return core_rows * (6 + budget.annealing_steps + (_RELAX.max_iter + 1) * budget.checked_rounds)
 
 
-def repaired(
-    sample: Sample, variant: Variant, means: np.ndarray, rng: np.random.Generator, advance: Advance
+def _repaired(
+    sample: Sample,
+    variant: Variant,
+    means: np.ndarray,
+    budget: Budget,
+    rng: np.random.Generator,
+    advance: Advance,
 ) -> EMState:
     """Rounds of moves and a step of k-means, with the weights and concentration that suit them."""
     family = variant.family
-    means, routes = repair(sample, family, means, rng, advance)
+    rounds = [sample] * (MOST_ROUNDS if budget.anneals or not budget.quick else 0)
+    means, routes = repair(rounds, family, means, rng, advance, quick=budget.quick)
+    routes = steering_routes(sample, means, routes)
     labels, chords = sample.closest(means, routes)
     partition = Partition(sample, labels, len(means))
     losses = partition.total(family.loss(SPHERICAL_KMEANS.angle(chords)))

@@ -1,9 +1,11 @@
 """Many means from a few, and unchecked rounds of moves. Each step is one routed sweep."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from snstream.execution.progress import Advance
-from snstream.execution.routing import steering_routes
+from snstream.execution.routing import LOOSE_LOSS, steering_routes
 from snstream.execution.sample import Sample
 from snstream.model.family import Family
 from snstream.model.routes import Routes
@@ -11,33 +13,36 @@ from snstream.search.partition import Partition
 from snstream.search.seeding import lloyd, spread_seeds
 from snstream.search.split_merge import Moved, move_means, splits
 
-_MOST_SEEDS = 256
-"""The cost of greedy k-means++ grows as K², so further means come from splitting."""
-_GROWTH = 1.6  # at 2 every cluster would be split, whatever it gains; less takes more sweeps
-_ROWS_PER_SEED = 24  # a safe guess at what a step of k-means needs
-_ROWS_PER_MEAN = 16
-"""To show a cluster's main axis. On real rows 24 take half as long again, for 0.2% less loss."""
+_MOST_SEEDS, _SEEDS_TO_SPLIT = 256, 64
+"""The cost of greedy k-means++ grows as K², so beyond the first, means come from splitting."""
+_SPARING, _AMPLE = (16, 1.6), (32, 1.35)
+"""The rows for each mean that show its main axis, and the factor by which the means grow in a step.
+At 2 every cluster would be split, whatever it gains. The second pair leaves 0.5% less loss, for
+three times the work. That is little beside the rest if the sample has twice as many rows."""
+_LEAST_ROWS = 4096
 
-MOST_ROUNDS = 12  # a safe guess, which bounds the cost where moves keep paying
 _LARGE_GAIN, _LEAST_GAIN = 1e-2, 5e-4
 """Shares of the loss. Between them, rounds go on only if they find clusters that lacked a mean."""
 _FINDS_A_CLUSTER = 0.125
 """Such a move saves this share of an average cluster's loss. One that refines saves less."""
 
 
-def grow_means(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
+def grow_means(
+    sample: Sample, count: int, rng: np.random.Generator, quick: bool = False
+) -> np.ndarray:
     """Seed some means; then split the clusters that gain most by it, until there are `count`."""
-    n_seeds = count if count >= len(sample) else min(count, _MOST_SEEDS)
-    means = spread_seeds(
-        sample.subset(4096, rng) if n_seeds <= _MOST_SEEDS else sample, n_seeds, rng
-    )
-    means = lloyd(
-        sample if n_seeds == count else sample.subset(_ROWS_PER_SEED * n_seeds, rng), means, 2
-    )
-    n_steps = int(np.ceil(np.log(count / n_seeds) / np.log(_GROWTH)))
-    for size in np.geomspace(n_seeds, count, n_steps + 1).round().astype(int)[1:]:
-        rows = sample.subset(_ROWS_PER_MEAN * size, rng)
-        labels, losses = rows.closest(means, steering_routes(sample, means))
+    if count <= _MOST_SEEDS or count >= len(sample):
+        few = sample.subset(_LEAST_ROWS, rng) if count <= _MOST_SEEDS else sample
+        return lloyd(sample.subset(1 << 15, rng), spread_seeds(few, count, rng), 2)
+    means = spread_seeds(sample.subset(_LEAST_ROWS // 4, rng), _SEEDS_TO_SPLIT, rng, 4)
+    means = lloyd(sample.subset(_LEAST_ROWS, rng), means, 2)
+    rows_each, growth = _AMPLE if len(sample) >= 2 * _AMPLE[0] * count else _SPARING
+    if quick:
+        growth = _SPARING[1]
+    n_steps = int(np.ceil(np.log(count / len(means)) / np.log(growth)))
+    for size in np.geomspace(len(means), count, n_steps + 1).round().astype(int)[1:]:
+        rows = sample.stretch(max(rows_each * size, _LEAST_ROWS), rng)
+        labels, losses = rows.closest(means, steering_routes(sample, means, None, LOOSE_LOSS))
         partition = Partition(rows, labels, len(means))
         means = partition.centres(means)
         proposals = splits(partition, means, losses, 0.0, rng)
@@ -48,20 +53,28 @@ def grow_means(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarr
 
 
 def repair(
-    sample: Sample, family: Family, means: np.ndarray, rng: np.random.Generator, advance: Advance
+    batches: Iterable[Sample],
+    family: Family,
+    means: np.ndarray,
+    rng: np.random.Generator,
+    advance: Advance,
+    routes: Routes | None = None,
+    quick: bool = False,
 ) -> tuple[np.ndarray, Routes | None]:
-    """Rounds of moves across all clusters, for as long as they pay."""
-    routes = steering_routes(sample, means)
-    for _ in range(MOST_ROUNDS if len(means) > 1 else 0):
-        found = move_means(sample, family, means, rng, 1.0, max(len(means) // 4, 1), routes)
+    """A round of moves across all clusters on each batch, for as long as they pay.
+
+    Also returns the last round's routes, which no longer suit the means.
+    """
+    for batch in batches if len(means) > 1 else ():
+        routes = steering_routes(batch, means, routes)
+        found = move_means(batch, family, means, rng, 1.0, max(len(means) // 4, 1), routes)
         means = found.means
-        routes = steering_routes(sample, means, routes)
-        advance(len(sample))
-        if not worth_another_round(found):
+        advance(len(batch))
+        if not worth_another_round(found, quick):
             break
     return means, routes
 
 
-def worth_another_round(found: Moved) -> bool:
+def worth_another_round(found: Moved, quick: bool = False) -> bool:
     finding = found.gain * len(found.means) > _FINDS_A_CLUSTER * len(found.moved) / 2
-    return found.gain >= (_LEAST_GAIN if finding else _LARGE_GAIN)
+    return found.gain >= _LEAST_GAIN if finding else found.gain >= _LARGE_GAIN and not quick

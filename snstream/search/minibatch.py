@@ -1,34 +1,33 @@
 """Mini-batch steps over a sample. Its order is random, so each batch mixes all the chunks."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, cycle, islice, pairwise, repeat
 
 import numpy as np
 
 from snstream.execution.progress import Advance
-from snstream.execution.routing import STEERING_LOSS, steering_routes
+from snstream.execution.routing import TIGHT_LOSS, steering_routes
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState
 from snstream.model.family import SPHERICAL_KMEANS, VON_MISES_FISHER
+from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.search.partition import Partition, directions_of
 
-_ROWS_PER_COMPONENT = 32  # in a batch; a safe guess between noisy steps and too few of them
-_MIN_BATCH = 16384  # a safe guess at the rows that dwarf a step's fixed cost
-_STEPS_BETWEEN_GROUPINGS = 6  # a safe guess: means move little in a step
-_FINAL_LOSS = STEERING_LOSS / 4
-"""Routes pull the means aside. On real rows, these wider ones left 0.08% less loss."""
+_AVERAGING, _SHAKING = 32, 12
+"""Rows for each mean in a batch. The noise of the second is about all that small clusters bear."""
+_MIN_BATCH = 12_288  # rows that dwarf a step's fixed cost
+_STEPS_BETWEEN_GROUPINGS = 12  # means move little in a step
+_BRISK_STEPS = 4
+_WHILE_SHAKING = 0.5  # the share of their weight that earlier rows keep in a step
 
 
 class Minibatches:
-    """Hard assignments, and running averages of each cluster's rows.
+    """Hard assignments, and running averages of each cluster's rows."""
 
-    `final` ones are meant to leave means that a pass has no cause to move.
-    """
-
-    def __init__(self, state: EMState, final: bool = False) -> None:
-        self.final = final
-        start = state.parameters
+    def __init__(self, state: EMState) -> None:
+        self.start = start = state.parameters
         self.family = VON_MISES_FISHER if start.family.mixture else SPHERICAL_KMEANS
         self.means = start.means.astype(np.float32)
         self.routes = state.routes
@@ -36,23 +35,38 @@ class Minibatches:
         self.sizes = np.zeros(len(self.means))
         self.averages = np.zeros_like(self.means)
 
-    def run(self, sample: Sample, forget: bool, rng: np.random.Generator, advance: Advance) -> None:
-        """Steps once over the sample. If they `forget`, they do so less and less."""
-        n_steps = max(len(sample) // max(_ROWS_PER_COMPONENT * len(self.means), _MIN_BATCH), 1)
-        loss = _FINAL_LOSS if self.final else STEERING_LOSS
-        for step, batch in enumerate(_batches(sample, n_steps, rng)):
-            # Final steps need their wider routes from the first.
-            if (step if self.final else step + 1) % _STEPS_BETWEEN_GROUPINGS == 0:
-                self.routes = steering_routes(sample, self.means, self.routes, loss)
-            self._step(batch, self._kept(step, n_steps) if forget else 1.0)
-            advance(len(batch))
+    @property
+    def parameters(self) -> Parameters:
+        return replace(self.start, means=normalize(self.means), weights=self.weights)
 
-    def _kept(self, step: int, n_steps: int) -> float:
-        """The share of their weight that the earlier rows keep."""
-        if self.final:  # A row weighs as its step's number, which is worth 3/4 of an even average.
-            return step / (step + 1)
-        # Early steps keep nothing and so move fast, and the last third of the rows decides.
-        return 1 - (1 / n_steps) ** ((step / n_steps) ** 2)
+    def shake(
+        self, sample: Sample, n_rows: int, rng: np.random.Generator, advance: Advance
+    ) -> None:
+        """Steps on small batches that soon forget. The noise lifts means out of shallow optima."""
+        count = self._n_batches(sample, _SHAKING)
+        batches = islice(_batches(sample, count, rng), round(count * n_rows / len(sample)))
+        self._run(sample, zip(batches, repeat(_WHILE_SHAKING)), advance)
+
+    def average(self, sample: Sample, rng: np.random.Generator, advance: Advance) -> None:
+        """Steps once over the sample, which add to the averages of any earlier one.
+
+        The very first rows count less, so that the means can leave their start behind.
+        """
+        count = self._n_batches(sample, _AVERAGING)
+        n_brisk = 0 if self.sizes.any() else min(_BRISK_STEPS, count)
+        kept = chain((step / (step + 1) for step in range(n_brisk)), repeat(1.0, count - n_brisk))
+        self._run(sample, zip(_batches(sample, count, rng), kept, strict=False), advance)
+
+    def _n_batches(self, sample: Sample, rows_each: int) -> int:
+        return max(len(sample) // max(rows_each * len(self.means), _MIN_BATCH), 1)
+
+    def _run(self, sample: Sample, steps: Iterable[tuple[Sample, float]], advance: Advance) -> None:
+        """A step has a batch, and the share of their weight that the earlier rows keep."""
+        for number, (batch, kept) in enumerate(steps):
+            if number % _STEPS_BETWEEN_GROUPINGS == 0:
+                self.routes = steering_routes(sample, self.means, self.routes, TIGHT_LOSS)
+            self._step(batch, kept)
+            advance(len(batch))
 
     def _step(self, batch: Sample, kept: float) -> None:
         current = Parameters(self.family, self.means, self.weights, self.concentrations)
@@ -70,6 +84,6 @@ class Minibatches:
 
 
 def _batches(sample: Sample, count: int, rng: np.random.Generator) -> Iterator[Sample]:
-    edges = np.linspace(0, len(sample), count + 1).astype(int)
-    for low, high in pairwise(edges):
+    """The sample in `count` parts, over and over."""
+    for low, high in cycle(pairwise(np.linspace(0, len(sample), count + 1).astype(int))):
         yield sample[low:high] if sample.importance is None else sample.subset(high - low, rng)

@@ -60,7 +60,7 @@ class Partition:
         """The step of spherical k-means."""
         return directions_of(self.averages(), means)
 
-    def main_axes(self, means: np.ndarray, chances: np.ndarray, n_steps: int = 4) -> Axes:
+    def main_axes(self, means: np.ndarray, chances: np.ndarray, n_steps: int = 5) -> Axes:
         """Power iteration on each cluster's scatter, from its row with the highest of `chances`."""
         directions = self.sample.directions(self.highest(chances), np.float32)
         for step in range(n_steps):

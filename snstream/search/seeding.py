@@ -27,12 +27,16 @@ def random_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.nda
     return _filled_up(sample.directions(weighted_choice(sample.weights, count, rng)), count, rng)
 
 
-def spread_seeds(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
+def spread_seeds(
+    sample: Sample, count: int, rng: np.random.Generator, n_rounds: int = _ROUNDS
+) -> np.ndarray:
     """Greedy k-means++, which takes several seeds a round once there are many to find."""
     chosen = weighted_choice(sample.weights, 1, rng)
     losses = sample.closest(sample.directions(chosen))[1]
     while len(chosen) < min(count, len(sample)):
-        wanted = min(math.ceil(count / _ROUNDS), len(chosen), min(count, len(sample)) - len(chosen))
+        wanted = min(
+            math.ceil(count / n_rounds), len(chosen), min(count, len(sample)) - len(chosen)
+        )
         chances = sample.weights * losses
         chances[chosen] = 0
         trials = np.setdiff1d(weighted_choice(chances, _TRIALS * wanted + 2, rng), chosen)

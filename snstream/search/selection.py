@@ -21,7 +21,7 @@ from snstream.model.parameters import Parameters
 from snstream.model.radial import radial_law
 from snstream.search.flaws import find_flaw
 from snstream.search.seeding import spread_seeds
-from snstream.search.stages import StartStages
+from snstream.search.stages import Search
 
 HELD_OUT_SHARE = 0.2  # the customary fifth
 _MODEL_HOLDS_UP_TO = 1.5
@@ -57,14 +57,14 @@ def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> l
     """Search for each K on one sample, then refine all on the same passes over the store."""
     seed = seed_or_random(options.seed)
     searches = [
-        StartStages(executor, replace(options, n_components=k), np.random.default_rng([seed, k]))
+        Search(executor, replace(options, n_components=k), np.random.default_rng([seed, k]))
         for k in counts
     ]
     sample = _faithful_sample(searches[-1])
     if len(sample) < 2:
         raise DataError(f"{executor.source.name} has too few distinct rows to hold any out")
-    trials = [_try(stages, sample) for stages in searches]
-    del sample
+    trials = [_try(search, sample) for search in searches]
+    del sample, searches
     stopping = options.stopping(*executor.source.shape)
     states = [trial.state for trial in trials]
     while running := [i for i, state in enumerate(states) if not state.is_last(stopping)]:
@@ -75,26 +75,28 @@ def compare(executor: Executor, options: FitOptions, counts: Sequence[int]) -> l
     return [_candidate(options, *both) for both in zip(trials, states, strict=True)]
 
 
-def _faithful_sample(stages: StartStages) -> Sample:
+def _faithful_sample(search: Search) -> Sample:
     """One that is not rounded, if seeds show that rounding hides what parts the rows."""
-    sample = stages.draw(stages.budget.sample_rows)
-    if sample.rows.dtype != np.int8:
-        return sample
-    seeds = spread_seeds(
-        sample[:4096], min(stages.options.n_components, 64), np.random.default_rng(0)
-    )
-    if (flaw := find_flaw(sample, seeds, None)) is None or flaw.cause != "rounding":
-        return sample
-    del sample
-    return stages.draw_without(flaw)
+    search.sample = search.drawn(search.budget.usual_rows)
+    if search.sample.rows.dtype == np.int8:
+        count = min(search.options.n_components, 64)
+        seeds = spread_seeds(search.sample[:4096], count, np.random.default_rng(0))
+        if (flaw := find_flaw(search.sample, seeds, None)) and flaw.cause == "rounding":
+            del search.sample
+            search.draw_without(flaw)
+    return search.sample
 
 
-def _try(stages: StartStages, sample: Sample) -> _Trial:
+def _try(search: Search, sample: Sample) -> _Trial:
     n_held = max(int(HELD_OUT_SHARE * len(sample)), 1)
-    held, seen = sample[:n_held], sample[n_held:]
-    blind = stages.settle(seen, stages.search(seen))
+    held, search.sample = sample[:n_held], sample[n_held:]
+    search.search_core()
+    search.settle()
+    blind = search.found
     fit = held.reduce(Evaluate(Scorer(blind.parameters)))
-    whole = stages.settle(sample, blind)
+    search.sample = sample
+    search.settle()
+    whole = search.found
     return _Trial(
         EMState.starting_at(whole.parameters, whole.dense),
         fit.log_likelihood / fit.weight,

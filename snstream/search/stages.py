@@ -1,6 +1,7 @@
-"""The stages that work on a sample, each with its progress bar and its line in the history."""
+"""The search in memory: its stages in their order, and what each hands to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
 
@@ -8,147 +9,144 @@ import numpy as np
 
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
+from snstream.execution.progress import Advance
 from snstream.execution.routing import ROUTED_FROM
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
 from snstream.fitting.options import FitOptions
 from snstream.model.fitted import HistoryEntry, stage
+from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
-from snstream.model.routes import Routes
-from snstream.search.balancing import balanced
-from snstream.search.budget import Budget
-from snstream.search.core import moved_from, search, searched_rows, spread_around, start_at
+from snstream.search import core
+from snstream.search.budget import MOST_ROUNDS, Budget
 from snstream.search.flaws import Flaw, draw_by_loss, find_flaw
-from snstream.search.growing import repair
+from snstream.search.growing import grow_means, repair
 from snstream.search.minibatch import Minibatches
 from snstream.search.rare import Strays, with_rare_topics
 from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, affordable, draw_within_budget
-from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
 
-_SEEDERS = {"kmeans": kmeans_seeds, "k-means++": spread_seeds, "random": random_seeds}
-_ONE_SAMPLE_FROM = 8192  # a safe guess at the K from which steps on a second cost too much
-_FINAL_ROWS_PER_COMPONENT = 1024
-"""The last mini-batches then leave so little to a step over all rows that it can be spared."""
+_ONE_SAMPLE_FROM = 8192  # clusters; from there the steps on a second sample cost too much
+_SPREAD_ROWS = 1024  # for the concentration by which mini-batches weigh the clusters' sizes
 _SETTLED = 1e-6
 """The share of the mean loss below which EM on the sample stops."""
 
 
-class StartStages:
+def stages() -> list[Callable[["Search"], None]]:
+    """Each does nothing where it has no cause."""
+    return [
+        Search.draw_sample,
+        Search.find_means,
+        Search.start_again_if_misled,
+        Search.shake,
+        Search.move_on_whole_sample,
+        Search.average,
+        Search.settle,
+        Search.serve_rare_topics,
+    ]
+
+
+class Search:
+    sample: Sample
+    found: EMState
+
     def __init__(self, executor: Executor, options: FitOptions, rng: np.random.Generator) -> None:
         self.executor, self.options, self.rng = executor, options, rng
-        self.budget = Budget.of(executor.source, options.n_components)
+        self.budget = Budget.of(executor.source, options)
         self.history: list[HistoryEntry] = []
-        self.may_round = options.searches
+        self._flaws: set[str] = set()
+        self._earlier_strays: list[Strays] = []
 
-    @property
-    def is_final(self) -> bool:
-        """Whether the fit would keep what the search finds, if a pass bears it out."""
-        stopping = self.options.stopping(*self.executor.source.shape)
-        return self.options.procedure == "searched" and stopping.worth_a_step > 0
+    def run(self) -> EMState:
+        for each in stages():
+            each(self)
+        del self.sample
+        return self.found
 
-    @property
-    def wanted_rows(self) -> int:
-        final_rows = _FINAL_ROWS_PER_COMPONENT * self.options.n_components if self.is_final else 0
-        return max(self.budget.sample_rows, final_rows)
+    def draw_sample(self) -> None:
+        self.sample = self.drawn(self.budget.sample_rows)
 
-    @property
-    def short_of_memory(self) -> bool:
-        """Whether memory halves the sample, and the steps on a second one are affordable."""
-        halved = 2 * self._affordable_rows(self.may_round) <= self.budget.sample_rows
-        return halved and self.options.n_components < _ONE_SAMPLE_FROM
+    def find_means(self) -> None:
+        """Many means of a large sample are only grown here, since later stages move them."""
+        budget, options = self.budget, self.options
+        if options.former is not None:
+            self._go_on_from(options.former)
+        elif budget.anneals or options.n_init > 1 or not self._exceeds_core:
+            self.search_core()
+        else:
+            with self._stage("search", budget.core_rows) as advance:
+                means = grow_means(self.sample, options.n_components, self.rng, budget.quick)
+                self._go_on_from(normalize(means))
+                advance(budget.core_rows)
 
-    @property
-    def seeks_rare_topics(self) -> bool:
-        """Among many means one is so cheap that the moves give it to any such topic."""
-        few = 2 < self.options.n_components < ROUTED_FROM
-        return few and self.options.variant.family.mixture and not self.executor.source.sparse
-
-    def draw(self, wanted: int) -> Sample:
-        source = self.executor.source
-        sample = draw_within_budget(
-            self.executor, wanted, self.options.n_components, self.rng, self.may_round
+    def search_core(self) -> None:
+        """The best of a few whole searches."""
+        budget, options = self.budget, self.options
+        few, n_tries = (
+            self.sample.subset(budget.core_rows, self.rng),
+            max(budget.restarts, options.n_init),
         )
-        if not len(sample):
-            raise DataError(f"{source.name}: all sampled rows are invalid or have a weight of zero")
-        self.history.append(stage("sampling", len(sample), rows_read=source.n_rows))
-        return sample
+        work = n_tries * core.searched_rows(len(few), budget)
+        with self._stage("search", len(few), work) as advance:
+            given = few, options.variant, options.n_components, budget, self.rng, advance
+            self.found = reduce(better_of, (core.search(*given) for _ in range(n_tries)))
 
-    def flaw_of(self, sample: Sample, found: EMState) -> Flaw | None:
-        searched = min(self.budget.core_rows, self._affordable_rows(self.may_round))
-        if searched == self.executor.source.n_rows and sample.rows.dtype != np.int8:
-            return None
-        return find_flaw(sample, found.parameters.means, found.routes)
+    def start_again_if_misled(self) -> None:
+        """Once for each kind of flaw that the means show in their sample."""
+        while (flaw := self._flaw()) and flaw.cause not in self._flaws:
+            del self.sample, self.found  # the next one needs the room
+            self.draw_without(flaw)
+            self.find_means()
 
-    def draw_without(self, flaw: Flaw) -> Sample:
-        self.may_round = False
-        if flaw.cause == "rounding":
-            return self.draw(self.wanted_rows)
-        source, count = self.executor.source, self.options.n_components
-        # Rows that are chosen by their loss tell more, so half as many are a safe guess.
-        size = max(self._affordable_rows(False) // 2, MIN_ROWS_PER_COMPONENT * count)
-        with self.executor.reserving(12 * size * source.n_columns):
-            sample = draw_by_loss(self.executor, flaw, size, self.rng)
-        self.history.append(stage("sampling", len(sample), rows_read=2 * source.n_rows))
-        return sample
+    def shake(self) -> None:
+        if not (self._exceeds_core and self.budget.shaking_rows):
+            return
+        steps = Minibatches(self.found)
+        n_rows = self.budget.shaking_rows * len(self.sample) // self.budget.sample_rows
+        with self._stage("shaking", n_rows) as advance:
+            steps.shake(self.sample, n_rows, self.rng, advance)
+        self.found = EMState.starting_at(steps.parameters, routes=steps.routes)
 
-    def _affordable_rows(self, may_round: bool) -> int:
-        count = self.options.n_components
-        return affordable(self.executor, self.budget.sample_rows, count, may_round)[0]
-
-    def seed(self, sample: Sample) -> EMState:
-        means = _SEEDERS[self.options.init](sample, self.options.n_components, self.rng)
-        self.history.append(stage("seeding", len(sample)))
-        return EMState.starting_at(start_at(sample, self.options.variant, means))
-
-    def search(self, sample: Sample) -> EMState:
-        """The best of the searches on the sample's core."""
-        variant, count = self.options.variant, self.options.n_components
-        if self.options.former is not None:
-            return self._resumed(sample, self.options.former)
-        core = sample.subset(self.budget.core_rows, self.rng)
-        restarts = max(self.budget.restarts, self.options.n_init)
-        total = restarts * searched_rows(len(core), self.budget)
-        with self.executor.showing("searching", total) as advance:
-            tries = (
-                search(core, variant, count, self.budget, self.rng, advance)
-                for _ in range(restarts)
+    def move_on_whole_sample(self) -> None:
+        """For the clusters that are too small to show in the core."""
+        if not self._exceeds_core:
+            return
+        start, n_rows = self.found.parameters, min(self.budget.moving_rows, len(self.sample))
+        with self._stage("moves", n_rows) as advance:
+            batches = (self.sample.stretch(n_rows, self.rng) for _ in range(MOST_ROUNDS))
+            means, routes = repair(
+                batches,
+                start.family,
+                start.means,
+                self.rng,
+                advance,
+                self.found.routes,
+                self.budget.quick,
             )
-            best = reduce(better_of, tries)
-        self.history.append(stage("search", len(core)))
-        return best
+        even = np.full(len(means), 1 / len(means))  # a mean that has moved must be able to win rows
+        self.found = EMState.starting_at(replace(start, means=means, weights=even), routes=routes)
 
-    def _resumed(self, sample: Sample, means: np.ndarray) -> EMState:
-        """A larger sample gets its moves later. Those on its core would follow chance."""
+    def average(self) -> None:
+        """Mini-batches. They go on over a second sample, if memory has halved the first."""
+        if not (self._exceeds_core or self._wants_second_sample):
+            return
+        self._average(steps := Minibatches(self.found))
+        if self._wants_second_sample:
+            if self._seeks_rare_topics:
+                losses = self.sample.closest(steps.means)[1]
+                self._earlier_strays.append(Strays.of(self.sample, losses))
+            del self.sample
+            self.draw_sample()
+            self._average(steps)
         variant = self.options.variant
-        if len(sample) > self.budget.core_rows:
-            return spread_around(sample, variant, Parameters.even(variant.family, means))
-        self.history.append(stage("moves", len(sample)))
-        return moved_from(sample, variant, means, self.budget, self.rng)
+        self.found = core.spread_around(self.sample, variant, steps.parameters, steps.routes)
 
-    def repair(self, sample: Sample, means: np.ndarray) -> tuple[np.ndarray, Routes | None]:
-        """Moves on the whole sample, for the clusters that are too small to show in its core."""
-        self.history.append(stage("moves", len(sample)))
-        with self.executor.showing("moves", len(sample)) as advance:
-            return repair(sample, self.options.variant.family, means, self.rng, advance)
-
-    def minibatches(self, sample: Sample, steps: Minibatches, forget: bool = True) -> None:
-        self.history.append(stage("mini-batches", len(sample)))
-        with self.executor.showing("mini-batches", len(sample)) as advance:
-            steps.run(sample, forget, self.rng, advance)
-
-    def balance(self, start: Parameters) -> Parameters:
-        sample = self.draw(self.budget.sample_rows)
-        self.history.append(stage("balancing", len(sample)))
-        with self.executor.showing("balancing", 6 * len(sample) + (1 << 20)) as advance:
-            return balanced(sample, start, self.rng, advance)
-
-    def settle(self, sample: Sample, found: EMState) -> EMState:
+    def settle(self) -> None:
         """EM on the sample for the variant asked for, where that is cheap or changes the model."""
-        variant, budget = self.options.variant, self.budget
+        variant, budget, found = self.options.variant, self.budget, self.found
         # Half the work of the search. Under 4 steps would only repeat what the passes do.
-        n_steps = min(budget.core_passes * budget.core_rows // len(sample) // 2, 300)
+        n_steps = min(budget.core_passes * budget.core_rows // len(self.sample) // 2, 300)
         if variant.concentration == "shared" and n_steps < 4:
-            return found
+            return
         stopping = Stopping(max(n_steps, 4), _SETTLED * found.parameters.p / 2)
         start = found.restarted()
         if not isinstance(variant.concentration, str):
@@ -156,26 +154,96 @@ class StartStages:
             start = EMState.starting_at(
                 replace(found.parameters, concentrations=fixed), routes=found.routes
             )
-        # Draws would only add noise to a start.
-        calm = (
-            replace(variant, assignment="soft") if variant.assignment == "stochastic" else variant
-        )
-        settled = run_em(sample.executor, calm, start, stopping)
-        self.history.append(stage("settling", settled.n_iter * len(sample)))
-        return settled
+        if variant.assignment == "stochastic":  # Draws would only add noise to a start.
+            variant = replace(variant, assignment="soft")
+        self.found = run_em(self.sample.executor, variant, start, stopping)
+        self.history.append(stage("settling", self.found.n_iter * len(self.sample)))
 
-    def finish(self, sample: Sample, found: EMState, earlier: Sequence[Strays] = ()) -> EMState:
-        """`settle`, and again if a rare topic gets a mean."""
-        found = self.settle(sample, found)
-        if not self.seeks_rare_topics:
-            return found
-        start, moved = with_rare_topics(sample, found.parameters, earlier)
+    def serve_rare_topics(self) -> None:
+        if not self._seeks_rare_topics:
+            return
+        start, moved = with_rare_topics(self.sample, self.found.parameters, self._earlier_strays)
         if not moved:
-            return found
-        self.history.append(stage("rare topics", len(sample)))
-        settled = self.settle(sample, EMState.starting_at(start, found.dense)).parameters
+            return
+        self.history.append(stage("rare topics", len(self.sample)))
+        self.found = EMState.starting_at(start, dense := self.found.dense)
+        self.settle()
         # This sample alone may hold too few of their rows to keep them.
+        settled = self.found.parameters
         means, weights = settled.means.copy(), settled.weights.copy()
         means[moved], weights[moved] = start.means[moved], start.weights[moved]
         kept = replace(settled, means=means, weights=weights / weights.sum())
-        return EMState.starting_at(kept, found.dense)
+        self.found = EMState.starting_at(kept, dense)
+
+    def drawn(self, wanted: int) -> Sample:
+        source, count = self.executor.source, self.options.n_components
+        sample = draw_within_budget(self.executor, wanted, count, self.rng, self._may_round)
+        if not len(sample):
+            raise DataError(f"{source.name}: all sampled rows are invalid or have a weight of zero")
+        self.history.append(stage("sampling", len(sample), rows_read=source.n_rows))
+        return sample
+
+    def draw_without(self, flaw: Flaw) -> None:
+        self._flaws.add(flaw.cause)
+        if flaw.cause == "rounding":
+            self.draw_sample()
+            return
+        source, count = self.executor.source, self.options.n_components
+        # Rows that are chosen by their loss tell more, so half as many will do.
+        size = max(self._affordable_rows // 2, MIN_ROWS_PER_COMPONENT * count)
+        with self.executor.reserving(12 * size * source.n_columns):
+            self.sample = draw_by_loss(self.executor, flaw, size, self.rng)
+        self.history.append(stage("sampling", len(self.sample), rows_read=2 * source.n_rows))
+
+    def _go_on_from(self, means: np.ndarray) -> None:
+        """A larger sample gets its moves later. Those on its core would follow chance."""
+        sample, variant = self.sample, self.options.variant
+        if self._exceeds_core:
+            few = sample.subset(_SPREAD_ROWS, self.rng)
+            self.found = core.spread_around(few, variant, Parameters.even(variant.family, means))
+            return
+        with self._stage("moves", len(sample)) as advance:
+            self.found = core.moved_from(sample, variant, means, self.budget, self.rng, advance)
+
+    def _flaw(self) -> Flaw | None:
+        searched = min(self.budget.core_rows, self._affordable_rows)
+        if searched == self.executor.source.n_rows and self.sample.rows.dtype != np.int8:
+            return None
+        return find_flaw(self.sample, self.found.parameters.means, self.found.routes)
+
+    def _average(self, steps: Minibatches) -> None:
+        with self._stage("mini-batches", len(self.sample)) as advance:
+            steps.average(self.sample, self.rng, advance)
+
+    @contextmanager
+    def _stage(self, name: str, n_rows: int, work: int | None = None) -> Iterator[Advance]:
+        """Its line in the history, and its progress bar."""
+        self.history.append(stage(name, n_rows))
+        with self.executor.showing(name, work or n_rows) as advance:
+            yield advance
+
+    @property
+    def _exceeds_core(self) -> bool:
+        return len(self.sample) > self.budget.core_rows
+
+    @property
+    def _may_round(self) -> bool:
+        return self.options.searches and not self._flaws
+
+    @property
+    def _affordable_rows(self) -> int:
+        count = self.options.n_components
+        return affordable(self.executor, self.budget.usual_rows, count, self._may_round)[0]
+
+    @property
+    def _wants_second_sample(self) -> bool:
+        halved = 2 * self._affordable_rows <= self.budget.usual_rows
+        return (
+            halved and self.options.n_components < _ONE_SAMPLE_FROM and "copies" not in self._flaws
+        )
+
+    @property
+    def _seeks_rare_topics(self) -> bool:
+        """Among many means one is so cheap that the moves give it to any such topic."""
+        few = 2 < self.options.n_components < ROUTED_FROM
+        return few and self.options.variant.family.mixture and not self.executor.source.sparse

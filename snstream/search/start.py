@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from snstream.execution.executor import Executor
-from snstream.execution.sample import Sample
 from snstream.fitting.checkpoint import Checkpoint
 from snstream.fitting.em import EMState
 from snstream.fitting.options import FitOptions
 from snstream.fitting.restarts import Start
-from snstream.model.geometry import normalize
+from snstream.model.fitted import stage
 from snstream.model.parameters import Parameters
-from snstream.search.core import spread_around
-from snstream.search.minibatch import Minibatches
-from snstream.search.rare import Strays
-from snstream.search.stages import StartStages
+from snstream.search.balancing import balanced
+from snstream.search.core import spread_around, start_at
+from snstream.search.seeding import kmeans_seeds, random_seeds, spread_seeds
+from snstream.search.stages import Search
 from snstream.search.stored.start import stored_search
+
+_SEEDERS = {"kmeans": kmeans_seeds, "k-means++": spread_seeds, "random": random_seeds}
 
 
 def find_start(
@@ -26,28 +27,34 @@ def find_start(
     rng: np.random.Generator,
     checkpoint: Checkpoint | None = None,
 ) -> Start:
-    stages = StartStages(executor, options, rng)
+    search = Search(executor, options, rng)
     if options.means is not None:
-        found = EMState.starting_at(_at_given_means(stages, options.means))
+        found = EMState.starting_at(_at_given_means(search, options.means))
     elif options.searches:
-        stored = stored_search(executor, options, rng, checkpoint, stages.history)
-        found = stored or _after_search(stages)
+        found = stored_search(executor, options, rng, checkpoint, search.history) or search.run()
     else:
-        found = stages.seed(stages.draw(stages.budget.core_rows))
+        found = EMState.starting_at(_at_seeds(search))
     start = _with_given_values(options, found.parameters)
     if options.balanced:
-        start = stages.balance(start)
-    return Start(EMState.starting_at(start, found.dense), stages.history)
+        start = _balanced(search, start)
+    return Start(EMState.starting_at(start, found.dense), search.history)
 
 
-def _at_given_means(stages: StartStages, means: np.ndarray) -> Parameters:
-    variant = stages.options.variant
+def _at_given_means(search: Search, means: np.ndarray) -> Parameters:
+    variant = search.options.variant
     if not isinstance(variant.concentration, str):
         return Parameters.even(variant.family, means, variant.concentration)
     even = Parameters.even(variant.family, means)
-    if not variant.family.mixture or stages.options.concentrations is not None:
+    if not variant.family.mixture or search.options.concentrations is not None:
         return even
-    return spread_around(stages.draw(stages.budget.core_rows), variant, even).parameters
+    return spread_around(search.drawn(search.budget.core_rows), variant, even).parameters
+
+
+def _at_seeds(search: Search) -> Parameters:
+    options, sample = search.options, search.drawn(search.budget.core_rows)
+    means = _SEEDERS[options.init](sample, options.n_components, search.rng)
+    search.history.append(stage("seeding", len(sample)))
+    return start_at(sample, options.variant, means)
 
 
 def _with_given_values(options: FitOptions, start: Parameters) -> Parameters:
@@ -55,46 +62,8 @@ def _with_given_values(options: FitOptions, start: Parameters) -> Parameters:
     return replace(start, **{name: value for name, value in given.items() if value is not None})
 
 
-def _searched(stages: StartStages) -> tuple[Sample, EMState, set[str]]:
-    """A sample and the search's result on it; and the flaws for which others were given up."""
-    sample = stages.draw(stages.wanted_rows)
-    found = stages.search(sample)
-    causes: set[str] = set()
-    while (flaw := stages.flaw_of(sample, found)) and flaw.cause not in causes:
-        causes.add(flaw.cause)
-        del sample, found  # a second one takes its place
-        sample = stages.draw_without(flaw)
-        found = stages.search(sample)
-    return sample, found, causes
-
-
-def _moved(stages: StartStages, sample: Sample, found: EMState) -> EMState:
-    """Mini-batches and moves, without the rows that were drawn only for the last average."""
-    if sample.importance is None:
-        sample = sample[: stages.budget.sample_rows]
-    steps = Minibatches(found)
-    stages.minibatches(sample, steps)
-    means, routes = stages.repair(sample, steps.means)
-    even = np.full(len(means), 1 / len(means))  # a mean that has moved must be able to win rows
-    return EMState.starting_at(replace(found.parameters, means=means, weights=even), routes=routes)
-
-
-def _after_search(stages: StartStages) -> EMState:
-    budget = stages.budget
-    sample, found, causes = _searched(stages)
-    draws_again = stages.short_of_memory and "copies" not in causes
-    if len(sample) <= budget.core_rows and not draws_again:
-        return stages.finish(sample, found)
-    start = _moved(stages, sample, found) if len(sample) > budget.core_rows else found
-    steps = Minibatches(start, stages.is_final)
-    stages.minibatches(sample, steps)
-    strays = []
-    if draws_again:
-        if stages.seeks_rare_topics:
-            strays.append(Strays.of(sample, sample.closest(steps.means)[1]))
-        del sample
-        sample = stages.draw(budget.sample_rows)
-        stages.minibatches(sample, steps, forget=False)
-    variant = stages.options.variant
-    rough = replace(found.parameters, means=normalize(steps.means), weights=steps.weights)
-    return stages.finish(sample, spread_around(sample, variant, rough, steps.routes), strays)
+def _balanced(search: Search, start: Parameters) -> Parameters:
+    sample = search.drawn(search.budget.usual_rows)
+    search.history.append(stage("balancing", len(sample)))
+    with search.executor.showing("balancing", 6 * len(sample) + (1 << 20)) as advance:
+        return balanced(sample, start, search.rng, advance)

@@ -19,6 +19,7 @@ from snstream.search.seeding import spread_seeds
 _STRAY_SHARE = 0.02  # a safe guess: a larger group is likely to get a seed or a split anyway
 # Safe guesses at the least that is no accident: in rows of the sample, and as a share of all.
 _LEAST_ROWS, _LEAST_SHARE = 4, 8e-4
+_SEEDING_ROUNDS = 4  # the steps that follow make up for seeds that were blind to each other
 
 
 class TightGroup(NamedTuple):
@@ -38,7 +39,7 @@ def competing_means(
     strays: Sample, count: int, to_beat: np.ndarray | float, n_steps: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Seeds among the strays, after they have competed for them."""
-    return compete(strays, spread_seeds(strays, count, rng), to_beat, n_steps)
+    return compete(strays, spread_seeds(strays, count, rng, _SEEDING_ROUNDS), to_beat, n_steps)
 
 
 def compete(

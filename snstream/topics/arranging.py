@@ -3,11 +3,14 @@
 The cut in use is found first. Finer levels lie within its topics, and broad topics above them.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from snstream.execution.local import meanwhile
 from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.fitting.options import FitOptions
@@ -39,6 +42,7 @@ def tree_within(
     least = start.min_topic_size
     assert least is not None
     graph = ComponentGraph.of(means, links, resources.n_threads)
+    places = _mapping(graph, resources)
     topic_of = broad_of = start.topic_of.astype(np.int64)
     across = start.merges_above(start.n_topics)
     if not options.n_components:
@@ -47,6 +51,7 @@ def tree_within(
             topic_of, broad_of = found, _around(found, broad_of, graph)
             across = merges_of_topics(means, broad_of, graph.sizes)
     tree = _tree_around(graph, topic_of, broad_of, across, start.levels, least)
+    tree = replace(tree, places=places())
     return replace(tree, concentration=start.concentration, by_rule=not options.n_components)
 
 
@@ -60,6 +65,7 @@ def tree_from_links(
     """`options.n_components` is the number of topics, or 0 to choose one."""
     means, wanted = estimate.parameters.means, options.n_components
     graph = ComponentGraph.of(means, links, resources.n_threads)
+    places = _mapping(graph, resources)
     least = options.min_topic_size or default_size(float(graph.sizes.sum()), len(means), wanted)
     broad_of, broader = _broad_topics(graph, means, options, resources, rng)
     topic_of = broad_of
@@ -72,6 +78,7 @@ def tree_from_links(
     broad_of = _around(topic_of, broad_of, graph)
     across = merges_of_topics(means, broad_of, graph.sizes)
     tree = _tree_around(graph, topic_of, broad_of, across, broader, least)
+    tree = replace(tree, places=places())
     concentration = _SHARPNESS * estimate.counts.sum() / max(estimate.losses.sum(), 1e-12)
     concentration = min(float(concentration), 1e12)
     return replace(tree, concentration=concentration, n_voters=LINKED, by_rule=not wanted)
@@ -80,6 +87,12 @@ def tree_from_links(
 def default_size(n_rows: float, n_components: int, n_topics: int) -> int:
     """Three quarters of an average component; but so few that `n_topics` can all have as many."""
     return max(round(0.75 * n_rows / max(n_components, 3 * n_topics)), 1)
+
+
+def _mapping(graph: ComponentGraph, resources: Resources) -> Callable[[], np.ndarray]:
+    """The map and the tree each keep one thread busy. SciPy may sort a matrix as it reads it."""
+    task = partial(places_of_components, graph.links.copy(), graph.points)
+    return meanwhile(task, resources.n_threads)
 
 
 def _broad_topics(
@@ -146,7 +159,6 @@ def _tree_around(
         Tree.above(broad_of, across, n_topics, within.pairs),
         levels=tuple(sorted(counts)),
         min_topic_size=least,
-        places=places_of_components(graph.links, graph.points),
     )
 
 

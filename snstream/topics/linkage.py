@@ -124,7 +124,7 @@ class _Nodes:
         # Ties fall at random. In the order of the edges, a chain of them would lose one a round.
         costs = (costs + 1e-30) * (1 + 1e-9 * np.random.default_rng(0).random(len(costs)))
         ranks = np.empty(len(costs), np.int64)
-        ranks[np.argsort(costs, kind="stable")] = np.arange(len(costs))
+        ranks[np.argsort(costs)] = np.arange(len(costs))
         best = np.full(len(self.owner), len(costs))
         np.minimum.at(best, low, ranks)
         np.minimum.at(best, high, ranks)

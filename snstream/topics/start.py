@@ -75,7 +75,8 @@ def find_components(
                 sample, originals, n_rows, options, rng, lambda n: advance(n * step)
             )
             return _start_at(sample, options, *found, history)
-    plain = FitOptions(Variant(SPHERICAL_KMEANS, "shared", "hard"), count, options.seed)
+    nearest = Variant(SPHERICAL_KMEANS, "shared", "hard")
+    plain = FitOptions(nearest, count, options.seed, quick=options.quick)
     few = sample[np.arange(min(len(sample), _LEAST_ROWS))]
     del sample, originals
     searched = find_start(executor, plain, rng, checkpoint)

@@ -19,6 +19,7 @@ from snstream.curation.verdicts import COLUMNS, DUPLICATES, Facts, Verdicts, wri
 from snstream.errors import DataError, warn
 from snstream.execution.choice import reaching
 from snstream.execution.executor import Executor
+from snstream.execution.holding import hold_rows
 from snstream.execution.plan import part_edges
 from snstream.execution.spot import spot_sample
 from snstream.io.columns.keys import Merit
@@ -87,6 +88,7 @@ def judge_rows(
         warn_if_loose(threshold, probe, sources[-1].name)
     among = executors[0 if against is None else 1]
     n_rows = max(source.n_rows, among.source.n_rows)
+    hold_rows(executors[: 1 if against is None else 2])
     cells = find_cells(among, n_rows, threshold, both_roam=against is None)
     search = Search(executors[0], among, cells, threshold, keep, merit)
     settled = asked.threshold if unrelated is None else threshold
@@ -168,7 +170,8 @@ def _identity(search: Search, watches: list[Watch], targets: Targets) -> object:
     cells = search.cells
     means = hashlib.sha256(cells.scorer.parameters.means.tobytes()).hexdigest()
     ranks = search.keep, search.merit and search.merit.name
-    options = search.threshold, ranks, search.own.data.skip_invalid, targets.returned
+    data = search.own.data
+    options = search.threshold, ranks, data.skip_invalid, data.held is None, targets.returned
     return DUPLICATES, inputs, means, cells.margin, cells.most_visits, options
 
 

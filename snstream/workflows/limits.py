@@ -21,7 +21,7 @@ class Limit(NamedTuple):
     unless: str | None = None
 
 
-_START = ["init", "n_init", "weights_init", "concentrations_init"]
+_START = ["init", "effort", "n_init", "weights_init", "concentrations_init"]
 _STOPPING = ["max_iter", "tol", "stop_on"]
 _MODEL = ["n_components", "n_clusters", "n_topics", "min_topic_size"]
 _MODEL += ["concentration", "assignment", "balanced"]
@@ -77,7 +77,10 @@ _REFUSED = [
 
 # Each text goes on from "<option> does not apply".
 _WARNED = [
-    Limit(["fit", "means_init"], ["init", "n_init"], "to a fit that starts at given means"),
+    Limit(
+        ["fit", "means_init"], ["init", "effort", "n_init"], "to a fit that starts at given means"
+    ),
+    Limit(["fit", "init"], ["effort"], "to plain EM, which has no search", unless="means_init"),
     Limit(
         ["fit", "balanced"],
         ["assignment", "weights_init", "concentrations_init"],

@@ -39,6 +39,7 @@ class Settings:
     concentration: str | float = "shared"
     assignment: str = "soft"
     init: str = "auto"
+    effort: str = "auto"
     means_init: ArrayLike | None = None
     weights_init: ArrayLike | None = None
     concentrations_init: ArrayLike | None = None
@@ -90,6 +91,10 @@ class Settings:
     def checked_recall(self) -> float | None:
         return check.number("recall", self.recall, 0.5, 1)
 
+    @property
+    def is_quick(self) -> bool:
+        return check.one_of("effort", self.effort, ("auto", "quick")) == "quick"
+
     def executor(
         self, source: Source, weights: Weights | None = None, keep: bool = False
     ) -> Executor:
@@ -118,6 +123,7 @@ class Settings:
             count,
             check.seed_of(self.random_state),
             init=check.one_of("init", self.init, ("auto", "kmeans", "k-means++", "random")),
+            quick=self.is_quick,
             means=None if means is None else check.directions("means_init", means, shape),
             max_iter=None if max_iter is None else check.whole_number("max_iter", max_iter),
             tol=None if self.tol is None else check.number("tol", self.tol, 0),
@@ -151,7 +157,7 @@ class TopicSettings(Settings):
 
     def as_options(self, stored: bool = False) -> dict[str, Any]:
         names = {"n_topics", "min_topic_size", "random_state", "on_invalid", "half_life", "recall"}
-        names |= _RUN_OPTIONS
+        names |= {"effort", *_RUN_OPTIONS}
         return {name: value for name, value in super().as_options(stored).items() if name in names}
 
     def checked_recall(self) -> float | None:
@@ -169,6 +175,7 @@ class TopicSettings(Settings):
             count,
             check.seed_of(self.random_state),
             init="topics",
+            quick=self.is_quick,
             max_iter=1,
             recall=self.checked_recall(),
             min_topic_size=self.checked_min_topic_size(),

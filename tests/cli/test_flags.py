@@ -9,7 +9,7 @@ from tests.cli.shell import attempt, succeed
 # These set an option of the estimators, and tests/estimators/test_options.py takes them from there.
 OPTIONS = """--clusters --topics --model --concentration --assignment --init --max-iter --tol
     --balanced --seed --skip-invalid --recall --half-life --memory --threads --checkpoint --quiet
-    --min-topic-size --level"""
+    --min-topic-size --level --effort"""
 # These apply wherever a command has them.
 ALWAYS = """--output --labels --report --plot --force --json --storage-options --scheduler --resume
     --grow --full --missing --allow-foreign --titles --changes --rows --weight-column"""

@@ -19,7 +19,7 @@ from snstream.io.storage.publishing import replacing
 from snstream.io.storage.raw import open_binary
 from snstream.io.storage.retry import retrying
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # zipfile raises RuntimeError where damage looks like encryption or an unknown compression.
 _SIGNS_OF_DAMAGE = (
     *(ValueError, KeyError, TypeError, EOFError, RuntimeError),

@@ -29,7 +29,7 @@ from snstream.model.tree import MOST_LEVELS, Tree
 
 Renamed = dict[str, str]
 
-_LATER_OPTIONS = {"recall": 1.0, "balanced": False, "min_topic_size": None}
+_LATER_OPTIONS = {"recall": 1.0, "balanced": False, "min_topic_size": None, "effort": "auto"}
 _MEANS_AT_ONCE = 512
 
 

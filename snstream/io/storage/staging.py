@@ -35,7 +35,7 @@ _RECEIPTS = "receipts"
 _LOCK = ".lock"
 _SET_ASIDE = "earlier"
 _SCRATCH_PREFIX = "snstream-scratch-"
-_LAYOUT = 2
+_LAYOUT = 3
 """Raise it when a release can no longer go on from the stages of another."""
 _TRIES_TO_LOCK = 100
 """Until a new stage is locked, another run may remove it."""

@@ -2,6 +2,9 @@
 
 All matches can be a square, so a row lists only those that may decide whether it stays: the first
 ones, those that would stay if these rows were all, and the nearest of the rest.
+
+Two rows are at least as far apart as their leading columns are. So the screen takes only as many
+columns as it needs to rule out most pairs, which changes no result.
 """
 
 from typing import NamedTuple, Self
@@ -20,7 +23,7 @@ from snstream.kernels.simd.vectors import (
     splat,
 )
 from snstream.kernels.sweeps.dense import gap_between
-from snstream.kernels.sweeps.packing import chord_screen
+from snstream.kernels.sweeps.packing import chord_screen, common_part
 from snstream.kernels.tiles.layout import BAND, CHORDAL_SERIES, DenseRows, Screen, Tile
 from snstream.kernels.tiles.rows import load_rows, quantize_rows
 from snstream.kernels.tiles.scratch import as_bytes, scratch_for
@@ -32,6 +35,9 @@ FIRST, _STAYING, _NEAREST = 24, 16, 8
 """How many matches of each kind are listed. A row with fewer than `FIRST` lists all. With 8, 4 and
 4, a crowded set kept two thirds more duplicates, and counts at stricter thresholds were 7% low."""
 _ROWS_AT_ONCE = 1 << 14  # their lists take 9 MB
+_TRIED = 16, 32  # rows and others; their pairs show a share of 1%, which is what matters
+_MEASURING = 16
+"""Measuring a pair costs as much as screening this many."""
 
 
 class Lists(NamedTuple):
@@ -58,7 +64,7 @@ def closest(
     `own` is each row's place among the others, or -1. A row's closest match is always listed.
     """
     others = np.require(others, np.float32, ["C", "W"])
-    screen = chord_screen(others)
+    screen = chord_screen(others, -common_part(others[:, : leading_columns(rows, others, most)]))
     tile = scratch_for(rows.shape[1], BAND)[0]
     gone = np.zeros(len(others), bool)
     limits, own = limits.astype(np.int64), own.astype(np.int64)
@@ -73,6 +79,21 @@ def closest(
         found.append((first + matched[which], lists.others[at], lists.gaps[at]))
     seekers, partners, gaps = map(np.concatenate, zip(*found, strict=True))
     return seekers, partners, gaps
+
+
+def leading_columns(rows: np.ndarray, others: np.ndarray, most: float) -> int:
+    """The number with which screening and measuring cost least, on a few of the pairs."""
+    n_columns = rows.shape[1]
+    left, right = (
+        side[np.linspace(0, len(side) - 1, count).astype(int)].reshape(count, -1, LANES)
+        for side, count in zip((rows, others), _TRIED, strict=True)
+    )
+    products = left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
+    squares = [np.einsum("ibj,ibj->bi", side, side) for side in (left, right)]
+    gaps = np.cumsum((squares[0][:, :, None] + squares[1][:, None, :]) / 2 - products, axis=0)
+    widths = np.arange(LANES, n_columns + 1, LANES)
+    measured = np.mean(gaps <= 1.1 * most, axis=(1, 2))  # rounding lets a few more through
+    return int(widths[np.argmin(widths + _MEASURING * n_columns * measured)])
 
 
 @kernel

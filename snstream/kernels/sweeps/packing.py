@@ -124,7 +124,7 @@ def chord_screen(
 
 def quantized(means: np.ndarray, minus_centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Signed bytes, four to an int32; and each mean's terms BASE, ERROR and STEP."""
-    codes = np.empty((len(means), means.shape[1] // 4), np.int32)
+    codes = np.empty((len(means), minus_centre.size // 4), np.int32)
     terms = np.empty((len(means), STEP + 1), np.float32)
     _quantize_means(means, minus_centre, codes, terms)
     return codes, terms

@@ -84,7 +84,7 @@ def write_rows(
         at, low, high = first + row, pairs.start[row], pairs.start[row + 1]
         out.log_density[at] = tile.log_density[row] if low < high else np.nan
         for rank in range(out.label.shape[1]):
-            if low == high:
+            if low + rank >= high:
                 out.label[at, rank] = -1
                 out.probability[at, rank] = out.angle[at, rank] = np.nan
                 continue

@@ -140,14 +140,14 @@ def measure_row(
 ) -> tuple[float, float]:
     """The step size that fits scale * row - centre into ± `levels`, and its length.
 
-    For a product, AVX2 also needs each run's codes to be short enough.
+    Only the centre's columns count. For a product, AVX2 also needs each run's codes to be short.
     """
     largest = squares = splat(0, row)
     longest = np.float32(0)
-    for first in range(0, row.size, 4 * RUN):
+    for first in range(0, minus_centre.size, 4 * RUN):
         keep_rolled()
         of_run = splat(0, row)
-        for column in range(first, min(first + 4 * RUN, row.size), LANES):
+        for column in range(first, min(first + 4 * RUN, minus_centre.size), LANES):
             keep_rolled()
             values = fma(load(row, column), splat(scale, row), load(minus_centre, column))
             largest = larger(magnitude(values), largest)
@@ -172,7 +172,7 @@ def round_row(
     errors = splat(0, row)
     inverse = splat(1 / size, row)
     rounder = splat(_ROUNDER + shift, row)
-    for vector in range(row.size // LANES):
+    for vector in range(minus_centre.size // LANES):
         keep_rolled()
         column = vector * LANES
         values = fma(load(row, column), splat(scale, row), load(minus_centre, column))

@@ -15,9 +15,10 @@ from snstream.model.fitted import HistoryEntry, stage
 from snstream.model.geometry import normalize
 from snstream.model.mstep import estimate_at
 from snstream.model.routes import Routes
+from snstream.search.budget import MOST_ROUNDS
 from snstream.search.core import searching_variant
 from snstream.search.flaws import find_flaw
-from snstream.search.growing import MOST_ROUNDS, worth_another_round
+from snstream.search.growing import worth_another_round
 from snstream.search.sampling import worth_rounding
 from snstream.search.stored.reached import Reached
 from snstream.search.stored.sample import stored_sample
