@@ -33,8 +33,9 @@ _LEAST_ROWS = 1024  # a safe guess, for a low recall: so few cost next to nothin
 _MOST_CHECKED = 0.25
 """The share of a source's rows that may be searched exactly, for routing to pay."""
 _ROUNDING = 1e-5  # of float32, which must not shut out the row that set a margin
-_STRICTER = (1, 2, 4, 16)
-"""A topic's label also needs the row's further voters, so fewer misses may have to be allowed."""
+_STRICTER, _FOR_TOPICS = (1, 1.5, 2.5, 4, 16), 1.5
+"""By these factors fewer misses are allowed, until the measured recall suffices. A topic's label
+also needs the row's further voters, so it starts at the second."""
 
 _LEFT_OUT = 0.2
 """The share of the means' variance that previews may lack. Real rows then measure about 2 means."""
@@ -89,10 +90,10 @@ def routes_for(
     known = _KnownRows(spot, parameters)
     labeller = labeller or Scorer(parameters)
     measuring = spot[known.half :]
-    wanted = known.best[known.half :]
+    wanted, least = known.best[known.half :], 1.0
     if not isinstance(labeller, Scorer):
-        wanted = measuring.labelled_by(labeller)
-    for stricter in _STRICTER:
+        wanted, least = measuring.labelled_by(labeller), _FOR_TOPICS
+    for stricter in (each for each in _STRICTER if each >= least):
         routes, work = known.cheapest((1 - recall) / stricter)
         if work > _MOST_WORK * parameters.means.size:
             break

@@ -17,9 +17,8 @@ from snstream.model.routes import Routes
 ROUTED_FROM = 384
 """With fewer means, choosing among the groups costs as much as it saves."""
 _STEERING_ROWS = 2048  # a safe guess: they are searched exactly, after each move of the means
-LOOSE_LOSS, STEERING_LOSS, TIGHT_LOSS = 2e-2, 6e-3, 1.5e-3
-"""The share by which routing may raise the mean loss in a search: in steps that later ones make up
-for, in most, and in the last."""
+STEERING_LOSS, QUICK_LOSS = 3e-3, 1.5e-2
+"""The share by which routing may raise the mean loss in a search, and in a quick one."""
 _ROUGH_FROM = 0.04
 """A median loss some 30 times the noise of an int8 product."""
 _FILL = 0.78
@@ -28,7 +27,7 @@ _FILL = 0.78
 
 def group_width(count: int) -> int:
     """A row meets K / width centres and some groups, which costs least at a width near √K."""
-    return LANES * max(round(math.sqrt(count) / 64), 1)
+    return LANES * max(round(math.sqrt(count) / 80), 1)
 
 
 def group_means(means: Sample, earlier: np.ndarray | None, n_steps: int) -> np.ndarray:

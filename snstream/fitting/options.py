@@ -25,8 +25,7 @@ _SHARE_WORTH_A_READING = 2e-3  # a sound sample of real rows leaves 0.03% to 0.1
 _SHARE_OF_NOISE = 0.2
 """Means of n rows fit those by 1 / n of the loss better than they fit others. A step that gains
 this share of that is not worth a reading either."""
-_QUICKER = 15
-"""A quick fit takes a step only if it gains so many times as much: 3% of the loss, or more."""
+_SHARE_IF_QUICK = 3e-2  # a quick search leaves up to 1%
 _PLAIN_SHARE = 1e-5
 _MEMBERSHIP_TOL = 1e-3
 """A safe guess. Under hard assignment it is met when one row in two million changes sides."""
@@ -49,6 +48,8 @@ class FitOptions:
     recall: float | None = 1.0
     balanced: bool = False
     min_topic_size: int | None = None
+    for_topics: bool = False
+    """The means will be their components, which need lie only about right."""
     former: np.ndarray | None = None
     """The means of a model that is fitted again. The search goes on from them."""
 
@@ -85,6 +86,6 @@ class FitOptions:
         dear = count >= ROUTED_FROM and n_rows <= SAMPLE_ROWS_PER_COMPONENT * count
         max_iter = self.max_iter or (1 if dear or self.quick else _PASSES_AFTER_SEARCH)
         share = max(_SHARE_WORTH_A_READING, _SHARE_OF_NOISE * count / n_rows)
-        share = _QUICKER * share if self.quick else share
+        share = max(share, _SHARE_IF_QUICK) if self.quick else share
         worth = p / 2 * share if n_rows > LARGE_FROM else 0.0
         return Stopping(max_iter, p / 2 * _SHARE_AFTER_SEARCH, looks_ahead=True, worth_a_step=worth)

@@ -39,12 +39,14 @@ class Budget:
     core_passes: int
     restarts: int = 1
     anneals: bool = True
-    moving_rows: int = 0
-    """Rows for each round of moves on a sample that exceeds its core."""
-    shaking_rows: int = 0
     usual_rows: int = 0
     """What the sample would be if a step over all rows were sure to follow."""
+    shaking_rows: int = 0
+    moving_rows: int = 0
+    """Rows for each round of moves on the whole sample."""
     quick: bool = False
+    hasty: bool = False
+    """Rounds of moves end as soon as they only refine."""
 
     @classmethod
     def of(cls, source: Source, options: FitOptions) -> Budget:
@@ -59,16 +61,22 @@ class Budget:
         on_core = core_rows, core_passes, restarts, count < ROUTED_FROM
         if options.quick:
             size = min(n_rows, max(_QUICK_ROWS * count, least // 4))
-            return cls(size, *on_core, core_rows, 0, size, quick=True)
+            # On all of the sample, a round of moves would take a third of the search.
+            moving = core_rows if core_rows < size else 0
+            return cls(size, *on_core, size, 0, moving, quick=True, hasty=True)
         size = usual = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * count, least))
         if options.may_keep_search(*source.shape):
             size = max(usual, min(n_rows, _FINAL_ROWS * count))
         if options.former is not None:  # Its rows should keep their ids, but for a clear gain.
             return cls(size, *on_core, usual, 0, usual)
-        shaking = min(
-            max(_STEPPING_ROWS * count - size, _LEAST_SHAKING * count), _MOST_EPOCHS * size
-        )
-        return cls(size, *on_core, max(_MOVING_ROWS * count, least // 2), shaking, usual)
+        shaking = max(_STEPPING_ROWS * count - size, _LEAST_SHAKING * count)
+        shaking = 0 if options.for_topics else min(shaking, _MOST_EPOCHS * (size - core_rows))
+        moving = max(_MOVING_ROWS * count, least // 2)
+        if (
+            options.for_topics and core_rows == size
+        ):  # Where means lie that close, moves add nothing.
+            moving = 0
+        return cls(size, *on_core, usual, shaking, moving, hasty=options.for_topics)
 
     @property
     def annealing_steps(self) -> int:

@@ -71,9 +71,8 @@ def _repaired(
 ) -> EMState:
     """Rounds of moves and a step of k-means, with the weights and concentration that suit them."""
     family = variant.family
-    rounds = [sample] * (MOST_ROUNDS if budget.anneals or not budget.quick else 0)
-    means, routes = repair(rounds, family, means, rng, advance, quick=budget.quick)
-    routes = steering_routes(sample, means, routes)
+    rounds = [sample] * MOST_ROUNDS
+    means, routes = repair(rounds, family, means, rng, advance, hasty=budget.hasty)
     labels, chords = sample.closest(means, routes)
     partition = Partition(sample, labels, len(means))
     losses = partition.total(family.loss(SPHERICAL_KMEANS.angle(chords)))
@@ -101,10 +100,11 @@ def spread_around(
     sample: Sample, variant: Variant, rough: Parameters, routes: Routes | None = None
 ) -> EMState:
     """The same means and weights, with the one concentration that suits the sample."""
-    nearest = Scorer(Parameters.even(variant.family, rough.means), routes=routes)
-    # One number needs few rows.
-    spread = sample.subset(1 << 14, np.random.default_rng(0)).gather(nearest, "hard")
-    shared = estimate_at(searching_variant(variant), rough.means, spread.counts, spread.losses)
+    few = sample.subset(1 << 14, np.random.default_rng(0))  # one number needs few rows
+    labels, chords = few.closest(rough.means, routes)
+    losses = variant.family.loss(SPHERICAL_KMEANS.angle(chords))
+    sums = (np.bincount(labels, few.weights * each, rough.n_components) for each in (1, losses))
+    shared = estimate_at(searching_variant(variant), rough.means, *sums)
     return EMState.starting_at(replace(shared.parameters, weights=rough.weights), routes=routes)
 
 

@@ -19,7 +19,7 @@ from snstream.model.family import SPHERICAL_KMEANS
 from snstream.model.routes import Routes
 from snstream.search.sampling import ByImportance, highest_of, sample_of
 
-_JUDGED_ROWS = 8192  # a safe guess: both flaws are gross where they occur
+_JUDGED_ROWS = 8192  # both flaws are gross where they occur
 _MOST_ROUNDING = 0.05
 """The squared error of int8 rows, as a share of their loss."""
 _LEAST_SPREAD = 0.25

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from snstream.execution.progress import Advance
-from snstream.execution.routing import LOOSE_LOSS, steering_routes
+from snstream.execution.routing import QUICK_LOSS, STEERING_LOSS, steering_routes
 from snstream.execution.sample import Sample
 from snstream.model.family import Family
 from snstream.model.routes import Routes
@@ -37,12 +37,11 @@ def grow_means(
     means = spread_seeds(sample.subset(_LEAST_ROWS // 4, rng), _SEEDS_TO_SPLIT, rng, 4)
     means = lloyd(sample.subset(_LEAST_ROWS, rng), means, 2)
     rows_each, growth = _AMPLE if len(sample) >= 2 * _AMPLE[0] * count else _SPARING
-    if quick:
-        growth = _SPARING[1]
+    growth, loss = (_SPARING[1], QUICK_LOSS) if quick else (growth, STEERING_LOSS)
     n_steps = int(np.ceil(np.log(count / len(means)) / np.log(growth)))
     for size in np.geomspace(len(means), count, n_steps + 1).round().astype(int)[1:]:
         rows = sample.stretch(max(rows_each * size, _LEAST_ROWS), rng)
-        labels, losses = rows.closest(means, steering_routes(sample, means, None, LOOSE_LOSS))
+        labels, losses = rows.closest(means, steering_routes(sample, means, None, loss))
         partition = Partition(rows, labels, len(means))
         means = partition.centres(means)
         proposals = splits(partition, means, losses, 0.0, rng)
@@ -59,22 +58,25 @@ def repair(
     rng: np.random.Generator,
     advance: Advance,
     routes: Routes | None = None,
-    quick: bool = False,
+    hasty: bool = False,
 ) -> tuple[np.ndarray, Routes | None]:
     """A round of moves across all clusters on each batch, for as long as they pay.
 
-    Also returns the last round's routes, which no longer suit the means.
+    Routes that are given suit the means, and so do those that are returned.
     """
     for batch in batches if len(means) > 1 else ():
-        routes = steering_routes(batch, means, routes)
+        routes = routes or steering_routes(batch, means)
         found = move_means(batch, family, means, rng, 1.0, max(len(means) // 4, 1), routes)
         means = found.means
+        routes = steering_routes(batch, means, routes)
         advance(len(batch))
-        if not worth_another_round(found, quick):
+        if not worth_another_round(found, hasty):
             break
     return means, routes
 
 
-def worth_another_round(found: Moved, quick: bool = False) -> bool:
-    finding = found.gain * len(found.means) > _FINDS_A_CLUSTER * len(found.moved) / 2
-    return found.gain >= _LEAST_GAIN if finding else found.gain >= _LARGE_GAIN and not quick
+def worth_another_round(found: Moved, hasty: bool = False) -> bool:
+    """`hasty` rounds go on only for as long as they find clusters."""
+    if found.gain * len(found.means) > _FINDS_A_CLUSTER * len(found.moved) / 2:
+        return found.gain >= _LEAST_GAIN
+    return found.gain >= _LARGE_GAIN and not hasty

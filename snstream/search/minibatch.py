@@ -7,7 +7,7 @@ from itertools import chain, cycle, islice, pairwise, repeat
 import numpy as np
 
 from snstream.execution.progress import Advance
-from snstream.execution.routing import TIGHT_LOSS, steering_routes
+from snstream.execution.routing import STEERING_LOSS, steering_routes
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState
 from snstream.model.family import SPHERICAL_KMEANS, VON_MISES_FISHER
@@ -19,6 +19,8 @@ _AVERAGING, _SHAKING = 32, 12
 """Rows for each mean in a batch. The noise of the second is about all that small clusters bear."""
 _MIN_BATCH = 12_288  # rows that dwarf a step's fixed cost
 _STEPS_BETWEEN_GROUPINGS = 12  # means move little in a step
+_LOSS = STEERING_LOSS / 2
+"""Over many steps, means settle within their groups unless the routes are wide."""
 _BRISK_STEPS = 4
 _WHILE_SHAKING = 0.5  # the share of their weight that earlier rows keep in a step
 
@@ -57,14 +59,21 @@ class Minibatches:
         kept = chain((step / (step + 1) for step in range(n_brisk)), repeat(1.0, count - n_brisk))
         self._run(sample, zip(_batches(sample, count, rng), kept, strict=False), advance)
 
+    def refill(self, sample: Sample) -> None:
+        """Put each mean that got no row on one that fits badly."""
+        if len(empty := np.flatnonzero(self.sizes == 0)[: len(sample)]):
+            few = sample[: _AVERAGING * len(empty)]
+            worst = np.argsort(-few.closest(self.means, self.routes)[1], kind="stable")
+            self.means[empty] = few.directions(worst[: len(empty)], np.float32)
+
     def _n_batches(self, sample: Sample, rows_each: int) -> int:
         return max(len(sample) // max(rows_each * len(self.means), _MIN_BATCH), 1)
 
     def _run(self, sample: Sample, steps: Iterable[tuple[Sample, float]], advance: Advance) -> None:
         """A step has a batch, and the share of their weight that the earlier rows keep."""
         for number, (batch, kept) in enumerate(steps):
-            if number % _STEPS_BETWEEN_GROUPINGS == 0:
-                self.routes = steering_routes(sample, self.means, self.routes, TIGHT_LOSS)
+            if number % _STEPS_BETWEEN_GROUPINGS == 0 and len(batch) < len(sample):
+                self.routes = steering_routes(sample, self.means, self.routes, _LOSS)
             self._step(batch, kept)
             advance(len(batch))
 

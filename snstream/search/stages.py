@@ -10,7 +10,7 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.execution.executor import Executor
 from snstream.execution.progress import Advance
-from snstream.execution.routing import ROUTED_FROM
+from snstream.execution.routing import QUICK_LOSS, ROUTED_FROM, STEERING_LOSS, steering_routes
 from snstream.execution.sample import Sample
 from snstream.fitting.em import EMState, Stopping, better_of, run_em
 from snstream.fitting.options import FitOptions
@@ -26,7 +26,6 @@ from snstream.search.rare import Strays, with_rare_topics
 from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, affordable, draw_within_budget
 
 _ONE_SAMPLE_FROM = 8192  # clusters; from there the steps on a second sample cost too much
-_SPREAD_ROWS = 1024  # for the concentration by which mini-batches weigh the clusters' sizes
 _SETTLED = 1e-6
 """The share of the mean loss below which EM on the sample stops."""
 
@@ -66,11 +65,11 @@ class Search:
         self.sample = self.drawn(self.budget.sample_rows)
 
     def find_means(self) -> None:
-        """Many means of a large sample are only grown here, since later stages move them."""
+        """Many means are only grown here, unless the job is so small that moves can be checked."""
         budget, options = self.budget, self.options
         if options.former is not None:
             self._go_on_from(options.former)
-        elif budget.anneals or options.n_init > 1 or not self._exceeds_core:
+        elif self._searches_core:
             self.search_core()
         else:
             with self._stage("search", budget.core_rows) as advance:
@@ -108,7 +107,7 @@ class Search:
 
     def move_on_whole_sample(self) -> None:
         """For the clusters that are too small to show in the core."""
-        if not self._exceeds_core:
+        if self._ends_with_core or not self.budget.moving_rows:
             return
         start, n_rows = self.found.parameters, min(self.budget.moving_rows, len(self.sample))
         with self._stage("moves", n_rows) as advance:
@@ -120,14 +119,14 @@ class Search:
                 self.rng,
                 advance,
                 self.found.routes,
-                self.budget.quick,
+                self.budget.hasty,
             )
         even = np.full(len(means), 1 / len(means))  # a mean that has moved must be able to win rows
         self.found = EMState.starting_at(replace(start, means=means, weights=even), routes=routes)
 
     def average(self) -> None:
         """Mini-batches. They go on over a second sample, if memory has halved the first."""
-        if not (self._exceeds_core or self._wants_second_sample):
+        if self._ends_with_core and not self._wants_second_sample:
             return
         self._average(steps := Minibatches(self.found))
         if self._wants_second_sample:
@@ -137,6 +136,7 @@ class Search:
             del self.sample
             self.draw_sample()
             self._average(steps)
+        steps.refill(self.sample)
         variant = self.options.variant
         self.found = core.spread_around(self.sample, variant, steps.parameters, steps.routes)
 
@@ -198,9 +198,13 @@ class Search:
     def _go_on_from(self, means: np.ndarray) -> None:
         """A larger sample gets its moves later. Those on its core would follow chance."""
         sample, variant = self.sample, self.options.variant
-        if self._exceeds_core:
-            few = sample.subset(_SPREAD_ROWS, self.rng)
-            self.found = core.spread_around(few, variant, Parameters.even(variant.family, means))
+        if not self._ends_with_core:
+            loss = QUICK_LOSS if self.budget.quick else STEERING_LOSS
+            even, routes = (
+                Parameters.even(variant.family, means),
+                steering_routes(sample, means, None, loss),
+            )
+            self.found = core.spread_around(sample, variant, even, routes)
             return
         with self._stage("moves", len(sample)) as advance:
             self.found = core.moved_from(sample, variant, means, self.budget, self.rng, advance)
@@ -225,6 +229,14 @@ class Search:
     @property
     def _exceeds_core(self) -> bool:
         return len(self.sample) > self.budget.core_rows
+
+    @property
+    def _searches_core(self) -> bool:
+        return self.budget.anneals or self.budget.checked_rounds > 0 or self.options.n_init > 1
+
+    @property
+    def _ends_with_core(self) -> bool:
+        return self._searches_core and not self._exceeds_core
 
     @property
     def _may_round(self) -> bool:

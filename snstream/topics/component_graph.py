@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from snstream.kernels.standalone.distances import squared_distances
 from snstream.model.links import Links
 from snstream.topics.graph import spread
-from snstream.topics.linkage import Merges, merges_within, squared_distances
+from snstream.topics.linkage import Merges, merges_within
 from snstream.topics.smoothing import principal, unit
 
 _WIDTH, _STEPS = 128, 8  # main axes, and lazy steps of a walk; more axes found no more classes

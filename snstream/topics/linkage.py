@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from snstream.model.geometry import dots
+from snstream.kernels.standalone.distances import squared_distances
+from snstream.kernels.sweeps.packing import padded
 from snstream.topics.merging import ward_merges
 
 _AFFINITY = 0.6
 """Ward's cost is divided by this power of a link's strength over that of chance. Without it, the
 tree held some 4% fewer of the known classes; from 0.5 to 2 it matters little."""
 _FAINT = 1e-6  # added to each strength, for the links that have none
-_ENTRIES_AT_ONCE = 1 << 18  # of differences between points: they stay in the cache
 
 
 class Merges(NamedTuple):
@@ -101,7 +101,7 @@ class _Nodes:
     """The groups so far. Each has the place of its first component."""
 
     def __init__(self, points: np.ndarray, sizes: np.ndarray, graph: sparse.csr_array) -> None:
-        self.points = points.astype(np.float32)
+        self.points = padded(points.astype(np.float32), np.float32)
         self.sizes = sizes + 1e-6
         self.total = max(float(graph.sum(dtype=np.float64)), _FAINT)
         self.shares = graph.sum(axis=1, dtype=np.float64) / self.total + 1e-12
@@ -162,17 +162,6 @@ class _Nodes:
         pull = (self.sizes[gone] / self.sizes[kept]).astype(np.float32)[..., None]
         self.points[kept] += (self.points[gone] - self.points[kept]) * pull
         self.owner[gone] = kept
-
-
-def squared_distances(points: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Between the points of each pair."""
-    squares = np.empty(len(one))
-    step = _ENTRIES_AT_ONCE // points.shape[1]
-    for first in range(0, len(one), step):
-        part = slice(first, first + step)
-        apart = points[one[part]] - points[other[part]]
-        squares[part] = dots(apart, apart)
-    return squares
 
 
 def _in_paying_order(merges: Merges) -> Merges:

@@ -76,7 +76,7 @@ def find_components(
             )
             return _start_at(sample, options, *found, history)
     nearest = Variant(SPHERICAL_KMEANS, "shared", "hard")
-    plain = FitOptions(nearest, count, options.seed, quick=options.quick)
+    plain = FitOptions(nearest, count, options.seed, quick=options.quick, for_topics=True)
     few = sample[np.arange(min(len(sample), _LEAST_ROWS))]
     del sample, originals
     searched = find_start(executor, plain, rng, checkpoint)

@@ -50,6 +50,7 @@ VALUES = {
     "concentration": 9.0,
     "assignment": "hard",
     "init": "k-means++",
+    "effort": "quick",
     "means_init": ROWS[3:6],
     "weights_init": [0.1, 0.2, 0.7],
     "concentrations_init": [3.0, 9.0, 27.0],
@@ -83,10 +84,11 @@ STREAM = SphericalNormalMixture(3, random_state=0)
 
 # What is named as not applying, or refused. All else must have its effect.
 RUN = {"on_invalid", "half_life", "recall", "memory_limit", "n_jobs", "verbose"}
-START = {"init", "n_init", "weights_init", "concentrations_init"}
+START = {"init", "effort", "n_init", "weights_init", "concentrations_init"}
 NAMED_IN_FIT = {
-    "stochastic": {"balanced"},
-    "given means": {"init", "n_init"},
+    **{name: {"effort"} for name in ("mixture", "von Mises-Fisher", "geodesic", "spherical")},
+    "stochastic": {"balanced", "effort"},
+    "given means": {"init", "effort", "n_init"},
     "balanced": {"assignment", "tol", "stop_on", *START - {"init"}},
 }
 NAMED_IN_FIRST_BATCH = {"max_iter", "tol", "stop_on", "recall", "balanced", "checkpoint", *START}
@@ -125,6 +127,7 @@ def passes(monkeypatch, tmp_path):
     def one_pass(procedure, *arguments, real=restarts._pass):
         for name in ("init", "n_init", "tol", "stop_on", "max_iter"):
             seen[name].append(getattr(procedure.options, name))
+        seen["effort"].append("quick" if procedure.options.quick else "auto")
         for name in ("weights", "concentrations"):
             seen[f"{name}_init"].append(getattr(procedure.options, name))
         real(procedure, *arguments)

@@ -121,7 +121,6 @@ def test_every_path_gives_the_labels_of_predict(rows, options, monkeypatch):
 @pytest.mark.parametrize("max_iter", [None, 1])
 def test_a_sample_that_misleads_is_followed_by_steps(max_iter, store, tmp_path, monkeypatch):
     monkeypatch.setattr(Budget, "of", lambda *_: Budget(1500, 1500, 10))
-    monkeypatch.setattr("snstream.search.stages._FINAL_ROWS_PER_COMPONENT", 0)
     model = mixture(max_iter=max_iter)
     assert min(rows_read(lambda: model.fit_predict(store, out=tmp_path / "labels.zarr"))) > 2
     assert_array_equal(labels_at(tmp_path / "labels.zarr"), model.predict(ROWS))

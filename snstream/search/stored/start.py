@@ -61,7 +61,7 @@ def stored_search(
             sample = stored_sample(executor, work, size, compact, np.random.default_rng(key))
             history.append(stage("sampling", sample.n_rows, rows_read=source.n_rows))
             steps = Steps(_reaching(executor, work), sample, options.variant.family, key)
-            clusters, routes = _search(steps, count, history)
+            clusters, routes = _search(steps, options, history)
             pilot = sample.pilot(executor.resources)
         hand_back_memory()
         flaw = find_flaw(pilot, clusters.means, routes)
@@ -88,16 +88,17 @@ def _warn(cause: str) -> None:
 
 
 def _search(
-    steps: Steps, count: int, history: list[HistoryEntry]
+    steps: Steps, options: FitOptions, history: list[HistoryEntry]
 ) -> tuple[Clusters, Routes | None]:
     work = steps.sample.stage
     if (reached := Reached.latest(work)) is None:
-        (reached := Reached(steps.grow(count), np.empty(0, np.int32))).save(work)
+        (reached := Reached(steps.grow(options.n_components), np.empty(0, np.int32))).save(work)
     routes = steps.routes(reached)
     while reached.goes_on and reached.n_rounds < MOST_ROUNDS:
         moved = steps.move(reached, routes)
         group_of = reached.group_of if routes is None else routes.group_of
-        reached = Reached(moved.means, group_of, reached.n_rounds + 1, worth_another_round(moved))
+        goes_on = worth_another_round(moved, options.quick)
+        reached = Reached(moved.means, group_of, reached.n_rounds + 1, goes_on)
         reached.save(work)
         routes = steps.routes(reached)
     history.append(stage("search", steps.sample.n_rows))
