@@ -19,8 +19,8 @@ def mean_cosine(rows, centres):
     return float(cosines.mean())
 
 
-def snstream_fit(rows, count, threads, **options):
-    model = SphericalNormalMixture(count, random_state=0, n_jobs=threads, **options)
+def snstream_fit(rows, count, threads, random_state=0, **options):
+    model = SphericalNormalMixture(count, random_state=random_state, n_jobs=threads, **options)
     model.fit_predict(rows)
     return model.means_
 

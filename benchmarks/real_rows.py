@@ -34,11 +34,17 @@ def by_rows(args):
     rows = common.unit(common.tokens(args.data))
     sizes = 2 ** np.arange(*args.pick((12, 21), (9, 11)))
     columns = (f"{size:,}" for size in sizes)
-    table = harness.Table("Seconds to fit and label so many real rows", "K", *columns, "worst")
+    table = harness.Table(
+        "Seconds to fit and label so many real rows; medians over 3 seeds", "K", *columns, "worst"
+    )
     fits.snstream_fit(rows[:40_000], 512, args.threads)  # loads the kernels
     for count in args.pick((16, 128, 1024), [16]):
-        actions = {n: partial(fits.snstream_fit, rows[:n], count, args.threads) for n in sizes}
-        seconds = np.array(list(common.race(actions, args.pick(3, 1)).values()))
+        fit = partial(fits.snstream_fit, count=count, threads=args.threads)
+        tries = [
+            [common.timed(partial(fit, rows[:n], random_state=seed))[0] for n in sizes]
+            for seed in range(args.pick(3, 1))
+        ]
+        seconds = np.median(tries, axis=0)
         worst = max(seconds[:-1] / seconds[1:])
         table.row(f"{count:,}", *(f"{took:.2f}" for took in seconds), f"{worst:.2f}")
 

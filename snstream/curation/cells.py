@@ -43,7 +43,7 @@ _INNER_STEPS = 4  # of k-means; a safe guess
 _SAMPLED_PER_CELL, _PAIRED_ROWS = 24, 8192
 _PAIRED_VALUES = 768 * _PAIRED_ROWS  # Wider rows are fewer, as they are held several times.
 _INNER_PAIRED_ROWS = 512  # the chance errors of the many inner margins even out
-_FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.96, 0.99, 0.995, 0.995
+_FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.97, 0.99, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
 _FOUND_IN_HALF = _FOUND**0.5
 """Where a pair must meet twice: in a cell, and then in an inner one."""

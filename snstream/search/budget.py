@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from snstream.execution.routing import ROUTED_FROM
 from snstream.fitting.options import SAMPLE_ROWS_PER_COMPONENT, FitOptions
 from snstream.io.sources.base import Source
@@ -15,7 +17,10 @@ MOST_ROUNDS = 12
 """Of unchecked moves. It bounds the cost where they keep paying."""
 
 _ALWAYS_AFFORDABLE = 1.6e9
-"""Work on the core, in nanoseconds of one processor, that even the smallest job may take."""
+"""Work on the core, in nanoseconds of one processor. A small core gets a little less."""
+_LEAST_CORE = 1 << 15
+_FEW_ROWS = 4096  # a pass over fewer takes no less time
+_PASSES_OF_A_RESTART = 400
 _CORE_ROWS = 48
 """For each mean. They show where the clusters lie, and the rest of the sample refines them."""
 _MOVING_ROWS = 192
@@ -52,24 +57,26 @@ class Budget:
     def of(cls, source: Source, options: FitOptions) -> Budget:
         n_rows, count = source.n_rows, options.n_components
         least = 1 << 16 if source.sparse else 1 << 18  # a sparse row cannot be held as int8
-        core_rows = min(n_rows, max(_CORE_ROWS * count, 1 << 15))
+        core_rows = min(n_rows, max(_CORE_ROWS * count, _LEAST_CORE))
         work = _ALWAYS_AFFORDABLE * (_QUICK_SHARE if options.quick else 1)
-        core_passes = int(work / _row_cost(source, count) / max(core_rows, 4096))
+        share = (np.clip(core_rows, _FEW_ROWS, _LEAST_CORE) / _LEAST_CORE) ** 0.25
+        core_passes = int(share * work / _pass_cost(source, count, core_rows))
         # With more than a few components, moves mend a poor start sooner than a restart does.
-        restarts = max(min(core_passes // 250, 3, 48 // count), 1)
+        affordable = int(work / _pass_cost(source, count, _FEW_ROWS) / _PASSES_OF_A_RESTART)
+        restarts = max(min(affordable, 3, 48 // count), 1)
         # A warm row belongs to dozens of means, which leaves routing nothing to save.
         on_core = core_rows, core_passes, restarts, count < ROUTED_FROM
         if options.quick:
             size = min(n_rows, max(_QUICK_ROWS * count, least // 4))
-            # On all of the sample, a round of moves would take a third of the search.
-            moving = core_rows if core_rows < size else 0
+            # On all of a large sample, a round of moves would take a third of the search.
+            moving = core_rows if core_rows < size or size <= least else 0
             return cls(size, *on_core, size, 0, moving, quick=True, hasty=True)
         size = usual = min(n_rows, max(SAMPLE_ROWS_PER_COMPONENT * count, least))
         if options.may_keep_search(*source.shape):
             size = max(usual, min(n_rows, _FINAL_ROWS * count))
         if options.former is not None:  # Its rows should keep their ids, but for a clear gain.
             return cls(size, *on_core, usual, 0, usual)
-        shaking = max(_STEPPING_ROWS * count - size, _LEAST_SHAKING * count)
+        shaking = max(_STEPPING_ROWS * count - size, _LEAST_SHAKING * count, least)
         shaking = 0 if options.for_topics else min(shaking, _MOST_EPOCHS * (size - core_rows))
         moving = max(_MOVING_ROWS * count, least // 2)
         if (
@@ -84,11 +91,14 @@ class Budget:
 
     @property
     def checked_rounds(self) -> int:
-        return min(max(self.core_passes - _UNCHECKED_PASSES, 0) // 10, 24)
+        """Among many means, one round checks hundreds of moves together, which tells little."""
+        return min(max(self.core_passes - _UNCHECKED_PASSES, 0) // 10, 24) if self.anneals else 0
 
 
-def _row_cost(source: Source, n_components: int) -> float:
-    """Rough nanoseconds for a row in a pass: a fixed part, reading it, and its products."""
+def _pass_cost(source: Source, n_components: int, n_rows: int) -> float:
+    """Rough nanoseconds: for each row a fixed part, its reading and its products; and the step."""
     if source.sparse:
-        return 100 + source.row_bytes * (2 + n_components / 20)
-    return 100 + source.n_columns * (1.2 + n_components / 200)
+        row_cost = 100 + source.row_bytes * (2 + n_components / 20)
+    else:
+        row_cost = 100 + source.n_columns * (1.2 + n_components / 200)
+    return max(n_rows, _FEW_ROWS) * row_cost + 40 * n_components * source.n_columns

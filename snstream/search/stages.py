@@ -65,7 +65,7 @@ class Search:
         self.sample = self.drawn(self.budget.sample_rows)
 
     def find_means(self) -> None:
-        """Many means are only grown here, unless the job is so small that moves can be checked."""
+        """Few get a whole search on the core. Many are only grown, and moved in a later stage."""
         budget, options = self.budget, self.options
         if options.former is not None:
             self._go_on_from(options.former)
@@ -232,7 +232,7 @@ class Search:
 
     @property
     def _searches_core(self) -> bool:
-        return self.budget.anneals or self.budget.checked_rounds > 0 or self.options.n_init > 1
+        return self.budget.anneals or self.options.n_init > 1
 
     @property
     def _ends_with_core(self) -> bool:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snstream.execution.sample import Sample
+from snstream.kernels.compiling.threads import one_thread
 from snstream.model.geometry import normalize
 from snstream.search.partition import Partition
 from snstream.search.seeding import spread_seeds
@@ -57,8 +58,8 @@ def tight_groups(
     rows: np.ndarray, shares: np.ndarray, means: np.ndarray, usual_loss: float
 ) -> Iterator[TightGroup]:
     """Groups of strays that lie as close together as the rows of a usual cluster; largest first."""
-    cosines = np.einsum("id,jd->ij", rows, rows)
-    best = np.einsum("id,kd->ik", rows, means).max(axis=1, initial=-1)
+    with one_thread("blas"):  # the order of its sums follows the threads
+        cosines, best = rows @ rows.T, (rows @ means.T).max(axis=1, initial=-1)
     usual = 1 - usual_loss / 2
     # Two rows of a usual cluster have a cosine of usual². These must be nearer still.
     close = cosines >= (usual + usual**2) / 2
