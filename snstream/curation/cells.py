@@ -45,7 +45,7 @@ _PAIRED_VALUES = 768 * _PAIRED_ROWS  # Wider rows are fewer, as they are held se
 _INNER_PAIRED_ROWS = 512  # the chance errors of the many inner margins even out
 _FOUND, _FOUND_WITH_CARE, _ROUTED, _DEEP_ENOUGH = 0.97, 0.99, 0.995, 0.995
 """Shares of the made-up pairs that must meet. Real ones are closer, and part less often."""
-_FOUND_IN_HALF = _FOUND**0.5
+_FOUND_IN_HALF = 0.98
 """Where a pair must meet twice: in a cell, and then in an inner one."""
 _CARE_UP_TO = 250_000
 """Further visits cost little up to this many rows, and wherever only one set's rows roam."""

@@ -1,7 +1,4 @@
-"""Near-duplicates: regroup the rows by cell, compare them, and regroup the matches by row.
-
-As the rows are first read, a few are also compared with all of them, to measure the recall.
-"""
+"""Near-duplicates: regroup the rows by cell, compare them, and regroup the matches by row."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,31 +7,26 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from snstream.curation.cells import BYTES_BESIDE_VECTOR, Cells, entry_bytes, spilled_dtype
+from snstream.curation.checking import Checked
 from snstream.curation.earlier import matches_with
-from snstream.curation.entries import ORDERS, Entries, Role
-from snstream.curation.pairs import Matches, matches_between, matches_in
+from snstream.curation.entries import Role
+from snstream.curation.pairs import Matches, matches_in
 from snstream.execution.array_tables import as_table
 from snstream.execution.executor import Executor
 from snstream.execution.job import Dataset, pieces_of
 from snstream.execution.plan import Span
 from snstream.execution.shuffle import Bucket, Placed, Shuffle, Spilled, most_bytes_for
-from snstream.execution.spot import numbered_spot
 from snstream.io.columns.keys import Merit
 from snstream.io.sources.whole_rows import Cutter
 from snstream.io.storage.staging import Stage
 
-_CHECKED_ROWS = 2048
-"""Comparing them with all rows costs about as much as the cells' own pairs."""
 STRETCH_ROWS = 1 << 13
 """Matches are regrouped by stretches of so many rows. Even with full lists, one fits in a task."""
 _MATCH_BYTES = 36
 _BLOCKS_HELD = 3
 """As read, as arrays, and a cell's unit vectors."""
-_ROUNDING = 1e-5
-"""Checked rows were normalised, which must not round one of them to a rank after itself."""
 _ENTRIES, _SKIPPED, _PARTNERS = 0, 1, np.s_[2:]
 """The places in a tally. The last are for the checked rows."""
 
@@ -81,13 +73,13 @@ def compare_all(search: Search, stage: Stage) -> Compared:
     stage.check_room(written * by_cell.n_bytes + by_row.n_bytes)
 
     seeking = Role(cells, search.keep, None if held else dtype, offered=alone)
-    checked = _rows_to_check(own, seeking, search.merit)
+    checked = None if cells.count == 1 else Checked.of(own, seeking, search.merit, most)
     entries = Spilled()
-    placing = _ByCell(own.data, seeking, checked, most, search.merit)
+    placing = _ByCell(own.data, seeking, checked, search.merit)
     by_cell.spill_rows(own, placing, "own", own_bytes, entries)
     n_skipped = int(entries.tally[_SKIPPED])
     if not alone:
-        placing = _ByCell(among.data, replace(seeking, seeks=False, offered=True), checked, most)
+        placing = _ByCell(among.data, replace(seeking, seeks=False, offered=True), checked)
         by_cell.spill_rows(among, placing, "other", other_bytes, entries)
 
     matches = Spilled()
@@ -111,35 +103,11 @@ def compare_all(search: Search, stage: Stage) -> Compared:
     return Compared(by_row.buckets(own, matches), n_skipped, expected, whole)
 
 
-def _rows_to_check(executor: Executor, role: Role, merit: Merit | None) -> Entries | None:
-    if role.cells.count == 1:
-        return None
-    spot, numbers = numbered_spot(executor, _CHECKED_ROWS)
-    rising = np.argsort(numbers)
-    vectors, numbers = spot.rows[rising], numbers[rising]
-    if merit is None:
-        angles = role.cells.scorer.assign(vectors).angle[:, 0]
-        keys = role.keys(angles - _ROUNDING * ORDERS[role.keep])
-    else:
-        stops = numbers.searchsorted([span.stop for span in executor.spans])
-        runs = [run for run in np.split(numbers, np.unique(stops)) if len(run)]
-        found = executor.map(partial(_merits_of, merit), runs, executor.source.read_bytes)
-        keys = np.concatenate([np.empty(0, np.int64), *found])
-    yes = np.ones(len(keys), bool)
-    return Entries.in_order(vectors, numbers, keys, yes, ~yes, np.zeros(len(keys), np.int32))
-
-
-def _merits_of(merit: Merit, numbers: np.ndarray) -> np.ndarray:
-    keys = pa.chunked_array(list(merit.keys(range(numbers[0], numbers[-1] + 1))))
-    return keys.take(numbers - numbers[0]).to_numpy()
-
-
 @dataclass(frozen=True)
 class _ByCell:
     data: Dataset
     role: Role
-    checked: Entries | None
-    most: float
+    checked: Checked | None
     merit: Merit | None = None
 
     def __call__(self, spans: Sequence[Span]) -> Iterator[Placed]:
@@ -149,17 +117,10 @@ class _ByCell:
             keys = np.concatenate(merits.take(len(piece.rows))) if merits else None
             entries, at_home = self.role.entries(piece, keys)
             n_skipped = len(piece.rows) - np.count_nonzero(at_home)
-            tally = np.append([len(at_home), n_skipped], self._find_partners(entries, at_home))
+            offers = np.flatnonzero(at_home & entries.offered)
+            found = self.checked.have_partners(entries, offers) if self.checked else np.empty(0)
+            tally = np.append([len(at_home), n_skipped], found)
             yield Placed(entries.as_table(self.role.dtype), tally)
-
-    def _find_partners(self, entries: Entries, at_home: np.ndarray) -> np.ndarray:
-        """Whether each checked row has one among these entries."""
-        if self.checked is None:
-            return np.empty(0)
-        seekers = np.arange(len(self.checked.rows))
-        offers = np.flatnonzero(at_home & entries.offered)
-        found = matches_between(self.checked, seekers, entries, offers, self.most)
-        return np.isin(self.checked.rows, found.rows)
 
 
 def _compare(

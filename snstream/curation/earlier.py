@@ -20,7 +20,6 @@ from snstream.execution.job import Job, Piece
 from snstream.io.columns.keys import LOWEST
 from snstream.kernels.standalone.closest_earlier import Held, closest_to_held
 from snstream.kernels.standalone.greedy import EARLIER
-from snstream.kernels.standalone.unit import unit_rows
 from snstream.kernels.sweeps.packing import padded
 
 _USUAL_VISITS = 3
@@ -73,7 +72,7 @@ class _Passing(Job[Matches]):
         """Each process makes its own."""
         visits = self.cells.visits(self.vectors)
         visitors = by_cell(visits.rows, visits.cells, range(self.cells.count))
-        return Held.of(padded(self.vectors, np.float32), visitors)
+        return Held.of(padded(self.vectors, np.float32), visitors, self.most)
 
     def begin(self) -> _Batch:
         return _Batch(Matches.joined([]), [])
@@ -81,16 +80,14 @@ class _Passing(Job[Matches]):
     def add(self, state: _Batch, piece: Piece) -> None:
         if sum(each[0].nbytes for each in state.waiting) >= _BATCH_BYTES:
             state.found, state.waiting = self.end(state), []
-        vectors = unit_rows(piece.rows)[0]
-        valid, cells = self.cells.visits(vectors, roaming=False)[:2]
-        vectors = vectors if len(valid) == len(vectors) else vectors[valid]
-        state.waiting.append((vectors, piece.first + valid, cells))
+        valid, cells = self.cells.visits(piece.rows, roaming=False)[:2]
+        state.waiting.append((piece.rows[valid], piece.first + valid, cells))
 
     def end(self, state: _Batch) -> Matches:
         vectors, numbers, cells = map(np.concatenate, zip(*state.waiting, strict=True))
         order = np.argsort(cells, kind="stable")
         starts = cells[order].searchsorted(np.arange(self.cells.count + 1))
-        vectors = padded(vectors.take(order, axis=0), np.float32)
+        vectors = vectors.take(order, axis=0)
         rows, places, gaps = closest_to_held(self._held, vectors, starts, self.most)
         found = Matches(rows, np.full(len(rows), LOWEST), numbers[order[places]], gaps)
         return self.combine(state.found, found)

@@ -21,7 +21,6 @@ import pyarrow as pa
 from snstream.execution.executor import Executor
 from snstream.execution.plan import Span
 from snstream.execution.resources import Resources
-from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import read_ranges
 from snstream.io.storage.staging import Put, Receipt, Stage, tidy_away
@@ -254,10 +253,28 @@ class Shuffle:
         ways = np.searchsorted(cuts, table.column(table.num_columns - 1).to_numpy(), "right") - 1
         order = np.argsort(ways.astype(np.int16), kind="stable")
         edges = np.searchsorted(ways[order], range(len(cuts)))
-        parts = [serialized(table.take(order[a:b])) if a < b else b"" for a, b in pairwise(edges)]
-        put(file, parts)
-        offsets = np.cumsum([0, *map(len, parts)])
-        return [offsets.tolist(), (self.row_bytes * edges if self.row_bytes else offsets).tolist()]
+        table, sink, offsets = table.take(order), _Buffers(), [0]
+        for low, high in pairwise(edges):
+            if low < high:
+                with pa.ipc.new_stream(sink, table.schema) as writer:
+                    writer.write_table(table.slice(low, high - low))
+            offsets.append(sink.n_bytes)
+        put(file, sink.buffers)
+        return [offsets, (self.row_bytes * edges).tolist() if self.row_bytes else offsets]
+
+
+class _Buffers:
+    """A file to which Arrow hands its columns without copying them."""
+
+    closed = False
+
+    def __init__(self) -> None:
+        self.buffers: list[Any] = []
+        self.n_bytes = 0
+
+    def write(self, buffer: Any) -> None:
+        self.buffers.append(buffer)
+        self.n_bytes += len(buffer)
 
 
 def _as_it_lies(block: Bucket) -> Iterator[Placed]:

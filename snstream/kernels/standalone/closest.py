@@ -64,7 +64,7 @@ def closest(
     `own` is each row's place among the others, or -1. A row's closest match is always listed.
     """
     others = np.require(others, np.float32, ["C", "W"])
-    screen = chord_screen(others, -common_part(others[:, : leading_columns(rows, others, most)]))
+    screen = leading_screen(others, rows, others, most)
     tile = scratch_for(rows.shape[1], BAND)[0]
     gone = np.zeros(len(others), bool)
     limits, own = limits.astype(np.int64), own.astype(np.int64)
@@ -81,11 +81,24 @@ def closest(
     return seekers, partners, gaps
 
 
-def leading_columns(rows: np.ndarray, others: np.ndarray, most: float) -> int:
-    """The number with which screening and measuring cost least, on a few of the pairs."""
+def leading_screen(
+    vectors: np.ndarray,
+    rows: np.ndarray,
+    others: np.ndarray,
+    most: float,
+    order: np.ndarray | None = None,
+) -> Screen:
+    """For the vectors, on as many columns as suit pairs like those of `rows` and `others`."""
+    return chord_screen(
+        vectors, -common_part(vectors[:, : _cheapest_width(rows, others, most)]), order
+    )
+
+
+def _cheapest_width(rows: np.ndarray, others: np.ndarray, most: float) -> int:
+    """That with which screening and measuring cost least, on a few of the pairs."""
     n_columns = rows.shape[1]
     left, right = (
-        side[np.linspace(0, len(side) - 1, count).astype(int)].reshape(count, -1, LANES)
+        side[np.arange(1, 2 * count, 2) * len(side) // (2 * count)].reshape(count, -1, LANES)
         for side, count in zip((rows, others), _TRIED, strict=True)
     )
     products = left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)

@@ -7,8 +7,8 @@ import numpy as np
 from snstream.kernels.compiling.accelerate import kernel
 from snstream.kernels.simd.product import multiply
 from snstream.kernels.simd.vectors import GROUP, LANES, keep_rolled
+from snstream.kernels.standalone.closest import leading_screen
 from snstream.kernels.sweeps.dense import gap_between
-from snstream.kernels.sweeps.packing import chord_screen
 from snstream.kernels.tiles.layout import BAND, CHORDAL_SERIES, DenseRows, Screen, Tile
 from snstream.kernels.tiles.rows import load_rows, quantize_rows
 from snstream.kernels.tiles.scratch import as_bytes, scratch_for
@@ -25,23 +25,33 @@ class Held(NamedTuple):
     screen: Screen
 
     @classmethod
-    def of(cls, vectors: np.ndarray, by_cell: list[np.ndarray]) -> Self:
+    def of(cls, vectors: np.ndarray, by_cell: list[np.ndarray], most: float) -> Self:
+        """For gaps of up to `most`. The rows that will pass lie about as the visitors do."""
         cells = [np.pad(own, (0, -len(own) % LANES), constant_values=-1) for own in by_cell]
         visitors = np.concatenate(cells).astype(np.int32)
         edges = np.cumsum([0, *map(len, cells)])
-        return cls(vectors, visitors, edges, chord_screen(vectors, order=visitors))
+        largest = vectors[max(by_cell, key=len)[:BAND]]
+        return cls(
+            vectors, visitors, edges, leading_screen(vectors, largest, largest, most, visitors)
+        )
 
 
 def closest_to_held(
-    held: Held, rows: np.ndarray, starts: np.ndarray, most: float
+    held: Held,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    most: float,
+    n_passed: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The held rows that have a match with a gap of up to `most`; its place, and that gap.
 
-    `rows` are like the held vectors, and those of cell i lie from `starts[i]` to `starts[i + 1]`.
+    The `rows` of cell i lie from `starts[i]` to `starts[i + 1]`. Each is no match for the visitors
+    before its place in `n_passed`.
     """
     gaps, partners = np.full(len(held.vectors), most + 1e-12), np.full(len(held.vectors), -1)
     tile = scratch_for(rows.shape[1], BAND)[0]
-    _closest_to_held(as_bytes(rows), starts, held, most + 1e-12, tile, gaps, partners)
+    n_passed = np.zeros(len(rows), np.int64) if n_passed is None else n_passed
+    _closest_to_held(as_bytes(rows), starts, n_passed, held, most + 1e-12, tile, gaps, partners)
     matched = np.flatnonzero(partners >= 0)
     return matched, partners[matched], gaps[matched]
 
@@ -50,6 +60,7 @@ def closest_to_held(
 def _closest_to_held(
     block: DenseRows,
     starts: np.ndarray,
+    n_passed: np.ndarray,
     held: Held,
     most: float,
     tile: Tile,
@@ -63,7 +74,11 @@ def _closest_to_held(
             rows = load_rows(block, first, count, tile)
             upcoming = block.raw[first + count : first + 2 * count]
             quantize_rows(rows.values, rows.scale, screen, tile.codes, tile.terms)
-            for low in range(held.edges[cell], held.edges[cell + 1], BAND):
+            passed = n_passed[first]
+            for row in range(first, first + count):
+                keep_rolled()
+                passed = min(passed, n_passed[row] // LANES * LANES)
+            for low in range(max(held.edges[cell], passed), held.edges[cell + 1], BAND):
                 high = min(low + BAND, held.edges[cell + 1])
                 codes = screen.codes[low // GROUP : high // GROUP]
                 terms = screen.terms[low // LANES : high // LANES]
@@ -71,11 +86,12 @@ def _closest_to_held(
                 for index in range(count):
                     vector, bounds = rows.values[index], tile.products[index]
                     best = bound_scores(bounds, tile.terms[index], terms, CHORDAL_SERIES, bounds)
-                    for place in range(0 if best < -2 * most else high - low):
+                    unmet = max(n_passed[first + index] - low, 0)
+                    for place in range(unmet, 0 if best < -2 * most else high - low):
                         keep_rolled()
                         visitor = held.visitors[low + place]
                         if visitor < 0 or bounds[place] < -2 * gaps[visitor]:
                             continue
-                        gap = gap_between(vector, 1.0, held.vectors[visitor], vector)
+                        gap = gap_between(vector, rows.scale[index], held.vectors[visitor], vector)
                         if gap < gaps[visitor]:
                             gaps[visitor], partners[visitor] = gap, first + index
