@@ -54,9 +54,9 @@ def classes_found(classes, *labellings):
     return best >= _LEAST_F1
 
 
-def with_all_levels(args, rows):
+def with_all_levels(args, rows, seed=0, **options):
     """The seconds, the model, and its labels by level."""
-    model = TopicMixture(random_state=0, n_jobs=args.threads)
+    model = TopicMixture(random_state=seed, n_jobs=args.threads, **options)
     with common.scratch_folder(args.scratch, 100 * len(rows)) as folder:
         out = folder / "labels.parquet"
         seconds, _ = common.timed(lambda: model.fit(rows).predict(rows, out, levels=True))
@@ -97,6 +97,22 @@ def found(args):
         table.row(*cells)
 
 
+def efforts(args):
+    """The times include the labels of all levels."""
+    rows, classes = corpus(args.data, None, args.pick(800_000, 0))
+    title = f"The {len(rows):,} rows; means over 3 seeds"
+    table = harness.Table(title, "`effort`", "components", "found by all levels", "seconds")
+    with_all_levels(args, rows[:3000])  # compiles
+    for effort in ("auto", "quick"):
+        found = []
+        for seed in range(args.pick(3, 1)):
+            seconds, model, labels = with_all_levels(args, rows, seed, effort=effort)
+            share = classes_found(classes, *labels.values()).mean()
+            found.append([len(model.means_), share, seconds])
+        count, share, seconds = np.mean(found, axis=0)
+        table.row(effort, f"{count:,.0f}", f"{share:.3f}", f"{seconds:.0f}")
+
+
 def broad(args):
     """Neither set had a part in choosing the defaults for small ones."""
     columns = "K given", "the default cut", "the best level"
@@ -113,4 +129,4 @@ def broad(args):
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, found, broad)
+    harness.run_parts(__doc__, found, efforts, broad)

@@ -218,3 +218,14 @@ def test_version_6_keeps_its_ledger_its_titles_and_the_origin_of_its_labels(tmp_
     assert len(read_output(folder / "labels.parquet")["label"]) == 65
     resumed = TopicMixture(random_state=0, checkpoint=folder / "checkpoint.npz").fit(ROWS)
     assert_array_equal(resumed.predict(ROWS), expected["resumed"])
+
+
+def test_version_7_keeps_its_effort(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format_v7", tmp_path / "stored")
+    expected, model = json.loads((folder / "expected.json").read_text()), load(folder / "model.npz")
+    assert (model.effort, load(FIXTURES / "format_v6" / "topics.npz").effort) == ("quick", "auto")
+    assert_array_equal(model.predict(ROWS), expected["labels"])
+    resumed = model.set_params(checkpoint=folder / "checkpoint.npz").fit(ROWS)
+    assert_array_equal(resumed.predict(ROWS), expected["labels"])
+    with pytest.raises(ValueError, match="other options"):
+        model.set_params(effort="auto").fit(ROWS)

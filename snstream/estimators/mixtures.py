@@ -120,7 +120,7 @@ class SphericalNormalMixture(Mixture):
     init
         "auto" is the full search. "kmeans", "k-means++" and "random" seed plain EM.
     effort
-        "auto", or "quick" for a shorter search, which gives up about 1% of the mean cosine.
+        "auto", or "quick" for a shorter search, which gives up 1% to 2% of the mean cosine.
     means_init, weights_init, concentrations_init
         With `means_init`, plain EM starts exactly there. The weights then default to equal ones,
         and the concentration to the one that suits the nearest-mean partition.

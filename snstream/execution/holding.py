@@ -9,6 +9,7 @@ import numpy as np
 from snstream.execution.executor import Executor
 from snstream.execution.job import Collect, Held, Piece
 from snstream.execution.local import LocalExecutor
+from snstream.execution.resources import default_memory_limit
 from snstream.io.sources.arrays.memory import ArraySource
 from snstream.io.sources.base import Source
 
@@ -43,7 +44,10 @@ def hold_rows(executors: Sequence[Executor]) -> None:
 
 
 def _is_an_array(source: Source) -> bool:
-    return isinstance(source, ArraySource) and source.array.flags.c_contiguous
+    """One that comes near the size of the machine is a mapped file, whose rows are slow to pick."""
+    if not isinstance(source, ArraySource):
+        return False
+    return source.array.flags.c_contiguous and source.array.nbytes <= 3 * default_memory_limit()
 
 
 def _held(executor: Executor) -> Held:

@@ -1,6 +1,6 @@
 """How much searching a job deserves. It follows from the job's size, never from the clock.
 
-No stage gets less work when the rows grow, so the time of a fit rises steadily with them.
+The work never falls when the rows grow, so that the time of a fit rises steadily with them.
 """
 
 from __future__ import annotations
@@ -28,9 +28,10 @@ _MOVING_ROWS = 192
 _FINAL_ROWS = 1024
 """For each mean. Mini-batches over so many leave so little to a pass that it needs no step."""
 _STEPPING_ROWS, _LEAST_SHAKING, _MOST_EPOCHS = 1280, 256, 2
-"""All mini-batches go over the first for each mean, so a smaller sample is shaken for longer."""
+"""Shaking and averaging together go over the first for each mean, so a smaller sample is shaken for
+longer. But shaking goes over at least the second, and at most twice over the sample."""
 _QUICK_ROWS, _QUICK_SHARE = 128, 0.1
-"""A quick search samples so many rows for each mean, and does that share of that work."""
+"""A quick search samples so many rows for each mean, and does that share of the work."""
 _UNCHECKED_PASSES = 15
 """What a search takes before any checked round, which takes ten more."""
 
@@ -79,10 +80,8 @@ class Budget:
         shaking = max(_STEPPING_ROWS * count - size, _LEAST_SHAKING * count, least)
         shaking = 0 if options.for_topics else min(shaking, _MOST_EPOCHS * (size - core_rows))
         moving = max(_MOVING_ROWS * count, least // 2)
-        if (
-            options.for_topics and core_rows == size
-        ):  # Where means lie that close, moves add nothing.
-            moving = 0
+        if options.for_topics and core_rows == size:
+            moving = 0  # Means with so few rows each lie close enough without.
         return cls(size, *on_core, usual, shaking, moving, hasty=options.for_topics)
 
     @property

@@ -17,8 +17,8 @@ _MOST_SEEDS, _SEEDS_TO_SPLIT = 256, 64
 """The cost of greedy k-means++ grows as K², so beyond the first, means come from splitting."""
 _SPARING, _AMPLE = (16, 1.6), (32, 1.35)
 """The rows for each mean that show its main axis, and the factor by which the means grow in a step.
-At 2 every cluster would be split, whatever it gains. The second pair leaves 0.5% less loss, for
-three times the work. That is little beside the rest if the sample has twice as many rows."""
+At 2 every cluster would be split, whatever it gains. The second pair leaves up to 1% less loss,
+for three times the work. That is little beside the rest, if the sample has twice as many rows."""
 _LEAST_ROWS = 4096
 
 _LARGE_GAIN, _LEAST_GAIN = 1e-2, 5e-4

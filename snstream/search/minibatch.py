@@ -14,6 +14,7 @@ from snstream.model.family import SPHERICAL_KMEANS, VON_MISES_FISHER
 from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.search.partition import Partition, directions_of
+from snstream.search.sampling import distinct_rows
 
 _AVERAGING, _SHAKING = 32, 12
 """Rows for each mean in a batch. The noise of the second is about all that small clusters bear."""
@@ -21,6 +22,7 @@ _MIN_BATCH = 12_288  # rows that dwarf a step's fixed cost
 _STEPS_BETWEEN_GROUPINGS = 12  # means move little in a step
 _LOSS = STEERING_LOSS / 2
 """Over many steps, means settle within their groups unless the routes are wide."""
+_APART = 1e-3  # a squared chord, well above what int8 does to a copy
 _BRISK_STEPS = 4
 _WHILE_SHAKING = 0.5  # the share of their weight that earlier rows keep in a step
 
@@ -60,11 +62,14 @@ class Minibatches:
         self._run(sample, zip(_batches(sample, count, rng), kept, strict=False), advance)
 
     def refill(self, sample: Sample) -> None:
-        """Put each mean that got no row on one that fits badly."""
-        if len(empty := np.flatnonzero(self.sizes == 0)[: len(sample)]):
-            few = sample[: _AVERAGING * len(empty)]
-            worst = np.argsort(-few.closest(self.means, self.routes)[1], kind="stable")
-            self.means[empty] = few.directions(worst[: len(empty)], np.float32)
+        """Put each mean that got no row on one that fits badly, but never on another mean."""
+        if not len(empty := np.flatnonzero(self.sizes == 0)):
+            return
+        few = sample[: min(_AVERAGING * len(empty), _MIN_BATCH)]
+        few = few[distinct_rows(few.rows)]
+        chords = few.closest(self.means)[1]
+        worst = np.argsort(-chords, kind="stable")[: min(len(empty), np.sum(chords > _APART))]
+        self.means[empty[: len(worst)]] = few.directions(worst, np.float32)
 
     def _n_batches(self, sample: Sample, rows_each: int) -> int:
         return max(len(sample) // max(rows_each * len(self.means), _MIN_BATCH), 1)

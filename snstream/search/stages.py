@@ -1,6 +1,6 @@
 """The search in memory: its stages in their order, and what each hands to the next."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
@@ -30,20 +30,6 @@ _SETTLED = 1e-6
 """The share of the mean loss below which EM on the sample stops."""
 
 
-def stages() -> list[Callable[["Search"], None]]:
-    """Each does nothing where it has no cause."""
-    return [
-        Search.draw_sample,
-        Search.find_means,
-        Search.start_again_if_misled,
-        Search.shake,
-        Search.move_on_whole_sample,
-        Search.average,
-        Search.settle,
-        Search.serve_rare_topics,
-    ]
-
-
 class Search:
     sample: Sample
     found: EMState
@@ -56,8 +42,15 @@ class Search:
         self._earlier_strays: list[Strays] = []
 
     def run(self) -> EMState:
-        for each in stages():
-            each(self)
+        """The stages. Each does nothing where it has no cause."""
+        self.draw_sample()
+        self.find_means()
+        self.start_again_if_misled()
+        self.shake()
+        self.move_on_whole_sample()
+        self.average()
+        self.settle()
+        self.serve_rare_topics()
         del self.sample
         return self.found
 
@@ -80,10 +73,8 @@ class Search:
     def search_core(self) -> None:
         """The best of a few whole searches."""
         budget, options = self.budget, self.options
-        few, n_tries = (
-            self.sample.subset(budget.core_rows, self.rng),
-            max(budget.restarts, options.n_init),
-        )
+        few = self.sample.subset(budget.core_rows, self.rng)
+        n_tries = max(budget.restarts, options.n_init)
         work = n_tries * core.searched_rows(len(few), budget)
         with self._stage("search", len(few), work) as advance:
             given = few, options.variant, options.n_components, budget, self.rng, advance
@@ -112,15 +103,8 @@ class Search:
         start, n_rows = self.found.parameters, min(self.budget.moving_rows, len(self.sample))
         with self._stage("moves", n_rows) as advance:
             batches = (self.sample.stretch(n_rows, self.rng) for _ in range(MOST_ROUNDS))
-            means, routes = repair(
-                batches,
-                start.family,
-                start.means,
-                self.rng,
-                advance,
-                self.found.routes,
-                self.budget.hasty,
-            )
+            given = self.rng, advance, self.found.routes, self.budget.hasty
+            means, routes = repair(batches, start.family, start.means, *given)
         even = np.full(len(means), 1 / len(means))  # a mean that has moved must be able to win rows
         self.found = EMState.starting_at(replace(start, means=means, weights=even), routes=routes)
 
@@ -196,14 +180,12 @@ class Search:
         self.history.append(stage("sampling", len(self.sample), rows_read=2 * source.n_rows))
 
     def _go_on_from(self, means: np.ndarray) -> None:
-        """A larger sample gets its moves later. Those on its core would follow chance."""
+        """They get their moves now, unless a later stage makes those."""
         sample, variant = self.sample, self.options.variant
         if not self._ends_with_core:
             loss = QUICK_LOSS if self.budget.quick else STEERING_LOSS
-            even, routes = (
-                Parameters.even(variant.family, means),
-                steering_routes(sample, means, None, loss),
-            )
+            routes = steering_routes(sample, means, None, loss)
+            even = Parameters.even(variant.family, means)
             self.found = core.spread_around(sample, variant, even, routes)
             return
         with self._stage("moves", len(sample)) as advance:
@@ -250,9 +232,8 @@ class Search:
     @property
     def _wants_second_sample(self) -> bool:
         halved = 2 * self._affordable_rows <= self.budget.usual_rows
-        return (
-            halved and self.options.n_components < _ONE_SAMPLE_FROM and "copies" not in self._flaws
-        )
+        pays = self.options.n_components < _ONE_SAMPLE_FROM and "copies" not in self._flaws
+        return halved and pays
 
     @property
     def _seeks_rare_topics(self) -> bool:

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from snstream import find_duplicates
 from snstream.curation import cells, pairs
-from snstream.execution import shuffle
+from snstream.execution import holding, shuffle
+from snstream.io.storage import files
 from tests import reference
 from tests.cli.shell import attempt, succeed
 from tests.planted import planted, shuffled
@@ -121,6 +122,44 @@ def test_buckets_beyond_memory_and_many_copies_change_nothing(monkeypatch):
     assert_array_equal(columns(find_duplicates(rows, 0.95, n_jobs=1)), columns(expected))
     copies = np.flatnonzero((rows == ROWS[7]).all(axis=1))
     assert_array_equal(columns(find_duplicates(rows, 1))[0][copies[1:]], copies[0])
+
+
+@pytest.mark.usefixtures("many_cells")
+@pytest.mark.parametrize(
+    ("form", "options"),
+    [
+        (np.float32, {}),
+        (np.float64, {"keep": "central"}),
+        (np.asfortranarray, {"against": ROWS[::3].astype(np.float16)}),
+        ("zarr", {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*may still have a duplicate")
+def test_rows_in_memory_write_no_vectors_and_give_the_same(monkeypatch, tmp_path, form, options):
+    """A tenth of the rows lie in one crowd, whose cell takes several blocks."""
+    monkeypatch.setattr(shuffle, "FILE_BYTES", 20_000)
+    rows = np.vstack([ROWS, ROWS[0] + 0.03 * ROWS[1:241]])
+    given = write_store(tmp_path / "rows.zarr", rows, 500) if form == "zarr" else form(rows)
+
+    def table_and_bytes():
+        with mock.patch.object(files, "put", wraps=files.put) as put:
+            table = find_duplicates(given, 0.95, **options)
+        return table, sum(len(part) for call in put.call_args_list for part in call.args[1])
+
+    held, few_bytes = table_and_bytes()
+    monkeypatch.setattr(holding, "_MOST_HELD", -1)
+    spilled, many_bytes = table_and_bytes()
+    assert held.equals(spilled, check_metadata=True)
+    assert many_bytes - few_bytes > 2 * rows.size
+
+
+@pytest.mark.parametrize("decay", [1, 0.97, 1.03], ids=["even", "first columns", "last columns"])
+def test_screening_on_leading_columns_misses_no_pair(decay):
+    rows = with_near_copies(1200, 200) * decay ** np.arange(200)
+    partners, cosines = columns(find_duplicates(rows.astype(np.float32), 0.95))
+    highest = best_keepers(rows, 0.95)[1]
+    assert_array_equal(partners >= 0, highest >= 0.95)
+    assert_allclose(cosines[partners >= 0], highest[partners >= 0], atol=2e-6)
 
 
 @pytest.mark.usefixtures("many_cells")

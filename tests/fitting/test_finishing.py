@@ -62,6 +62,7 @@ def rows_read(action):
         (SphericalNormalMixture, {"assignment": "hard", "concentration": "separate"}),
         (SphericalNormalMixture, {"assignment": "stochastic", "concentration": 30.0}),
         (SphericalKMeans, {}),
+        (SphericalKMeans, {"effort": "quick"}),
         (GeodesicKMeans, {"n_jobs": 1}),
     ],
     ids=str,

@@ -11,6 +11,7 @@ from snstream import (
     GeodesicKMeans,
     SphericalKMeans,
     SphericalNormalMixture,
+    TopicMixture,
     VonMisesFisherMixture,
     select_n_components,
 )
@@ -84,6 +85,43 @@ def test_thousands_of_clusters_are_found():
     models = [SphericalKMeans(2048, random_state=0, n_jobs=n).fit(rows) for n in (1, 2)]
     assert nmi(labels, models[0].labels_) > 0.995
     assert_array_equal(models[0].means_, models[1].means_)
+
+
+@pytest.mark.parametrize(("count", "rows_each"), [(20, 4000), (400, 30), (400, 200)])
+@pytest.mark.slow_but_first
+def test_a_quick_search_does_less_and_finds_the_clusters(count, rows_each):
+    rows, labels = planted([rows_each] * count, 48, 0.6)
+    usual = SphericalNormalMixture(count, random_state=0).fit(rows)
+    quick, again = (
+        SphericalNormalMixture(count, effort="quick", random_state=0, n_jobs=n).fit(rows)
+        for n in (1, 3)
+    )
+    work = [sum(entry["rows"] for entry in model.history_) for model in (quick, usual)]
+    assert work[0] < work[1]
+    assert nmi(labels, quick.predict(rows)) > 0.995
+    assert_array_equal(quick.means_, again.means_)
+
+
+def test_many_means_of_a_large_sample_go_through_every_stage():
+    rows, labels = planted(np.geomspace(20, 400, 400).astype(int), 48, 0.6)
+    models = [SphericalKMeans(400, random_state=0, n_jobs=n).fit(rows) for n in (1, 3)]
+    stages = [entry["stage"] for entry in models[0].history_]
+    assert stages[:5] == ["sampling", "search", "shaking", "moves", "mini-batches"]
+    assert ari(labels, models[0].labels_) > 0.99
+    assert_array_equal(models[0].means_, models[1].means_)
+
+
+def test_quick_topics_have_half_the_components():
+    rows, labels = planted([5000] * 10, 16, 0.4)
+    usual, quick = (TopicMixture(10, effort=e, random_state=0).fit(rows) for e in ("auto", "quick"))
+    assert len(quick.means_) == len(usual.means_) // 2
+    assert ari(labels, quick.predict(rows)) > 0.99
+
+
+@pytest.mark.parametrize("estimator", [SphericalKMeans, TopicMixture])
+def test_an_unknown_effort_is_refused(estimator):
+    with pytest.raises(ValueError, match=r"effort.*quick"):
+        estimator(2, effort="fast").fit(planted([20, 20], 8, 0.3)[0])
 
 
 def test_tol_asks_for_full_convergence():

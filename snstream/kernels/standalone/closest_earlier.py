@@ -30,10 +30,8 @@ class Held(NamedTuple):
         cells = [np.pad(own, (0, -len(own) % LANES), constant_values=-1) for own in by_cell]
         visitors = np.concatenate(cells).astype(np.int32)
         edges = np.cumsum([0, *map(len, cells)])
-        largest = vectors[max(by_cell, key=len)[:BAND]]
-        return cls(
-            vectors, visitors, edges, leading_screen(vectors, largest, largest, most, visitors)
-        )
+        some = vectors[max(by_cell, key=len)[:BAND]] if len(visitors) else vectors
+        return cls(vectors, visitors, edges, leading_screen(vectors, some, some, most, visitors))
 
 
 def closest_to_held(
