@@ -97,7 +97,7 @@ OTHERS = {
     "Lance": ("lance", lance_kmeans),
     "QGKMeans": ("rabitqlib", qg_kmeans),
 }
-_PATIENCE = 3
+_PATIENCE = 2.5
 """A mode of SuperKMeans is stopped when it has taken this many times as long as the default one."""
 
 

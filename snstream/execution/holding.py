@@ -47,7 +47,8 @@ def _is_an_array(source: Source) -> bool:
     """One that comes near the size of the machine is a mapped file, whose rows are slow to pick."""
     if not isinstance(source, ArraySource):
         return False
-    return source.array.flags.c_contiguous and source.array.nbytes <= 3 * default_memory_limit()
+    flags, fits = source.array.flags, source.array.nbytes <= 3 * default_memory_limit()
+    return flags.c_contiguous and flags.aligned and fits
 
 
 def _held(executor: Executor) -> Held:

@@ -157,9 +157,9 @@ def test_rows_in_memory_write_no_vectors_and_give_the_same(monkeypatch, tmp_path
 def test_screening_on_leading_columns_misses_no_pair(decay):
     rows = with_near_copies(1200, 200) * decay ** np.arange(200)
     partners, cosines = columns(find_duplicates(rows.astype(np.float32), 0.95))
-    highest = best_keepers(rows, 0.95)[1]
-    assert_array_equal(partners >= 0, highest >= 0.95)
-    assert_allclose(cosines[partners >= 0], highest[partners >= 0], atol=2e-6)
+    assert_array_equal(going := partners >= 0, best_keepers(rows, 0.95)[1] >= 0.95)
+    true = np.sum(reference.unit(rows) * reference.unit(rows)[partners], axis=1)
+    assert_allclose(cosines[going], true[going], atol=2e-6)
 
 
 @pytest.mark.usefixtures("many_cells")

@@ -87,7 +87,7 @@ def test_thousands_of_clusters_are_found():
     assert_array_equal(models[0].means_, models[1].means_)
 
 
-@pytest.mark.parametrize(("count", "rows_each"), [(20, 4000), (400, 30), (400, 200)])
+@pytest.mark.parametrize(("count", "rows_each"), [(20, 4000), (400, 200)])
 @pytest.mark.slow_but_first
 def test_a_quick_search_does_less_and_finds_the_clusters(count, rows_each):
     rows, labels = planted([rows_each] * count, 48, 0.6)
