@@ -31,8 +31,8 @@ class TopicMixture(Density):
         About the fewest rows that a topic of the finest level should have. None follows the size
         of the data.
     effort
-        "auto", or "quick" for a shorter search and half as many components. It makes no difference
-        to a corpus of up to about 40,000 rows, which takes a few seconds anyway.
+        "auto", or "quick" for a shorter search for the components of a corpus of over about 40,000
+        rows. A smaller one has no such search.
     recall
         As for `SphericalNormalMixture`. None is exact up to 4,096 components, and 0.99 beyond.
     random_state, on_invalid, half_life, memory_limit, n_jobs, checkpoint, verbose

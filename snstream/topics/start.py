@@ -113,8 +113,6 @@ def share_of_originals(sample: Sample, n_rows: int) -> float:
 
 def _count_components(executor: Executor, options: FitOptions, n_originals: float) -> int:
     count = components_for(n_originals, executor.source.n_rows, options.min_topic_size)
-    if options.quick and not options.min_topic_size:
-        count = max(count / 2, min(count, _FEWEST))
     # With two components for each, topics can still differ in size.
     count = max(count, min(2 * options.n_components, n_originals))
     return int(max(min(count, most_components(executor)), options.n_components))
