@@ -16,6 +16,10 @@ class DataError(ValueError):
 class MissingFileError(DataError, FileNotFoundError):
     """A path or URL at which nothing is found."""
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # Else Dask rebuilds it with `__new__`, which fails for two built-in bases.
+        return type(self), self.args
+
 
 class NoColumnError(DataError):
     """A column was named that the input lacks."""

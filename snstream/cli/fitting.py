@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import permutations
 from typing import TYPE_CHECKING
 
@@ -21,8 +23,9 @@ def fit_and_write(
     job: Run, data: list[str], settings: Settings, model: str, report: Report
 ) -> None:
     """The `report` says where the texts are, even if it has no place."""
+    from snstream.execution.choice import check_shared
     from snstream.execution.labelling import LabelWriter
-    from snstream.io.outputs.guarding import lies_within
+    from snstream.io.outputs.guarding import check_not_input, lies_within
     from snstream.io.outputs.labels.columns import NO_EXTRAS, Wanted
     from snstream.io.outputs.labels.spool import Output
     from snstream.model.fitted import stage
@@ -48,11 +51,12 @@ def fit_and_write(
         advice = f"run the same command again to go on from the checkpoint {places[-1]}"
     with on_interrupt(advice), job.cluster(), ExitStack() as stack:
         source = job.open(data)
-        check_new(places[0], force, source)
+        check_not_input(places[0], source)
         writer = None
         if job.labels is not None:
             job.check_new_labels(places[1], source, force)
             output = Output(places[1], Wanted(job.top))
+            check_shared(settings.surveyor(source), output.place, output.is_folder)
             writer = stack.enter_context(LabelWriter(output, bool(checkpoint)))
         titler = report.titler.for_source(source) if job.titles else None
         if report.place is not None:
@@ -60,8 +64,10 @@ def fit_and_write(
         # The outliers' angle, the levels and the titles are known only after the last pass.
         early = writer if job.outliers is None and job.extras == NO_EXTRAS else None
         result, executor = fit(source, settings, job.weight_column, job.storage_options, early)
-        result = result if titler is None else titler.titled(result, source)
         stages = list(save(result, places[0]).fitted.record.history)
+        stack.enter_context(_after_saving(places[0]))
+        if titler is not None:
+            save(result := titler.titled(result, source), places[0])
         facts = {**choices_of(source), "model_file": str(places[0])}
         if writer is not None:
             done = label_after_fit(result, executor, writer, job.outliers, job.extras)
@@ -77,6 +83,15 @@ def fit_and_write(
         print_json({**describe_model(result.fitted), "history": stages, **facts})
     else:
         print_model(result.fitted, stages, facts)
+
+
+@contextmanager
+def _after_saving(model: Place) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError):
+        print(f"the model is saved as {model}, but what follows the fit failed", file=sys.stderr)
+        raise
 
 
 def _is_rerun(model: Place, checkpoint: Place) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import json
-import os
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -128,9 +127,11 @@ class Run:
         from snstream.errors import MissingFileError
         from snstream.io.storage import files
         from snstream.io.storage.retry import retrying
+        from snstream.io.storage.trial import check_writable
 
         if not retrying((place := self.place(path)).exists, place):  # The lock leaves a file there.
             raise MissingFileError(f"cannot read {place}: no such file")
+        check_writable(place)
         with files.sole_writer(place):
             yield self.load(path)
 
@@ -218,6 +219,7 @@ def check_new(place: Place, force: bool, source: Source | None = None) -> None:
     """Refuse, before any work, a file that would be replaced unasked or cannot be written."""
     from snstream.io.outputs.guarding import check_not_input
     from snstream.io.storage.retry import retrying
+    from snstream.io.storage.trial import check_writable
 
     if source is not None:
         check_not_input(place, source)
@@ -225,16 +227,12 @@ def check_new(place: Place, force: bool, source: Source | None = None) -> None:
     if exists and place.fs.isdir(place.path):
         raise ValueError(f"{place} is a folder, so it is left as it is")
     check_free(place, exists, force)
+    check_writable(place)
 
 
 def check_free(place: Place, taken: bool, force: bool) -> None:
     if taken and not force:
         raise ValueError(f"{place} exists already; use --force to replace it")
-    folder = os.path.dirname(place.location)
-    while place.local and not os.path.exists(folder):
-        folder = os.path.dirname(folder)
-    if place.local and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise ValueError(f"cannot write {place}: {folder} is not a writable folder")
 
 
 @contextmanager

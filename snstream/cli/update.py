@@ -15,7 +15,6 @@ from snstream.cli.running import (
     TREE_COLUMNS,
     WORKING,
     Run,
-    check_free,
     on_interrupt,
     takes,
 )
@@ -106,7 +105,6 @@ def run(
         if out is None:
             model, changes = update.run()
         else:
-            check_free(out, False, True)
             labels = LabelRequest(out, job.top, job.outliers, job.extras)
             model, changes = update.run_and_label(labels, partial(save, place=place))
         if model.fitted is not loaded.fitted or half_life not in (None, loaded.settings.half_life):

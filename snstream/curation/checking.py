@@ -40,7 +40,9 @@ class Checked:
         else:
             stops = numbers.searchsorted([span.stop for span in executor.spans])
             runs = [run for run in np.split(numbers, np.unique(stops)) if len(run)]
-            found = executor.map(partial(_merits_of, merit), runs, executor.source.read_bytes)
+            found = executor.map(
+                partial(_merits_of, merit), runs, executor.source.read_bytes, _reach
+            )
             keys = np.concatenate([np.empty(0, np.int64), *found])
         order = np.lexsort([numbers, keys])
         return cls(vectors[order], keys[order], numbers[order], most)
@@ -65,6 +67,10 @@ class Checked:
         return Held.of(padded(self.vectors, np.float32), [np.arange(len(self.rows))], self.most)
 
 
+def _reach(numbers: np.ndarray) -> range:
+    return range(numbers[0], numbers[-1] + 1)
+
+
 def _merits_of(merit: Merit, numbers: np.ndarray) -> np.ndarray:
-    keys = pa.chunked_array(list(merit.keys(range(numbers[0], numbers[-1] + 1))))
+    keys = pa.chunked_array(list(merit.keys(_reach(numbers))))
     return keys.take(numbers - numbers[0]).to_numpy()

@@ -33,8 +33,8 @@ class Choice(NamedTuple):
     rows: range
     chosen: Callable[[], np.ndarray]
     """Gives the rising numbers of those among them that are written. A worker calls it."""
-    metadata: Mapping[str, str] | None = None
-    """For its last file, which is then written even without rows."""
+    is_last: bool = False
+    """Its last file gets the folder's `metadata`, and is then written even without rows."""
 
 
 def check_kept_place(place: Place) -> bool:
@@ -51,6 +51,10 @@ def joined(earlier: Source, new: Source) -> Source:
     return both
 
 
+def _rows_of(run: list[Choice]) -> range:
+    return range(run[0].rows.start, run[-1].rows.stop)
+
+
 def _decoded_together(choices: Sequence[Choice], cuts: np.ndarray | None) -> list[list[Choice]]:
     """Those that begin in one row group go to one task, which decodes it once."""
     if cuts is None:
@@ -65,6 +69,7 @@ class KeptRows:
     copy: Copy
     first_part: int = 0
     """Above 0, the rows are added to the folder, and their parts' names count from this."""
+    metadata: Mapping[str, str] | None = None
 
     @classmethod
     def of(cls, place: Place, sources: Sequence[Source], out: Place | None) -> Self:
@@ -101,7 +106,7 @@ class KeptRows:
         footprint = executor.source.read_bytes + _COPIES_HELD * _FILE_BYTES
         runs = _decoded_together(choices, executor.source.cuts)
         written = chain.from_iterable(
-            executor.map(partial(self._write_run, stage, first), runs, footprint)
+            executor.map(partial(self._write_run, stage, first), runs, footprint, _rows_of)
         )
         parts = []
         with executor.showing("copying", sum(len(each.rows) for each in choices)) as advance:
@@ -132,8 +137,8 @@ class KeptRows:
                 first = first if held else row
                 held.append(table)
                 n_bytes += table.nbytes
-            if held or choice.metadata:
-                self._put(first, held, choice.metadata, put)
+            if held or choice.is_last:
+                self._put(first, held, self.metadata if choice.is_last else None, put)
 
         return stage.once(f"kept-{shift + choice.rows.start}", fill)
 

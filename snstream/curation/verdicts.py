@@ -1,7 +1,7 @@
 """The table of duplicates: whether each row stays, or which does in its place."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
@@ -53,7 +53,7 @@ def write_verdicts(
     footprint = executor.source.read_bytes + 3 * FILE_BYTES
     by_part: dict[int, Receipt] = {}
     for buckets in kept.buckets:
-        for written in executor.map(settle, buckets, footprint):
+        for written in executor.map(settle, buckets, footprint, settle.rows_of):
             by_part |= written
     receipts = [by_part[index] for index in range(len(edges) - 1)]
     n_found = sum(each.facts["found"] for each in receipts)
@@ -70,7 +70,9 @@ def write_verdicts(
         "recall_from": n_checked,
     }
     ranges = (range(*ends) for ends in pairwise(edges))
-    return [Verdicts(table, *each) for each in zip(ranges, receipts, strict=True)], facts
+    # Each part goes to a task of its own, and the source would take a list of all its files along.
+    light = replace(table, layout=replace(table.layout, source=None))
+    return [Verdicts(light, *each) for each in zip(ranges, receipts, strict=True)], facts
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,11 @@ class _Settle:
             fill = partial(self._put_part, range(*self.edges[index : index + 2]), outcomes)
             written[index] = self.table.stage.once(f"verdicts-{index}", fill)
         return written
+
+    def rows_of(self, bucket: Bucket) -> range:
+        """Those whose ids it reads."""
+        ends = self.edges[[bucket.groups.start, bucket.groups.stop]]
+        return range(*ends) if self.table.layout.inputs else range(0)
 
     def _put_part(self, rows: range, outcomes: Outcomes, put: Put) -> Facts:
         n_found = int(np.isin(self.expected, outcomes.rows).sum())

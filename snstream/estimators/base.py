@@ -12,6 +12,7 @@ from snstream.estimators.holding import (
     StorageOptions,
 )
 from snstream.estimators.predicting import Predictor, extras_of
+from snstream.execution.choice import check_shared
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import LabelWriter
@@ -113,7 +114,9 @@ class Estimator(Predictor):
         titler = _titler_for(source, titles, text_column, texts)
         if out is not None:
             place = Place.of(out, storage_options)
-            Output(place, Wanted(titles=("",) * titles, columns=extras.columns)).check(source)
+            output = Output(place, Wanted(titles=("",) * titles, columns=extras.columns))
+            output.check(source)
+            check_shared(self._settings.surveyor(source), place, output.is_folder)
             with LabelWriter(Output(place), self._settings.checkpoint is not None) as writer:
                 early = writer if extras == NO_EXTRAS else None
                 executor = self._fit(source, sample_weight, storage_options, early)
@@ -123,6 +126,7 @@ class Estimator(Predictor):
         if label.is_dask_array(X):
             self._fit(source, sample_weight, storage_options)
             return self._titled(titler, source).predict(X, allow_foreign=True)
+        label.check_positions(source)
         kept = KeptLabels()
         executor = self._fit(source, sample_weight, storage_options, kept)
         self._titled(titler, source)

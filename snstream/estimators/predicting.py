@@ -18,7 +18,8 @@ from snstream.estimators.holding import (
 )
 from snstream.execution.assign import Pick, best_label
 from snstream.io.outputs.labels.columns import Extras
-from snstream.io.sources.opening import open_source
+from snstream.io.sources.base import Source
+from snstream.io.sources.opening import is_dask_frame, open_source
 from snstream.io.storage.places import PathLike, Place
 from snstream.kernels.tiles.layout import Assignments
 from snstream.workflows import label
@@ -26,7 +27,6 @@ from snstream.workflows.limits import check_options
 from snstream.workflows.validation import flag
 
 if TYPE_CHECKING:
-    import pyarrow as pa
     from dask.array import Array as DaskArray
 
 
@@ -110,18 +110,21 @@ class Predictor(Holder):
         columns: Columns = None,
         allow_foreign: bool = False,
         storage_options: StorageOptions = None,
-    ) -> pa.Table:
-        """The table that `predict` would write to a Parquet file. A single vector is one row."""
+    ) -> Any:
+        """The Arrow table that `predict` would write to a Parquet file. A vector is one row.
+
+        For a Dask frame or series it is a lazy frame, with the same partitions and index.
+        """
+        model, extras = self._model.allowing(allow_foreign), extras_of(levels, map, titles, columns)
+        if is_dask_frame(X) or (isinstance(X, Source) and is_dask_frame(getattr(X, "frame", None))):
+            from snstream.workflows.lazy_frames import label_lazily
+
+            return label_lazily(model, X, top, outliers, extras)
         is_listed = isinstance(X, list | tuple) and X and isinstance(X[0], Real)
         if is_listed or (isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype != object):
             X = np.asarray(X)[None]
-        model, source = (
-            self._model.allowing(allow_foreign),
-            open_source(X, storage_options=storage_options),
-        )
-        return label.label_table(
-            model, source, top, outliers, extras_of(levels, map, titles, columns)
-        )
+        source = open_source(X, storage_options=storage_options)
+        return label.label_table(model, source, top, outliers, extras)
 
     @overload
     def outlier_scores(self, X: DaskArray) -> DaskArray: ...

@@ -9,9 +9,9 @@ from snstream.execution.job import Dataset, Job
 from snstream.execution.plan import plan_spans
 from snstream.execution.progress import Advance, showing
 from snstream.execution.resources import Resources
-from snstream.io.storage.places import Place
 
 T = TypeVar("T")
+RowsOf = Callable[[Any], range] | None
 
 
 class Executor(ABC):
@@ -32,16 +32,21 @@ class Executor(ABC):
         """Run one pass, and yield its partial results in the order of the rows."""
 
     @abstractmethod
-    def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
-        """Yield `work(item)` in order. Each takes `footprint` bytes, and may be run twice."""
+    def map(
+        self, work: Callable[[Any], T], items: Sequence[Any], footprint: int, rows: RowsOf = None
+    ) -> Iterator[T]:
+        """Yield `work(item)` in order. Each takes `footprint` bytes, and may be run twice.
+
+        Work that reads the source must say which `rows` each item needs.
+        """
 
     @property
     def n_threads(self) -> int:
         """How many tasks can run at once."""
         return self.resources.n_threads
 
-    def sees(self, place: Place) -> bool:
-        """Whether all that run the work find something at a place which exists here."""
+    def everywhere(self, check: Callable[[], bool]) -> bool:
+        """Whether what holds in this process also holds for all that run the work."""
         return True
 
     @contextmanager

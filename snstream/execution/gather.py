@@ -52,7 +52,7 @@ class Gather(Job[Statistics]):
         return found
 
     def end(self, state: _Running) -> Statistics:
-        return self.scorer.sums.partial(state.totals, state.n_rows)
+        return self.scorer.sums.partial(state.totals, state.n_rows, last=True)
 
     def combine(self, earlier: Statistics, later: Statistics) -> Statistics:
         return self.scorer.sums.add(earlier, later, reuse=False)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import groupby
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from snstream.errors import DataError, InvalidRowError
 from snstream.execution.plan import Span
 from snstream.io.sources.base import Rows, Source, overlaps
 from snstream.io.sources.weights import Weights
+
+if TYPE_CHECKING:
+    from snstream.io.sources.dask.blocks import Blocks
 
 T = TypeVar("T")
 
@@ -52,6 +55,16 @@ class Dataset:
             return self.source.read(start, stop, reuse=reuse)
         rows, edges = self.held.rows, self.held.edges
         return (rows[edges[at] :][low:high] for at, low, high in overlaps(edges, start, stop))
+
+    @property
+    def blocks(self) -> "list[Blocks]":
+        """Of the Dask collections that the rows and their weights come from."""
+        sources = self.source, self.weights and self.weights.source
+        return list(dict.fromkeys(each.blocks for each in sources if each and each.blocks))
+
+    def block_keys(self, start: int, stop: int) -> list[Any]:
+        of_weights = [] if self.weights is None else self.weights.block_keys(start, stop)
+        return list(dict.fromkeys([*self.source.block_keys(start, stop), *of_weights]))
 
     @property
     def row_weight(self) -> float:

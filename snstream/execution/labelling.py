@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Container, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
+from snstream.errors import DataError
 from snstream.execution.assign import assign_piece
 from snstream.execution.early_labels import EarlyLabels, LabelJob, digest_of
 from snstream.execution.executor import Executor
@@ -23,6 +24,8 @@ from snstream.io.sources.identity import Watch
 from snstream.io.storage.staging import Receipt, staging
 from snstream.kernels.tiles.layout import Assignments
 from snstream.kernels.votes import Labeller, TopicScorer
+
+_OF_AN_OUTPUT = DataError, OSError
 
 
 class _Waiting(NamedTuple):
@@ -83,6 +86,9 @@ class WriteLabels(LabelJob[_Written]):
     chunk has one writer, however the source is cut.
     """
 
+    forgiven: tuple[type[Exception], ...] = ()
+    """Errors that only leave a chunk unwritten."""
+
     def __init__(self, scorer: Labeller, spool: LabelSpool, judge: Labeller | None) -> None:
         output = spool.output
         super().__init__(scorer, output.wanted.top)
@@ -121,7 +127,8 @@ class WriteLabels(LabelJob[_Written]):
             state.waiting.append(_Waiting(chunk, pieces, n_rows))
         else:
             labels = Labels(*map(np.concatenate, zip(*pieces, strict=True)))
-            state.chunks[chunk] = self.spool.write_chunk(chunk, labels)
+            with suppress(*self.forgiven):
+                state.chunks[chunk] = self.spool.write_chunk(chunk, labels)
 
 
 class LabelWriter(EarlyLabels, ExitStack):
@@ -131,7 +138,19 @@ class LabelWriter(EarlyLabels, ExitStack):
         ExitStack.__init__(self)
         self.output, self.resume, self.judge = output, resume, judge
 
-    def job(self, executor: Executor, scorer: Labeller) -> WriteLabels:
+    def job(self, executor: Executor, scorer: Labeller) -> WriteLabels | None:
+        """It rides on a fit, which no failure of the output may cost. They are then made again."""
+        self._digest = None
+        with suppress(*_OF_AN_OUTPUT):
+            job = self._job(executor, scorer)
+            job.forgiven = _OF_AN_OUTPUT
+            return job
+        return None
+
+    def are_of(self, scorer: Labeller) -> bool:
+        return super().are_of(scorer) and len(self._chunks) == self._spool.n_chunks
+
+    def _job(self, executor: Executor, scorer: Labeller) -> WriteLabels:
         """The chunks of any earlier job are given up."""
         self.close()
         source = executor.source
@@ -144,7 +163,10 @@ class LabelWriter(EarlyLabels, ExitStack):
             options = output.outlier_angle, output.keep_rows, executor.data.skip_invalid
             identity = "labels", identity, digest_of(scorer), margin, options, output.wanted
         stage = self.enter_context(staging(output.place, identity or None))
-        self._spool = LabelSpool.open(stage, output, source, part_edges(executor.spans))
+        stage.map = executor.map
+        # Only the task that reads a partition of a Dask frame has its ids.
+        edges = part_edges(executor.spans, joined=not (source.blocks and source.side_columns))
+        self._spool = LabelSpool.open(stage, output, source, edges)
         self._chunks: dict[int, Receipt] = {}
         return WriteLabels(scorer, self._spool, self.judge)
 
@@ -153,7 +175,7 @@ class LabelWriter(EarlyLabels, ExitStack):
 
     def label(self, executor: Executor, scorer: Labeller) -> int:
         """Label all the executor's rows, and return how many had to be read."""
-        job = self.job(executor, scorer)
+        job = self._job(executor, scorer)
         spool = job.spool
         if spool.table.stage.resumed:
             found = executor.map(spool.finished_chunk, range(spool.n_chunks), 0)

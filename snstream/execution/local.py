@@ -8,7 +8,7 @@ from functools import partial, reduce
 from itertools import islice
 from typing import Any, TypeVar
 
-from snstream.execution.executor import Executor
+from snstream.execution.executor import Executor, RowsOf
 from snstream.execution.job import Dataset, Job, read_ahead, run_segment, run_span, segments_of
 from snstream.execution.plan import Span, fold_tree
 from snstream.execution.resources import MODEL_COPIES, Resources
@@ -58,7 +58,9 @@ class LocalExecutor(Executor):
                 yield next(results)
                 advance(span.n_rows)
 
-    def map(self, work: Callable[[Any], T], items: Sequence[Any], footprint: int) -> Iterator[T]:
+    def map(
+        self, work: Callable[[Any], T], items: Sequence[Any], footprint: int, rows: RowsOf = None
+    ) -> Iterator[T]:
         affordable = (self.resources.memory - self.reserved) // max(footprint, 1)
         n_threads = max(min(self.resources.n_threads, affordable, len(items)), 1)
         return in_order((partial(work, item) for item in items), n_threads, 4 * n_threads)

@@ -5,7 +5,7 @@ every executor adds the same numbers in the same order.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -53,6 +53,10 @@ def plan_spans(source: Source) -> list[Span]:
     return [Span(start, stop, max((stop - start) // target, 1)) for start, stop in bounds]
 
 
+def rows_of_spans(spans: Sequence[Span]) -> range:
+    return range(spans[0].start, spans[-1].stop)
+
+
 def segment_rows(source: Source) -> int:
     """Enough rows to dwarf the cost of one K x d sum, and few enough to keep all threads busy."""
     most = min(max((8 << 20) // source.n_columns, 8192), 16384)
@@ -62,12 +66,12 @@ def segment_rows(source: Source) -> int:
     return rows
 
 
-def part_edges(spans: list[Span]) -> np.ndarray:
+def part_edges(spans: list[Span], joined: bool = True) -> np.ndarray:
     """Where the parts of a table of rows begin and end. Only a very long span is cut."""
     cuts = [0]
     for span in spans:
         cuts += span._replace(n_segments=math.ceil(span.n_rows / (2 * PART_ROWS[1]))).segment_stops
-    target = int(np.clip(cuts[-1] / _LEAST_PARTS, *PART_ROWS))
+    target = int(np.clip(cuts[-1] / _LEAST_PARTS, *PART_ROWS)) if joined else 1
     return np.array([0, *_joined(np.array(cuts), target)])
 
 

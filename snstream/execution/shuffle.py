@@ -18,8 +18,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from snstream.execution.executor import Executor
-from snstream.execution.plan import Span
+from snstream.execution.executor import Executor, RowsOf
+from snstream.execution.plan import Span, rows_of_spans
 from snstream.execution.resources import Resources
 from snstream.io.storage.places import Place
 from snstream.io.storage.raw import read_ranges
@@ -152,7 +152,7 @@ class Shuffle:
         files = [int((span.start + span.stop) / 2 / rows_per_file) for span in spans]
         cuts = [*np.unique(files, return_index=True)[1], len(spans)]
         runs = {f"{name}-{spans[low].start}": spans[low:high] for low, high in pairwise(cuts)}
-        parts = self.spill(executor, placing, runs, executor.source.read_bytes)
+        parts = self.spill(executor, placing, runs, executor.source.read_bytes, rows_of_spans)
         with executor.showing("regrouping") as advance:
             for part, run in zip(parts, runs.values(), strict=True):
                 spilled.add(part)
@@ -164,15 +164,17 @@ class Shuffle:
         placing: Callable[[Any], Iterable[Placed]],
         items: Mapping[str, Any],
         footprint: int,
+        rows: RowsOf = None,
     ) -> Iterator[Receipt]:
         """The first round: a part for each named item, with the rows that `placing` gives for it.
 
-        `footprint` is what `placing` itself holds.
+        `footprint` is what `placing` itself holds, and `rows` what it reads of the source.
         """
         cuts = self._cuts(range(self.n_groups), self.n_bytes)
         tasks = [(f"{self.name}/{name}", item, cuts) for name, item in items.items()]
+        reads = rows and (lambda task: rows(task[1]))
         footprint += _COPIES_HELD * self.file_bytes
-        return executor.map(partial(self._spill, placing), tasks, footprint)
+        return executor.map(partial(self._spill, placing), tasks, footprint, reads)
 
     def buckets(self, executor: Executor, spilled: Spilled) -> Iterator[list[Bucket]]:
         """All buckets, some at a time and in no order. They last until the next are asked for."""

@@ -141,13 +141,14 @@ class Comparison:
 
     def check_repeats(self, replaced: Sequence[int]) -> None:
         """Refuse rows that would count twice. The `replaced` entries will count no longer."""
-        suspects = {at: entry for at, entry in enumerate(self.ledger) if entry["root"]}
+        is_dask = self.source.blocks is not None  # It may stand for any files.
+        suspects = {at: entry for at, entry in enumerate(self.ledger) if entry["root"] or is_dask}
         for at in replaced:
             suspects.pop(at, None)
         arrivals = [
             match
             for match in self._filled
-            if match.n_old < match.account.stop and match.account.part.location
+            if match.n_old < match.account.stop and (match.account.part.location or is_dask)
             if match.own is None or match.own == match.old or match.own in suspects
         ]
         if repeat := find_repeat(suspects, arrivals):
@@ -178,6 +179,8 @@ class Comparison:
 
     def _belongs_here(self, at: int) -> bool:
         """Whether this input would have the entry's file, if that were still there."""
+        if self.source.blocks is not None:
+            return bool(self._back[at] >= _COMPACTED)
         if (address := self._names.address(self.ledger[at])) is None:
             return False
         if self.source.searched:

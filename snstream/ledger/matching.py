@@ -6,6 +6,7 @@ makes them old ones.
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import dropwhile, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from snstream.execution.executor import Executor
 from snstream.io.sources.base import Source
 from snstream.io.sources.identity import read_digest
-from snstream.io.sources.wrappers import rows_within
+from snstream.io.sources.wrappers import Chain, RowRange, rows_within
 from snstream.kernels.standalone.unit import unit_rows
 from snstream.ledger.entries import Account, Reading, hand_out, stretches_of, vouches_for
 from snstream.ledger.fingerprints import NO_KEYS, KeySample, distinct
@@ -63,6 +64,21 @@ def match_parts(
     ]
 
 
+def cut_like(source: Source, ledger: Sequence[Entry]) -> Source:
+    """A Dask collection hides its files. If it begins like an entry, it gets a part for that one
+    and for each that follows, whose digests then tell whether they are the same."""
+    if source.blocks is None or len(ledger) < 2 or not source.n_rows:
+        return source
+    head = read_digest(source, 0)
+    stops = np.cumsum([entry["rows"] for entry in dropwhile(lambda e: e["head"] != head, ledger)])
+    if len(stops) < 2:
+        return source
+    edges = [0, *stops[stops < source.n_rows].tolist(), source.n_rows]
+    cut = Chain([RowRange(source, *ends) for ends in pairwise(edges)], source.name)
+    cut.options = source.options
+    return cut
+
+
 def vouched_run(source: Source, ledger: Sequence[Entry], reading: Reading) -> Run | None:
     """All rows of the source, if stamps alone show them to be just those of some entries."""
     parts = [part for part in source.parts if part.n_rows]
@@ -90,7 +106,9 @@ class _Absent:
         for at in self._by_name.get(name, ()):
             if vouches_for(self._ledger[at], part, reading):
                 return [at]
-        if not (self._by_head and part.n_rows and part.written_rows(0)):
+        if isinstance(part, RowRange) or not (
+            self._by_head and part.n_rows and part.written_rows(0)
+        ):
             return []
         return self._by_head.get(read_digest(part, 0), [])
 

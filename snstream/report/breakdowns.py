@@ -161,7 +161,7 @@ def _surveyed(
     """The threads or workers read that column alone."""
     parts = [range(*ends) for ends in pairwise(part_edges(executor.spans).tolist())]
     work = partial(_survey, executor.source, name, kind, of, join)
-    return reduce(join, executor.map(work, parts, 0))
+    return reduce(join, executor.map(work, parts, 0, lambda rows: rows))
 
 
 def _survey(

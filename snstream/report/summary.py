@@ -112,7 +112,7 @@ def tally_clusters(
             by=[breakdown_by(executor, name) for name in columns],
             grid=grid,
         )
-        reached = texts.copy is None or executor.sees(texts.copy)
+        reached = texts.copy is None or executor.everywhere(texts.copy.exists)
         tally = executor.reduce(job, "summarizing") if reached else _tallied_here(executor, job)
     if sampled is not None:
         sampled.shown, sampled.drawn = tally.sampled, tally.drawn

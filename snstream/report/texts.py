@@ -13,6 +13,7 @@ from snstream.errors import DataError
 from snstream.io.columns.types import check_ids, common_type, read_as
 from snstream.io.sources.base import Source
 from snstream.io.sources.choosing.texts import choose_texts
+from snstream.io.sources.opening import check_lined_up
 from snstream.io.sources.text.blocks import Blocks
 from snstream.io.sources.text.decoding import UNDECODED, blocks_of, lines_of, not_unicode
 from snstream.io.storage.places import Place
@@ -56,6 +57,7 @@ def texts_of(source: Source, text_column: str | None, texts: Any) -> Column:
         return Column() if name is None else Column(partial(_texts_of, source, name))
     if text_column is not None:
         raise ValueError("give either texts (--texts) or text_column (--text-column), not both")
+    check_lined_up(source, texts, "texts", "Make them a column of X, and give text_column")
     if isinstance(texts, str | os.PathLike | Place):
         return _copied(_from_file(source, Place.of(texts)), Place.of(texts))
     return _copied(_from_sequence(source, texts), "texts")

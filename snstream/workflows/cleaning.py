@@ -11,6 +11,7 @@ from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.wrappers import rows_within
 from snstream.io.storage.places import Place
 from snstream.ledger.comparison import Comparison
+from snstream.ledger.matching import cut_like
 from snstream.workflows.settings import Settings
 from snstream.workflows.verdict import judge
 
@@ -40,6 +41,7 @@ def batch_for(
     before = before._replace(missing=missing or before.missing)
     # A word that is erased from a text must leave the copy too, though the vector is the same.
     reading = {**source.options, "copied": True}
+    source = cut_like(source, before.ledger)
     found = Comparison(source, before.ledger, reading, settings.surveyor)
     verdict = judge(found, before.n_rows, before.missing, str(place), _AGAIN)
     before = before._replace(options=dict(source.options))

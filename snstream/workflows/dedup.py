@@ -38,6 +38,7 @@ def find_duplicates(
         raise ValueError("missing (--missing) needs append (--append)")
     threshold = asked.threshold
     threshold = threshold if threshold is None else check.number("threshold", threshold, 0.5, 1)
+    targets.check_writable()
     with files.sole_writer(place) if place and append else nullcontext():
         cleaned = cleaned_at(place) if place and append else None
         settled = cleaned.judged.threshold if cleaned else None

@@ -17,6 +17,7 @@ from snstream.io.outputs.guarding import check_not_input
 from snstream.io.sources.base import Source
 from snstream.io.sources.identity import Watch
 from snstream.io.storage.places import Place
+from snstream.io.storage.trial import check_writable
 from snstream.model.fitted import Fitted
 from snstream.search.selection import Candidate, compare, recommend
 from snstream.search.start import find_start
@@ -62,6 +63,7 @@ def fit_rows(
     checkpoint, watch = None, Watch(executor.source)
     if checkpoint_at is not None:
         check_not_input(checkpoint_at, executor.source)
+        check_writable(checkpoint_at)
         checkpoint = Checkpoint(checkpoint_at, executor.data, options, settings.surveyor)
     search = partial(find_start, checkpoint=checkpoint)
     procedures = {

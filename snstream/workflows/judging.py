@@ -1,6 +1,7 @@
 """Finding the near-duplicates among some rows, writing the outputs, and what to tell."""
 
 import hashlib
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -156,7 +157,8 @@ def _copy(
     if judged is not None:
         n_staying = facts["rows"] - facts["removed"][str(facts["threshold"])]
         judged = judged._replace(n_kept=judged.n_kept + n_staying)
-        choices[-1] = choices[-1]._replace(metadata=judged.metadata)
+        kept = replace(kept, metadata=judged.metadata)
+        choices[-1] = choices[-1]._replace(is_last=True)
     return copied + kept.write(search.own, stage, choices, first)
 
 

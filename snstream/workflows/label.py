@@ -8,17 +8,18 @@ import pyarrow as pa
 
 from snstream.errors import DataError
 from snstream.execution.assign import Assign, Evaluate, Likelihood, Pick, assign_all, best_label
+from snstream.execution.choice import check_shared
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
 from snstream.execution.executor import Executor
 from snstream.execution.labelling import CollectLabels, Labelling, LabelWriter
 from snstream.execution.recall import routes_for
 from snstream.io.columns.types import check_ids
-from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras, Labels, Origin
+from snstream.io.outputs.labels.columns import NO_EXTRAS, Extras, Labels, Origin, Wanted
 from snstream.io.outputs.labels.spool import Output
-from snstream.io.outputs.row_tables import RowLayout
+from snstream.io.outputs.row_tables import Columns, RowLayout
 from snstream.io.sources.base import Source
 from snstream.io.sources.choosing.ids import check_column
-from snstream.io.sources.opening import is_a, open_source
+from snstream.io.sources.opening import check_lined_up, is_a, open_source
 from snstream.io.storage.places import Place
 from snstream.kernels.scorer import Scorer
 from snstream.kernels.tiles.layout import Assignments
@@ -53,12 +54,17 @@ def for_each_row(
             scorer = scorer_for(model, model.settings.executor(open_source(X)))[0]
         job = Assign(scorer, top, pick)
         return assign_lazily(X, job, finish, model.settings.skips_invalid, model.row_check)
-    executor = model.settings.executor(model.accepted(open_source(X)))
+    check_positions(source := open_source(X))
+    executor = model.settings.executor(model.accepted(source))
     check.has_rows(executor.source)
     if top is None:
         _check_result_fits(executor, model.fitted.n_clusters)
     scorer = scorer_for(model, executor)[0] if routed else scorer
     return finish(*assign_all(executor, Assign(scorer, top, pick), "assigning"))
+
+
+def check_positions(source: Source) -> None:
+    check_lined_up(source, None, "an array of results", "Use label(X)")
 
 
 def scorer_for(model: Model, executor: Executor) -> tuple[Labeller, float]:
@@ -91,10 +97,13 @@ def label_table(model: Model, source: Source, top: Any, outliers: Any, extras: E
     if not source.n_rows:
         return layout.schema.empty_table()
     angle = None if outliers is None else outlier_angle(model, outliers)
+    return layout.table(range(source.n_rows), results_of(model, executor, wanted, angle))
+
+
+def results_of(model: Model, executor: Executor, wanted: Wanted, angle: float | None) -> Columns:
     scorer = scorer_for(model, executor)[0] if model.recall < 1 else model.scorer
     pieces = executor.reduce(CollectLabels(Labelling(scorer, wanted, angle)), "labelling")
-    labels = Labels(*map(np.concatenate, zip(*pieces, strict=True)))
-    return layout.table(range(source.n_rows), wanted.columns_of(labels))
+    return wanted.columns_of(Labels(*map(np.concatenate, zip(*pieces, strict=True))))
 
 
 class Labelled(NamedTuple):
@@ -118,6 +127,7 @@ def label_to(
     angle = None if outliers is None else outlier_angle(judge or model, outliers)
     output = Output(place, model.wanted(top, outliers, extras), angle, keep_rows)
     output.check(executor.source)
+    check_shared(executor, place, output.is_folder)
     scorer, recall = scorer_for(model, executor)
     judging = None if judge is None or angle is None else scorer_for(judge, executor)[0]
     with LabelWriter(output, resume, judging) as writer:

@@ -9,13 +9,12 @@ import dask.array as da
 import numpy as np
 
 from snstream.execution.assign import Assign, assign_all
-from snstream.execution.choice import active_client
-from snstream.execution.cluster import holder_of
 from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
 from snstream.execution.resources import Resources
-from snstream.io.sources.arrays.dask_array import in_row_blocks, unmasked
 from snstream.io.sources.arrays.memory import ArraySource
+from snstream.io.sources.dask.arrays import in_row_blocks, unmasked
+from snstream.io.sources.dask.clients import active_client, holder_of
 from snstream.refit.foreign import RowCheck
 
 Finish = Callable[..., Any]

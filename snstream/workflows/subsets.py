@@ -3,6 +3,7 @@
 import hashlib
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from snstream.io.storage.marks import check_replaceable, parquet_marks
 from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import publish_folder
 from snstream.io.storage.staging import Receipt, staging
+from snstream.io.storage.trial import check_writable
 from snstream.workflows import validation as check
 from snstream.workflows.label import scorer_for
 from snstream.workflows.model import Model
@@ -68,6 +70,7 @@ def balanced_sample(
         )
     targets.check_ids(source)
     kept = _checked_outputs([source] if quota.like is None else [source, quota.like], targets)
+    targets.check_writable()
     watch = Watch(source, all_columns=kept is not None)
     scorer = scorer_for(model, executor)[0]
     shares = np.ones(scorer.n_labels)
@@ -120,7 +123,8 @@ def _write_sample(
         if targets.has_table:
             results = {"label": np.int32}
             table = RowTable.of(stages[0], targets.out, SAMPLE, source, results, numbered=True)
-            written = list(executor.map(partial(_write_part, table), parts, source.read_bytes))
+            write = partial(_write_part, table)
+            written = list(executor.map(write, parts, source.read_bytes, itemgetter(0)))
         watch.check()
         result = table.deliver(written) if targets.has_table else None
         if kept is not None:
@@ -142,6 +146,7 @@ def split(model: Model, source: Source, place: Place) -> np.ndarray:
     check.is_dense(source, "a split")
     check_not_input(place, source, of_parts=True)
     check_replaceable(place, SPLIT)
+    check_writable(place, is_folder=True)
     executor = model.settings.executor(source)
     watch = Watch(source, all_columns=True)
     known = watch.identity()

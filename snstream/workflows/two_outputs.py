@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from snstream.curation.kept import KeptRows
 from snstream.io.columns.types import check_ids
+from snstream.io.outputs.row_tables import check_joinable, is_folder
 from snstream.io.sources.base import Source
 from snstream.io.storage.places import Place
 from snstream.io.storage.staging import Stage, staging
+from snstream.io.storage.trial import check_writable
 
 
 class Targets(NamedTuple):
@@ -24,6 +26,13 @@ class Targets(NamedTuple):
     def check_ids(self, source: Source) -> None:
         if self.has_table:
             check_ids(source)
+            check_joinable(source, source.id_column)
+
+    def check_writable(self) -> None:
+        if self.out is not None:
+            check_writable(self.out, is_folder(self.out))
+        if self.kept is not None:
+            check_writable(self.kept, is_folder=True)
 
     @property
     def names(self) -> dict[str, str]:

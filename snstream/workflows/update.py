@@ -11,6 +11,7 @@ import numpy as np
 
 from snstream.curation.judged import is_whole_at
 from snstream.errors import DataError, NoColumnError, warn
+from snstream.execution.choice import check_shared
 from snstream.execution.executor import Executor
 from snstream.io.outputs.guarding import check_not_input
 from snstream.io.outputs.labels.columns import Extras
@@ -24,6 +25,7 @@ from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.wrappers import rows_within
 from snstream.io.storage.places import Place
 from snstream.ledger.comparison import Comparison
+from snstream.ledger.matching import cut_like
 from snstream.ledger.unopened import is_whole, open_part_of, open_sparingly
 from snstream.model.ledger import Run, code_of
 from snstream.model.titles import has_untitled
@@ -87,7 +89,7 @@ class Update:
         self._full = check.flag("full", request.full)
         settings.checked_half_life()
         try:
-            self.source = model.checked(self._open())
+            self.source = cut_like(model.checked(self._open()), record.ledger)
         except NoRowsError:
             self.source = model.no_rows
         self._found = found = Comparison(
@@ -193,7 +195,8 @@ class Update:
             check.number("--outliers", labels.outliers, 0, 1)
         wanted = model.wanted(labels.top, labels.outliers, labels.extras)
         check_not_input(place, self.source, is_folder(place))
-        Output(place, wanted).check(open_part_of(self.source))
+        (output := Output(place, wanted)).check(open_part_of(self.source))
+        check_shared(model.settings.surveyor(found.new), place, output.is_folder)
         if (earlier := earlier_at(place)) is None:
             return Run()
         check_own(place, earlier, model)

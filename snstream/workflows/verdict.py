@@ -31,9 +31,14 @@ def judge(found: Comparison, n_taken: int, missing: str | None, holder: str, ane
             "them. If they were archived, pass --missing keep"
         )
     forgotten = gone if missing == "forget" else []
+    moved = (
+        "is back in another order, or in part"
+        if found.source.blocks
+        else "has gone into other files"
+    )
     causes = {
         "has changed": changed,
-        "has gone into other files": found.compacted,
+        moved: found.compacted,
         "has gone": forgotten,
     }
     replaced = [at for places in causes.values() for at in places]

@@ -4,10 +4,12 @@ import cloudpickle
 import dask.array as da
 import joblib
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from dask.sizeof import sizeof
 
-from snstream import SphericalNormalMixture, open_source
+from snstream import SphericalNormalMixture, find_duplicates, open_source, split
 from snstream.execution.assign import Assign
 from snstream.execution.cluster import ClusterExecutor
 from snstream.execution.draw import Draw
@@ -80,14 +82,33 @@ def test_an_adaptive_cluster_may_start_without_workers(model, path):
         assert cluster.scheduler.n_tasks
 
 
-def test_dask_knows_the_size_of_jobs_and_results():
+def test_dask_knows_the_size_of_jobs_and_results(client):
     rows = topics(400, 256)
     model = SphericalNormalMixture(100, means_init=rows[:100], max_iter=1).fit(rows)
     data, job = Dataset(open_source(da.from_array(rows))), Assign(model._scorer, 1, best_label)
-    graph = ClusterExecutor(data, Resources.of(), client=None).build_graph(job).graph
+    graph = ClusterExecutor(data, Resources.of(), client=client).build_graph(job).graph
     (unpack, pickled), *_ = (task for key, task in graph.items() if "snstream-job" in key)
     assert sizeof(unpack(pickled)) >= model.means_.nbytes
     lazy = cloudpickle.loads(cloudpickle.dumps(dict(model.predict(da.from_array(rows)).dask)))
     works = [getattr(task, "value", task) for key, task in lazy.items() if "_Work" in key]
     assert sizeof(works) >= model.means_.nbytes
     assert sizeof(run_segment(Draw(np.arange(400), False), [Piece(data, 0, rows)])) >= rows.nbytes
+
+
+def test_no_task_carries_the_list_of_shards(client, tmp_path):
+    class Weighing(distributed.SchedulerPlugin):
+        def transition(self, key, before, after, *_, **__):
+            if after == "processing" and isinstance(key, tuple):  # The shared job has a plain name.
+                sizes[-1].append(len(cloudpickle.dumps(scheduler.tasks[key].run_spec)))
+
+    sizes, scheduler = [], client.cluster.scheduler
+    scheduler.add_plugin(Weighing())
+    for n_shards in (2, 60):
+        (folder := tmp_path / str(n_shards)).mkdir()
+        for at, ids in enumerate(np.split(np.arange(600), n_shards)):
+            table = pa.table({"id": ids, "vector": list(ROWS[ids % 590])})
+            pq.write_table(table, folder / f"part-{at}.parquet")
+        sizes.append([])
+        find_duplicates(folder, 0.999, out=f"{folder}.parquet", kept=f"{folder}-kept")
+        split(fit(folder), folder, f"{folder}-split")
+    assert max(sizes[1]) < 1.05 * max(sizes[0])

@@ -139,7 +139,7 @@ def _chained(names: Mapping[str, str], moved: Mapping[str, str]) -> dict[str, st
 
 def _decoded_bytes(table: pa.Table) -> int:
     columns = zip(table.columns, map(casting.storable_field, table.schema), strict=True)
-    return max(sum(_as_type(column, field.type).nbytes for column, field in columns), 1)
+    return max(sum(casting.as_type(column, field.type).nbytes for column, field in columns), 1)
 
 
 def _common_fields(schemas: list[pa.Schema], title: str, is_text: bool) -> list[pa.Field]:
@@ -187,19 +187,12 @@ def _column(
     if (column := stored.get(field.name)) is None:
         return pa.chunked_array([pa.nulls(length, field.type)])
     try:
-        return _as_type(column, field.type)
+        return casting.as_type(column, field.type)
     except _ARROW_ERRORS as error:
         raise DataError(
             f"the column {field.name!r} of {reader.part.name} does not fit the type "
             f"{field.type}, which other rows need: {error}"
         ) from None
-
-
-def _as_type(column: pa.ChunkedArray, type_: pa.DataType) -> pa.ChunkedArray:
-    if column.type == type_:
-        return column
-    chunks = [casting.conformed(x, type_, cast=casting.cast_or_spell) for x in column.chunks]
-    return pa.chunked_array(chunks, type_)
 
 
 def _categories(head: pa.Table, names: Mapping[str, str]) -> dict[str, pa.DictionaryArray]:

@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 from snstream.errors import DataError
 from snstream.io.columns.types import common_type, read_as
 from snstream.io.sources.base import Source
+from snstream.io.sources.opening import check_lined_up
 from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
@@ -52,6 +53,12 @@ def check_parquet(place: Place, kind: str) -> bool:
             f"cannot write {place}: end its name in .parquet, or in / for a folder of parts"
         )
     return check_place(place, kind)
+
+
+def check_joinable(source: Source, *columns: str | None) -> None:
+    """With none of the input's `columns`, results can be matched with it only by position."""
+    if not any(columns):
+        check_lined_up(source, None, "results without ids", "Give X a column of ids")
 
 
 def column_names(

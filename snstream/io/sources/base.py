@@ -16,6 +16,7 @@ from snstream.io.sources.whole_rows import VECTORS, Cutter, as_lists, free_name
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from snstream.io.sources.dask.blocks import Blocks
     from snstream.io.storage.places import Place
 
 Rows = Any
@@ -61,7 +62,11 @@ class Source(ABC):
     resident: bool = False
     """The rows already lie in this process's memory, so keeping a copy gains nothing."""
     portable: bool = False
-    """A pickled copy holds no rows and can be read on another machine that sees the path."""
+    """A pickled copy holds no rows. A worker that sees the path, or gets the blocks, reads it."""
+    blocks: Blocks | None = None
+    """Those of the Dask array or frame that the rows come from."""
+    keeps_order: bool = True
+    """Whether the caller gets the rows in this order too. A shuffled Dask frame need not."""
     remote: bool = False
     """Reading waits on a network, so that more readers than cores pay off."""
     is_text: bool = False
@@ -115,6 +120,10 @@ class Source(ABC):
 
     def expect(self, start: int, stop: int) -> None:  # noqa: B027
         """A hint that these rows will soon be read, so that a disk can fetch them meanwhile."""
+
+    def block_keys(self, start: int, stop: int) -> list[Any]:
+        """The `blocks` that a task must be lent, to read these rows."""
+        return [] if self.blocks is None else self.blocks.keys_within(start, stop)
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         """Yield rows `start` to `stop` of a side column in order, in pieces of bounded size."""

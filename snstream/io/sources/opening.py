@@ -13,16 +13,16 @@ import numpy as np
 
 from snstream.errors import DataError, NoColumnError
 from snstream.io.sources.arrays.memory import ArraySource, SparseSource, check_indices
-from snstream.io.sources.base import Source, check_width, is_bfloat16, matrix_fault
-from snstream.io.sources.bits import refuse_packed, unpack, unpacked
+from snstream.io.sources.base import Source, check_width, matrix_fault
+from snstream.io.sources.bits import refuse_packed, unpacked
 from snstream.io.sources.choosing.ids import choose_id
+from snstream.io.sources.dask.clients import is_shuffled
 from snstream.io.sources.wrappers import from_bfloat16, widened
 
 _FRAMES = {
     "pandas": ("DataFrame", "Series"),
     "polars": ("DataFrame", "Series", "LazyFrame"),
     "pyarrow": ("Table", "RecordBatch", "Array", "ChunkedArray"),
-    "dask.dataframe": ("DataFrame", "Series"),
 }
 
 
@@ -107,22 +107,9 @@ def open_with(
 
 def _decoded(source: Source, bits: bool | None) -> Source:
     """The source with bfloat16 widened, and with its bits unpacked if that is asked."""
-    if is_a(source, "snstream.io.sources.arrays.dask_array", "DaskSource"):
-        return _decoded_blocks(source, bool(bits))
     if bits is None:
         refuse_packed(source)
     return unpacked(widened(source)) if bits else widened(source)
-
-
-def _decoded_blocks(source: Any, bits: bool) -> Source:
-    """A Dask array stays one, so that its blocks are decoded where they lie."""
-    array = source.array
-    if is_bfloat16(source.dtype):
-        source = type(source)(array.map_blocks(from_bfloat16, dtype=np.float32))
-    if bits and source.dtype in (np.uint8, np.int8):
-        chunks, signed = (array.chunks[0], (8 * source.n_columns,)), source.dtype == np.int8
-        return type(source)(array.map_blocks(unpack, signed, chunks=chunks, dtype=np.int8))
-    return unpacked(source) if bits else source
 
 
 def _open_named(X: Any, column: str | None, id_column: str | None) -> Source | None:
@@ -137,6 +124,10 @@ def _open_named(X: Any, column: str | None, id_column: str | None) -> Source | N
         from snstream.io.sources.arrays.hdf5 import open_hdf5
 
         return open_hdf5(X, column, id_column)
+    if is_dask_frame(X):
+        from snstream.io.sources.dask.frames import DaskFrameSource
+
+        return DaskFrameSource(X.to_frame() if X.ndim == 1 else X, column, id_column)
     for module, classes in _FRAMES.items():
         if is_a(X, module, *classes):
             from snstream.io.sources.tables.frames import open_frame
@@ -153,7 +144,7 @@ def _open_plain(X: Any) -> Source:
 
         return memmap_source(X)
     if is_a(X, "dask.array", "Array"):
-        from snstream.io.sources.arrays.dask_array import DaskSource
+        from snstream.io.sources.dask.arrays import DaskSource
 
         return DaskSource(X)
     if str(getattr(X, "dtype", "")).endswith("bfloat16"):
@@ -205,6 +196,20 @@ def _is_real_matrix(array: np.ndarray) -> bool:
 
 def _is_path(X: Any) -> bool:
     return isinstance(X, str | os.PathLike) or is_a(X, "snstream.io.storage.places", "Place")
+
+
+def check_lined_up(source: Source, values: Any, name: str, advice: str) -> None:
+    """Refuse what goes with the rows by position alone, where a shuffle leaves that to chance."""
+    is_lazy = is_dask_frame(values)
+    if not source.keeps_order or (is_lazy and is_shuffled(values.optimize().__dask_graph__())):
+        raise DataError(
+            f"{name} cannot line up with {source.name}: after a merge or a shuffle, rows come in "
+            f"another order each time that they are computed. {advice}, or persist() the frame"
+        )
+
+
+def is_dask_frame(X: Any) -> bool:
+    return is_a(X, "dask.dataframe", "DataFrame", "Series")
 
 
 def is_a(X: Any, module: str, *classes: str) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -10,12 +10,14 @@ import numpy as np
 from snstream.errors import DataError
 from snstream.io.sources.base import Source, overlaps
 from snstream.io.sources.choosing.ids import check_column
-from snstream.io.sources.opening import is_a
+from snstream.io.sources.opening import check_lined_up, is_a, is_dask_frame
 
 _NAME = "sample_weight"
 
 
 class Weights(ABC):
+    source: Source | None = None
+    """That from which they are read, if any."""
     _ranges: tuple[Sequence[range], np.ndarray] | None = None
     """Where only some rows count: their ranges, and the offsets of those when laid end to end."""
 
@@ -28,6 +30,11 @@ class Weights(ABC):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return np.concatenate([self._checked(*rows) for rows in self._row_ranges(start, stop)])
+
+    def block_keys(self, start: int, stop: int) -> list[Any]:
+        if (source := self.source) is None or source.blocks is None:
+            return []
+        return [key for rows in self._row_ranges(start, stop) for key in source.block_keys(*rows)]
 
     def within(self, ranges: Sequence[range]) -> Self:
         """The weights of these rows alone, one range after the other."""
@@ -74,7 +81,8 @@ class ColumnWeights(Weights):
                 "hold the weights. Name the vectors' columns with --column (column=)"
             )
         check_column(source, name, " for the weights")
-        self.source, self.name = source, name
+        self.source: Source = source
+        self.name = name
 
     def _locate(self, row: int) -> str:
         return f"{self.source.locate(row)}: the weight in {self.name!r}"
@@ -103,49 +111,22 @@ class ZarrWeights(Weights):
 
 
 class DaskWeights(Weights):
-    """A thread computes the blocks that it needs. A cluster's task gets them as its arguments."""
-
     def __init__(self, array: Any) -> None:
-        from snstream.io.sources.arrays.dask_array import DaskSource
+        from snstream.io.sources.dask.arrays import DaskSource
 
-        blocks = DaskSource(array.astype(np.float64)[:, None], _NAME)
-        self.blocks: DaskSource | None = blocks
-        self.edges = np.cumsum([0, *blocks.array.chunks[0]])
-        self._held: dict[int, np.ndarray] = {}
-
-    def blocks_of(self, start: int, stop: int) -> Iterator[int]:
-        for rows in self._row_ranges(start, stop):
-            yield from (index for index, _, _ in overlaps(self.edges, *rows))
-
-    def holding(self, blocks: dict[int, Any]) -> Self:
-        """A copy with these blocks, and without the graph."""
-        from snstream.io.sources.arrays.dask_array import checked_block
-
-        held = copy.copy(self)
-        held.blocks = None
-        held._held = {
-            index: checked_block(block, _NAME, range(*self.edges[index : index + 2]), 1)
-            for index, block in blocks.items()
-        }
-        return held
+        self.source: Source = DaskSource(array.astype(np.float64)[:, None], _NAME)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        parts = [self._block(i)[low:high, 0] for i, low, high in overlaps(self.edges, start, stop)]
-        return np.concatenate(parts)
-
-    def _block(self, index: int) -> np.ndarray:
-        """A block may serve many spans. Two are kept, since threads reach its end at odd times."""
-        held = self._held
-        if index not in held and self.blocks is not None:
-            before = {index - 1: held[index - 1]} if index - 1 in held else {}
-            held = self._held = {**before, index: self.blocks.block(index)}
-        return held[index]
+        return np.concatenate(list(self.source.read(start, stop)))[:, 0]
 
 
 def stored_weights(values: Any, source: Source) -> Weights | None:
-    """For a column's name, a Zarr array or a Dask array. None for whatever else."""
+    """For a column's name, a Zarr array, and a Dask array or series. None for whatever else."""
     if isinstance(values, str):
         return ColumnWeights(source, values)
+    check_lined_up(source, values, _NAME, "Make them a column of X, and give its name")
+    if is_dask_frame(values):
+        values = values.to_dask_array()
     if is_a(values, "zarr", "Array"):
         return ZarrWeights(_one_for_each_row(values, source))
     if is_a(values, "dask.array", "Array"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,13 +16,14 @@ if TYPE_CHECKING:
 OF_ANY_ROWS = (
     *("name", "n_rows", "n_columns", "dtype", "sparse", "resident", "portable", "remote"),
     *("is_text", "read_bytes", "dimension_names", "side_columns", "id_column", "id_doubt"),
+    *("blocks", "keeps_order"),
 )
 _OF_FIRST_ROWS = "location", "file", "stamp", "seal", "partition"
 _OF_ALL_ROWS = (
     *_OF_FIRST_ROWS,
     *("facts", "own_names"),
     *("cuts", "id_names", "index_column", "counter_column"),
-    *("expect", "read_stored_column", "locate", "written_rows"),
+    *("expect", "read_stored_column", "locate", "written_rows", "block_keys"),
 )
 
 
@@ -46,6 +47,9 @@ class RowRange(Source):
 
     def expect(self, start: int, stop: int) -> None:
         self.whole.expect(self.start + start, self.start + stop)
+
+    def block_keys(self, start: int, stop: int) -> list[Any]:
+        return self.whole.block_keys(self.start + start, self.start + stop)
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         return self.whole.read_column(name, self.start + start, self.start + stop)
@@ -125,6 +129,10 @@ class Chain(Source):
     def expect(self, start: int, stop: int) -> None:
         for part, low, high in self._overlaps(start, stop):
             part.expect(low, high)
+
+    def block_keys(self, start: int, stop: int) -> list[Any]:
+        parts = self._overlaps(start, stop) if self.blocks else ()
+        return [key for part, low, high in parts for key in part.block_keys(low, high)]
 
     def read_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         for part, low, high in self._overlaps(start, stop):

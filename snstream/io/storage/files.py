@@ -86,7 +86,9 @@ def listing(folder: Place) -> dict[str, dict[str, Any]]:
     folder.fs.invalidate_cache()
     found = retrying(lambda: folder.fs.find(folder.path, detail=True), folder)
     folder.fs.invalidate_cache()
-    return {path[len(folder.path) + 1 :]: info for path, info in found.items()}
+    named = {path[len(folder.path) + 1 :]: info for path, info in found.items()}
+    # A console's "Create folder" puts an empty object under the folder's name.
+    return {name: info for name, info in named.items() if name.rpartition("/")[2]}
 
 
 def sizes_in(folder: Place) -> dict[str, int]:
@@ -127,7 +129,9 @@ def _check_gone(still_there: bool) -> None:
 def beside(place: Place, suffix: str) -> Place:
     """A hidden neighbour, on the same disk even where `place` is a link."""
     folder, name = posixpath.split(Path(place.location).as_posix() if place.local else place.path)
-    return Place(place.fs, posixpath.join(folder, f".{name}{suffix}"), f"{place}{suffix}")
+    shown = "".join(place.name.rstrip("/").rpartition("/")[:2])
+    hidden = f".{name}{suffix}"
+    return Place(place.fs, posixpath.join(folder, hidden), shown + hidden)
 
 
 def sole_writer(place: Place) -> AbstractContextManager[Any]:

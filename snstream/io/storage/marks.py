@@ -22,6 +22,8 @@ METADATA = "zarr.json"
 FINISHED = "_SUCCESS"
 CLAIM = ".snstream-unfinished"
 """Lies in a remote folder while it is replaced, so that a rerun knows it for its own."""
+TRIAL = ".snstream-trial"
+"""Lies there for a moment, to show that files can be put there."""
 EXTENDING = "_snstream-extending-from-"
 """Stands for `_SUCCESS` while parts are added. Its name ends in the number of rows that stay."""
 ORIGIN = "_snstream-of-"
@@ -80,9 +82,11 @@ def check_replaceable(place: Place, kind: str) -> bool:
         return False
     if not place.fs.isdir(place.path):
         raise DataError(f"{place} is a file, but this output is a folder; choose another name")
-    names = files.names_in(place)
+    names = files.names_in(place) - {TRIAL}
     finished = METADATA in names or FINISHED in names
     if not names or (CLAIM in names and not finished):
+        return False
+    if not (finished or place.local or files.listing(place).keys() - {TRIAL}):  # only markers
         return False
     mark = read_mark(place)
     if mark.get("kind") != kind:

@@ -14,13 +14,25 @@ from typing import IO, Any
 
 from snstream.errors import DataError
 from snstream.io.storage import files
+from snstream.io.storage.copies import AT_ONCE, copy_all
 from snstream.io.storage.marks import CLAIM, FINISHED, METADATA
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
-from snstream.io.storage.staging import DRAFT, Put, Receipt, Stage, restore, set_aside, staging
+from snstream.io.storage.staging import (
+    DRAFT,
+    Put,
+    Receipt,
+    Stage,
+    UnpublishedError,
+    restore,
+    set_aside,
+    staging,
+)
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2
 """AT_FDCWD and RENAME_EXCHANGE of Linux's renameat2."""
+_COPIED_BYTES = 256 << 20
+"""What a task may hold, where objects must pass through it."""
 
 Guard = Callable[[], dict[str, Any]]
 """Raises if a file must not be replaced. Else it gives the conditions for an upload."""
@@ -80,14 +92,15 @@ def drafted(stage: Stage, receipts: Iterable[Receipt]) -> list[str]:
 
 def move_in(stage: Stage, names: list[str], place: Place) -> None:
     """Put these files of the draft into the output, each in one step."""
-    origins = [stage.place(f"{DRAFT}/{name}").path for name in names]
-    targets = [f"{place.path}/{name}" for name in names]
+    draft = stage.place(DRAFT)
     if place.local:
-        for origin, target in zip(origins, targets, strict=True):
-            _sync(origin)
-            os.replace(origin, target)
-    elif names:  # Stores copy without sending the bytes back and forth.
-        retrying(partial(place.fs.copy, origins, targets, on_error="raise"), place, "write")
+        for name in names:
+            _sync(f"{draft.path}/{name}")
+            os.replace(f"{draft.path}/{name}", f"{place.path}/{name}")
+        return
+    batches = [names[low : low + AT_ONCE] for low in range(0, len(names), AT_ONCE)]
+    share = stage.map if batches[1:] else Stage.map
+    list(share(partial(copy_all, draft, place), batches, _COPIED_BYTES))
 
 
 def _swap(stage: Stage, names: list[str], place: Place) -> None:
@@ -124,15 +137,22 @@ def _sync(path: str) -> None:
 
 
 def _copy_over(stage: Stage, names: list[str], place: Place) -> None:
-    claim = place.extended(f"/{CLAIM}")
-    files.put(claim, [], stage.folder)
+    """The earlier output goes only once the stage is whole, and a first file has made the way."""
+    files.put(stage.place(f"{DRAFT}/{CLAIM}"), [], stage.folder)
+    move_in(stage, [CLAIM], place)
     earlier = files.sizes_in(place).keys() - {CLAIM}
-    for group in reversed(_data_first(earlier)):
-        files.remove_within(place, group)
-    for group in _data_first(names):
-        move_in(stage, group, place)
+    *contents, finishing = _data_first(earlier)
+    files.remove_within(place, finishing)
+    try:
+        for group in reversed(contents):
+            files.remove_within(place, group)
+        for group in _data_first(names):
+            move_in(stage, group, place)
+    except DataError as error:
+        advice = f"{place} is unfinished, and all of it lies in {stage.place(DRAFT)}: run again"
+        raise UnpublishedError(f"{error}. {advice}") from None
     with suppress(DataError):  # Beside the mark of a finished folder it means nothing.
-        files.remove(claim)
+        files.remove_within(place, [CLAIM])
 
 
 def _data_first(names: Iterable[str]) -> tuple[list[str], ...]:

@@ -15,9 +15,10 @@ import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import google_crc32c
@@ -32,7 +33,8 @@ DRAFT = "output"
 """Where in a stage the output itself takes shape."""
 
 _RECEIPTS = "receipts"
-_LOCK = ".lock"
+_INVITATION = "invitation"
+_LOCK, _SPENT_LOCK = ".lock", ".spent"
 _SET_ASIDE = "earlier"
 _SCRATCH_PREFIX = "snstream-scratch-"
 _LAYOUT = 3
@@ -53,13 +55,37 @@ class Receipt(NamedTuple):
     """What the part's writer has to tell, as JSON would hold it."""
 
 
-@dataclass(frozen=True)
+class UnpublishedError(DataError):
+    """The earlier output has been given up, so the stage, which has all of the new one, stays."""
+
+
+def _in_turn(work: Callable[[Any], Any], items: Sequence[Any], footprint: int) -> Iterator[Any]:
+    return map(work, items)
+
+
+@dataclass
 class Stage:
     """It can be pickled to workers. Writing a part twice does no harm."""
 
     folder: Place
     resumable: bool = False
     resumed: bool = False
+    map: Callable[[Any, Sequence[Any], int], Iterator[Any]] = _in_turn
+    """That of the executor whose threads or workers share the publishing."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stage, (self.folder, self.resumable, self.resumed)
+
+    def invite(self) -> None:
+        self._put(_INVITATION, [])
+
+    def answer(self) -> bool:
+        """Whether this process finds the invitation, and can put a file beside it."""
+        with suppress(DataError):
+            files.get(self.place(_INVITATION))
+            self._put(f"{_INVITATION}-{secrets.token_hex(8)}", [])
+            return True
+        return False
 
     def place(self, name: str) -> Place:
         return self.folder.extended(f"/{name}")
@@ -131,7 +157,7 @@ class Stage:
             return False
 
 
-def size_and_checksum(buffers: Sequence[Any], checksum: int = 0) -> list[int]:
+def size_and_checksum(buffers: Iterable[Any], checksum: int = 0) -> list[int]:
     size = 0
     for buffer in buffers:
         content = np.frombuffer(buffer, np.uint8)
@@ -166,18 +192,38 @@ def staging(output: Place | None, identity: object = None) -> Iterator[Stage]:
         stage = Stage(folder, resumable, resumable and _has_parts(folder))
         try:
             yield stage
+        except UnpublishedError:
+            raise
         except BaseException as error:
             with suppress(DataError):  # the first error is the one to tell
                 if isinstance(error, InvalidRowError) or not (resumable and _has_parts(folder)):
-                    files.remove(folder)
+                    _empty(folder)
             raise
-        tidy_away(folder)
+        tidy_away(folder, _empty)
 
 
-def tidy_away(folder: Place) -> None:
+@contextmanager
+def trial_stage(output: Place) -> Iterator[Stage]:
+    """One that clears no other away, and leaves no folder that was made for it."""
+    root = _root_of(output)
+    folder = root.extended(f"/{secrets.token_hex(12)}")
+    with ExitStack() as afterwards:
+        if output.local:
+            for path in reversed(Path(folder.path).parents):
+                if not path.exists():
+                    afterwards.callback(_remove_if_empty, Place.of(path))
+            afterwards.enter_context(_holding(folder, _is_private(output)))
+        try:
+            yield Stage(folder)
+        finally:
+            with suppress(DataError):
+                _empty(folder)
+
+
+def tidy_away(folder: Place, remove: Callable[[Place], None] = files.remove) -> None:
     """What is left of finished work does no harm, so it fails no job."""
     try:
-        files.remove(folder)
+        remove(folder)
     except DataError as error:
         warn(f"{error}. It is no longer needed")
 
@@ -229,16 +275,18 @@ def _holding(folder: Place, private: bool) -> Iterator[None]:
     path = os.path.join(folder.path, _LOCK)
     for _ in range(_TRIES_TO_LOCK):
         with ExitStack() as held:
+            held.callback(_remove_if_spent, folder)
             try:
                 os.makedirs(folder.path, 0o700 if private else 0o777, exist_ok=True)
                 file = held.enter_context(open(path, "ab"))
+                with suppress(OSError):  # where nothing can be locked, nothing is protected
+                    _lock(file, wait=True)
+                if not (file.closed or os.path.samestat(os.fstat(file.fileno()), os.stat(path))):
+                    continue
             except FileNotFoundError:
                 continue
-            with suppress(OSError):  # where nothing can be locked, nothing is protected
-                _lock(file, wait=True)
-            if file.closed or os.fstat(file.fileno()).st_nlink:
-                yield
-                return
+            yield
+            return
     raise DataError(f"cannot create {folder.parent}")
 
 
@@ -246,13 +294,32 @@ def _clear_if_abandoned(folder: Place) -> None:
     with ExitStack() as held:
         try:
             if folder.local:  # Making the lock stops a run that has only just made the folder.
+                held.callback(_remove_if_spent, folder)
                 _lock(held.enter_context(open(f"{folder.path}/{_LOCK}", "ab")), wait=False)
         except (BlockingIOError, PermissionError):  # it is in use, or another user's
             return
         except OSError:  # it is a file, or nothing can be locked here
             pass
         with suppress(DataError):
-            files.remove(folder)
+            _empty(folder)
+
+
+def _empty(folder: Place) -> None:
+    """Remove a stage but for its lock, which is still open. NFS would keep that as .nfsXXXX."""
+    if not (folder.local and os.path.exists(lock := f"{folder.path}/{_LOCK}")):
+        files.remove(folder)
+        return
+    for name in files.names_in(folder) - {_LOCK}:
+        files.remove(folder.extended(f"/{name}"))
+    with suppress(OSError):
+        os.replace(lock, f"{folder.path}/{_SPENT_LOCK}")
+
+
+def _remove_if_spent(folder: Place) -> None:
+    """Another run may have taken the folder over by now, with a lock of its own."""
+    with suppress(OSError):
+        os.remove(f"{folder.path}/{_SPENT_LOCK}")
+        os.rmdir(folder.path)
 
 
 def _lock(file: IO[bytes], wait: bool) -> None:

@@ -12,11 +12,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from snstream.errors import DataError
-from snstream.io.storage.places import Place
 
 
 @contextmanager
-def temporary_folder(owner: object, original: Place) -> Iterator[Path]:
+def temporary_folder(owner: object, original: object) -> Iterator[Path]:
     """A folder to fill. If that succeeds, it lasts until `owner` or the process is gone."""
     folder = Path(tempfile.mkdtemp(prefix="snstream-"))
     remove = weakref.finalize(owner, _remove, folder, os.getpid())

@@ -27,6 +27,7 @@ class Sums:
     """Makes and adds partial statistics, whose sums have padded columns.
 
     Fresh pages cost more than clearing old ones, so those that were added up serve again.
+    That counts most on Dask's workers, which are set to hand every large array back to the system.
     """
 
     def __init__(self, count: int, n_columns: int) -> None:
@@ -35,12 +36,13 @@ class Sums:
         self.sparse = count * self.shape[1] > _MOST_RECENT_SUMS
         # By whether they are sparse. The numbers are safe guesses: a sparse one takes few pages.
         self._spare: dict[bool, deque[np.ndarray]] = {False: deque(maxlen=1), True: deque(maxlen=4)}
+        self._spare_recent: deque[np.ndarray] = deque()
 
     def new_totals(self) -> Totals:
         count, width = self.shape
         n_recent = 0 if self.sparse else count
         return Totals(
-            recent=aligned_zeros((n_recent, width), np.float32),
+            recent=aligned_zeros((n_recent, width), np.float32, _taken(self._spare_recent)),
             n_recent=np.zeros(n_recent, np.int64),
             place_of=np.full(count if self.sparse else 0, -1, np.int32),
             counts=np.zeros(count),
@@ -50,8 +52,8 @@ class Sums:
             tally=np.zeros(5),
         )
 
-    def partial(self, totals: Totals, n_rows: int) -> Statistics:
-        """What `totals` holds after `n_rows` rows, valid or not."""
+    def partial(self, totals: Totals, n_rows: int, last: bool = False) -> Statistics:
+        """What `totals` holds after `n_rows` rows, valid or not. After the `last`, it is spent."""
         sums, touched = totals.sums, None
         if self.sparse:
             placed = np.flatnonzero(totals.place_of >= 0).astype(np.int32)
@@ -61,6 +63,8 @@ class Sums:
         elif totals.n_recent.any():
             np.add(sums, totals.recent, out=sums)
             totals.recent.fill(0)
+        if last and not self.sparse:
+            self._spare_recent.append(totals.recent)
         return Statistics(
             totals.counts,
             totals.losses,
@@ -82,7 +86,7 @@ class Sums:
     def finish(self, total: Statistics) -> Statistics:
         """The statistics with sums of shape (K, d)."""
         total = self._expanded(total, reuse=False)
-        for spare in self._spare.values():
+        for spare in (*self._spare.values(), self._spare_recent):
             spare.clear()
         return replace(total, sums=total.sums[:, : self.n_columns])
 
@@ -103,10 +107,14 @@ class Sums:
 
     def _zeros(self, sparse: bool) -> np.ndarray:
         """Sparse sums fill only their first rows, and pages that stay untouched take no memory."""
-        try:
-            return aligned_zeros(self.shape, np.float64, self._spare[sparse].pop())
-        except IndexError:
-            return aligned_zeros(self.shape, np.float64)
+        return aligned_zeros(self.shape, np.float64, _taken(self._spare[sparse]))
+
+
+def _taken(spare: deque[np.ndarray]) -> np.ndarray | None:
+    try:
+        return spare.pop()
+    except IndexError:
+        return None
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from snstream.errors import warn
-from snstream.execution.choice import on_threads
+from snstream.execution.choice import on_threads, shares
 from snstream.execution.executor import Executor
 from snstream.execution.resources import hand_back_memory
 from snstream.fitting.checkpoint import Checkpoint
@@ -73,7 +73,7 @@ def stored_search(
 
 
 def _reaching(executor: Executor, work: staging.Stage) -> Executor:
-    if executor.sees(work.folder):
+    if shares(executor, work):
         return executor
     _warn(f"the workers cannot see {work.home}")
     return on_threads(executor)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from snstream.errors import DataError
-from snstream.io.sources.arrays.dask_array import DaskSource
+from snstream.io.sources.dask.arrays import DaskSource
 from tests.io.samples import rows_of
 from tests.io.stores import matrix
 

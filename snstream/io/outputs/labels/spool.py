@@ -28,7 +28,7 @@ from snstream.io.outputs.labels.formats import (
     inputs_of,
 )
 from snstream.io.outputs.labels.single_files import check_ids_for_csv
-from snstream.io.outputs.row_tables import Columns, RowTable, is_folder, suffix_of
+from snstream.io.outputs.row_tables import Columns, RowTable, check_joinable, is_folder, suffix_of
 from snstream.io.sources.base import Source
 from snstream.io.sources.choosing.ids import check_column
 from snstream.io.storage.places import Place
@@ -51,11 +51,17 @@ class Output:
         is_there = check_output(self.place, self.wanted)
         if suffix_of(self.place) != ".npy":
             check_ids(source)
+        ids = None if suffix_of(self.place) == ".npy" else source.id_column
+        check_joinable(source, ids, *self.wanted.columns)
         for name in self.wanted.columns:
             check_column(source, name)
         if suffix_of(self.place) == ".csv":
             check_ids_for_csv(source, self.place)
         return is_there
+
+    @property
+    def is_folder(self) -> bool:
+        return suffix_of(self.place) in ("", ".zarr")
 
     @property
     def is_new_zarr(self) -> bool:

@@ -140,6 +140,12 @@ def cast_or_spell(array: pa.Array, type_: pa.DataType) -> pa.Array:
     return array.cast(type_)
 
 
+def as_type(column: pa.ChunkedArray, type_: pa.DataType) -> pa.ChunkedArray:
+    if column.type == type_:
+        return column
+    return pa.chunked_array([conformed(x, type_, cast=cast_or_spell) for x in column.chunks], type_)
+
+
 def text_array(values: Sequence[Any]) -> pa.Array:
     """Values as text, those that are not in their JSON spelling."""
 

@@ -1,4 +1,4 @@
-"""Arrow tables, and pandas, polars and Dask frames and series."""
+"""Arrow tables, and pandas and polars frames and series."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -9,9 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import Rows, Source, overlaps
+from snstream.io.sources.base import Rows, Source
 from snstream.io.sources.choosing.names import unique_names
-from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.tables.base import SAMPLE_ROWS, Batches, TableSource, numbered
 from snstream.io.sources.tables.casting import warn_of_mixed
 from snstream.io.sources.tables.nested import is_number_list
@@ -19,8 +18,6 @@ from snstream.io.sources.tables.nested import is_number_list
 
 def open_frame(X: Any, library: str, column: str | None, id_column: str | None) -> Source | None:
     """None for a frame without cells or a series of numbers, to be refused as any such array."""
-    if library == "dask.dataframe":
-        return DaskFrameSource(X.to_frame() if X.ndim == 1 else X, column, id_column)
     if hasattr(type(X), "collect"):
         raise DataError("X is a lazy frame: pass X.collect(), or the path of its files")
     if library == "pandas":
@@ -92,37 +89,29 @@ class PandasSource(FrameSource):
         """A copy needs types that fit all of a column's objects, and not just its first ones."""
         vectors = {leaf.column for leaf in self.vector_leaves}
         fields = [f if f.name in vectors else _fitting(f, self.frame) for f in self.schema]
-        typed = self.frame.iloc[:0].select_dtypes(exclude=object)
-        return pa.schema(fields, pa.Schema.from_pandas(typed, preserve_index=False).metadata)
+        return pa.schema(fields, _metadata(self.frame))
 
 
-class DaskFrameSource(FrameSource):
-    """Each partition is computed when its rows are read, and once at the start to count them."""
+def as_table(frame: Any) -> pa.Table:
+    """A whole pandas frame. A column of objects that no one type fits becomes text."""
+    frame, index = _with_text_labels(frame)
+    columns = {}
+    for name, series in frame.items():
+        try:
+            columns[name] = pa.array(series, from_pandas=True)
+        except (pa.ArrowException, OverflowError, TypeError):
+            columns[name] = _array(series, _type_of(series), 0)
+    described = json.loads(_metadata(frame)[b"pandas"]) | {"index_columns": index}
+    return pa.table(columns, metadata={"pandas": json.dumps(described)})
 
-    def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
-        self.frame, self._labels = frame, frame.columns
-        sizes = np.asarray(frame.map_partitions(len).compute())
-        self.set_groups(sizes)
-        if not self.n_rows:
-            raise NoRowsError(self.name)
-        self._first, index = self._partition(int(np.flatnonzero(sizes)[0]))
-        self.find_vectors(_schema(self._first, index), column, id_column)
-        self.read_bytes += 2 * int(self._first.memory_usage().sum()) + self._group_bytes
-        self._first = None
 
-    def batches(self, names: Sequence[str], start: int, size: int) -> Batches:
-        for group, low, high in overlaps(self._starts, start, self.n_rows):
-            first = int(self._starts[group])
-            at_hand = first == 0 and self._first is not None
-            part = self._first if at_hand else self._partition(group)[0]
-            yield from _batches(part.iloc[low:high], self.schema, names, first + low, size)
+def _metadata(frame: Any) -> dict[bytes, bytes]:
+    """What pandas needs to give a copy's columns their dtypes again.
 
-    def _partition(self, group: int) -> tuple[Any, list[str]]:
-        part = self.frame.partitions[group].compute()
-        if len(part) != self._starts[group + 1] - self._starts[group]:
-            raise DataError(f"partition {group} of X changes its length when it is computed again")
-        # An index without a name starts again in each partition, so it names no row.
-        return _with_text_labels(part.reset_index(drop=part.index.name is None))
+    It cannot read what it says of a nested Arrow type.
+    """
+    typed = frame.iloc[:0, [dtype.type not in (np.object_, list, dict) for dtype in frame.dtypes]]
+    return pa.Schema.from_pandas(typed, preserve_index=False).metadata
 
 
 def _with_text_labels(frame: Any) -> tuple[Any, list[str]]:
