@@ -15,7 +15,7 @@ from snstream.io.sources.dask.clients import client_for
 from snstream.io.storage.places import Place
 from snstream.io.storage.retry import retrying
 from snstream.io.storage.staging import Stage
-from snstream.io.storage.trial import trial
+from snstream.io.storage.trial import check_writable, trial
 
 
 def executor_for(
@@ -51,6 +51,9 @@ def executor_for(
 
 def check_shared(executor: Executor, output: Place, is_folder: bool) -> None:
     """Refuse an output that this process, or one of the workers, could not write."""
+    if isinstance(executor, LocalExecutor):
+        check_writable(output, is_folder)
+        return
     with trial(output, is_folder) as stage:
         if not shares(executor, stage):
             raise DataError(

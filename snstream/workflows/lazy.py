@@ -47,7 +47,7 @@ def assign_lazily(
     X: da.Array, job: Assign, finish: Finish, skip_invalid: bool, check_rows: RowCheck | None = None
 ) -> da.Array:
     """`finish` makes one block of the result from the job's arrays."""
-    holder = None if (client := active_client()) is None else holder_of(X)
+    holder = None if (client := active_client()) is None else holder_of(X.dask.layers.values())
     X = in_row_blocks(X)
     meta = _of_no_rows(job, finish)
     firsts = np.cumsum([0, *X.chunks[0]])

@@ -9,6 +9,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from dask.dataframe.utils import make_meta
 
 from snstream.execution.job import Dataset
 from snstream.execution.local import LocalExecutor
@@ -43,7 +44,7 @@ def label_lazily(model: Model, X: Any, top: Any, outliers: Any, extras: Extras) 
     for name in wanted.columns:
         check_column(outline, name)
     work = dask.delayed(_Work(model, wanted, angle, options), traverse=False)
-    meta = _beside(frame._meta, _no_results(wanted))
+    meta = _beside(make_meta(frame), _no_results(wanted))
     # Dask computes a merge or a shuffle twice, in two orders, if its users need different columns.
     # With all of them in the result, it does not.
     both = frame.map_partitions(_labelled, work, meta=meta, enforce_metadata=False)
@@ -72,7 +73,7 @@ class _Outline(Source):
     def read_stored_column(self, name: str, start: int, stop: int) -> Iterator[pa.Array]:
         frame = self.frame
         values = frame[self.labels[name]] if name in self.labels else frame.index.to_series()
-        head = values.partitions[0].map_partitions(pd.Series.head, stop, meta=values._meta)
+        head = values.partitions[0].map_partitions(pd.Series.head, stop, meta=make_meta(values))
         yield pa.array(map(str, head.compute()), pa.string())
 
 

@@ -82,7 +82,7 @@ def test_texts_apart_from_a_dask_array(tmp_path, small_bounds, cluster, monkeypa
         lambda self, job: sizes.append(len(pickle.dumps(job))) or build(self, job),
     )
     if not reached:
-        monkeypatch.setattr(ClusterExecutor, "sees", lambda self, place: False)
+        monkeypatch.setattr(ClusterExecutor, "everywhere", lambda self, check: False)
     with cluster.get_client():
         assert summarize(fitted(), rows, texts=TEXTS).equals(expected)
         assert summarize(fitted(), rows, texts=path).equals(expected)

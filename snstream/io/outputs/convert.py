@@ -20,6 +20,7 @@ from snstream.io.storage import files, marks
 from snstream.io.storage.places import Place
 from snstream.io.storage.publishing import publish_folder
 from snstream.io.storage.staging import DRAFT, Put, restore, staging
+from snstream.io.storage.trial import check_writable
 
 VECTORS = "embeddings"
 DTYPES = ("float16", "float32", "float64", "int8")
@@ -45,6 +46,7 @@ def convert(
     if not place.path.lower().endswith(".zarr"):
         raise DataError(f"cannot convert to {place}: end its name in .zarr")
     asked = None if dtype is None else _checked(dtype)
+    check_writable(place, is_folder=True)
     with files.sole_writer(place):
         restore(place)
         mark = marks.read_mark(place)

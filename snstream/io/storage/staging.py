@@ -18,7 +18,6 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import google_crc32c
@@ -178,7 +177,7 @@ def staging(output: Place | None, identity: object = None) -> Iterator[Stage]:
     if resumable:
         name = hashlib.sha256(repr((_LAYOUT, identity)).encode()).hexdigest()[:24]
     prefix = _SCRATCH_PREFIX if output is None else ""
-    root = Place.of(tempfile.gettempdir()) if output is None else _root_of(output)
+    root = Place.of(tempfile.gettempdir()) if output is None else root_of(output)
     folder = root.extended(f"/{prefix}{name}")
     with ExitStack() as afterwards:
         if output is not None and output.local:
@@ -202,24 +201,6 @@ def staging(output: Place | None, identity: object = None) -> Iterator[Stage]:
         tidy_away(folder, _empty)
 
 
-@contextmanager
-def trial_stage(output: Place) -> Iterator[Stage]:
-    """One that clears no other away, and leaves no folder that was made for it."""
-    root = _root_of(output)
-    folder = root.extended(f"/{secrets.token_hex(12)}")
-    with ExitStack() as afterwards:
-        if output.local:
-            for path in reversed(Path(folder.path).parents):
-                if not path.exists():
-                    afterwards.callback(_remove_if_empty, Place.of(path))
-            afterwards.enter_context(_holding(folder, _is_private(output)))
-        try:
-            yield Stage(folder)
-        finally:
-            with suppress(DataError):
-                _empty(folder)
-
-
 def tidy_away(folder: Place, remove: Callable[[Place], None] = files.remove) -> None:
     """What is left of finished work does no harm, so it fails no job."""
     try:
@@ -240,7 +221,7 @@ def clear_stages(output: Place) -> None:
 
 def set_aside(output: Place) -> Place:
     """Where an earlier folder waits while it is replaced, on a disk that cannot swap two."""
-    return _root_of(output).extended(f"/{_SET_ASIDE}")
+    return root_of(output).extended(f"/{_SET_ASIDE}")
 
 
 def restore(output: Place) -> None:
@@ -250,7 +231,7 @@ def restore(output: Place) -> None:
         os.rename(earlier.path, output.location)
 
 
-def _root_of(output: Place) -> Place:
+def root_of(output: Place) -> Place:
     if not output.local and any(sign in output.path for sign in "*?["):
         # Removing such a path would remove all that it matches.
         raise DataError(f"cannot write to {output}: a remote output's name cannot hold *, ? or [")
@@ -312,7 +293,7 @@ def _empty(folder: Place) -> None:
     for name in files.names_in(folder) - {_LOCK}:
         files.remove(folder.extended(f"/{name}"))
     with suppress(OSError):
-        os.replace(lock, f"{folder.path}/{_SPENT_LOCK}")
+        os.rename(lock, f"{folder.path}/{_SPENT_LOCK}")
 
 
 def _remove_if_spent(folder: Place) -> None:

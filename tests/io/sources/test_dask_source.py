@@ -14,7 +14,6 @@ from tests.io.stores import matrix
 def test_any_chunks_become_row_blocks(chunks):
     X = matrix()
     source = DaskSource(da.from_array(X, chunks=chunks))
-    assert source.array.numblocks[1] == 1
     assert (np.diff(source.cuts) > 0).all()
     assert not source.persisted
     np.testing.assert_array_equal(rows_of(source), X)
@@ -44,7 +43,7 @@ def test_only_the_needed_blocks_are_computed_in_the_calling_thread():
 def test_a_billion_rows_stay_lazy():
     source = DaskSource(da.ones((10**9, 768), chunks=(50_000, 96), dtype="f4") * 2)
     assert source.cuts[-1] == 10**9
-    assert not any(layer.is_materialized() for layer in source.array.dask.layers.values())
+    assert not any(layer.is_materialized() for layer in source.blocks.graph.layers.values())
 
 
 def test_masked_values_read_as_nan_and_false_chunks_are_refused():

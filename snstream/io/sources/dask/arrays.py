@@ -25,7 +25,7 @@ class DaskSource(Source):
         meta = da.utils.meta_from_array(array)
         if not isinstance(meta, np.ndarray):
             raise DataError(f"{name} has blocks of {type(meta).__name__}; they must be NumPy's")
-        holder = holder_of(array)
+        holder = holder_of(array.dask.layers.values())
         if np.isnan(array.shape[0]):
             array = array.copy().compute_chunk_sizes()
         array = in_row_blocks(array)

@@ -1,6 +1,7 @@
 """What can be told of Dask without importing it: whose cluster is to work, and on what graph."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 _BARRIERS = "shuffle-barrier-", "barrier-"
@@ -28,11 +29,14 @@ def active_client() -> Any:
     return client if client.status == "running" and not client.asynchronous else None
 
 
-def holder_of(collection: Any) -> Any:
-    """The client of the futures that an array or a frame rests on, or None."""
+def holder_of(layers: Iterable[Any]) -> Any:
+    """The client of the futures that some layers of a graph rest on, or None."""
     if (distributed := sys.modules.get("distributed")) is None:
         return None
-    return next((future.client for future in distributed.futures_of(collection)), None)
+    # A lazy layer holds no future, and to look into it would make all its tasks.
+    made = (layer for layer in layers if isinstance(layer, dict) or layer.is_materialized())
+    futures = (future for layer in made for future in distributed.futures_of(dict(layer)))
+    return next((future.client for future in futures), None)
 
 
 def is_shuffled(graph: Any) -> bool:

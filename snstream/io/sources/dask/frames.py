@@ -42,8 +42,8 @@ class DaskFrameSource(FrameSource):
     def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
         self.frame, self._labels = frame, frame.columns
         frame = frame.optimize()  # Once, since it may change the number of partitions.
-        tasks, holder = dict(frame.__dask_graph__()), holder_of(frame)
-        client = client_for(holder)
+        tasks = dict(frame.__dask_graph__())
+        client = client_for(holder := holder_of([tasks]))
         tables = _add(tasks, "table", [(_table_of, key) for key in frame.__dask_keys__()])
         self.keeps_order = not is_shuffled(tasks)
         if not self.keeps_order:
