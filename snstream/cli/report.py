@@ -35,7 +35,12 @@ def run(
     texts: o.Texts = None,
     by: Annotated[
         list[str] | None,
-        o.flag("--by", "Break each cluster down by this column. It may be repeated.", "COLUMN"),
+        o.flag(
+            "--by",
+            "Break each cluster down by this column. It may be repeated. day:week sets the period "
+            "(hour, day, week, month, quarter or year), and year:value takes numbers as values.",
+            "COLUMN",
+        ),
     ] = None,
     names: Annotated[
         str | None, o.flag("--names", "A CSV or JSON of topic and name, to replace titles.", "FILE")

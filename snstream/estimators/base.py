@@ -11,6 +11,7 @@ from snstream.estimators.holding import (
     SampleWeight,
     StorageOptions,
 )
+from snstream.estimators.opening import open_for
 from snstream.estimators.predicting import Predictor, extras_of
 from snstream.execution.choice import check_shared
 from snstream.execution.early_labels import EarlyLabels, KeptLabels
@@ -19,7 +20,6 @@ from snstream.execution.labelling import LabelWriter
 from snstream.io.outputs.labels.columns import NO_EXTRAS, Wanted
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.sources.base import Source
-from snstream.io.sources.opening import open_source
 from snstream.io.storage import files
 from snstream.io.storage.places import PathLike, Place
 from snstream.workflows import label
@@ -59,7 +59,7 @@ class Estimator(Predictor):
         `storage_options` go to fsspec, for `X` and the checkpoint where those are URLs. If the
         fit fails, the estimator stays as it was.
         """
-        source = open_source(X, storage_options=storage_options)
+        source = open_for(X, storage_options, self._settings.checkpoint)
         titler = _titler_for(source, titles, text_column, texts)
         self._fit(source, sample_weight, storage_options)
         return self._titled(titler, source)
@@ -108,7 +108,7 @@ class Estimator(Predictor):
         storage_options: StorageOptions = None,
     ) -> Any:
         """`fit` and then `predict`, without reading again what is still in memory."""
-        source = open_source(X, storage_options=storage_options)
+        source = open_for(X, storage_options, out, self._settings.checkpoint)
         extras = extras_of(False, False, titles, columns)
         check_options({"out": out, "columns": extras.columns or None}, "predict")
         titler = _titler_for(source, titles, text_column, texts)

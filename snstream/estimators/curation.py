@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from snstream.estimators.base import Estimator
 from snstream.estimators.functions import model_of
 from snstream.estimators.holding import StorageOptions
+from snstream.estimators.opening import open_for
 from snstream.io.sources.opening import open_source
 from snstream.io.storage.places import PathLike, Place
 from snstream.workflows import dedup, subsets
@@ -79,7 +80,7 @@ def find_duplicates(
     """
     settings = Settings(on_invalid=on_invalid, memory_limit=memory_limit, n_jobs=n_jobs)
     opening = partial(open_source, X, storage_options=storage_options)
-    other = None if against is None else open_source(against, storage_options=storage_options)
+    other = None if against is None else open_for(against, storage_options, out, kept)
     asked = Asked(threshold, keep, keep_by, allow_foreign, append, missing)
     targets = _targets(out, kept, storage_options)
     return dedup.find_duplicates(opening, other, asked, settings, targets).table
@@ -123,7 +124,7 @@ def balanced_sample(
     pyarrow.Table
         ``row``, the id if there are ids, and ``label``, in the order of the rows.
     """
-    source = open_source(X, storage_options=storage_options)
+    source = open_for(X, storage_options, out, kept)
     seeds = None if like is None else open_source(like, storage_options=storage_options)
     quota = subsets.Quota(n, pick, power, seeds, random_state)
     targets = _targets(out, kept, storage_options)
@@ -144,7 +145,7 @@ def split(
     It replaces an earlier split, and refuses a folder that holds anything else. The model's
     `on_invalid` and `memory_limit` apply. `allow_foreign` is as in `predict`.
     """
-    source = open_source(X, storage_options=storage_options)
+    source = open_for(X, storage_options, out)
     subsets.split(model_of(model).allowing(allow_foreign), source, Place.of(out, storage_options))
 
 

@@ -109,7 +109,8 @@ def summarize(
     n_examples
         How many of the most central rows to keep for each cluster.
     by
-        A column of `X`, or a list of them, by which to break down each cluster.
+        A column of `X`, or a list of them, by which to break down each cluster. "day:week" sets
+        the period: hour, day, week, month, quarter or year. "year:value" takes numbers as values.
     allow_foreign
         As in `predict`.
 
@@ -128,8 +129,8 @@ def summarize(
         - ``angle_counts``: the histogram of the rows' angles, in bins that all clusters share.
         - ``title``: a short phrase of its texts that no sibling has; or else like "Topic 12".
         - A column for each of `by`, with ``by_`` in front if its name is taken. Numbers give
-          their mean. Otherwise it lists each ``value`` with its ``rows``: a period for dates, null
-          for gaps, and "(other)" for all beyond the 256 commonest.
+          their mean. Otherwise it lists each ``value`` with its ``rows``: a period for dates, each
+          tag of a list, null for gaps, and "(other)" for all beyond the 256 commonest.
 
         The schema's metadata holds ``rows``, ``skipped``, the bins' ``angle_edges`` and the totals
         of `by`, as JSON.

@@ -16,6 +16,7 @@ from snstream.estimators.holding import (
     Labels,
     StorageOptions,
 )
+from snstream.estimators.opening import open_for
 from snstream.execution.assign import Pick, best_label
 from snstream.io.outputs.labels.columns import Extras
 from snstream.io.sources.base import Source
@@ -89,7 +90,7 @@ class Predictor(Holder):
         model = self._model.allowing(allow_foreign)
         model.check_titled(extras)
         lazy = out is None and label.is_dask_array(X)
-        rows: Any = X if lazy else open_source(X, storage_options=storage_options)
+        rows: Any = X if lazy else open_for(X, storage_options, out)
         if out is None:
             return self._for_each_row(rows, 1, best_label, allow_foreign)
         executor = model.settings.executor(model.accepted(rows))

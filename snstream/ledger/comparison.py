@@ -44,8 +44,15 @@ class Comparison:
         lacking = set(range(len(ledger))).difference(match.old for match in matches)
         self.changed = sorted(lacking.intersection(match.own for match in matches))
         absent = sorted(lacking.difference(self.changed))
-        here = list(filter(self._belongs_here, absent))
+        is_copied = reading.get("copied") is True
+        self.hides_files = source.blocks is not None or (is_copied and source.is_frame)
+        """Whether it may stand for any files. Only its rows then tell which."""
+        here = (
+            self._mostly_back(absent) if self.hides_files else list(filter(self._is_here, absent))
+        )
         self.compacted = [at for at in here if self._back[at] >= _COMPACTED]
+        if self.hides_files and is_copied:  # They may as well be a week of duplicates.
+            self.compacted = []
         if self.compacted and not self._keeps_a_file:
             sizes = [ledger[at]["rows"] for at in self.compacted]
             if np.average(self._back[self.compacted], weights=sizes) < _ALL_COMPACTED:
@@ -57,7 +64,7 @@ class Comparison:
     @property
     def has_old_rows(self) -> bool:
         """Whether any file that the ledger knows is still there, in any form."""
-        return self._keeps_a_file or bool(self.compacted)
+        return self._keeps_a_file or bool(self.compacted or (self.hides_files and self.gone))
 
     @property
     def _keeps_a_file(self) -> bool:
@@ -141,14 +148,16 @@ class Comparison:
 
     def check_repeats(self, replaced: Sequence[int]) -> None:
         """Refuse rows that would count twice. The `replaced` entries will count no longer."""
-        is_dask = self.source.blocks is not None  # It may stand for any files.
-        suspects = {at: entry for at, entry in enumerate(self.ledger) if entry["root"] or is_dask}
+        suspects = {
+            at: entry for at, entry in enumerate(self.ledger) if entry["root"] or self.hides_files
+        }
         for at in replaced:
             suspects.pop(at, None)
         arrivals = [
             match
             for match in self._filled
-            if match.n_old < match.account.stop and (match.account.part.location or is_dask)
+            if match.n_old < match.account.stop
+            and (match.account.part.location or self.hides_files)
             if match.own is None or match.own == match.old or match.own in suspects
         ]
         if repeat := find_repeat(suspects, arrivals):
@@ -177,10 +186,13 @@ class Comparison:
             if old and self.source.searched and old["name"] == now["name"] and old["root"]:
                 folders.setdefault(old["root"], folders[now["root"]])
 
-    def _belongs_here(self, at: int) -> bool:
+    def _mostly_back(self, absent: list[int]) -> list[int]:
+        """All of them, if the input seems to be all the data once more. Else it has mere copies."""
+        counting = [at for at in absent if not self.ledger[at].get("away")]
+        return counting if np.all(self._back[counting] >= _COMPACTED) else []
+
+    def _is_here(self, at: int) -> bool:
         """Whether this input would have the entry's file, if that were still there."""
-        if self.source.blocks is not None:
-            return bool(self._back[at] >= _COMPACTED)
         if (address := self._names.address(self.ledger[at])) is None:
             return False
         if self.source.searched:

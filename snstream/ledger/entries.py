@@ -31,8 +31,13 @@ def reading_of(data: Dataset) -> Reading:
 
 def columns_of(part: Source, reading: Reading) -> tuple[str, ...]:
     """Those that count beside the vectors."""
-    copied = part.side_columns if reading.get("copied") is True else reading.get("copied", ())
-    wanted = (part.id_column, reading.get("weights"), *copied) if part.location else ()
+    if reading.get("copied") is True:
+        return part.side_columns
+    wanted = (
+        (part.id_column, reading.get("weights"), *reading.get("copied", ()))
+        if part.location
+        else ()
+    )
     return tuple(name for name in part.side_columns if name in wanted)
 
 
@@ -103,7 +108,7 @@ def stretches_of(accounts: Sequence[Account]) -> list[Stretch]:
     for each, size in zip(accounts, _sample_sizes([a.stop for a in accounts]), strict=True):
         # Half as many again as are kept.
         bound = min(NO_BOUND * 3 * size // (2 * max(each.stop, 1)), NO_BOUND)
-        facts = each.part.dtype, each.columns, size, bound
+        facts = each.part.dtype, each.columns, size, bound, bool(each.part.location)
         stretches += [Stretch(low, high, *facts) for low, high in pairwise(each.edges)]
     return stretches
 

@@ -159,9 +159,13 @@ def _begins_with(account: Account, entry: Entry) -> bool:
     if "digest" not in entry:
         return _fits_marks(account.part, entry, seen)
     digest = seen.digest or {}
-    # A Dask frame may give its rows in another order each time.
-    common = digest.keys() & entry["digest"].keys() if account.part.location else {"bag"}
-    return all(digest[name] == entry["digest"][name] for name in common)
+    known = entry["digest"]
+    differing = {name for name in digest.keys() & known.keys() if digest[name] != known[name]}
+    if account.part.location:
+        return not differing
+    # A frame may give its rows in another order each time. The same under other ids are copies.
+    are_copies = f"bag with {account.part.id_column}" in differing
+    return "bag" not in differing and (are_copies or differing <= {"order"})
 
 
 def _fits_marks(part: Source, entry: Entry, seen: Seen) -> bool:

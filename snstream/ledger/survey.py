@@ -22,6 +22,7 @@ from snstream.ledger.fingerprints import (
     candidates,
     distinct,
     fingerprints,
+    mixed,
 )
 from snstream.model.ledger import Digest, added
 
@@ -38,6 +39,8 @@ class Stretch(NamedTuple):
     columns: tuple[str, ...]
     n_sampled: int
     bound: int
+    is_placed: bool
+    """Whether it lies in a file. Other rows may come in another order each time."""
 
 
 class Seen(NamedTuple):
@@ -132,7 +135,10 @@ class Survey(Job[Findings]):
             with suppress(DataError):  # Work that needs a column reports what is wrong with it.
                 pieces = notes.source.read_column(name, notes.first, notes.first + len(hashes))
                 values = np.concatenate([digests.value_hashes(x) for x in pieces if len(x)])
-                digest[f"column {name}"] = digests.in_order(values, row)
+                if stretch.is_placed:
+                    digest[f"column {name}"] = digests.in_order(values, row)
+                else:
+                    digest[f"bag with {name}"] = int(mixed(hashes + values).sum())
         _sample_waiting(notes, stretch)
         sample = reduce(KeySample.joined, notes.samples).thinned(stretch.n_sampled)
         return Seen(digest, sample, notes.head, distinct(NO_KEYS, *notes.keys), notes.marks)

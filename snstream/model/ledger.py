@@ -2,7 +2,8 @@
 
 A digest is a few sums over rows, modulo 2⁶⁴, so that those of neighbouring ranges add up. `bag`
 sums the hashes of the vectors. `order` takes the one in row i times `BASE` to the power of i, and
-so does a further sum for each column that counts, such as the ids.
+so does a further sum for each column that counts, such as the ids. Rows that lie in no file may
+come in any order, so there such a sum is over the hashes of each vector together with its value.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""A cluster's rows by a column: by its values or by period, or their mean of a number.
+"""A cluster's rows by a column: by its values or tags, by period, or their mean of a number.
 
 Each is a sparse matrix with a row for each cluster, so it adds up like any statistic. The values
 or periods that get a column are found beforehand, from a reading of that one column.
@@ -9,20 +9,22 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from snstream.errors import DataError
+from snstream.errors import DataError, listed
 from snstream.execution.executor import Executor
 from snstream.execution.plan import part_edges
+from snstream.io.columns.tags import class_names, has_lists, read_tags
 from snstream.io.columns.types import is_number
 from snstream.io.columns.values import kind_of, read_values
 from snstream.io.sources.base import Source
 from snstream.io.sources.choosing.ids import check_column
+from snstream.report.periods import PERIODS, first_and_last, wall_times
 from snstream.report.texts import Column
 
 T = TypeVar("T")
@@ -32,15 +34,41 @@ MOST_VALUES = 256
 _COUNTED, _WATCHED = 4 * MOST_VALUES, 1 << 14
 """Values that the pass counts exactly; and those that the search for them keeps. That finds any
 value that more than one row in as many has."""
-_MOST_PERIODS = 120  # ten years of months: about what a small chart can show
-_MOST_YEARS = 20_000  # each gets a column
-_PERIODS = {"h": "hour", "D": "day", "M": "month", "Y": "year"}
+_CHARTED_PERIODS = 120  # ten years of months: about what a small chart can show
+_MOST_PERIODS = 20_000  # each gets a column
+_UNASKED_PERIODS = "hour", "day", "month", "year"
 _COUNTS = pa.list_(pa.struct({"value": pa.string(), "rows": pa.int64()}))
+
+
+class Asked(NamedTuple):
+    column: str
+    way: str | None
+    """A period, or "value"."""
+
+
+class Counted(NamedTuple):
+    """A finished breakdown of some clusters."""
+
+    facts: dict[str, Any]
+    """Its `column` and `kind`, and what all clusters share."""
+    counts: sparse.csr_array
+    """The rows with each of the facts' `values`; or the sum of a number, and its rows."""
+
+    def for_table(self) -> tuple[pa.Array, dict[str, Any]]:
+        if self.facts["kind"] == "mean":
+            sums, counts = self.counts.toarray().T
+            means = pa.array(sums / np.maximum(counts, 1), mask=counts == 0)
+            return means, self.facts | {"rows": counts.astype(int).tolist()}
+        counts, values = self.counts.sorted_indices(), pa.array(self.facts["values"], pa.string())
+        fields = values.take(counts.indices), pa.array(counts.data, pa.int64())
+        entries = pa.StructArray.from_arrays(fields, fields=list(_COUNTS.value_type))
+        return pa.ListArray.from_arrays(counts.indptr.astype(np.int32), entries), self.facts
 
 
 @dataclass(eq=False)
 class Breakdown(ABC):
     name: str
+    kind: str
     column: Column
 
     @abstractmethod
@@ -48,8 +76,12 @@ class Breakdown(ABC):
         """For valid rows, among `count` clusters."""
 
     @abstractmethod
-    def result(self, tally: sparse.csr_array) -> tuple[pa.Array, dict[str, Any]]:
-        """A value for each cluster, and what all share."""
+    def finished(self, tally: sparse.csr_array) -> Counted: ...
+
+    def _counted(self, counts: sparse.csr_array, **facts: Any) -> Counted:
+        if "values" in facts:
+            facts["rows"] = counts.sum(axis=0).tolist()
+        return Counted({"column": self.name, "kind": self.kind, **facts}, counts)
 
 
 class _Means(Breakdown):
@@ -59,11 +91,9 @@ class _Means(Breakdown):
         sums = (np.bincount(labels[given], each, count) for each in (numbers[given], None))
         return sparse.csr_array(np.column_stack(list(sums)))
 
-    def result(self, tally: sparse.csr_array) -> tuple[pa.Array, dict[str, Any]]:
-        sums, counts = tally.toarray().T
-        overall = float(sums.sum() / counts.sum()) if counts.any() else None
-        means = pa.array(sums / np.maximum(counts, 1), mask=counts == 0)
-        return means, {"kind": "mean", "mean": overall, "rows": counts.astype(int).tolist()}
+    def finished(self, tally: sparse.csr_array) -> Counted:
+        total, count = tally.toarray().sum(axis=0)
+        return self._counted(tally, mean=float(total / count) if count else None)
 
 
 @dataclass(eq=False)
@@ -73,11 +103,18 @@ class _Values(Breakdown):
     values: pa.Array
 
     def tally(self, labels: np.ndarray, values: pa.Array, count: int) -> sparse.csr_array:
-        codes = pc.index_in(values, self.values).fill_null(len(self.values)).to_numpy()
-        nulls = values.is_null().to_numpy(zero_copy_only=False)
-        return _counted(labels, codes + nulls, (count, len(self.values) + 2))
+        lengths, tags = pc.list_value_length(values).to_numpy(), values.flatten()
+        rows = np.arange(len(labels)).repeat(lengths)
+        codes = pc.index_in(tags, self.values).fill_null(len(self.values)).to_numpy()
+        if self.kind == "tags":  # One that a row has twice counts once.
+            own = tags.dictionary_encode().indices.to_numpy()
+            firsts = np.unique(rows << 32 | own, return_index=True)[1]
+            rows, codes = rows[firsts], codes[firsts]
+        without = np.flatnonzero(lengths == 0)
+        codes = np.append(codes, np.full(len(without), len(self.values) + 1))
+        return _ones(labels[np.append(rows, without)], codes, (count, len(self.values) + 2))
 
-    def result(self, tally: sparse.csr_array) -> tuple[pa.Array, dict[str, Any]]:
+    def finished(self, tally: sparse.csr_array) -> Counted:
         count = len(self.values)
         kept = np.argsort(-tally.sum(axis=0)[:count], kind="stable")[:MOST_VALUES]
         names = self.values.take(kept).to_pylist()
@@ -86,97 +123,97 @@ class _Values(Breakdown):
             others = f"({others})"
         column_of = np.append(np.full(count + 1, len(kept)), len(kept) + 1)
         column_of[kept] = np.arange(len(kept))
-        joining = _counted(np.arange(count + 2), column_of, (count + 2, len(kept) + 2))
-        return _listed(tally @ joining, [*names, others, None], {"kind": "value", "others": others})
+        joining = _ones(np.arange(count + 2), column_of, (count + 2, len(kept) + 2))
+        return self._counted(tally @ joining, others=others, values=[*names, others, None])
 
 
 @dataclass(eq=False)
 class _Periods(Breakdown):
     """The tally's columns are these periods, and then the nulls."""
 
-    periods: np.ndarray
+    numbers: range
 
     def tally(self, labels: np.ndarray, values: pa.Array, count: int) -> sparse.csr_array:
-        # Not-a-time sorts last.
-        codes = np.searchsorted(self.periods, _wall_times(values).astype(self.periods.dtype))
-        return _counted(labels, codes, (count, len(self.periods) + 1))
+        times, n_periods = wall_times(values), len(self.numbers)
+        codes = PERIODS[self.kind].numbers(times) - self.numbers.start
+        return _ones(labels, np.where(np.isnat(times), n_periods, codes), (count, n_periods + 1))
 
-    def result(self, tally: sparse.csr_array) -> tuple[pa.Array, dict[str, Any]]:
-        unit = np.datetime_data(self.periods.dtype)[0]
-        return _listed(tally, [*map(str, self.periods), None], {"kind": _PERIODS[unit]})
+    def finished(self, tally: sparse.csr_array) -> Counted:
+        return self._counted(tally, values=[*map(PERIODS[self.kind].name, self.numbers), None])
 
 
-def _counted(labels: np.ndarray, codes: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+def _ones(labels: np.ndarray, codes: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(labels), np.int64), (labels, codes)), shape)
 
 
-def _listed(
-    tally: sparse.csr_array, names: list[str | None], facts: dict[str, Any]
-) -> tuple[pa.Array, dict[str, Any]]:
-    tally = tally.sorted_indices()
-    fields = pa.array(names, pa.string()).take(tally.indices), pa.array(tally.data, pa.int64())
-    entries = pa.StructArray.from_arrays(fields, fields=list(_COUNTS.value_type))
-    totals = {"values": names, "rows": tally.sum(axis=0).tolist()}
-    return pa.ListArray.from_arrays(tally.indptr.astype(np.int32), entries), facts | totals
-
-
-def columns_asked(source: Source, by: Any) -> list[str]:
+def columns_asked(source: Source, by: Any) -> list[Asked]:
     if by is None:
         return []
     names = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
     if not all(isinstance(name, str) for name in names):
         raise ValueError(f"by must be the name of a column, or a list of names, not {by!r}")
-    for name in names:
-        check_column(source, name)
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(_parsed(source, name) for name in names))
 
 
-def breakdown_by(executor: Executor, name: str) -> Breakdown:
-    kind = kind_of(executor.source, name)
-    column = Column(partial(read_values, executor.source, name, kind))
-    if is_number(kind):
-        return _Means(name, column)
-    if kind == pa.string():
-        commonest = _surveyed(executor, name, kind, _value_counts, _with_commonest)
-        return _Values(name, column, commonest["values"][:_COUNTED].combine_chunks())
-    times = _surveyed(executor, name, kind, _wall_times, _first_and_last)
-    for unit in _PERIODS if pa.types.is_timestamp(kind) else "DMY":
-        ends = times.astype(f"datetime64[{unit}]")
-        if not len(ends) or (ends[1] - ends[0]).astype(int) < _MOST_PERIODS:
-            break
-    if len(ends) and (ends[1] - ends[0]).astype(int) > _MOST_YEARS:
+def _parsed(source: Source, name: str) -> Asked:
+    column, colon, way = name.rpartition(":")
+    if name in source.side_columns or not colon:
+        column, way = name, ""
+    check_column(source, column)
+    if (way := way.strip().lower()) and way not in (ways := [*PERIODS, "value"]):
+        raise ValueError(f"in {name!r}, one of {listed(ways)} must follow the colon")
+    return Asked(column, way or None)
+
+
+def breakdown_by(executor: Executor, asked: Asked) -> Breakdown:
+    (name, way), source = asked, executor.source
+    names, is_tagged = class_names(source, name), has_lists(source, name)
+    kind = pa.string() if way == "value" or is_tagged or any(names) else kind_of(source, name)
+    if way in PERIODS and not pa.types.is_temporal(kind):
         raise DataError(
-            f"column {name!r} of {executor.source.name} spans the years {ends[0]} to {ends[1]}"
+            f"column {name!r} of {source.name} is not all dates or times, so it has no {way}s. "
+            f"{name}:value counts each of its values"
         )
-    return _Periods(name, column, np.arange(ends[0], ends[1] + 1) if len(ends) else ends)
+    if kind == pa.string():
+        column = Column(partial(read_tags, source, name, names))
+        commonest = _surveyed(executor, column, _value_counts, _with_commonest)
+        values = commonest["values"][:_COUNTED].combine_chunks()
+        return _Values(name, "tags" if is_tagged else "value", column, values)
+    column = Column(partial(read_values, source, name, kind))
+    if is_number(kind):
+        return _Means(name, "mean", column)
+    times = _surveyed(executor, column, wall_times, first_and_last)
+    for period in [way] if way else _UNASKED_PERIODS[pa.types.is_date(kind) :]:
+        first, last = PERIODS[period].numbers(times).tolist() or (0, -1)
+        if last - first < _CHARTED_PERIODS:
+            break
+    if last - first >= _MOST_PERIODS:
+        raise DataError(
+            f"column {name!r} of {source.name} runs from {times[0]} to {times[1]}, which is more "
+            f"than {_MOST_PERIODS:,} {period}s"
+        )
+    return _Periods(name, period, column, range(first, last + 1))
 
 
 def _surveyed(
-    executor: Executor,
-    name: str,
-    kind: pa.DataType,
-    of: Callable[[pa.Array], T],
-    join: Callable[[T, T], T],
+    executor: Executor, column: Column, of: Callable[[pa.Array], T], join: Callable[[T, T], T]
 ) -> T:
     """The threads or workers read that column alone."""
     parts = [range(*ends) for ends in pairwise(part_edges(executor.spans).tolist())]
-    work = partial(_survey, executor.source, name, kind, of, join)
-    return reduce(join, executor.map(work, parts, 0, lambda rows: rows))
+    return reduce(join, executor.map(partial(_survey, column, of, join), parts, 0, lambda x: x))
 
 
 def _survey(
-    source: Source,
-    name: str,
-    kind: pa.DataType,
-    of: Callable[[pa.Array], T],
-    join: Callable[[T, T], T],
-    rows: range,
+    column: Column, of: Callable[[pa.Array], T], join: Callable[[T, T], T], rows: range
 ) -> T:
-    return reduce(join, map(of, read_values(source, name, kind, rows)), of(pa.array([], kind)))
+    assert column.pieces_of is not None
+    found = map(of, column.pieces_of(rows))
+    first = next(found)
+    return reduce(join, found, join(first, first[:0]))  # type: ignore[index]
 
 
 def _value_counts(values: pa.Array) -> pa.Table:
-    return pa.Table.from_struct_array(values.drop_null().value_counts())
+    return pa.Table.from_struct_array(values.flatten().value_counts())
 
 
 def _with_commonest(earlier: pa.Table, later: pa.Table) -> pa.Table:
@@ -188,16 +225,3 @@ def _with_commonest(earlier: pa.Table, later: pa.Table) -> pa.Table:
     counts = summed["counts_sum"].to_numpy()
     lost = counts[_WATCHED] if len(counts) > _WATCHED else 0
     return pa.table({"values": summed["values"][:_WATCHED], "counts": counts[:_WATCHED] - lost})
-
-
-def _wall_times(values: pa.Array) -> np.ndarray:
-    """As the clocks of the column's own time zone show them."""
-    if getattr(values.type, "tz", None):
-        values = pc.local_timestamp(values)
-    return values.to_numpy(zero_copy_only=False).astype("datetime64[s]")
-
-
-def _first_and_last(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    times = np.append(earlier, later)
-    times = times[~np.isnat(times)]
-    return np.array([times.min(), times.max()]) if len(times) else times

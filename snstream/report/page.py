@@ -5,21 +5,26 @@ import hashlib
 import html
 from collections.abc import Iterable, Iterator
 from importlib.resources import files
+from itertools import chain
 from string import Template
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from snstream import __version__
+from snstream.model.titles import levels_of
+from snstream.report.examples import examples_within
 from snstream.report.layout import Tiling, lay_out
 from snstream.report.levels import Level, finest_of
 from snstream.report.summary import Summary, clusters_of, json_pieces, metadata_of
+from snstream.workflows.catalogue import changes_of
 from snstream.workflows.model import Model
 
-_SCRIPTS = "elements charts topics tiles atlas tree table detail main"
-_EXAMPLE_BYTES = 5_000_000
-"""Of all examples together. With thousands of clusters each is cut shorter, to keep within it."""
-_LEAST_EXAMPLE_BYTES = 80  # a line
+_SCRIPTS = """elements topics search lens colours painting atlas tiles table changes charts lists
+panel controls main"""
+_PAGE_BYTES = 14_000_000
+"""What can still be mailed. The texts get what the figures leave of it."""
 _OTHER_TERMS = 5  # for a topic of another level, of which there may be tens of thousands
 
 
@@ -39,8 +44,7 @@ def page_pieces(model: Model, summary: Summary, title: str) -> Iterator[str]:
         Template(half).substitute(values) for half in _asset("report.html").split("$data")
     )
     yield head
-    # Only "<" can end a script element or change how the rest of it is parsed.
-    yield from (piece.replace("<", r"\u003c") for piece in _page_data(model, summary))
+    yield from _page_data(model, summary)
     yield tail
 
 
@@ -54,9 +58,10 @@ def _digest(text: str) -> str:
 
 def _page_data(model: Model, summary: Summary) -> Iterator[str]:
     record, parameters, tree = model.fitted.record, model.fitted.parameters, model.fitted.tree
-    table, levels, sampled, shading = summary
+    table, levels, sampled, shading, by = summary
     counts = [len(level.sizes) for level in levels]
     in_use = levels[counts.index(len(table))]
+    changes = changes_of(model.fitted)
     facts = {
         **metadata_of(table),
         "model": model.kind,
@@ -65,8 +70,12 @@ def _page_data(model: Model, summary: Summary) -> Iterator[str]:
         "history": record.history,
         "converged": record.converged,
         "counts": counts,
+        "numbers": list(levels_of(model.fitted).values()),
         "tree": tree is not None,
         "shading": shading and shading.for_page(),
+        "by": [each.facts for each in by],
+        "updates": record.n_updates,
+        "changes": [list(event.values()) for event in changes.to_pylist()],
     }
     tiling = None
     if sampled is not None and sampled.grid is not None:
@@ -83,18 +92,23 @@ def _page_data(model: Model, summary: Summary) -> Iterator[str]:
             places = sampled.by_neighbours(tiling.homes[in_use.owner], model.settings.resources)
             labels = sampled.shown["cluster"].to_numpy()[: len(places)]
         marks = places, labels
-    n_shown = len(in_use.central) + sum(counts) - len(table)
-    length = max(_EXAMPLE_BYTES // n_shown, _LEAST_EXAMPLE_BYTES)
-    lists: dict[str, Iterable[Any]] = {
-        "points": sampled.points(places) if sampled else (),
-        "topics": (
-            topic
-            for level in levels
-            for topic in _topics(level, _middles(*marks, level), level is in_use, length)
-        ),
-        "clusters": (_details(own, facts, tiling, length) for own in clusters_of(table)),
-    }
-    return json_pieces(facts, lists, ensure_ascii=False, separators=(",", ":"))
+
+    def figures(examples: Iterable[Any]) -> Iterator[str]:
+        lists: dict[str, Iterable[Any]] = {
+            "points": sampled.points(places) if sampled else (),
+            "topics": chain(*(_topics(x, _middles(*marks, x), x is in_use) for x in levels)),
+            "clusters": (_details(own, tiling) for own in clusters_of(table)),
+            "breakdowns": (
+                _entries(each.counts, leaf) for leaf in range(counts[-1]) for each in by
+            ),
+            "examples": examples,
+        }
+        pieces = json_pieces(facts, lists, ensure_ascii=False, separators=(",", ":"))
+        # Only "<" can end a script element or change how the rest of it is parsed.
+        return (piece.replace("<", r"\u003c") for piece in pieces)
+
+    room = _PAGE_BYTES - sum(len(piece.encode(errors="replace")) for piece in figures(()))
+    return figures(examples_within(levels[-1].central, counts[-1], room))
 
 
 def _regions(tiling: Tiling, level: Level) -> list[dict[str, Any]]:
@@ -121,42 +135,19 @@ def _middles(places: np.ndarray, finest: np.ndarray, level: Level) -> np.ndarray
     return middles.round(4)
 
 
-def _topics(level: Level, middles: np.ndarray, in_use: bool, length: int) -> Iterator[list[Any]]:
-    """The parent, size, title, terms, an example and the place of each.
-
-    A topic that has merged into another has no size.
-    """
-    clusters, firsts = np.unique(level.central["cluster"], return_index=True)
-    texts = dict(
-        zip(clusters.tolist(), level.central["text"].take(firsts).to_pylist(), strict=True)
-    )
+def _topics(level: Level, middles: np.ndarray, in_use: bool) -> Iterator[list[Any]]:
+    """The parent, size, title, terms and place of each. One that has merged away has no size."""
     sizes = np.ma.masked_array(level.sizes, ~level.present)
-    columns = level.parents.tolist(), sizes.tolist(), level.titles, level.terms
-    for topic, (parent, size, title, terms) in enumerate(zip(*columns, strict=True)):
-        example = None if in_use else _clipped(texts.get(topic), length)
-        shown = terms if in_use else terms[:_OTHER_TERMS]
-        yield [parent, size, title, shown, example, *middles[topic].tolist()]
+    columns = level.parents.tolist(), sizes.tolist(), level.titles, level.terms, middles.tolist()
+    for parent, size, title, terms, middle in zip(*columns, strict=True):
+        yield [parent, size, title, terms if in_use else terms[:_OTHER_TERMS], *middle]
 
 
-def _details(
-    cluster: dict[str, Any], facts: dict[str, Any], tiling: Tiling | None, length: int
-) -> dict[str, Any]:
-    # Ids go as text, since JavaScript rounds whole numbers above 2^53.
-    examples = [
-        [
-            e["row"],
-            None if e["id"] is None else str(e["id"]),
-            _short(e["angle"]),
-            _clipped(e["text"], length),
-        ]
-        for e in cluster["examples"]
-    ]
+def _details(cluster: dict[str, Any], tiling: Tiling | None) -> dict[str, Any]:
     details = {
-        "spread": cluster["spread"] and _short(cluster["spread"]),
-        "examples": examples,
-        "nearest": [[other["cluster"], _short(other["angle"])] for other in cluster["nearest"]],
+        "spread": cluster["spread"] and round(cluster["spread"], 4),
+        "nearest": [other["cluster"] for other in cluster["nearest"]],
         "angles": cluster["angle_counts"],
-        "by": [_by(cluster, key, shared) for key, shared in facts.get("by", {}).items()],
     }
     if tiling is not None:
         details["region"] = int(tiling.region_of[cluster["cluster"]])
@@ -164,20 +155,9 @@ def _details(
     return details
 
 
-def _by(cluster: dict[str, Any], key: str, shared: dict[str, Any]) -> list[Any]:
-    """A mean and its rows; or the places among the shared values and their rows, by turns."""
-    own = cluster[key]
-    if shared["kind"] == "mean":
-        return [own, shared["rows"][cluster["cluster"]]]
-    places = {value: place for place, value in enumerate(shared["values"])}
-    return [number for each in own for number in (places[each["value"]], each["rows"])]
-
-
-def _clipped(text: str | None, n_bytes: int) -> str | None:
-    if text is None or len(encoded := text.encode()) <= n_bytes:
-        return text
-    return encoded[:n_bytes].decode(errors="ignore") + "…"
-
-
-def _short(angle: float) -> float:
-    return float(f"{angle:.4g}")
+def _entries(counts: sparse.csr_array, leaf: int) -> list[float]:
+    """By turns, the step to the next column that is not zero, and what that holds."""
+    own = slice(*counts.indptr[leaf : leaf + 2])
+    order = np.argsort(counts.indices[own])
+    steps, values = np.diff(counts.indices[own][order], prepend=0), counts.data[own][order]
+    return [number for pair in zip(steps.tolist(), values.tolist(), strict=True) for number in pair]

@@ -13,13 +13,14 @@ from snstream.execution.resources import Resources
 from snstream.execution.sample import as_rows
 from snstream.io.sources.base import Source
 from snstream.report.density import Grid
+from snstream.report.examples import shown
 from snstream.search.sampling import stratified
 from snstream.topics.graph import N_NEIGHBOURS, graph_of
 from snstream.topics.mapping import SIDE, laid_out
 from snstream.topics.smoothing import principal
 
-# Safe guesses: what a browser draws at once, what the vectors may take, and a line of text.
-_MOST_POINTS, _MOST_BYTES, _SHOWN_CHARACTERS = 4000, 12 << 20, 160
+# What a browser draws at once, what the vectors may take, and a line of text.
+_MOST_POINTS, _MOST_BYTES, _SHOWN_BYTES = 4000, 12 << 20, 200
 _REDUCED_WIDTH = 64  # a guess too, which shapes only the picture
 
 
@@ -55,12 +56,7 @@ class SampledRows:
         return Grid.over(places, len(places)).shares(places)
 
     def points(self, places: np.ndarray) -> Iterator[list[Any]]:
-        """Each row's place, its cluster at the finest level, and its text."""
+        """Each row's place, its cluster at the finest level, its number, its id and its text."""
         rounded = places.astype(float).round(4).tolist()
         for place, row in zip(rounded, self.shown.to_pylist(), strict=False):
-            yield [*place, row["cluster"], _caption(row)]
-
-
-def _caption(row: dict[str, Any]) -> str:
-    text = row["text"] or (f"row {row['row']}" if row["id"] is None else str(row["id"]))
-    return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…"
+            yield [*place, row["cluster"], *shown(row, _SHOWN_BYTES)]

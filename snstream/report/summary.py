@@ -18,7 +18,7 @@ from snstream.io.sources.base import Source
 from snstream.model.geometry import angle_between
 from snstream.model.titles import Names
 from snstream.report import unspaced
-from snstream.report.breakdowns import Breakdown, breakdown_by, columns_asked
+from snstream.report.breakdowns import Asked, Counted, breakdown_by, columns_asked
 from snstream.report.budget import check_fits, summary_bytes, tally_bytes
 from snstream.report.density import Grid, Shading
 from snstream.report.levels import Level, finest_of, levels_from
@@ -44,11 +44,13 @@ class Summary(NamedTuple):
     """From the broadest, with that of the table among them."""
     sampled: SampledRows | None
     shading: Shading | None
+    by: list[Counted]
+    """For the finest level."""
 
 
 class Tallied(NamedTuple):
     tally: Tally
-    by: list[Breakdown]
+    by: list[Counted]
     sampled: SampledRows | None
 
 
@@ -71,10 +73,10 @@ def summarize_clusters(
     tally, breakdowns, sampled = tally_clusters(model, source, *how, own_process, for_page)
     if not len(tally.central):
         raise DataError(f"{source.name} has no valid row to summarize")
-    levels = list(levels_from(model, tally, n_examples, names or {}))
+    levels = levels_from(model, tally, n_examples, names or {})
     in_use = next(level for level in levels if len(level.sizes) == model.fitted.n_clusters)
     table = _table(model.fitted.centres, tally, in_use, breakdowns, source.n_rows)
-    return Summary(table, levels, sampled, tally.shading)
+    return Summary(table, levels, sampled, tally.shading, breakdowns)
 
 
 def tally_clusters(
@@ -83,7 +85,7 @@ def tally_clusters(
     ids: Column,
     texts: Column,
     n_examples: int,
-    columns: Sequence[str] = (),
+    columns: Sequence[Asked] = (),
     own_process: bool = False,
     for_page: bool = False,
 ) -> Tallied:
@@ -119,7 +121,8 @@ def tally_clusters(
     _read_the_unread(tally, n_examples)
     if tally.terms.shredded:
         warn(unspaced.ADVICE)
-    return Tallied(tally, job.by, sampled)
+    by = [each.finished(own) for each, own in zip(job.by, tally.by, strict=True)]
+    return Tallied(tally, by, sampled)
 
 
 def summary_json(summary: Summary) -> Iterator[str]:
@@ -228,7 +231,7 @@ def _read_the_unread(tally: Tally, n_examples: int) -> None:
 
 
 def _table(
-    means: np.ndarray, tally: Tally, level: Level, by: list[Breakdown], n_rows: int
+    means: np.ndarray, tally: Tally, level: Level, by: list[Counted], n_rows: int
 ) -> pa.Table:
     sizes, adding = level.sizes, level.adding
     counts, edges = _histograms((adding @ tally.angle_counts).toarray())
@@ -245,12 +248,12 @@ def _table(
     }
     facts: dict[str, Any] = {"rows": n_rows, "skipped": n_rows - int(sizes.sum())}
     facts["angle_edges"] = edges.tolist()
-    for breakdown, own in zip(by, tally.by, strict=True):
-        key = breakdown.name
+    names = [each.facts["column"] for each in by]
+    for name, (shared, finest) in zip(names, by, strict=True):
+        key = name if names.count(name) == 1 else f"{name}:{shared['kind']}"
         while key in columns or key in _NAMING_KEYS:
             key = f"by_{key}"
-        columns[key], shared = breakdown.result(adding @ own)
-        facts.setdefault("by", {})[key] = {"column": breakdown.name, **shared}
+        columns[key], facts.setdefault("by", {})[key] = Counted(shared, adding @ finest).for_table()
     return pa.table(columns, metadata={name: json.dumps(value) for name, value in facts.items()})
 
 

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from snstream.io.columns.keys import text_keys
 from snstream.ledger.fingerprints import among
 from snstream.report import unspaced
-from snstream.report.words import terms_of
+from snstream.report.words import LANGUAGE, terms_of
 
 KEPT_COUNTS = 500_000
 """How many counts outlast a pruning, in all clusters together and again for the whole set."""
@@ -114,12 +114,27 @@ class TermCounts:
 
     def with_shares(self) -> Iterator[pa.Table]:
         """The entries of a few whole clusters at a time. Each term is in a share `p` of its
-        cluster's rows, and `q` of all rows."""
+        cluster's rows, and `q` of the rows that those are compared with."""
         self._prune()
+        compared = self._compared_rows()
         for counts in self._by_clusters():
-            p = counts["rows"].to_numpy() / self.rows[counts["cluster"].to_numpy()]
-            q = self._overall_rows(counts) / max(self.rows.sum(), 1)
+            counts = counts.filter(pc.invert(pc.starts_with(counts["term"], LANGUAGE)))
+            clusters = counts["cluster"].to_numpy()
+            p = counts["rows"].to_numpy() / self.rows[clusters]
+            q = self._overall_rows(counts) / compared[clusters]
             yield counts.append_column("p", pa.array(p)).append_column("q", pa.array(q))
+
+    def _compared_rows(self) -> np.ndarray:
+        """All rows. But little words that no list has would stand out from those in a rare language.
+        So a cluster outside the main one is compared with all such, or with twice its own rows."""
+        marks = self._counts.filter(pc.starts_with(self._counts["term"], LANGUAGE))
+        clusters, keys, rows = (marks[name].to_numpy() for name in ("cluster", "key", "rows"))
+        languages = np.unique(keys, return_inverse=True)[1]
+        is_rare = languages != np.bincount(languages, rows, 1).argmax()
+        is_apart = 2 * np.bincount(clusters, rows * is_rare, self.n_clusters) > self.rows
+        total = max(self.rows.sum(), 1)
+        alike = np.maximum(self.rows[is_apart].sum(), 2 * self.rows)
+        return np.where(is_apart, np.minimum(alike, total), total)
 
     def has_all(self, terms: list[str]) -> bool:
         """Whether each stands in some text that was read. It needs pruned counts."""
@@ -197,7 +212,7 @@ def first_of_each(clusters: np.ndarray, keys: list[np.ndarray], count: int) -> n
 def _terms(
     texts: list[str], clusters: np.ndarray, weights: np.ndarray, angles: np.ndarray
 ) -> pa.Table:
-    found = list(map(terms_of, texts))
+    found = [terms_of(text, marked=True) for text in texts]
     sizes = list(map(len, found))
     terms = pa.array(list(chain.from_iterable(found)), pa.string())
     rows = zip(texts, angles.astype(np.float32), strict=True)

@@ -6,8 +6,8 @@ their rows that it covers. Only where two clusters want one title does the secon
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
-from itertools import islice
+from collections.abc import Iterator, Mapping
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _COVERAGE = 0.2
 """The power of that share. At 0.35 most titles are one word, and at 0.1 they take in stray ones."""
 _WITH_PARTICLE = 0.6  # a safe guess at the share from which "top" is only ever half of "top up"
 _ELSEWHERE = 0.5
-"""What a title is still worth that a cousin or the parent has."""
+"""What a title is still worth that a cousin has."""
 _TOO_NARROW = 0.12
 """Where no word stands in this share of the rows, one phrase would mislead. The title has two."""
 _SEEN_TOGETHER = 300  # a reader goes through so many at once, so all count as siblings
@@ -29,13 +29,27 @@ _MOST_OFFERS = 8  # a safe guess at how many siblings want the same words
 Offers = list[tuple[float, str]]
 
 
-def offers_of(terms: list[Ranked]) -> Offers:
-    """A cluster's best titles, each with its worth."""
+def stem_shares(terms: list[Ranked]) -> dict[str, float]:
+    return {stem: min(p, 1) for stem, (_, p, _) in _by_stem(terms).items()}
+
+
+def stem_lifts(terms: list[Ranked]) -> dict[str, float]:
+    """How many times as common each is here as in all rows."""
+    return {stem: p / q for stem, (_, p, q) in _by_stem(terms).items()}
+
+
+def _by_stem(terms: list[Ranked]) -> dict[str, list[float]]:
+    """The forms of a word count together: p without copies, p and q."""
     shares: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
     for term, p, q, worth in terms:
-        if " " not in term:  # the forms of a word count together
-            for stem in stems_of(term):
-                shares[stem] = [a + b for a, b in zip(shares[stem], (worth * p, p, q), strict=True)]
+        for stem in () if " " in term else stems_of(term):
+            shares[stem] = [a + b for a, b in zip(shares[stem], (worth * p, p, q), strict=True)]
+    return shares
+
+
+def offers_of(terms: list[Ranked]) -> Offers:
+    """A cluster's best phrases, each with its worth."""
+    shares = _by_stem(terms)
     weights = {
         stem: counted * math.log(1 + _RARITY * p / q) for stem, (counted, p, q) in shares.items()
     }
@@ -53,8 +67,12 @@ def offers_of(terms: list[Ranked]) -> Offers:
             value = sum(weights.get(stem, 0) for stem in sorted(stems)) or 1e-3 * worth * p
             value *= min(p / widest, 1) ** _COVERAGE
             offers.append((value, term.strip()))
-    offers = sorted(offers, key=lambda offer: -offer[0])[:_MOST_OFFERS]
-    if max(share_of.values(), default=1) >= _TOO_NARROW:
+    return sorted(offers, key=lambda offer: -offer[0])[:_MOST_OFFERS]
+
+
+def with_second(offers: Offers, terms: list[Ranked]) -> Offers:
+    """The titles of a cluster that has no parts."""
+    if max((each.p for each in terms), default=1) >= _TOO_NARROW:
         return offers
     return [(value, _with_another(term, offers)) for value, term in offers]
 
@@ -64,39 +82,40 @@ def _with_another(term: str, offers: Offers) -> str:
     return ", ".join([term, *islice(others, 1)])
 
 
+def _in_pairs(offers: Offers) -> Iterator[tuple[float, str]]:
+    """For a cluster whose own phrases have all gone to others."""
+    for (value, first), (more, second) in combinations(offers, 2):
+        if new := [x for x in second.split(", ") if not stems_of(x) <= stems_of(first)]:
+            yield value + more, f"{first}, {new[0]}"
+
+
 def titles_of(
     offers: list[Offers],
     parents: np.ndarray,
-    above: list[str],
-    noun: str,
+    on_path: Mapping[int, set[frozenset[str]]],
     given: Mapping[int, str],
     distinct: bool,
-) -> list[str]:
-    """The strongest claims are served first. `above` holds the titles of the `parents`."""
-    titles = [given.get(index, f"{noun} {index}") for index in range(len(offers))]
+) -> dict[int, str]:
+    """The strongest claims are served first. None gets a title whose stems are `on_path`."""
+    titles = dict(given)
     families = 0 * parents if distinct or len(offers) <= _SEEN_TOGETHER else parents
     holders: dict[frozenset[str], set[int]] = defaultdict(set)
     for index, title in given.items():
         holders[stems_of(title)].add(int(families[index]))
-    n_children = np.bincount(parents)
     claiming = [index for index, own in enumerate(offers) if own and index not in given]
     for index in sorted(claiming, key=lambda index: -offers[index][0][0]):
-        parent = int(parents[index])
-        inherited = above[parent] if n_children[parent] > 1 else None
-        parent = int(families[index])
-        free = [
-            (
-                value * _ELSEWHERE
-                if holders[stems_of(term)] or shown(term) == inherited
-                else value,
-                term,
-            )
-            for value, term in offers[index]
-            if parent not in holders[stems_of(term)]
-        ]
+        family, kin = int(families[index]), on_path.get(index, ())
+        for own in (offers[index], _in_pairs(offers[index])):
+            free = [
+                (value * _ELSEWHERE if holders[stems] else value, term)
+                for value, term in own
+                if family not in holders[stems := stems_of(term)] and stems not in kin
+            ]
+            if free:
+                break
         if free:
             term = max(free, key=lambda offer: offer[0])[1]
-            holders[stems_of(term)].add(parent)
+            holders[stems_of(term)].add(family)
             titles[index] = shown(term)
         else:
             titles[index] = f"{shown(offers[index][0][1])} ({index})"

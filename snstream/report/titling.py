@@ -56,7 +56,7 @@ class Titler:
         if erased:
             fitted = _without_lost_words(fitted, tally.terms.pruned())
         model = replace(model, fitted=fitted)
-        found = dict(_lacking(fitted, list(levels_from(model, tally, 1, {}, distinct=True))))
+        found = dict(_lacking(fitted, levels_from(model, tally, 1, {}, distinct=True)))
         titles = joined(fitted.record.titles, found, fitted)
         return replace(model, fitted=fitted.noting(titles=titles))
 

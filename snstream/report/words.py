@@ -5,47 +5,42 @@ import unicodedata
 from functools import cache, lru_cache
 
 from snstream.report import unspaced
+from snstream.report.languages import ENGLISH, language_of
 
 PHRASE = " "
 """What the phrases among a text's terms begin with."""
+
+LANGUAGE = "\0"
+"""Begins a mark among the terms of a sentence, which names its language if that is known."""
+_SENTENCE = 5  # fewer words need have no little one
 
 _LONGEST_WORD = 30  # a safe guess: longer tokens are mostly hashes and addresses
 _PHRASE_TOKENS, _PHRASES_WITHIN = 4, 32
 """The longest phrase; and the tokens at the start of a text that are searched for them. That is
 where most texts name their subject, and the rest would double the counts."""
 
-# Only words that never name a topic. scikit-learn's list also drops "bill", "interest" and "top".
-# Those of other languages need no list: they are as common in one cluster as in the next.
-_ENGLISH = """
-a about after again all already also am an and another any anyone anything anywhere are as at be
-because been before being between both but by can could did do does doing each even ever for from
-get gets getting go goes going gone got had has have having he her here hers him his how i i'd i'll
-i'm i've if in into is it its just know let like many may me might more most much must my myself
-now of on one only onto or other our ours please shall she should so some someone something
-somewhere still such than that the their theirs them then there these they they're think this those
-through to too tried try trying until us used using very via want was we we're we've were what
-when where whether which while who whom whose why will with without would yet you you're you've your
-yours
-"""
-_STOP_WORDS = frozenset(_ENGLISH.split())
 _NEGATIONS = frozenset(["no", "not", "cannot"])
 _PARTICLES = frozenset(["up", "down", "out", "off", "over"])
 _ENDING = re.compile(r"(?<=\w{3})(ing|ed|ies|es|s|e|y)$")
 """Enough of English inflection to tell that two words of one list are the same."""
 
 _ABBREVIATION = re.compile(r"\b(?:US|IT|WHO|(?<=[a-z] )Go)\b")
+_CAPITALS = re.compile(r"\b[A-Z]{2,}\b")
 _NEEDLESS_SPACE = re.compile(f"(?<=[{unspaced.SCRIPTS}]) (?=[{unspaced.SCRIPTS}])")
 _INVISIBLE = re.compile("[\u00ad\u2060\ufeff]")  # a soft hyphen and word joiners
 
 
-def terms_of(text: str) -> list[str]:
-    """Each term once, in the order of the text; and then its phrases."""
+def terms_of(text: str, marked: bool = False) -> list[str]:
+    """Each term once, in the order of the text; then its phrases; and if `marked`, its language."""
     tokens = _tokens(text)
+    language, little = language_of(tokens)
+    if language != "English" and not text.isupper():  # MIT is a name even in German.
+        little -= set(map(str.lower, _CAPITALS.findall(text)))
     terms, content = [], []
     opener = ""
     for place, token in enumerate(tokens):
         word = token.removesuffix("'s")
-        if not _is_word(word):
+        if word in little or not _is_word(word):
             opener = ""
         elif word in _NEGATIONS or word.endswith("n't"):
             opener = "no" if word == "no" else "not"
@@ -58,7 +53,10 @@ def terms_of(text: str) -> list[str]:
             opener = "" if word in _PARTICLES else token
             if opener:
                 terms.append(word)
-    return list(dict.fromkeys([*terms, *_phrases(tokens, content)]))
+    terms += _phrases(tokens, content)
+    if marked and len(tokens) >= _SENTENCE:
+        terms.append(LANGUAGE + language)
+    return list(dict.fromkeys(terms))
 
 
 def shown(term: str) -> str:
@@ -97,7 +95,7 @@ def _tokens(text: str) -> list[str]:
 @lru_cache(maxsize=1 << 16)
 def _is_word(token: str) -> bool:
     """One that can name a topic."""
-    if token in _STOP_WORDS or len(token) > _LONGEST_WORD or unspaced.is_particle(token):
+    if token in ENGLISH or len(token) > _LONGEST_WORD or unspaced.is_particle(token):
         return False
     return any(character.isalpha() for character in token)
 

@@ -24,6 +24,12 @@ def judge(found: Comparison, n_taken: int, missing: str | None, holder: str, ane
     if not found.has_old_rows:
         # The folder was emptied. But new rows under an old name may as well replace the old ones.
         lost, gone, changed = changed, gone + changed, []
+    if lost and missing is None and found.hides_files:
+        raise DataError(
+            f"{found.source.name} has most of the rows that {holder} has taken, but not all, or "
+            "not as they were. If it is all the data as it now stands, pass missing='forget' to "
+            "take it anew. If it only repeats some old rows, pass missing='keep'"
+        )
     if lost and missing is None:
         raise DataError(
             f"{holder} holds the rows of {found.names_of(lost)}, which {found.source.name} no "
@@ -32,14 +38,12 @@ def judge(found: Comparison, n_taken: int, missing: str | None, holder: str, ane
         )
     forgotten = gone if missing == "forget" else []
     moved = (
-        "is back in another order, or in part"
-        if found.source.blocks
-        else "has gone into other files"
+        "is back in another order, or changed" if found.hides_files else "has gone into other files"
     )
     causes = {
         "has changed": changed,
         moved: found.compacted,
-        "has gone": forgotten,
+        "is not as it was" if found.hides_files else "has gone": forgotten,
     }
     replaced = [at for places in causes.values() for at in places]
     if not replaced:

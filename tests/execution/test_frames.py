@@ -280,3 +280,49 @@ def test_a_frame_of_a_growing_folder_counts_each_row_once(tmp_path):
     with pytest.warns(UserWarning, match="fitted again"):
         assert model.update(frame.shuffle("id")).n_samples_seen_ == N
     assert model.update(frame.shuffle("text")).last_update_["rows"] == 0
+
+
+@pytest.mark.parametrize("read", [dd.read_parquet, pd.read_parquet])
+def test_what_is_erased_from_a_frame_leaves_its_cleaned_folder(read, tmp_path):
+    def append(rows, **options):
+        rows.to_parquet(tmp_path / "raw.parquet", index=False)
+        frame = read(tmp_path / "raw.parquet")
+        judged = find_duplicates(frame, 0.999, kept=tmp_path / "clean", append=True, **options)
+        return len(judged), by_id(pd.read_parquet(tmp_path / "clean"))
+
+    rows = TABLE[:1000].copy()
+    assert append(rows)[0] == 1000
+    assert append(rows[::-1])[0] == 0
+    for copies in (rows, rows[:100]):
+        assert append(copies.assign(id=copies["id"] + N))[1].index.tolist() == rows["id"].tolist()
+    find_duplicates(rows, 0.999, kept=tmp_path / "clean")
+    rows.loc[7, "text"] = "redacted"
+    for changed in (rows, rows[:700]):
+        with pytest.raises(ValueError, match="not as they were"):
+            append(changed)
+    for changed in (rows, rows[:700]):
+        with pytest.warns(UserWarning, match="cleaned again"):
+            kept = append(changed, missing="forget")[1]
+        assert kept["text"].tolist() == changed["text"].tolist()
+
+
+def test_outputs_are_checked_before_a_frame_is_computed(model, path, tmp_path):
+    frame = dd.read_parquet(path)
+    with pytest.raises(ValueError, match="within the input"):
+        model.predict(frame, path / "labels")
+    (tmp_path / "file").touch()
+    failing = frame.map_partitions(pytest.fail, meta=frame._meta)
+    with pytest.raises(ValueError, match="not a writable folder"):
+        split(model, failing, tmp_path / "file" / "out")
+
+
+def test_maps_stay_maps_and_rounded_integers_are_named(model, tmp_path):
+    tags = pa.array([[("k", 1)], None], pa.map_(pa.string(), pa.int64()))
+    for at, parents in enumerate([[2**60, 1], [2**60, None]]):
+        table = pa.table({"tags": tags, "parent": parents, "embedding": list(ROWS[:2])})
+        pq.write_table(table, tmp_path / f"{at}.parquet")
+    frame, out = dd.read_parquet(tmp_path), tmp_path / "_labels.parquet"
+    model.predict(frame, out, columns=["tags"])
+    assert pq.read_table(out)["tags"].to_pylist() == tags.to_pylist() * 2
+    with pytest.raises(ValueError, match=r"'parent'.*dtype_backend"):
+        model.predict(frame, out, columns=["parent"])

@@ -4,11 +4,12 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from snstream import SphericalKMeans, TopicMixture, summarize
 from snstream.report import breakdowns
-from tests.report.samples import topical
+from tests.report.samples import table_of, topical
 
 X, TEXTS, _ = topical(9000)
 RANDOM = np.random.default_rng(0)
@@ -90,7 +91,53 @@ def test_a_text_file_has_numbers_and_dates_too(model, tmp_path):
     assert from_text["score"].to_pylist() == pytest.approx(typed["score"].to_pylist())
 
 
-@pytest.mark.parametrize(("by", "message"), [("origin", "no column 'origin'"), (3, "by must be")])
+@pytest.mark.parametrize(
+    ("by", "message"),
+    [
+        ("origin", "no column 'origin'"),
+        (3, "by must be"),
+        ("day:fortnight", "must follow the colon"),
+        ("score:week", "score:value"),
+        ("year:hour", "more than 20,000 hours"),
+    ],
+)
 def test_a_wrong_column_is_named(by, message):
     with pytest.raises(ValueError, match=message):
         summarize(SphericalKMeans(2).fit(X[:50]), FRAME, by=by)
+
+
+def test_periods_of_ones_own_and_numbers_as_values(model):
+    labels, day = model.predict(X), FRAME["day"].dt.tz_localize(None)
+    by = ["day:Week", "day:quarter", "month:year", "size:value", "date:day"]
+    frame = FRAME.assign(size=2**60 + FRAME["size"] % 3)
+    summary = summarize(model, frame, by=by)
+    mondays = day.dt.to_period("W").dt.start_time.dt.strftime("%Y-%m-%d")
+    assert counts_in(summary["day:week"]) == grouped(labels, mondays)
+    quarters = day.dt.to_period("Q").dt.strftime("%Y-Q%q")
+    assert counts_in(summary["day:quarter"]) == grouped(labels, quarters)
+    assert counts_in(summary["month"]) == grouped(labels, FRAME["month"].dt.strftime("%Y"))
+    assert counts_in(summary["by_size"]) == grouped(labels, frame["size"].astype(str))
+    assert counts_in(summary["date"]) == grouped(labels, FRAME["date"].map(str, "ignore"))
+
+
+def test_tags_count_once_for_a_row(model):
+    tags = pd.Series([["a", "b", "a"], [], None, ["b", None]] * (len(X) // 4))
+    once = pd.Series([["a", "b"], [None], [None], ["b"]] * (len(X) // 4)).explode()
+    summary = summarize(model, FRAME.assign(tags=tags), by="tags")
+    expected = grouped(model.predict(X)[once.index], once.reset_index(drop=True))
+    assert counts_in(summary["tags"]) == expected
+
+
+def test_hugging_faces_class_names_stand_for_their_codes(model, tmp_path):
+    codes = np.arange(len(X)) % 3 - 1
+    for part, names in enumerate([["bad", "good"], ["good", "bad"]]):
+        label = {"_type": "ClassLabel", "names": names}
+        features = {"mood": label, "moods": {"_type": "List", "feature": label}}
+        own = slice(4500 * part, 4500 * part + 4500)
+        table = table_of(X[own], mood=codes[own], moods=codes[own, None].tolist())
+        metadata = {"huggingface": json.dumps({"info": {"features": features}})}
+        pq.write_table(table.replace_schema_metadata(metadata), tmp_path / f"{part}.parquet")
+    moods = np.array([["bad", "good", None], ["good", "bad", None]])[np.arange(9000) // 4500, codes]
+    summary = summarize(model, tmp_path, by=["mood", "moods"])
+    expected = grouped(model.predict(X), pd.Series(moods))
+    assert counts_in(summary["mood"]) == counts_in(summary["moods"]) == expected

@@ -120,16 +120,45 @@ def titled(*subjects):
     labels = np.repeat(np.arange(len(subjects)), [10 * len(own) for own in subjects])
     found = dict(ranked(counted(len(subjects), labels, texts)))
     offers = [offers_of(found.get(index, [])) for index in range(len(subjects))]
-    return titles_of(offers, np.zeros(len(subjects), int), [""], "Topic", {}, False)
+    titles = titles_of(offers, np.zeros(len(subjects), int), {}, {}, False)
+    return list(map(titles.get, range(len(subjects))))
 
 
 def test_a_title_is_a_phrase_of_the_texts_that_covers_most():
     pin = ["how do I change my PIN", "change my PIN, today", "forgot it, change my PIN", "a PIN"]
     rate = ["the exchange rate", "exchange rate, please", "a bad exchange rate", "my tank"]
-    assert titled(pin, rate, ["?"]) == ["change my pin", "exchange rate", "Topic 2"]
+    assert titled(pin, rate, ["?"]) == ["change my pin", "exchange rate", None]
 
 
 def test_no_two_siblings_share_a_title():
     titles = titled(["refund"], ["refund"], ["refund", "a late refund"], ["fee"] * 9)
     assert len(set(titles)) == 4
     assert all("refund" in title for title in titles[:3])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Die Rechnung ist für das MIT", ["rechnung", "mit"]),
+        ("They die in the war", ["die", "war"]),
+        ("MIT license", ["mit", "mit license", "license"]),
+        ("Le colis est dans la voiture", ["colis", "voiture"]),
+        ("Что с моей картой?", ["картой"]),
+    ],
+)
+def test_little_words_depend_on_the_language_of_their_text(text, expected):
+    assert [term for term in terms_of(text) if not term.startswith(PHRASE)] == expected
+
+
+def test_the_little_words_of_an_unknown_minority_do_not_lead():
+    random, labels = np.random.default_rng(0), np.arange(2000) % 20
+    english = ["the", "and", "with", "for", "is", "of"]
+    unknown = ["ka", "lum", "zo", "ith", "pe", "nu"]
+    texts = []
+    for label in labels:
+        own = [f"w{label}x{word}" for word in random.choice(6, 2, replace=False)]
+        little = random.choice(english if label < 17 else unknown, 5, replace=False)
+        texts.append(" ".join(random.permutation([*own, *little])))
+    for label, found in enumerate(distinctive(counted(20, labels, texts), 5)):
+        assert len(found) == 5
+        assert all(f"w{label}x" in term for term in found), found

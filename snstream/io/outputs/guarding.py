@@ -16,13 +16,15 @@ from snstream.io.storage.places import Place
 def check_not_input(place: Place, source: Source, of_parts: bool = False) -> None:
     """`of_parts` says that the output is a folder of Parquet, whatever its name."""
     shards = [part.location for part in source.parts if part.location]
+    shards += source.read_from
+    searched = [*source.searched, *source.read_from]
     if any(lies_within(shard, place) for shard in shards):
         raise ValueError(f"{place} holds the input, so it is not replaced: name another output")
     names = {place.location}
     if place.local:  # A link in the input's folder is read, wherever it leads.
         names.add(Path(os.path.abspath(place.path)).as_posix())
     written = [f"{name}/part-0.parquet" if of_parts else name for name in names]
-    found = [path for path in written if any(is_found_in(s, path) for s in source.searched)]
+    found = [path for path in written if any(is_found_in(s, path) for s in searched)]
     if not found or format_by_name(found[0]) is None or found[0].endswith(SIDECARS):
         return
     complaint = (

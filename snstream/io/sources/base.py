@@ -90,6 +90,8 @@ class Source(ABC):
     """What `open_source` was told of its `column`, `id_column` and `bits`."""
     searched: Sequence[str] = ()
     """The locations of the folders and globs in which the parts were found."""
+    read_from: Sequence[str] = ()
+    """Those that a Dask frame reads, as far as it tells."""
 
     dimension_names: tuple[str, ...] = ()
     """Where each dimension is a column with a name."""

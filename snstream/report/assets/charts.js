@@ -1,128 +1,118 @@
-// The histogram of a cluster's angles, the course of the fit, and a cluster's rows by a column.
+// The charts of a topic's panel, and what the page tells of itself.
+
+const [LEFT, RIGHT, TOP, BOTTOM] = [44, 344, 8, 76];
 
 function scale(low, high, from, to) {
   return (value) => from + (to - from) * (high === low ? 0.5 : (value - low) / (high - low));
 }
 
-function label(x, y, anchor, text) {
-  return shape("text", { x, y, "text-anchor": anchor }, text);
-}
+const label = (x, y, anchor, text) => shape("text", { x, y, "text-anchor": anchor }, text);
 
-function angleChart(counts, overall, edges) {
-  // The bins differ in width, so heights are densities.
-  const density = (bins, total) => bins.map((n, i) => n / total / (edges[i + 1] - edges[i]));
-  const own = density(counts, sum(counts));
-  const all = density(overall, sum(overall));
-  const [low, high] = [edges[0], edges.at(-1)];
-  const x = scale(low, high, 14, 316);
-  const y = scale(0, Math.max(...own, ...all), 62, 2);
-  const bars = own.map((height, i) => {
-    const width = 0.85 * (x(edges[i + 1]) - x(edges[i]));
-    const box = { class: "mark", x: x(edges[i]), y: y(height), width, height: 62 - y(height) };
-    return shape("rect", box, shape("title", {}, counted(counts[i], "row")));
-  });
-  const points = all.map((height, i) => `${x((edges[i] + edges[i + 1]) / 2)},${y(height)}`);
-  const ticks = [0, 1, 2, 3, 4].map((i) => low + ((high - low) * i) / 4);
+// `levels` and `ticks` are pairs of a place and its text, for the two axes.
+function chart(title, levels, ticks, ...marks) {
+  const anchorAt = (x) => (x < LEFT + 30 ? "start" : x > RIGHT - 30 ? "end" : "middle");
   return shape(
     "svg",
-    { viewBox: "0 0 330 78", role: "img", "aria-label": "Histogram of angles" },
-    shape("line", { class: "grid", x1: 14, x2: 316, y1: 62, y2: 62 }),
-    ...bars,
-    shape("polyline", { class: "overall", points: points.join(" ") }),
-    ...ticks.map((tick) => label(x(tick), 75, "middle", tick.toFixed(high < 0.1 ? 3 : 2))),
+    { viewBox: `0 0 ${RIGHT + 2} ${BOTTOM + 18}`, role: "img", "aria-label": title },
+    ...levels.flatMap(([y, text]) => [shape("line", { class: "grid", x1: LEFT, x2: RIGHT, y1: y, y2: y }), label(LEFT - 5, y + 4, "end", text)]),
+    ...ticks.flatMap(([x, text]) => [shape("line", { class: "tick", x1: x, x2: x, y1: BOTTOM, y2: BOTTOM + 4 }), label(x, BOTTOM + 15, anchorAt(x), text)]),
+    ...marks,
   );
 }
 
-function convergenceChart(values) {
+// Bars for a topic's rows, and a line for how they would lie if they lay like all rows.
+function columnChart(title, own, overall, names) {
+  const factor = sum(own) / sum(overall);
+  const expected = overall.map((count) => count * factor);
+  const most = Math.ceil(Math.max(...own, ...expected));
+  const [x, y] = [scale(0, own.length, LEFT, RIGHT), scale(0, most, BOTTOM, TOP)];
+  const bars = own.flatMap((count, i) => {
+    const box = { class: "mark", x: x(i + 0.08), y: y(count), width: x(0.84) - x(0), height: BOTTOM - y(count) };
+    return count ? shape("rect", box, shape("title", {}, `${names[i]}: ${counted(count, "row")}`)) : [];
+  });
+  const line = shape("polyline", { class: "overall", points: expected.map((count, i) => `${x(i + 0.5)},${y(count)}`).join(" ") });
+  const ticks = [...new Set([0, Math.floor((own.length - 1) / 2), own.length - 1])].map((i) => [x(i + 0.5), names[i]]);
+  const compact = new Intl.NumberFormat("en", { notation: "compact" }).format;
+  return chart(title, [[BOTTOM, "0"], [TOP, compact(most)]], ticks, ...bars, line);
+}
+
+function valueBars(page, topic, column, counts) {
+  const bar = (place) => {
+    const share = counts[place] / topic.size;
+    const title = `${percent(column.rows[place] / page.report.total)} of all rows have it. Click to compare the ${page.report.noun}s`;
+    const onclick = () => page.go({ by: column.index, value: place, topic: null, q: null, least: null, most: null, sort: null });
+    const button = element("button", { title, onclick }, usersText(valueName(column, place)), aside(`${whole(counts[place])} · ${percent(share)}`));
+    return styled(element("li", {}, button), { "--share": `${100 * Math.min(share, 1)}%` });
+  };
+  return pagedList("bars", placesOf(column, counts), bar, NAMED_VALUES);
+}
+
+function breakdown(page, topic, column) {
+  const { column: name, kind } = column;
+  const counts = countsOf(topic, column);
+  if (kind === "mean") {
+    const { text } = page.lensOf(column, null).of(topic);
+    const overall = column.mean === null ? "" : `. That of all rows is ${figure(column.mean)}`;
+    const gaps = counts[1] < topic.size ? `, over the ${counted(counts[1], "row")} with a value` : "";
+    return section(name, element("p", { className: "mean" }, text ? `The mean is ${text}${gaps}${overall}.` : "It has no mean."));
+  }
+  const bars = valueBars(page, topic, column, counts);
+  if (!isPeriod(column)) return section(`Rows by ${name}`, ...bars, kind === "tags" ? note("A row can have several.") : "");
+  const title = `Rows per ${kind}${name.toLowerCase() === kind ? "" : `, by the column “${name}”`}`;
+  if (counts.at(-1) === topic.size) return section(title, note("No row has a date."));
+  const undated = counts.at(-1) ? ` Not shown: ${counted(counts.at(-1), "row")} without a date.` : "";
+  return section(
+    title,
+    columnChart(title, counts.slice(0, -1), column.rows.slice(0, -1), column.values),
+    note(`The line is the trend of all rows, at this ${page.report.noun}’s scale.${undated}`),
+    element("details", {}, element("summary", {}, "The numbers"), ...bars),
+  );
+}
+
+function likeness({ angles, spread }, { clusters, angle_edges: edges, noun, tree }) {
+  const overall = angles.map((_, bin) => sum(clusters.map((cluster) => cluster.angles[bin])));
+  const names = angles.map((_, bin) => Math.cos((edges[bin] + edges[bin + 1]) / 2).toFixed(2));
+  const centre = tree ? "the small group of rows nearest to it" : `the ${noun}’s centre`;
+  return element(
+    "details",
+    {},
+    element("summary", {}, "How alike its rows are"),
+    note(`A typical row has a similarity of ${Math.cos(spread).toFixed(2)} to ${centre}, where 1 is identical and 0 is unrelated.`),
+    columnChart("Rows by similarity", angles, overall, names),
+    note("The bars count its rows by that similarity. The line shows all rows, at the same scale."),
+  );
+}
+
+// One pass makes no curve.
+function courseOfFit({ history, converged }) {
+  const values = history.map((stage) => stage.log_likelihood).filter((value) => value !== null);
+  if (values.length < 2) return "";
   // The axis has a least span, so that a gain in the last digits looks as flat as it is.
   const high = Math.max(...values);
-  const low = Math.min(...values, high - 1e-4 * Math.abs(high));
-  const digits = Math.min(Math.max(2 - Math.floor(Math.log10(high - low || 1)), 2), 8);
-  const x = scale(0, values.length - 1, 110, 530);
-  const y = scale(low, high, 120, 12);
-  const levels = [...new Set([low, (low + high) / 2, high])].flatMap((level) => [
-    shape("line", { class: "grid", x1: 96, x2: 550, y1: y(level), y2: y(level) }),
-    label(88, y(level) + 4, "end", level.toFixed(digits)),
-  ]);
-  const step = Math.ceil(values.length / 8);
-  const passes = values.flatMap((value, i) => [
-    shape("circle", { class: "mark", cx: x(i), cy: y(value), r: 3 }, shape("title", {}, value)),
-    i % step ? "" : label(x(i), 142, "middle", `pass ${i + 1}`),
-  ]);
-  const points = values.map((value, i) => `${x(i)},${y(value)}`).join(" ");
-  const frame = { viewBox: "0 0 560 148", role: "img", "aria-label": "Convergence curve" };
-  return shape("svg", frame, ...levels, shape("polyline", { class: "curve", points }), ...passes);
-}
-
-function stageList(history) {
-  const stages = new Map();
-  for (const { stage, rows, log_likelihood } of history) {
-    const name = log_likelihood === null ? stage : "full passes";
-    stages.set(name, (stages.get(name) ?? 0) + rows);
-  }
-  const item = ([name, rows]) => element("li", {}, name, note(counted(rows, "row")));
-  return element("ol", {}, ...[...stages].map(item));
-}
-
-function showFit({ history, mixture, converged }) {
-  const values = history.map((stage) => stage.log_likelihood).filter((value) => value !== null);
-  const measure = mixture ? "Mean log-likelihood" : "Minus the mean loss";
-  const ending = converged ? "The fit converged." : "The fit stopped before it converged.";
-  const caption = values.length
-    ? `${measure} at each full pass. ${ending}`
-    : "There is no curve: a streamed or merged model makes no full pass.";
-  const curve = values.length ? convergenceChart(values) : "";
-  byId("fit").append(
-    element("div", { className: "heading" }, element("h2", {}, "Convergence"), note(caption)),
-    element("div", { className: "fit" }, curve, stageList(history)),
+  const low = Math.min(...values, high - 1e-3 * Math.abs(high));
+  const [x, y] = [scale(0, values.length - 1, LEFT, RIGHT), scale(low, high, BOTTOM, TOP)];
+  const curve = shape("polyline", { class: "curve", points: values.map((value, i) => `${x(i)},${y(value)}`).join(" ") });
+  const levels = [low, high].map((level) => [y(level), level.toPrecision(4)]);
+  const ending = converged ? "It had stopped improving at the end." : "It was still improving when it was stopped.";
+  return section(
+    "How the fit went",
+    element("p", {}, `The curve shows how well the model matched the rows after each pass over them; higher is better. ${ending}`),
+    chart("The course of the fit", levels, [[LEFT, "pass 1"], [RIGHT, `pass ${values.length}`]], curve),
   );
 }
 
-// A breakdown by a column. `shared` holds its values and their rows in the whole data.
-
-const MOST_BARS = 8;
-const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
-const figure = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 }).format;
-
-function meanLine(own, shared) {
-  const given = own.filter(([mean]) => mean !== null);
-  const mean = sum(given.map(([each, rows]) => each * rows)) / sum(given.map(([, rows]) => rows));
-  const overall = shared.mean === null ? "" : ` (all rows: ${figure(shared.mean)})`;
-  return element("p", { className: "mean" }, given.length ? `Mean ${figure(mean)}${overall}` : "No finite mean");
-}
-
-function valueBars(rows, shared) {
-  const [total, overall] = [sum(rows), sum(shared.rows)];
-  const places = [...rows.keys()].filter((place) => rows[place]).sort((a, b) => rows[b] - rows[a]);
-  const bar = (place) => {
-    const title = `${counted(rows[place], "row")}; ${percent(shared.rows[place] / overall)} of all rows have it`;
-    const name = element("span", { dir: "auto" }, (shared.values[place] ?? "(none)") || "(empty)");
-    const item = element("li", { title }, name, note(percent(rows[place] / total)));
-    item.style.setProperty("--share", `${(100 * rows[place]) / total}%`);
-    return item;
-  };
-  const more = places.length > MOST_BARS ? [element("li", {}, note(`and ${places.length - MOST_BARS} more`))] : [];
-  return element("ul", { className: "bars" }, ...places.slice(0, MOST_BARS).map(bar), ...more);
-}
-
-function periodChart(rows, { values, kind, rows: overall }) {
-  const [own, all, undated] = [rows.slice(0, -1), overall.slice(0, -1), rows.at(-1)];
-  if (!sum(own)) return note("No row has a date");
-  const expected = all.map((count) => (count * sum(own)) / sum(all));
-  const x = scale(0, own.length, 2, 328);
-  const y = scale(0, Math.max(...own, ...expected), 62, 2);
-  const bars = own.flatMap((count, i) => {
-    const box = { class: "mark", x: x(i), y: y(count), width: 0.85 * (x(1) - x(0)), height: 62 - y(count) };
-    return count ? shape("rect", box, shape("title", {}, `${values[i]}: ${counted(count, "row")}`)) : [];
-  });
-  const chart = shape(
-    "svg",
-    { class: "periods", viewBox: "0 0 330 78", role: "img", "aria-label": `Rows by ${kind}` },
-    shape("line", { class: "grid", x1: 2, x2: 328, y1: 62, y2: 62 }),
-    ...bars,
-    shape("polyline", { class: "overall", points: expected.map((count, i) => `${x(i + 0.42)},${y(count)}`).join(" ") }),
-    label(2, 75, "start", values[0]),
-    label(328, 75, "end", values.at(-2)),
-  );
-  return element("div", {}, chart, note(`Rows by ${kind} (line: all rows)${undated ? `; ${whole(undated)} have no date` : ""}`));
+function aboutView({ report }) {
+  const { noun, levels, numbers, inUse, tree } = report;
+  const paragraph = (text) => element("p", {}, text);
+  const sizes = levels.map(({ length }) => whole(length)).join(", ");
+  const levelled = `There are ${levels.length} levels from broad to fine, with ${sizes} topics. Each topic is part of one on the level before. `;
+  return [
+    section("What this is", paragraph(`Each row of the data, such as a document, was put into one ${noun} with others of like meaning. A ${noun}’s title and typical words were picked from its texts by counting, so read its examples too.`)),
+    levels.length > 1 ? section("Levels", paragraph(`${levelled}The column “label” in a file of labels holds the numbers of ${numbers[inUse] ? `level ${numbers[inUse]}` : `the cut with ${whole(levels[inUse].length)} topics`}.`)) : "",
+    section("The map", paragraph("Rows that mean much the same lie close together. Long distances, and the directions, mean nothing.")),
+    section("Figures and search", paragraph(`Sizes and figures count every row. The page holds only some texts of each ${noun}, so the search looks at those, and at the titles and typical words.`)),
+    section("Keys", paragraph("/ goes to the search, ↓ and ↑ go through a list, Enter opens, and Esc goes back to the overview. The address of the page keeps what you see, so you can send it on.")),
+    tree ? "" : courseOfFit(report),
+    note(`Made by snstream ${byId("about").dataset.version}, with a ${report.model} of vectors that have ${counted(report.columns, "dimension")}.`),
+  ];
 }

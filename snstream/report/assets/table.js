@@ -1,67 +1,43 @@
-// The table. It sorts and searches all clusters, but draws only a page of them at a time.
+// The table of one level's topics, which any of its columns can sort.
 
-const PAGE_ROWS = 200;
 const compareText = new Intl.Collator(undefined, { numeric: true }).compare;
 
-class ClusterTable {
-  constructor(clusters, choose) {
-    this.total = clusters.length;
-    this.choose = choose;
-    this.matches = [...clusters];
-    this.body = document.querySelector("tbody");
-    this.headings = [...document.querySelectorAll("th")];
-    for (const heading of this.headings) heading.onclick = () => this.sortBy(heading.dataset.key);
-    byId("more").onclick = () => this.extend();
-    this.sortBy("size");
-  }
+function tableColumns(page) {
+  const { report, lens } = page;
+  const ofLens = (each, index) => ({
+    key: `by${index}`, title: each.title, isNumber: true, value: (topic) => each.of(topic).number, cell: (topic) => each.of(topic).text,
+  });
+  return [
+    { key: "id", title: "#", isNumber: true, value: ({ id }) => id, rises: true },
+    { key: "title", title: capital(report.noun), value: ({ name }) => name, rises: true, cell: (topic) => page.link(topic) },
+    { key: "size", title: "Rows", isNumber: true, value: ({ size }) => size, cell: ({ size }) => whole(size) },
+    ...report.by.map((column, index) => ofLens(lens?.column === column ? lens : page.lensOf(column, null), index)),
+    { key: "terms", title: "Other typical words", value: (topic) => furtherTerms(topic).join(", "), rises: true },
+  ];
+}
 
-  sortBy(key) {
-    this.sign = key === this.key ? -this.sign : key === "size" ? -1 : 1;
-    this.key = key;
-    for (const heading of this.headings) {
-      if (heading.dataset.key !== key) heading.removeAttribute("aria-sort");
-      else heading.setAttribute("aria-sort", this.sign > 0 ? "ascending" : "descending");
-    }
-    this.filter(this.matches);
-  }
-
-  filter(matches) {
-    const { key, sign } = this;
-    const compare = (a, b) => (typeof a === "string" ? compareText(a, b) : a - b);
-    const gapsLast = (a, b) => (a === null) - (b === null);
-    this.matches = [...matches].sort(
-      (a, b) => gapsLast(a[key], b[key]) || sign * compare(a[key], b[key]) || a.id - b.id,
-    );
-    byId("matches").textContent = `${whole(matches.length)} of ${whole(this.total)}`;
-    byId("listing").scrollTop = 0;
-    this.body.replaceChildren();
-    this.extend();
-  }
-
-  extend() {
-    const shown = this.body.rows.length;
-    this.body.append(...this.matches.slice(shown, shown + PAGE_ROWS).map((c) => this.row(c)));
-    byId("more").hidden = this.body.rows.length === this.matches.length;
-    this.mark(this.chosen);
-  }
-
-  row(cluster) {
-    const number = (text) => element("td", { className: "number" }, text);
-    const onclick = () => this.choose(cluster);
-    const onkeydown = (event) => void (event.key === "Enter" && onclick());
-    return element(
-      "tr",
-      { tabIndex: 0, onclick, onkeydown },
-      number(cluster.id),
-      element("td", { dir: "auto" }, cluster.title),
-      element("td", { dir: "auto", className: "note" }, cluster.others),
-      element("td", { dir: "auto", className: "note" }, cluster.example),
-      ...[whole(cluster.size), radians(cluster.spread), radians(cluster.gap)].map(number),
-    );
-  }
-
-  mark(cluster) {
-    this.chosen = cluster;
-    [...this.body.rows].forEach((row, i) => row.classList.toggle("chosen", this.matches[i] === cluster));
-  }
+function topicTable(page) {
+  const { listed, state, lens, report } = page;
+  const columns = tableColumns(page);
+  const named = columns.find(({ key }) => key === state.sort?.replace("-", ""));
+  const sorting = named ?? columns[lens ? 3 + lens.column.index : 2];
+  const sign = !named || state.sort.startsWith("-") ? -1 : 1;
+  const compare = (a, b) => (a === null) - (b === null) || sign * (typeof a === "string" ? compareText(a, b) : a - b);
+  const values = new Map(listed.map((topic) => [topic, sorting.value(topic)]));
+  const sorted = [...listed].sort((a, b) => compare(values.get(a), values.get(b)) || largestFirst(a, b));
+  const classOf = ({ key, isNumber }) => (isNumber ? `${key} number` : key);
+  const heading = (column) => {
+    const rises = column === sorting ? sign < 0 : column.rises;
+    const onclick = () => page.adjust({ sort: `${rises ? "" : "-"}${column.key}` });
+    const ariaSort = column !== sorting ? null : sign > 0 ? "ascending" : "descending";
+    return element("th", { className: classOf(column), ariaSort }, element("button", { id: `sort-${column.key}`, onclick }, column.title));
+  };
+  const row = (topic) => {
+    const cells = columns.map((column) => element("td", { className: classOf(column) }, (column.cell ?? column.value)(topic)));
+    const onclick = ({ target }) => void (target.closest("a") || page.open(topic));
+    return element("tr", { topic, onclick }, ...cells);
+  };
+  const body = element("tbody", {});
+  const table = element("table", {}, element("thead", {}, element("tr", {}, ...columns.map(heading))), body);
+  return [table, paged(body, sorted, row, 200), listed.length ? "" : note(`No ${report.noun} of this level matches.`)];
 }

@@ -1,95 +1,68 @@
-// The tiles, for a model without a map. Where there are too many tiles to label, it names the regions and opens one at a time.
+// The tiles of a model without a map. Where they are too many to label, one region opens at a time.
 
 const MOST_LABELLED = 200;
 const LINE_HEIGHT = 14.5;
-const HEAD_HEIGHT = 21;
 
 function placed(node, box) {
   const [left, top, width, height] = box.map((share) => `${100 * share}%`);
-  Object.assign(node.style, { left, top, width, height });
-  return node;
+  return styled(node, { left, top, width, height });
 }
 
-class ClusterMap {
-  constructor({ clusters, regions, tree }, choose) {
-    byId("legend").textContent = tree
-      ? `The regions are the ${counted(regions.length, "topic")} of a broader cut. Click a name to open one.`
-      : "Like clusters share a region. Larger tiles hold more rows.";
-    this.headed = tree;
-    this.clusters = clusters;
-    this.crowded = clusters.length > MOST_LABELLED;
-    this.root = byId("map");
-    this.boxes = regions.map((region) => region.box);
-    this.regions = regions.map((region, index) => this.makeRegion(region, index));
-    this.tiles = clusters.map((cluster) => {
-      const title = `#${cluster.id} ${cluster.labels.join(", ")} (${counted(cluster.size, "row")})`;
-      const tile = element("div", { className: "tile", title, onclick: () => choose(cluster) });
-      if (isPresent(cluster)) this.regions[cluster.region].firstChild.prepend(placed(tile, cluster.box));
-      return tile;
-    });
-    this.root.append(...this.regions);
-    byId("zoom").onclick = () => this.open(this.opened === null ? this.chosen.region : null);
-    this.open(null);
-    new ResizeObserver(() => this.labelTiles()).observe(this.root);
+class Tiles {
+  constructor({ levels, inUse, regions, noun }, open) {
+    Object.assign(this, { regions, open, noun, clusters: levels[inUse], root: byId("tiles"), opened: null });
+    this.isCrowded = this.clusters.length > MOST_LABELLED;
+    new ResizeObserver(() => this.draw()).observe(this.root);
   }
 
-  makeRegion({ box, terms }, index) {
-    const node = placed(element("div", { className: "region" }, element("div", { className: "tiles" })), box);
-    node.style.setProperty("--hue", (250 + index * 137.5) % 360); // the golden angle
-    if (this.headed) {
-      const name = terms.join(" · ") || `Topic ${index} of ${this.boxes.length}`;
-      const onclick = () => this.open(this.opened === index ? null : index);
-      node.append(element("button", { className: "branch", title: name, onclick }, name));
-    } else if (this.crowded && terms.length) {
-      node.append(element("div", { className: "region-name" }, terms.join("\n")));
-    }
-    return node;
+  show(colourOf, chosen) {
+    if (this.isCrowded && chosen !== this.chosen) this.opened = chosen?.region ?? null;
+    Object.assign(this, { colourOf, chosen });
+    this.draw();
   }
 
-  open(region) {
+  enter(region) {
     this.opened = region;
-    this.root.classList.toggle("zoomed", region !== null);
-    this.regions.forEach((node, index) => node.classList.toggle("opened", index === region));
-    byId("zoom").textContent = region === null ? "Zoom to region" : "Show all regions";
-    this.labelTiles();
+    this.draw();
+    this.root.querySelector("button").focus();
   }
 
-  labelTiles() {
-    const { clientWidth, clientHeight } = this.root;
-    for (const cluster of this.clusters.filter(isPresent)) {
-      const tile = this.tiles[cluster.id];
-      const inOpened = cluster.region === this.opened;
-      if (tile.firstChild) tile.replaceChildren();
-      if (this.crowded && !inOpened) continue;
-      const [, , width, height] = inOpened ? [0, 0, 1, 1] : this.boxes[cluster.region];
-      const across = (width * clientWidth - 6) * cluster.box[2];
-      this.labelTile(tile, cluster, across, (height * clientHeight - 6 - this.headed * HEAD_HEIGHT) * cluster.box[3]);
-    }
+  draw() {
+    if (!this.root.clientWidth || !this.colourOf) return;
+    if (this.opened === null) return refill(this.root, ...this.regions.map((_, index) => this.region(index, this.regions[index].box)));
+    const back = element("button", { className: "back", onclick: () => this.enter(null) }, "‹ All regions");
+    refill(this.root, back, this.region(this.opened, [0, 0.06, 1, 0.94]));
   }
 
-  labelTile(tile, { labels: [first, ...others], terms, example }, width, height) {
-    const small = width < 84 || height < 40;
-    const lines = (text) => Math.ceil((text.length * (small ? 5.8 : 6.8)) / Math.max(width - 12, 1));
-    let room = Math.floor((height - 8) / LINE_HEIGHT) - lines(first);
-    const fitting = others.filter((text) => (room -= lines(text)) >= 0);
-    tile.classList.toggle("small", small);
-    tile.append(element("b", {}, first), ...fitting.map((text) => element("span", {}, text)));
-    if (terms.length && room > lines(example)) tile.append(element("q", {}, example));
+  region(index, box) {
+    const isClosed = this.isCrowded && this.opened === null;
+    const [width, height] = [box[2] * this.root.clientWidth, box[3] * this.root.clientHeight];
+    const own = this.clusters.filter(({ region }) => region === index);
+    const tiles = own.map((cluster) => {
+      const tile = isClosed ? element("span", {}) : this.labelled(cluster, width * cluster.box[2], height * cluster.box[3]);
+      tile.classList.add("tile");
+      return styled(placed(tile, cluster.box), { "--own": `rgb(${this.colourOf(cluster)})` });
+    });
+    if (!isClosed) return placed(element("div", { className: "region" }, ...tiles), box);
+    const name = element("b", { dir: "auto" }, this.regions[index].terms.join("\n") || counted(own.length, this.noun));
+    return placed(element("button", { className: "region", onclick: () => this.enter(index) }, ...tiles, name), box);
   }
 
-  mark(cluster, follow) {
-    for (const tile of this.root.querySelectorAll(".chosen, .near")) {
-      tile.classList.remove("chosen", "near");
-    }
-    this.chosen = cluster;
-    this.tiles[cluster.id].classList.add("chosen");
-    for (const [id] of cluster.nearest) this.tiles[id].classList.add("near");
-    if (follow && (this.crowded || this.opened !== null)) this.open(cluster.region);
+  labelled(cluster, width, height) {
+    const isSmall = width < 84 || height < 40;
+    const lines = (text) => Math.ceil((text.length * (isSmall ? 6.4 : 7.4)) / Math.max(width - 14, 1));
+    let room = Math.floor((height - 12) / LINE_HEIGHT) - lines(cluster.name);
+    const fitting = [counted(cluster.size, "row"), ...furtherTerms(cluster)].filter((text) => (room -= lines(text)) >= 0);
+    const properties = { id: `tile-${cluster.id}`, title: `${cluster.name} (${counted(cluster.size, "row")})`, onclick: () => this.open(cluster) };
+    const tile = element("button", properties, usersText(cluster.name, "b"), ...fitting.map((text) => usersText(text)));
+    tile.classList.toggle("small", isSmall);
+    tile.classList.toggle("chosen", cluster === this.chosen);
+    return tile;
   }
+}
 
-  filter(matches) {
-    const ids = new Set(matches.map((cluster) => cluster.id));
-    this.tiles.forEach((tile, id) => tile.classList.toggle("unmatched", !ids.has(id)));
-    if (this.opened !== null) this.open(null);
-  }
+// The first few that its title lacks.
+function furtherTerms({ title, terms }) {
+  const words = new Set(title.split(/,? /));
+  return terms.filter((term) => !term.split(" ").every((word) => words.has(word))).slice(0, 4);
 }

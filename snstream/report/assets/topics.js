@@ -1,49 +1,51 @@
-// The topics of all levels as linked nodes. Those of the level in use are the clusters, with details.
+// The topics of all levels as linked nodes. Texts and figures belong to the finest, the leaves.
 
-const folded = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
+const FEWEST_THEMES = 6;
 
-function buildLevels(report) {
+function buildTopics(report) {
   let next = 0;
-  const levels = report.counts.map((count, depth) =>
-    report.topics.slice(next, (next += count)).map(([parent, size, title, terms, example, x, y, reach], id) => (
-      { id, depth, parent, size, title, terms, example, x, y, reach, children: [] }
-    )),
+  const all = report.counts.map((count, depth) =>
+    report.topics.slice(next, (next += count)).map(([parent, size, title, terms, x, y, reach], id) => {
+      const key = `${report.numbers[depth]}.${id}`;
+      return { id, depth, key, parent, size, title, terms, x, y, reach, children: [], leaves: [] };
+    }),
   );
-  levels.forEach((level, depth) => {
-    for (const topic of level.filter(isPresent)) {
-      topic.parent = depth ? levels[depth - 1][topic.parent] : null;
-      topic.parent?.children.push(topic);
-    }
+  // A topic that has merged into another keeps its id, but has no size.
+  const levels = all.map((level) => level.filter(({ size }) => size !== null).sort(largestFirst));
+  for (const topic of levels.flat()) {
+    topic.parent = topic.depth ? all[topic.depth - 1][topic.parent] : null;
+    topic.parent?.children.push(topic);
+    topic.path = [...(topic.parent?.path ?? []), topic];
+  }
+  const inUse = report.counts.indexOf(report.clusters.length);
+  all[inUse].forEach((cluster, id) => Object.assign(cluster, report.clusters[id]));
+  const leaves = all.at(-1);
+  leaves.forEach((leaf, id) => {
+    leaf.examples = report.examples[id].map(asRow);
+    leaf.sampled = [];
+    leaf.entries = report.by.map((_, column) => report.breakdowns[id * report.by.length + column]);
   });
-  for (const topic of levels.flat()) topic.children.sort(largestFirst);
-  const clusters = levels[report.counts.indexOf(report.clusters.length)];
-  clusters.forEach((cluster, id) => addDetails(cluster, report.clusters[id]));
-  return { levels, clusters };
+  for (const leaf of levels.at(-1)) for (const topic of leaf.path) topic.leaves.push(leaf);
+  const points = report.points.map(([x, y, id, ...row]) => ({ x, y, leaf: leaves[id], ...asRow(row) }));
+  for (const point of points) point.leaf.sampled.push(point);
+  for (const topic of levels.flat()) tellApart(topic, report.numbers);
+  const themes = levels.find((level, depth) => level.length >= FEWEST_THEMES || depth === inUse);
+  const byKey = new Map(levels.flat().map((topic) => [topic.key, topic]));
+  return { levels, leaves, inUse, themes, points, byKey, clusters: all[inUse], total: report.rows - report.skipped };
 }
 
-// A topic that has merged into another keeps its place in the lists by id, but is not shown.
-const isPresent = ({ size }) => size !== null;
-
+const asRow = ([row, id, text]) => ({ row, id, text });
 const largestFirst = (a, b) => b.size - a.size || a.id - b.id;
 
-function addDetails(cluster, details) {
-  Object.assign(cluster, details);
-  const shown = cluster.examples.map(([, id, , text]) => text || id).filter(Boolean);
-  const words = new Set(cluster.title.split(" "));
-  const others = cluster.terms.filter((term) => !term.split(" ").every((word) => words.has(word)));
-  cluster.labels = [cluster.title, ...others.slice(0, 3)];
-  cluster.others = cluster.labels.slice(1).join(", ");
-  cluster.example = shown[0] ?? (cluster.size ? `row ${cluster.examples[0][0]}` : "");
-  cluster.gap = cluster.nearest[0]?.[1] ?? null;
-}
+// Whether two topics are one and the same, which the levels between them leave whole.
+const isSame = (one, other) => one.leaves[0] === other.leaves[0] && one.leaves.length === other.leaves.length;
 
-// From the broadest down to the topic itself.
-const pathTo = (topic) => (topic.parent ? [...pathTo(topic.parent), topic] : [topic]);
-
-// The topics at that depth that hold this one, or that it holds.
-function kinAt(topic, depth) {
-  if (depth <= topic.depth) return [pathTo(topic)[depth]];
-  return topic.children.flatMap((child) => kinAt(child, depth));
+// Titles stay from week to week, so a topic that has gained a sibling may still have its parent's.
+function tellApart(topic, numbers) {
+  topic.name = topic.title;
+  const namesake = topic.path.find((other) => other.title === topic.title);
+  if (topic.parent?.title === topic.title && isSame(topic.parent, topic)) topic.name = topic.parent.name;
+  else if (namesake !== topic) topic.name = `${topic.title} (level ${numbers[topic.depth]})`;
 }
 
 // Its parts at the first level that splits it.
@@ -51,12 +53,22 @@ function partsOf({ children }) {
   return children.length === 1 ? partsOf(children[0]) : children;
 }
 
-function searchable({ title, terms, example, examples = [] }) {
-  return folded([title, ...terms, example, ...examples.flatMap(([, id, , text]) => [id, text])].join("\n"));
+// The topic that stands for this one and for those that are the same: by choice, that of the labels.
+function standIn(topic, inUse) {
+  const same = topic.leaves[0].path.filter((other) => isSame(other, topic) && other.title === topic.title);
+  return same.find(({ depth }) => depth === inUse) ?? same[0];
 }
 
-function search(topics, query) {
-  if (/^#\d+$/.test(query)) return topics.filter(({ id }) => id === Number(query.slice(1)));
-  const words = folded(query).split(/\s+/);
-  return topics.filter((t) => words.every((word) => (t.words ??= searchable(t)).includes(word)));
+// The most typical row of each of its largest leaves, then the second of each, and so on.
+function examplesOf({ leaves }) {
+  const largest = leaves.slice(0, 20);
+  const rows = largest.flatMap(({ examples }) => examples.map((row, rank) => ({ ...row, rank })));
+  const sampled = largest.flatMap((leaf) => leaf.sampled).filter(({ text }) => text);
+  return withoutCopies([...rows.sort((a, b) => a.rank - b.rank), ...sampled]);
+}
+
+function withoutCopies(rows) {
+  const seen = new Set();
+  const isNew = (key) => !seen.has(key) && seen.add(key);
+  return rows.filter(({ row, text }) => isNew(row) && (!text || isNew(text)));
 }

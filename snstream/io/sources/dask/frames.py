@@ -5,6 +5,7 @@ partition is computed again, it must match. A frame that comes from a shuffle wo
 partition of it costs the whole shuffle. So it is *held*: on its workers, or in a temporary folder.
 """
 
+import os
 import uuid
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -24,6 +25,7 @@ from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.tables import casting
 from snstream.io.sources.tables.base import Batches, numbered
 from snstream.io.sources.tables.frames import FrameSource, as_table
+from snstream.io.storage.places import without_credentials
 from snstream.io.storage.staging import size_and_checksum
 from snstream.io.storage.temporary import temporary_folder
 
@@ -41,6 +43,7 @@ class DaskFrameSource(FrameSource):
 
     def __init__(self, frame: Any, column: str | None, id_column: str | None) -> None:
         self.frame, self._labels = frame, frame.columns
+        self.read_from = list(_parquet_paths(frame))
         frame = frame.optimize()  # Once, since it may change the number of partitions.
         tasks = dict(frame.__dask_graph__())
         client = client_for(holder := holder_of([tasks]))
@@ -86,6 +89,17 @@ class DaskFrameSource(FrameSource):
             paths = _computed(tasks, writing, None)
         reading: dict[Any, Any] = {}
         return reading, _add(reading, "held", [(_loaded, path) for path in paths])
+
+
+def _parquet_paths(frame: Any) -> Iterator[str]:
+    for step in frame.expr.walk():
+        if type(step).__name__.startswith("ReadParquet"):
+            for path in map(str, np.atleast_1d(step.path)):
+                yield (
+                    without_credentials(path).rstrip("/")
+                    if "://" in path
+                    else os.path.realpath(path)
+                )
 
 
 def _computed(tasks: dict[Any, Any], more: list[Any], client: Any) -> list[Any]:
@@ -158,9 +172,17 @@ def _common(schemas: list[pa.Schema]) -> pa.Schema:
 
 
 def _cut(schema: pa.Schema, start: int, length: int, table: pa.Table) -> pa.Table:
-    table = table.select(schema.names).slice(start, length)
-    columns = map(casting.as_type, table.columns, schema.types)
-    return pa.table(list(columns), schema=schema)
+    columns = []
+    for field in schema:
+        try:
+            columns.append(casting.as_type(table[field.name].slice(start, length), field.type))
+        except pa.ArrowInvalid as error:
+            raise DataError(
+                f"the partitions of X do not agree on the type of {field.name!r}: {error}. pandas "
+                "makes floats of whole numbers with gaps, unless they are read with "
+                "dtype_backend='numpy_nullable'"
+            ) from None
+    return pa.table(columns, schema=schema)
 
 
 def _compact(table: pa.Table) -> pa.Table:

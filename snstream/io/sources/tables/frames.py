@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -98,11 +99,20 @@ def as_table(frame: Any) -> pa.Table:
     columns = {}
     for name, series in frame.items():
         try:
-            columns[name] = pa.array(series, from_pandas=True)
+            columns[name] = pa.array(series, _map_type(series), from_pandas=True)
         except (pa.ArrowException, OverflowError, TypeError):
             columns[name] = _array(series, _type_of(series), 0)
     described = json.loads(_metadata(frame)[b"pandas"]) | {"index_columns": index}
     return pa.table(columns, metadata={"pandas": json.dumps(described)})
+
+
+def _map_type(series: Any) -> pa.DataType | None:
+    """pandas holds one of Arrow's maps as a list of tuples."""
+    cells = (cell for cell in series if isinstance(cell, list)) if series.dtype == object else ()
+    items = list(islice(chain.from_iterable(cells), SAMPLE_ROWS))
+    if not items or not all(isinstance(item, tuple) and len(item) == 2 for item in items):
+        return None
+    return pa.map_(*(pa.array(side).type for side in zip(*items, strict=True)))
 
 
 def _metadata(frame: Any) -> dict[bytes, bytes]:
