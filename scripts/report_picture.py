@@ -1,8 +1,9 @@
-"""Make docs/report.png: the report's map of the topics of WordNet's glosses.
+"""Make docs/report.png: the first screen of a report on the mixed corpus.
 
     python scripts/report_picture.py DIR
 
-DIR is that of make_real_rows.py. It needs playwright, Pillow and Chromium.
+DIR is that of the benchmarks. Where a set comes without its texts, the name of a row's class or set
+stands in for its text. It needs playwright, Pillow and Chromium.
 """
 
 import argparse
@@ -22,31 +23,39 @@ sys.path.insert(0, str(ROOT))
 
 from tests.report.driving import launched_chromium, snstream  # noqa: E402
 
+SETS = [f"minilm/{name}" for name in ("banking77", "clinc150", "dblp", "stackoverflow", "agnews")]
+SETS += ["wordnet"]
+
 
 def main() -> None:
     raw = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=raw)
     parser.add_argument("data", type=Path, metavar="DIR")
-    glosses = parser.parse_args().data / "wordnet"
-    texts = (glosses / "texts.txt").read_text("utf-8").splitlines()
-    table = pa.table({"text": texts, "embedding": list(np.load(glosses / "embeddings.npy"))})
+    sets = (parser.parse_args().data / name for name in SETS)
+    table = pa.concat_tables(map(table_of, sets))
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        pq.write_table(table, "wordnet.parquet")
-        snstream("topics", "wordnet.parquet", "-o", "topics.npz", "--report", "report.html")
+        pq.write_table(table, "mixed.parquet")
+        snstream("topics", "mixed.parquet", "-o", "topics.npz", "--report", "report.html")
         draw(Path("report.html").resolve())
+
+
+def table_of(folder: Path) -> pa.Table:
+    file = next(path for name in ("texts.txt", "labels.txt") if (path := folder / name).exists())
+    rows = np.load(folder / "embeddings.npy").astype(np.float32)
+    texts = file.read_text("utf-8").splitlines()
+    texts = [f"{folder.name} papers" if text.isdigit() else text for text in texts]
+    return pa.table({"text": texts, "embedding": list(rows)})
 
 
 def draw(report: Path) -> None:
     with launched_chromium() as browser:
-        page = browser.new_page(viewport={"width": 1280, "height": 812}, device_scale_factor=1.5)
+        screen = {"viewport": {"width": 1280, "height": 720}, "device_scale_factor": 1.25}
+        page = browser.new_page(**screen, color_scheme="dark")
         page.goto(report.as_uri())
-        page.locator("#atlas").hover()
-        page.mouse.wheel(0, -90)  # so that the map fills its frame
-        page.mouse.move(0, 0)
-        page.wait_for_timeout(1000)
-        picture = Image.open(io.BytesIO(page.locator("#atlas").screenshot())).convert("RGB")
+        page.wait_for_selector("#titles button")
+        picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
     # A palette keeps the file small.
-    picture = picture.quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+    picture = picture.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)
     picture.save(ROOT / "docs" / "report.png", optimize=True)
 
 

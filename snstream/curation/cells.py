@@ -28,7 +28,7 @@ from snstream.search.growing import grow_means
 from snstream.search.sampling import MIN_ROWS_PER_COMPONENT, distinct_rows, draw_within_budget
 from snstream.search.seeding import lloyd
 
-ONE_CELL_UP_TO = 16_384  # a safe guess at where comparing all pairs is as quick as finding cells
+ONE_CELL_UP_TO = 16_384  # for so few rows, comparing all pairs is as quick as finding cells
 MOST_VISITS = 8  # each visit is one more copy of the row to regroup
 _CELL_ROWS = 750  # smaller cells mean fewer comparisons, but more means and more visits
 _MOST_SMALL_CELLS = 2048
@@ -38,8 +38,8 @@ _CELLS_PER_FILE = 8
 """With its visitors, a cell of several times the mean size then fits in a bucket."""
 _INNER_ROWS = 1000  # with half or twice as many, the long set took 18% and 7% longer
 _LEAST_INNER_CELLS = 6  # rows visit so many of fewer cells that they save little
-_INNER_STEPS = 4  # of k-means; a safe guess
-# Safe guesses: enough rows to place a cell's mean, and to leave 40 misses at the highest share.
+_INNER_STEPS = 4  # of k-means; rougher cells only cost more comparisons
+# Enough rows to place a cell's mean, and to leave 40 misses at the highest share.
 _SAMPLED_PER_CELL, _PAIRED_ROWS = 24, 8192
 _PAIRED_VALUES = 768 * _PAIRED_ROWS  # Wider rows are fewer, as they are held several times.
 _INNER_PAIRED_ROWS = 512  # the chance errors of the many inner margins even out

@@ -11,7 +11,7 @@ from snstream.model.parameters import Assignment
 from snstream.model.statistics import Statistics
 
 _COMPARED = 16
-"""How many of a row's largest memberships are compared. A safe guess: the rest are tiny."""
+"""How many of a row's largest memberships are compared. The rest are tiny."""
 
 
 @dataclass

@@ -17,7 +17,7 @@ from snstream.io.sources.base import Rows
 T = TypeVar("T")
 
 _FAR_AHEAD = 2
-"""Spans for each thread that may run ahead of a slow one. A safe guess: each holds a result."""
+"""Spans for each thread that may run ahead of a slow one. Each holds a result in memory."""
 _READERS_PER_CORE = 4
 """On an object store, threads spend most of their time waiting."""
 

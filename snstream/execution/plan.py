@@ -19,7 +19,7 @@ FAN_IN = 8
 PART_ROWS = (1 << 15, 1 << 18)
 """The least and the most that a part of a table aims at: up to some MB, and seconds of work."""
 _LEAST_PARTS = 16
-"""A safe guess, so that a table of modest size still has parts for several threads."""
+"""So a table of modest size still has parts for several threads."""
 
 
 class Span(NamedTuple):

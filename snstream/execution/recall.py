@@ -29,7 +29,7 @@ from snstream.model.routes import Routes
 _MOST_EXACT, _USUAL_RECALL = 4096, 0.99  # from there, routes make a pass some four times as quick
 _EXPECTED_MISSES = 40
 """Among the rows that set the margin. As many rows again measure it."""
-_LEAST_ROWS = 1024  # a safe guess, for a low recall: so few cost next to nothing
+_LEAST_ROWS = 1024  # for a low recall: so few cost next to nothing
 _MOST_CHECKED = 0.25
 """The share of a source's rows that may be searched exactly, for routing to pay."""
 _ROUNDING = 1e-5  # of float32, which must not shut out the row that set a margin

@@ -16,7 +16,7 @@ from snstream.model.routes import Routes
 
 ROUTED_FROM = 384
 """With fewer means, choosing among the groups costs as much as it saves."""
-_STEERING_ROWS = 2048  # a safe guess: they are searched exactly, after each move of the means
+_STEERING_ROWS = 2048  # few, since they are searched exactly, after each move of the means
 STEERING_LOSS, QUICK_LOSS = 3e-3, 1.5e-2
 """The share by which routing may raise the mean loss in a search, and in a quick one."""
 _ROUGH_FROM = 0.04
@@ -50,7 +50,7 @@ def _halve_crowded(
     """Move the centres of small groups into overfull ones, whose means would else go far afield."""
     sizes = np.bincount(group_of, minlength=len(centres))
     by_size = np.argsort(sizes, kind="stable")
-    # Safe guesses: a sixth of the centres move at most, and only where the halves stay the larger.
+    # A sixth of the centres move at most, and only where the halves stay the larger.
     most = len(centres) // 6
     small, large = by_size[:most], by_size[::-1][:most]
     worth = (sizes[large] > width) & (sizes[large] > 2.5 * sizes[small])

@@ -15,7 +15,7 @@ from snstream.execution.executor import Executor
 from snstream.execution.plan import Span
 from snstream.execution.sample import Sample
 
-# Safe guesses: places enough to cover a sorted store, and few enough to cost far less than a pass.
+# Places enough to cover a sorted store, and few enough to cost far less than a pass.
 _RUNS, _MOST_SPANS = 512, 32
 
 

@@ -25,7 +25,7 @@ from snstream.model.tree import Tree
 _TOLERANCE = 0.05
 """Passes end once no cluster exceeds its share by this: half of the excess that is warned of."""
 _MOST_PASSES = 8
-"""A safe guess. Each reads all rows, and the biases come from the sample nearly right."""
+"""Each reads all rows, and the biases come from the sample nearly right."""
 _NEAR_BORDER = 0.15
 """The share of the rows from which the flow across the borders is judged. Fewer would give a noisy
 slope, and more the slope far from the border."""

@@ -28,7 +28,7 @@ NO_ROW_LEFT = "no row is left to fit: all are invalid or have a weight of zero"
 _ROUNDING = 1e-9
 """A drop of less than this many nats for each row and dimension is taken for rounding."""
 _TIE = 1e-6
-"""In the same unit: a safe guess, above the rounding of float32 rows and below any real gain."""
+"""In the same unit: above the rounding of float32 rows and below any real gain."""
 _NEXT_STEP = 0.25
 """After a search, a step gains about this share of what the one before it did."""
 

@@ -22,7 +22,7 @@ from snstream.model.statistics import Statistics
 _FIXED_STEP = 0.25
 """The paper's: this many times the gradient."""
 _MAX_TRIALS = 4
-"""A safe guess. Each trial is a pass, and the next step goes on where a line search gave up."""
+"""Each trial is a pass, and the next step goes on where a line search gave up."""
 _FLAT_ENOUGH = 0.1
 """A line search ends once the slope along its line is down to this share."""
 _NUDGE = 0.05

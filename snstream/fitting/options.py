@@ -14,7 +14,7 @@ LARGE_FROM = 1 << 18
 """Up to this many rows a reading takes about a second, so every step is worth taking."""
 _PASSES_AFTER_SEARCH = 3
 """With two drawings of a sample and the labels, that makes six readings of a store."""
-# Safe guesses, which only end a fit that does not settle.
+# These only end a fit that does not settle.
 _PLAIN_PASSES = 100
 _PASSES_TO_CONVERGE = 1000
 
@@ -28,7 +28,7 @@ this share of that is not worth a reading either."""
 _SHARE_IF_QUICK = 3e-2  # a quick search leaves up to 1%
 _PLAIN_SHARE = 1e-5
 _MEMBERSHIP_TOL = 1e-3
-"""A safe guess. Under hard assignment it is met when one row in two million changes sides."""
+"""Under hard assignment it is met when one row in two million changes sides."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ def empty_clusters(executor: Executor, counts: np.ndarray) -> np.ndarray:
 def refilled(executor: Executor, estimate: Estimate) -> Estimate:
     parameters, counts, losses = estimate
     empty = empty_clusters(executor, counts)
-    # The sample's size is a safe guess: several rows to choose from for each empty cluster.
+    # The sample has several rows to choose from for each empty cluster.
     if not len(empty) or not len(spot := spot_sample(executor, max(2048, 8 * len(empty)))):
         return estimate
     weights = spot.weights

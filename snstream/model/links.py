@@ -16,7 +16,7 @@ LINKED = 6
 """A row links its nearest component to this many, itself among them."""
 _STRENGTHS = np.array([1, *(1 / rank**2 for rank in range(1, LINKED))], np.float32)
 """By rank. Falling as 1 / rank, they blurred small classes a little more."""
-MOST_LINKS = 32  # of a component; a safe guess, as the few nearest bear nearly all the strength
+MOST_LINKS = 32  # of a component; more cost memory, and the nearest bear nearly all the strength
 
 
 class Links(NamedTuple):

@@ -9,7 +9,7 @@ from snstream.model.geometry import dots, lengths, sinc
 from snstream.model.parameters import Parameters, Variant
 from snstream.model.statistics import Statistics
 
-MIN_CURVATURE = 0.05  # a safe guess: no step is over 20 times as long as the safe one
+MIN_CURVATURE = 0.05  # so no step is over 20 times as long as the one that cannot overshoot
 _TINY = 1e-150  # its square is still above zero
 
 

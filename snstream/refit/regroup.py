@@ -15,7 +15,7 @@ from snstream.search.core import improve, search, searching_variant, start_at
 
 _CLEARLY_BETTER = 1e-3
 """The share of the mean loss that a regrouping must save."""
-# Safe guesses. A step on some thousands of rings costs little beside the reading of a batch.
+# A step on some thousands of rings costs little beside the reading of a batch.
 _SETTLING_STEPS = 12
 _MOVE_ROUNDS = 12
 _SEARCH_PASSES = 255

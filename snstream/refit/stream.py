@@ -28,7 +28,7 @@ from snstream.refit.rings import fit_rings, held_by, most_rings
 _REGROUP_AFTER = 0.03
 """A better grouping is looked for whenever this share of the remembered rows is new."""
 _FOLLOWING_STEPS = 3
-"""In between, the components only drift to where the rings now are. A safe guess."""
+"""In between, the components only drift to where the rings now are, in so many steps."""
 _KEPT_STAGES = 32
 """The history of an endless stream must stay bounded."""
 

@@ -13,7 +13,7 @@ _FIXED_BYTES = 48_000_000
 _MEAN_COPIES = 2.5
 _CLUSTER_BYTES, _EXAMPLE_BYTES, _COUNT_BYTES = 3000, 300, 170
 _TERMS_PER_TEXT = 300
-_BY_BYTES = 60  # a safe guess: a count and its place, in a sum and its two parts
+_BY_BYTES = 60  # a count and its place, in a sum and its two parts
 
 
 def tally_bytes(model: Model, n_rows: int, n_examples: int, with_texts: bool, n_by: int) -> int:

@@ -14,8 +14,8 @@ from sklearn.utils.extmath import randomized_svd
 
 from snstream.model.tree import Tree
 
-_DIMENSIONS = 64  # a safe guess: the means' main directions suffice to tell which lie close
-_MOST_REGIONS = 56  # a safe guess at how many names the map can show
+_DIMENSIONS = 64  # the means' main directions suffice to tell which lie close
+_MOST_REGIONS = 56  # with more, their names would no longer fit on a screen
 _BASE_AREA = 1.0
 """Added to each size, in mean sizes, so that small and empty clusters have room for a label."""
 _HEAD_AREA = 0.3

@@ -11,15 +11,15 @@ from snstream.report.terms import TermCounts, first_of_each
 from snstream.report.words import PHRASE, shown, stems_of
 
 N_TERMS = 10  # as the manual says
-_CANDIDATES = 5 * N_TERMS  # a safe guess at how many fall away as repeats, or are phrases
+_CANDIDATES = 5 * N_TERMS  # most fall away as repeats, or are phrases
 _LEAST_SCORE = 0.02
 """As a share of the cluster's best. Common words reach less than this by chance."""
 _PAIR_BONUS = 1.6
 """A pair is never more frequent than its words, but it tells a reader more."""
-_ABSORBING_SHARE = 0.4  # a safe guess
+_ABSORBING_SHARE = 0.4  # of a word's rows; lower, a rare pair would hide a common word
 _OF_ONE_TEXT, _FURTHER = 3, 0.1
 """Of terms that stand in just the same rows, as those of a form letter do, so many count in full.
-The others count for this share. Both are safe guesses."""
+The others count for this share."""
 
 
 class Ranked(NamedTuple):

@@ -21,7 +21,7 @@ from snstream.topics.smoothing import principal
 
 # What a browser draws at once, what the vectors may take, and a line of text.
 _MOST_POINTS, _MOST_BYTES, _SHOWN_BYTES = 4000, 12 << 20, 200
-_REDUCED_WIDTH = 64  # a guess too, which shapes only the picture
+_REDUCED_WIDTH = 64  # axes on which neighbours are found; more are slower, and look the same
 
 
 class SampledRows:

@@ -25,12 +25,12 @@ READ_TEXTS = 200_000
 """Of more rows, a sample is read: cutting a text into terms costs far more than labelling it."""
 
 _LEAST_KEPT, _LEAST_READ = 100, 40
-"""The same two for one cluster, however many there are. They are safe guesses for ten terms."""
+"""The same two for one cluster, however many there are. With fewer, its ten terms get noisy."""
 
 _TEXTS_AT_ONCE = 128  # as Python's objects, their terms take a few MB at most
 _COUNTS_AT_ONCE = 1 << 16
 """Sorting takes several times the size of what is sorted, so a few clusters are done at a time."""
-_MOST_CHUNKS = 256  # a safe guess: each chunk of a table costs about a kB, and time in every step
+_MOST_CHUNKS = 256  # each chunk of a table costs about a kB, and time in every step
 
 # Terms are matched by `key`, a hash of their bytes.
 # `first` and `last` are the extremes of its rows' marks, which only copies of a row share.
@@ -125,8 +125,8 @@ class TermCounts:
             yield counts.append_column("p", pa.array(p)).append_column("q", pa.array(q))
 
     def _compared_rows(self) -> np.ndarray:
-        """All rows. But little words that no list has would stand out from those in a rare language.
-        So a cluster outside the main one is compared with all such, or with twice its own rows."""
+        """All rows. But little words that no list has would stand out from those, in a rare
+        language. So a cluster outside the main one is compared with all such, or twice its rows."""
         marks = self._counts.filter(pc.starts_with(self._counts["term"], LANGUAGE))
         clusters, keys, rows = (marks[name].to_numpy() for name in ("cluster", "key", "rows"))
         languages = np.unique(keys, return_inverse=True)[1]

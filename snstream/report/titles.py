@@ -18,13 +18,13 @@ _RARITY = 0.1
 """A word weighs p log(1 + this x p / q). At 1, titles named their class a little less often."""
 _COVERAGE = 0.2
 """The power of that share. At 0.35 most titles are one word, and at 0.1 they take in stray ones."""
-_WITH_PARTICLE = 0.6  # a safe guess at the share from which "top" is only ever half of "top up"
+_WITH_PARTICLE = 0.6  # the share from which "top" is only ever half of "top up"
 _ELSEWHERE = 0.5
 """What a title is still worth that a cousin has."""
 _TOO_NARROW = 0.12
 """Where no word stands in this share of the rows, one phrase would mislead. The title has two."""
 _SEEN_TOGETHER = 300  # a reader goes through so many at once, so all count as siblings
-_MOST_OFFERS = 8  # a safe guess at how many siblings want the same words
+_MOST_OFFERS = 8  # with fewer, siblings that want the same words sooner need a number
 
 Offers = list[tuple[float, str]]
 

@@ -14,7 +14,7 @@ LANGUAGE = "\0"
 """Begins a mark among the terms of a sentence, which names its language if that is known."""
 _SENTENCE = 5  # fewer words need have no little one
 
-_LONGEST_WORD = 30  # a safe guess: longer tokens are mostly hashes and addresses
+_LONGEST_WORD = 30  # longer tokens are mostly hashes and addresses
 _PHRASE_TOKENS, _PHRASES_WITHIN = 4, 32
 """The longest phrase; and the tokens at the start of a text that are searched for them. That is
 where most texts name their subject, and the rest would double the counts."""

@@ -12,10 +12,10 @@ from snstream.model.geometry import normalize
 from snstream.model.parameters import Parameters
 from snstream.search.partition import Partition
 
-# Safe guesses. Means settle in quick rounds on a subset, which go over about this many rows in all;
+# Means settle in quick rounds on a subset, which go over about this many rows in all;
 # the whole sample then moves them twice, and its last rounds mend only the biases.
 _QUICK_WORK, _MOVING_ROUNDS, _LAST_ROUNDS = 1 << 20, 2, 6
-# Safe guesses. A round's steps only trade each row among its few nearest clusters, which is cheap.
+# A round's steps only trade each row among its few nearest clusters, which is cheap.
 _CHOICES, _STEPS = 6, 40
 _EVEN = 0.02  # well inside the tenth at which a fit warns, since all rows are less even
 _QUICK_ROWS = 64

@@ -20,8 +20,8 @@ from snstream.search.growing import grow_means, repair
 from snstream.search.partition import Partition
 from snstream.search.split_merge import move_means
 
-_RELAX = Stopping(max_iter=4, tol=0)  # a safe guess at the steps in which neighbours close a gap
-_BOLDNESS = 2.0  # see `move_means`; a safe guess, since a move that fails is taken back
+_RELAX = Stopping(max_iter=4, tol=0)  # steps in which neighbours close the gap of a moved mean
+_BOLDNESS = 2.0  # see `move_means`; higher tries more moves, and takes more of them back
 
 
 def search(

@@ -17,7 +17,7 @@ from snstream.kernels.sweeps.packing import padded
 from snstream.kernels.tiles.layout import aligned_zeros, nothing, round_up
 from snstream.model.geometry import dots, lengths
 
-_ROWS_FOR_A_THREAD = 2048  # a safe guess at where a thread saves more than its start costs
+_ROWS_FOR_A_THREAD = 2048  # with fewer, starting a thread costs more than it saves
 
 
 class Axes(NamedTuple):

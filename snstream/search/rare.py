@@ -24,7 +24,7 @@ _MOST_STRAYS = 1024  # all pairs of them are compared
 _MOST_PRICE = 0.01
 """The share of the loss that all such topics together may cost."""
 _BONUS = 6.0
-"""A topic may cost this many times what it saves. A safe guess, as the price is capped."""
+"""A topic may cost this many times what it saves. Higher gives more means to rare topics."""
 
 
 class Strays(NamedTuple):

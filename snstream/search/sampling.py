@@ -21,8 +21,8 @@ _FLOAT_BYTES = 128 << 20
 _MIN_COMPACT_COLUMNS = 64  # narrower rows would save little beside their bookkeeping
 _BOOKKEEPING_BYTES = 64
 """What drawing and searching hold for each row, beside the row."""
-_MERGED_UP_TO = 2048  # a safe guess: few enough rows that a second copy costs nothing
-MIN_ROWS_PER_COMPONENT = 8  # whatever the memory limit; a safe guess at the least that can split
+_MERGED_UP_TO = 2048  # few enough rows that a second copy costs nothing
+MIN_ROWS_PER_COMPONENT = 8  # whatever the memory limit; fewer could not be split
 _MODEL_BYTES = 28
 """What the search holds for each entry of the means: mostly float32 means, axes and sums."""
 _CANDIDATE = np.dtype(

@@ -26,7 +26,7 @@ from snstream.search.stages import Search
 HELD_OUT_SHARE = 0.2  # the customary fifth
 _MODEL_HOLDS_UP_TO = 1.5
 """The spread of the angles, as a multiple of the model's, up to which criteria are believed."""
-_BIC_UP_TO_COLUMNS = 32  # see `recommend`; the border itself is a safe guess
+_BIC_UP_TO_COLUMNS = 32  # see `recommend`; with more columns, BIC's penalty hides small clusters
 _PER_DOUBLING = 1.04
 """Separation creeps up with K on any data, so twice the clusters must raise it by this factor."""
 

@@ -17,7 +17,7 @@ from snstream.search.partition import Partition
 from snstream.search.removal import Removals, SecondChoices, entropy_of_split, removal_costs
 from snstream.search.strays import competing_means, worst_rows
 
-# Safe guesses that keep the births of a round far cheaper than its sweep over the sample.
+# These keep the births of a round far cheaper than its sweep over the sample.
 _MOST_BIRTHS, _MOST_STRAYS, _STRAYS_PER_BIRTH = 32, 4096, 8
 _CUTS = (3, 1, 0, -1, -3)
 """In standard deviations. A small far group skews a cluster, so not only the middle is tried."""

@@ -17,8 +17,8 @@ from snstream.model.geometry import normalize
 from snstream.search.partition import Partition
 from snstream.search.seeding import spread_seeds
 
-_STRAY_SHARE = 0.02  # a safe guess: a larger group is likely to get a seed or a split anyway
-# Safe guesses at the least that is no accident: in rows of the sample, and as a share of all.
+_STRAY_SHARE = 0.02  # a larger group is likely to get a seed or a split anyway
+# A smaller group may be an accident. The first counts rows of the sample, the second all rows.
 _LEAST_ROWS, _LEAST_SHARE = 4, 8e-4
 _SEEDING_ROUNDS = 4  # the steps that follow make up for seeds that were blind to each other
 

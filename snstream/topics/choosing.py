@@ -15,8 +15,8 @@ from snstream.topics.merging import ward_merges
 from snstream.topics.smoothing import MOST_TOPICS_IN_CELLS, Smoothed, cells_of, unit
 
 _SMALL_CELLS = 2048  # Ward's tree costs their square
-_LADDER_STEP = 1.15  # between the numbers that are tried first; a safe guess, as `best` refines it
-# Safe guesses at what a reader wants: a few broader cuts, which differ plainly.
+_LADDER_STEP = 1.15  # between the numbers that are tried first; `best` then refines the choice
+# A reader wants a few broader cuts, which differ plainly.
 _CUTS_APART, _MOST_BROADER = 2.5, 3
 
 

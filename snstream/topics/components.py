@@ -11,7 +11,7 @@ from snstream.model.tree import Tree
 from snstream.search.partition import Partition
 
 ROWS_PER_COMPONENT = 16  # about a neighbourhood; fewer follow borders better, but slow each pass
-# Safe guesses. Halving leaves rows near their best component, so a few choices and steps suffice.
+# Halving leaves rows near their best component, so a few choices and steps suffice.
 _CHOICES, _STEPS = 4, 2
 # One number needs few rows. A membership is to be the share of this many neighbours in its topic.
 _CALIBRATING_ROWS, _JUDGES = 2048, 10

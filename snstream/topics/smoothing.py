@@ -23,9 +23,9 @@ _WHITENING = 0.2
 """Each axis is divided by this power of its variance, so that the first few decide less."""
 # Longer walks make topics rounder, but blur small ones. Each cell is one more column to walk with.
 _STEPS, _CELLS, _ROWS_PER_CELL = 8, 256, 12
-# Safe guesses. 2^10 steps are to cross a joined graph, and an island outweighs the other parts.
+# 2^10 steps are to cross a joined graph, and an island outweighs the other parts.
 _DOUBLINGS, _ISLAND_WIDTH, _ISLAND_WEIGHT = 10, 32, 2.0
-_ROWS_FOR_AXES = 4096  # a safe guess: some dozens for each axis
+_ROWS_FOR_AXES = 4096  # some dozens for each axis; more take longer, and give the same axes
 
 
 class Smoothed(NamedTuple):

@@ -27,14 +27,14 @@ from snstream.topics.versions import count_originals, originals_of
 _SAMPLE_ROWS, _LEAST_ROWS = 1 << 15, 2048  # its neighbours cost more than in step with it
 _WORKING_BYTES = 8000
 """For each sampled row, beside three copies of it."""
-_SPARSE_WIDTH = 128  # main axes on which sparse rows find their neighbours; a safe guess
+_SPARSE_WIDTH = 128  # main axes on which sparse rows find neighbours; fewer blur small topics
 _HELD = 0.8
 """A sample with this share of the distinct rows is a better guide to topics than the links are."""
 
 _THINNING = 0.2
 """A component's rows grow by this power of all: 23 of 200,000, and 32 of a million. Half as many
 found no more classes."""
-_PARTS_OF_A_TOPIC = 4  # of the least size; a safe guess at what can follow its borders
+_PARTS_OF_A_TOPIC = 4  # components for one of the least size; fewer follow its borders badly
 _FEWEST, _MOST = 1024, 1 << 18
 """With fewer components, the sample shows more. More would slow every later use of the model."""
 _COPIES = 14

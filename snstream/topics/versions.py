@@ -25,8 +25,8 @@ _LEAST_VERSIONS = 4  # fewer cannot outvote a row's other neighbours
 _ROWS_PER_VERSION = 50  # among fewer, a small group may well be a topic
 _NEAR_COPY = 0.01
 """The same as a share of the usual chord to a row's last neighbour, where no gap is needed."""
-_LARGEST_SHARE = 1 / 128  # of the rows; a safe guess, beyond which a tight island is a topic
-_HARMLESS = 0.02  # a safe guess at the share that is not worth finding all neighbours again
+_LARGEST_SHARE = 1 / 128  # of the rows; a larger tight island counts as a topic, not as versions
+_HARMLESS = 0.02  # so small a share of versions is not worth finding all neighbours again
 _MOST_ROUNDS = 3  # a round can leave a few of many versions, which the next one then sees
 
 

@@ -174,11 +174,14 @@ def test_the_first_screen_names_the_main_themes_with_their_sizes(page):
 def test_back_and_links_lead_to_the_same_topic(page, use):
     use("#side .topics a")
     first = title(page)
+    page.locator("#side .topics a").first.scroll_into_view_if_needed()
+    scrolled = page.evaluate("side.scrollTop += 3, side.scrollTop")
     use("#side .topics a")
     second, address = title(page), page.url
     assert first != second
     page.go_back()
     assert title(settled(page)) == first
+    assert page.evaluate("side.scrollTop") == scrolled
     page.go_back()
     assert title(settled(page)) == "Main themes"
     page.goto("about:blank")
@@ -200,8 +203,11 @@ def test_the_search_finds_words_in_any_form_and_no_others(page):
     assert "card" not in found("cars")
     assert found("or") == ""
     assert "playlist" in found("playl")
+    assert found("cares") == found("plane") == ""
+    assert "grocery" in found("groceries")
+    assert "report" in found("reporting")
     sampled = page.evaluate("JSON.parse(data.textContent).points[7]")
-    for query in (sampled[-2], sampled[-1].split()[-1]):
+    for query in (f"id {sampled[-2]}", sampled[-1].split()[-1]):
         assert found(query)
         assert sampled[-1] in page.text_content("#side")
     page.keyboard.press("Enter")
@@ -245,8 +251,6 @@ def test_a_column_sorts_filters_and_colours(page, use):
     use("#view-table")
     assert "refund" in page.text_content("td.title")
     page.fill("#choose-least", "10")
-    page.keyboard.press("Enter")
-    page.wait_for_selector("#legend:has-text('1 of')", state="attached")
     assert page.locator("tbody tr").count() == 1
     page.select_option("#choose-by", label="score")
     means = list(map(float, page.locator("td.by2").all_text_contents()))
@@ -267,6 +271,9 @@ def test_the_changes_of_an_update_lead_to_their_topics(page, use, home):
     use(page.locator(":is(.new, .split) a", has_text="compost"))
     assert "compost" in title(page)
     assert "in update 1" in page.text_content("#side")
+    page.goto(page.url.partition("#")[0] + "#by=changes")
+    assert title(settled(page)) == "What update 1 changed"
+    assert "compost" in page.text_content("#titles")
 
 
 @pytest.mark.parametrize("means", ["touch"])

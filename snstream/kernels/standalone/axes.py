@@ -21,7 +21,7 @@ from snstream.kernels.tiles.layout import DenseRows, Tile
 from snstream.kernels.tiles.rows import decode
 from snstream.kernels.tiles.scratch import as_bytes, scratch_for
 
-_AHEAD = 8  # rows that are fetched early. A safe guess: any few hide the wait for memory
+_AHEAD = 8  # rows that are fetched early; any few hide the wait for memory
 
 
 class Members(NamedTuple):

@@ -14,7 +14,7 @@ from snstream.kernels.simd.vectors import (
 )
 from snstream.kernels.tiles.layout import aligned_zeros
 
-_AHEAD = 24  # edges whose rows are fetched early. A safe guess: an edge is very little work
+_AHEAD = 24  # edges whose rows are fetched early; many, since an edge is very little work
 
 
 def add_walks(

@@ -45,7 +45,7 @@ from snstream.model.routes import Routes
 
 _ROWS_PER_GROUP = 16
 """A block has this many rows for each group, so that every product has some dozens."""
-_BLOCK_ROWS = (2048, 8192)  # safe guesses: enough to dwarf Python's part, and some MB of codes
+_BLOCK_ROWS = (2048, 8192)  # enough to dwarf Python's part, and some MB of codes
 _MOST_BOUNDS = 1 << 23  # 32 MB for each thread
 _NO_BASIS = Basis(nothing(3, np.int32), nothing(1, np.float32), nothing(1, np.float32))
 

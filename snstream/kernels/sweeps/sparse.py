@@ -19,7 +19,7 @@ from snstream.kernels.tiles.layout import Components, Pairs, Tile, Totals
 from snstream.kernels.tiles.rows import expect_cosines, normalize_carefully
 from snstream.kernels.tiles.screen import pick_candidates, pick_leaders
 
-_AHEAD = 8  # non-zeros whose lines are fetched early. A safe guess
+_AHEAD = 8  # non-zeros whose lines are fetched early, to hide the wait for memory
 
 
 class SparseRows(NamedTuple):

@@ -34,7 +34,7 @@ from snstream.kernels.tiles.rows import ROUNDING
 from snstream.kernels.tiles.scratch import as_bytes
 from snstream.kernels.tiles.sketch import with_sketches
 
-# Safe guesses: below them a sketch can save little. Above them a trial decides.
+# Below these sizes a sketch can save little. Above them a trial decides.
 MIN_COMPONENTS = 2048
 MIN_COLUMNS = 128
 _ROWS_THAT_PAY = 12_000

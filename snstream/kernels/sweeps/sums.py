@@ -34,7 +34,7 @@ class Sums:
         self.shape = (count, round_up(n_columns))
         self.n_columns = n_columns
         self.sparse = count * self.shape[1] > _MOST_RECENT_SUMS
-        # By whether they are sparse. The numbers are safe guesses: a sparse one takes few pages.
+        # By whether they are sparse. More of those are kept, since each takes few pages.
         self._spare: dict[bool, deque[np.ndarray]] = {False: deque(maxlen=1), True: deque(maxlen=4)}
         self._spare_recent: deque[np.ndarray] = deque()
 

@@ -27,7 +27,7 @@ from snstream.kernels.tiles.layout import CHORDAL_SERIES, DenseRows, Groups, Til
 from snstream.kernels.tiles.rows import load_rows, quantize_rows
 from snstream.kernels.tiles.screen import bound_scores, take_peak
 
-_AHEAD = 6  # rows whose codes are fetched early. A safe guess
+_AHEAD = 6  # rows whose codes are fetched early, to hide the wait for memory
 _LEAST_WIDENING = 1e-3  # for a row whose groups hold too few means. It doubles, so any would do
 
 

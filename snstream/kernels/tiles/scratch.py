@@ -36,7 +36,7 @@ def scratch_for(
     n_columns: int, n_components: int = 1, top: int = 1, keep_products: bool = False
 ) -> tuple[Tile, Pairs, Pairs]:
     """The calling thread's scratch space. Sparse rows need none for their columns: pass 0."""
-    if not hasattr(_threads, "scratch"):  # a safe guess at the shapes in use at a time
+    if not hasattr(_threads, "scratch"):  # a search uses up to five shapes by turns
         _threads.scratch = lru_cache(maxsize=5)(_allocate)
     return _threads.scratch(n_columns, n_components, top, keep_products)
 

@@ -46,7 +46,9 @@ function byLens(lens, leaves) {
   if (lens.isMixed) {
     const named = [...column.rows.keys()].filter((place) => column.rows[place]).slice(0, NAMED_VALUES);
     const colourAt = (place) => (named.includes(place) ? vivid(HUES[named.indexOf(place)]) : grey());
-    const keys = named.map((place) => keyed(colourAt(place), valueName(column, place)));
+    const present = placesOf(column, column.rows);
+    const keys = present.filter((place) => named.includes(place)).map((place) => keyed(colourAt(place), valueName(column, place)));
+    if (present.length > named.length) keys.push(keyed(grey(), "all others"));
     return { of: (topic) => colourAt(lens.of(topic).place), legend: [`${lens.title}:`, ...keys] };
   }
   // A few extreme topics must not make all others look alike.

@@ -6,7 +6,7 @@ function controlsOf(page) {
     select(`choose-${name}`, title, choices, `${chosen ?? ""}`, (value) => page.go({ [name]: value, ...more }));
   const bound = (name, title) => {
     const input = element("input", { id: `choose-${name}`, type: "number", step: "any", value: numberIn(state[name]) ?? "" });
-    input.onchange = () => setTimeout(() => page.adjust({ [name]: input.value })); // once the focus has moved on
+    input.oninput = () => page.adjust({ [name]: input.value });
     return element("label", {}, aside(title), input, lens.isShare ? aside("%") : "");
   };
   const unbounded = { least: null, most: null, sort: null };
@@ -23,7 +23,7 @@ function controlsOf(page) {
   if (lens?.column.values && view !== "changes") {
     const { column } = lens;
     const values = placesOf(column, column.rows).map((place) => [`${place}`, valueName(column, place)]);
-    controls.push(choice("value", isPeriod(column) ? capital(column.kind) : "Value", [["", isPeriod(column) ? "the typical one" : "the commonest"], ...values], lens.place, unbounded));
+    controls.push(choice("value", isPeriod(column) ? capital(column.kind) : "Value", [["", isPeriod(column) ? "the median" : "the commonest"], ...values], lens.place, unbounded));
   }
   if (lens && view !== "changes" && (lens.isShare || !isPeriod(lens.column))) controls.push(bound("least", "From"), bound("most", "to"));
   if (ofChanges) {

@@ -63,7 +63,10 @@ function paged(list, items, make, first, step = 200) {
     more.textContent = `Show more (${whole(items.length - list.children.length)} left)`;
     return added;
   };
-  more.onclick = () => extend(step)[0].querySelector("a, button")?.focus();
+  more.onclick = () => {
+    const [first] = extend(step);
+    (first.querySelector("a, button") ?? Object.assign(first, { tabIndex: -1 })).focus();
+  };
   extend(first);
   return more;
 }

@@ -26,7 +26,7 @@ function placesOf(column, counts) {
 }
 
 // With the `place` of a value, the number is that value's share. Without one it is the mean, the
-// middle period, or the share of the topic's commonest value.
+// median period, or the share of the topic's commonest value.
 class Lens {
   constructor(column, place = null) {
     Object.assign(this, { column, place, known: new Map() });
@@ -34,7 +34,7 @@ class Lens {
     this.isMixed = this.isShare && place === null;
     const { column: name, kind } = column;
     if (place !== null) this.title = `${name}: ${valueName(column, place)}`;
-    else this.title = this.isMixed ? `Commonest ${name}` : kind === "mean" ? `Mean ${name}` : `Typical ${kind}${name === kind ? "" : ` of “${name}”`}`;
+    else this.title = this.isMixed ? `Commonest ${name}` : kind === "mean" ? `Mean ${name}` : `Median ${kind}${name === kind ? "" : ` of “${name}”`}`;
   }
 
   // The number is null where the topic has none.
@@ -50,7 +50,7 @@ class Lens {
     if (this.place !== null) return { number: counts[this.place] / size, text: percent(counts[this.place] / size) };
     if (this.isMixed) {
       const place = counts.indexOf(Math.max(...counts));
-      return { place, number: counts[place] / size, text: `${valueName(column, place)} ${percent(counts[place] / size)}` };
+      return { place, number: counts[place] / size, text: `${valueName(column, place)} (${percent(counts[place] / size)})` };
     }
     if (column.kind === "mean") {
       const mean = counts[0] / counts[1];

@@ -34,18 +34,25 @@ function themeList(page) {
 
 function resultList(page) {
   const { search, report: { noun }, results } = page;
+  const all = new Set(results);
   const line = (topic) => {
     const text = search.numbered ? page.placeOf(topic) : search.rowsIn(topic)[0]?.text;
-    return topicLine(page, topic, counted(topic.size, "row"), text ?? furtherTerms(topic).join(", "));
+    const above = topic.path.findLast((other) => other !== topic && all.has(other));
+    const more = [above && `Part of “${above.name}”`, text ?? furtherTerms(topic).join(", ")];
+    return topicLine(page, topic, counted(topic.size, "row"), more.filter(Boolean).join(" · "));
   };
   const heading = `${results.length ? counted(results.length, noun) : `No ${noun}`} found for “${search.typed}”`;
-  const advice = `The search looks at titles, typical words, and the few texts of each ${noun} that this page holds.`;
+  const advice = `The search looks at titles, typical words, and the few texts and ids of each ${noun} that this page holds.`;
   return [
     element("h2", { tabIndex: -1 }, heading),
     !results.length ? note(advice) : search.unfinished ? note("None has that whole word. These have a word that begins so.") : "",
     results.length < search.found.length ? note(`The filter hides ${whole(search.found.length - results.length)} more.`) : "",
     ...pagedList("topics", results, line, FIRST_LISTED),
   ];
+}
+
+function changeList(page) {
+  return [element("h2", { tabIndex: -1 }, `What update ${page.update} changed`), ...changesView(page)];
 }
 
 function lensList(page) {

@@ -2,6 +2,7 @@
 
 const VIEWS = { map: "Map", tiles: "Tiles", table: "Table", changes: "Changes", about: "About" };
 const STATE = ["view", "topic", "q", "level", "by", "value", "least", "most", "sort", "update"];
+const STEPS_REMEMBERED = 30;
 
 function addressOf(state) {
   const given = STATE.filter((name) => (state[name] ?? "") !== "");
@@ -12,7 +13,7 @@ const numberIn = (text) => (text === null || text === "" || !Number.isFinite(Num
 
 class Page {
   constructor(report) {
-    Object.assign(this, { report, lenses: new Map(), scrolled: new Map(), state: {} });
+    Object.assign(this, { report, lenses: new Map(), left: new Map(), state: {} });
     const has = { map: report.points.length, tiles: report.regions, changes: report.updates, table: true, about: true };
     this.views = Object.keys(VIEWS).filter((view) => has[view]);
     const open = (topic, follow) => this.open(topic, follow);
@@ -35,6 +36,7 @@ class Page {
   }
 
   open(topic, follow) {
+    this.opener = document.activeElement;
     this.go({ topic: topic.key }, follow);
   }
 
@@ -66,7 +68,8 @@ class Page {
 
   listen() {
     const [box, side] = [byId("search"), byId("side")];
-    addEventListener("hashchange", () => void (location.hash !== this.shown && this.render()));
+    addEventListener("hashchange", () => void (location.hash !== this.shown && this.render(true, false, true)));
+    byId("skip").onclick = () => byId(`view-${this.view}`).focus();
     darkness.onchange = () => this.render(false, true);
     box.oninput = () => this[this.search && !this.topic ? "adjust" : "go"]({ q: box.value, topic: null });
     box.onkeydown = (event) => {
@@ -83,6 +86,7 @@ class Page {
         box.select();
       } else if (key === "Escape" && (this.topic || this.search)) {
         this.go(this.topic ? { topic: null } : { q: null });
+        if (this.opener?.closest("main") || this.opener?.id.startsWith("tile")) (byId(this.opener.id) ?? this.opener).focus();
       } else if (step && (target === box || target.matches("#side .topics a") || (!this.topic && side.contains(target)))) {
         const stops = [box, ...side.querySelectorAll(".topics a")];
         stops[Math.max(stops.indexOf(target), 0) + step]?.focus();
@@ -117,42 +121,54 @@ class Page {
     else this.scheme = state.by === "changes" ? byEvent(this.events, this.depth) : byTheme;
   }
 
-  render(follow = true, anew = false) {
-    const [before, isFirst] = [this.state, this.shown === undefined];
-    const hadFocus = byId("side").contains(document.activeElement);
+  // With `anew` nothing that is drawn stays. `returning` is a step through the browser's history.
+  render(follow = true, anew = false, returning = false) {
+    const [before, isFirst, side] = [this.state, this.shown === undefined, byId("side")];
+    const hadFocus = side.contains(document.activeElement);
+    this.remember(anew);
     this.shown = location.hash;
     this.read();
+    const earlier = (returning || (before.topic && !this.topic)) && this.left.get(addressOf(this.state));
     const changed = (...names) => anew || isFirst || names.some((name) => before[name] !== this.state[name]);
     const { topic, search, view } = this;
     if (byId("search").value !== (this.state.q ?? "")) byId("search").value = this.state.q ?? "";
-    Object.assign(document.body.dataset, { view, side: topic ? "topic" : search ? "results" : "list" });
+    Object.assign(document.body.dataset, { view, side: topic ? "topic" : search ? "results" : "list", filtered: this.isFiltered });
     document.title = topic ? `${topic.name} · ${this.report.heading}` : this.report.heading;
     for (const name of Object.keys(VIEWS)) byId(name).hidden = name !== view;
     refill(byId("views"), ...this.views.map((name) => this.tab(name)));
-    refill(byId("controls"), ...controlsOf(this));
+    if (returning || !document.activeElement.matches("#controls input")) refill(byId("controls"), ...controlsOf(this));
     const views = { table: topicTable, changes: changesView, about: aboutView };
-    if (views[view] && changed(...STATE.filter((name) => name !== "topic"))) refill(byId(view), ...views[view](this));
+    if (views[view] && changed(...STATE.filter((name) => name !== "topic"))) {
+      refill(byId(view), ...views[view](this));
+      byId(view).scrollTop = 0;
+    }
     for (const row of document.querySelectorAll("tbody tr")) row.classList.toggle("chosen", row.topic === topic);
     this.paint();
-    if (follow && changed("topic", "q")) this.atlas?.lookAt(topic);
-    if (changed(...STATE.filter((name) => name !== "view" && name !== "sort"))) this.fillSide(before, !isFirst && changed("topic") && !anew, hadFocus);
+    document.querySelector("tr.chosen")?.scrollIntoView({ block: "nearest" });
+    if (earlier) this.atlas?.look(earlier.sight);
+    else if (follow && changed("topic", "q")) this.atlas?.lookAt(topic);
+    if (!changed(...STATE.filter((name) => name !== "view" && name !== "sort"))) return;
+    const list = topic ? topicPanel : search ? resultList : this.lens ? lensList : this.state.by === "changes" ? changeList : themeList;
+    side.replaceChildren(...(earlier ? earlier.nodes : list(this, topic)));
+    side.scrollTop = earlier ? earlier.scrollTop : 0;
+    if (hadFocus || (topic && !isFirst && !anew && changed("topic"))) {
+      const followed = earlier && [...side.querySelectorAll("a")].find((link) => link.topic.key === before.topic);
+      (followed || side.querySelector("h2")).focus({ preventScroll: true });
+    }
+  }
+
+  // A list comes back as it was left, and so does the map.
+  remember(forgetting) {
+    const { childNodes, scrollTop } = byId("side");
+    if (forgetting || !childNodes.length) return this.left.clear();
+    this.left.delete(addressOf(this.state));
+    this.left.set(addressOf(this.state), { nodes: [...childNodes], scrollTop, sight: this.atlas?.view });
+    if (this.left.size > STEPS_REMEMBERED) this.left.delete(this.left.keys().next().value);
   }
 
   tab(view) {
     const ariaCurrent = view === this.view ? "page" : null;
     return element("button", { id: `view-${view}`, ariaCurrent, onclick: () => this.go({ view }) }, VIEWS[view]);
-  }
-
-  // A topic opens at its title. A list comes back where it was left.
-  fillSide(before, hasMoved, hadFocus) {
-    const { topic, search, lens } = this;
-    const side = byId("side");
-    if (!before.topic) this.scrolled.set(addressOf(before), side.scrollTop);
-    side.replaceChildren(...(topic ? topicPanel(this, topic) : search ? resultList(this) : lens ? lensList(this) : themeList(this)));
-    side.scrollTop = topic ? 0 : (this.scrolled.get(addressOf(this.state)) ?? 0);
-    if (topic ? !hasMoved && !hadFocus : !hadFocus) return;
-    const left = !topic && [...side.querySelectorAll("a")].find((link) => link.topic.key === before.topic);
-    (left || side.querySelector("h2")).focus({ preventScroll: true });
   }
 
   // An open topic stands out from all else, whatever the search and the filter say.
@@ -175,6 +191,7 @@ class Page {
       map: `${report.shading ? "The dots stand for all rows" : `Each dot is one of ${counted(report.points.length, "sampled row")}`}. Like rows lie close together. Zoom in for more titles.`,
       tiles: `Each tile is a ${report.noun}. Larger ones hold more rows, and like ones lie together.`,
       table: `${whole(this.listed.length)} of ${counted(this.level.length, report.noun)}. Click a heading to sort.`,
+      changes: "The rows are counted as they were at that update.",
     };
     byId("legend").replaceChildren(...(scheme.legend.length && (view === "map" || view === "tiles") ? scheme.legend : [captions[view] ?? ""]));
   }

@@ -35,7 +35,7 @@ function topicPanel(page, topic) {
     terms.length ? element("ul", { className: "terms", ariaLabel: "Typical words" }, ...terms) : "",
     listing("Rows that match the search", matching, rows),
     listing(`Its ${partsOf(topic).length} parts`, partsOf(topic), (parts) => sized(parts, topic.size)),
-    listing("Typical rows", examplesOf(topic), rows),
+    listing("Typical rows", examplesOf(topic), (all) => [all.every(({ text }) => text) ? "" : note("Rows that have no text are shown by their id alone."), ...rows(all)]),
     ...report.by.map((column) => (topic.size ? breakdown(page, topic, column) : "")),
     listing(`Similar ${noun}s`, details?.nearest.map((id) => report.clusters[id]) ?? [], (near) => pagedList("topics", near, (other) => topicLine(page, other, counted(other.size, "row")), 5)),
     details ? likeness(details, report) : "",

@@ -1,6 +1,6 @@
 // The tiles of a model without a map. Where they are too many to label, one region opens at a time.
 
-const MOST_LABELLED = 200;
+const LEAST_TILE_PIXELS = 5000; // for its label
 const LINE_HEIGHT = 14.5;
 
 function placed(node, box) {
@@ -11,8 +11,11 @@ function placed(node, box) {
 class Tiles {
   constructor({ levels, inUse, regions, noun }, open) {
     Object.assign(this, { regions, open, noun, clusters: levels[inUse], root: byId("tiles"), opened: null });
-    this.isCrowded = this.clusters.length > MOST_LABELLED;
     new ResizeObserver(() => this.draw()).observe(this.root);
+  }
+
+  get isCrowded() {
+    return this.clusters.length * LEAST_TILE_PIXELS > this.root.clientWidth * innerHeight;
   }
 
   show(colourOf, chosen) {

@@ -42,7 +42,7 @@ const isSame = (one, other) => one.leaves[0] === other.leaves[0] && one.leaves.l
 
 // Titles stay from week to week, so a topic that has gained a sibling may still have its parent's.
 function tellApart(topic, numbers) {
-  topic.name = topic.title;
+  topic.name = topic.title.replace(new RegExp(` \\(${topic.id}\\)$`), ` #${topic.id}`); // or it would look like a count
   const namesake = topic.path.find((other) => other.title === topic.title);
   if (topic.parent?.title === topic.title && isSame(topic.parent, topic)) topic.name = topic.parent.name;
   else if (namesake !== topic) topic.name = `${topic.title} (level ${numbers[topic.depth]})`;
@@ -64,7 +64,7 @@ function examplesOf({ leaves }) {
   const largest = leaves.slice(0, 20);
   const rows = largest.flatMap(({ examples }) => examples.map((row, rank) => ({ ...row, rank })));
   const sampled = largest.flatMap((leaf) => leaf.sampled).filter(({ text }) => text);
-  return withoutCopies([...rows.sort((a, b) => a.rank - b.rank), ...sampled]);
+  return withoutCopies([...rows.sort((a, b) => a.rank - b.rank), ...sampled].sort((a, b) => !a.text - !b.text));
 }
 
 function withoutCopies(rows) {

@@ -19,7 +19,7 @@ from snstream.io.storage.places import Place
 from snstream.io.storage.staging import Put, Stage
 from snstream.search.sampling import merged, rows_to_draw
 
-# Safe guesses: a file is some tens of MB, and the pilot is as large as a small search's core.
+# A file is some tens of MB, and the pilot is as large as a small search's core.
 _FILE_ROWS, _PILOT_ROWS = 32_768, 32_768
 _PILOT = "pilot"
 Weighted = tuple[np.ndarray, np.ndarray]

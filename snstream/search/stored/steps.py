@@ -34,7 +34,7 @@ T = TypeVar("T")
 _MEANS_PER_REGION, _ROWS_PER_MEAN = 1024, 32
 """A region's rows then take some tens of MB, and its means a second or so to grow."""
 _REGION_STEPS = 8
-"""Of k-means. A safe guess: later rounds move means across the regions' borders."""
+"""Of k-means. Few suffice, since later rounds move means across the regions' borders."""
 _COPIES_HELD = 4
 """Of a bucket: as read, as arrays, and two within the search."""
 
