@@ -18,7 +18,8 @@ from benchmarks import harness
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGE, README = ROOT / "docs" / "benchmarks.md", ROOT / "README.md"
-PEERS = "scikit-learn faiss-cpu superkmeans rabitqlib pylance umap-learn evoc semhash dask-ml"
+PEERS = """scikit-learn faiss-cpu superkmeans rabitqlib pylance umap-learn evoc bertopic semhash
+dask-ml"""
 _KERNELS = "AVX-512 VNNI", "AVX-VNNI", "AVX2", "ARM dot product"
 _BLOCK = re.compile(r"^<!-- ([\w.]+) -->\n.*?^<!-- end -->", re.M | re.S)
 

@@ -32,7 +32,7 @@ snstream.find_duplicates(rows[:400])
 
 
 def demo(arguments: list[str]) -> None:
-    install("")
+    install("distributed")  # for the README's example of a Dask job
     run(PYTHON, "-m", "snstream", "demo", *arguments)
 
 

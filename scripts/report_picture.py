@@ -2,8 +2,9 @@
 
     python scripts/report_picture.py DIR
 
-DIR is that of the benchmarks. Where a set comes without its texts, the name of a row's class or set
-stands in for its text. It needs playwright, Pillow and Chromium.
+DIR is that of the benchmarks. Where a set comes without its texts, the name of a row's class stands
+in for its text. DBLP's classes have no names, so it is left out. It needs playwright, Pillow and
+Chromium.
 """
 
 import argparse
@@ -23,7 +24,7 @@ sys.path.insert(0, str(ROOT))
 
 from tests.report.driving import launched_chromium, snstream  # noqa: E402
 
-SETS = [f"minilm/{name}" for name in ("banking77", "clinc150", "dblp", "stackoverflow", "agnews")]
+SETS = [f"minilm/{name}" for name in ("banking77", "clinc150", "stackoverflow", "agnews")]
 SETS += ["wordnet"]
 
 
@@ -43,7 +44,6 @@ def table_of(folder: Path) -> pa.Table:
     file = next(path for name in ("texts.txt", "labels.txt") if (path := folder / name).exists())
     rows = np.load(folder / "embeddings.npy").astype(np.float32)
     texts = file.read_text("utf-8").splitlines()
-    texts = [f"{folder.name} papers" if text.isdigit() else text for text in texts]
     return pa.table({"text": texts, "embedding": list(rows)})
 
 

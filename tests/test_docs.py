@@ -69,7 +69,9 @@ def test_the_readme_runs_on_what_the_demo_leaves(tmp_path, monkeypatch):
     expected = "Topics of snstream-demo/docstrings.parquet", "Return the"
     assert all(words in page.read_text("utf-8") for words in expected)
     assert facts["open this"] == page.as_uri()
-    assert run_page(PAGES[0])["model"].n_samples_seen_ == 8000
+    assert run_page(PAGES[0])["model"].n_samples_seen_ == len(pq.read_table("with_topics"))
+    assert len(pq.read_table("clusters.parquet")) == 8000
+    assert len(pq.read_table("labels")) == len(pq.read_table("clean"))
 
 
 class LatentSemantics:

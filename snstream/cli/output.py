@@ -3,7 +3,11 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import compress
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from snstream.model.fitted import Fitted
 
 from snstream.report.plain import finite
 
@@ -32,13 +36,15 @@ def print_json(result: Any) -> None:
     print(json.dumps(finite(result), indent=2))
 
 
-def print_sizes(facts: Mapping[str, Any], sizes: list[int], noun: str, as_json: bool) -> None:
+def print_sizes(
+    facts: Mapping[str, Any], sizes: list[int], fitted: "Fitted", as_json: bool
+) -> None:
     if as_json:
         print_json({**facts, "sizes": sizes})
-    else:
-        print_facts(
-            {f"{noun}s": len(sizes), "rows_of_each": f"{min(sizes):,} to {max(sizes):,}", **facts}
-        )
+    else:  # A topic that has merged into another has an id, but does not count.
+        own = list(compress(sizes, fitted.present))
+        each = f"{min(own):,} to {max(own):,}"
+        print_facts({f"{fitted.noun}s": len(own), "rows_of_each": each, **facts})
 
 
 def printable(text: str) -> str:

@@ -40,4 +40,4 @@ def run(
         source = job.open(data)
         seeds = None if like is None else job.open_beside(like)
         sizes = balanced_sample(model, source, Quota(n, pick, power, seeds, job.seed), targets)[1]
-    print_sizes({"rows": n, **targets.names}, sizes.tolist(), model.fitted.noun, job.as_json)
+    print_sizes({"rows": n, **targets.names}, sizes.tolist(), model.fitted, job.as_json)

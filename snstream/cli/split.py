@@ -37,6 +37,6 @@ def run(
     print_sizes(
         {"rows": source.n_rows, "skipped": n_skipped, "output": str(place)},
         sizes,
-        model.fitted.noun,
+        model.fitted,
         job.as_json,
     )

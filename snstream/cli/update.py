@@ -173,6 +173,7 @@ def _print_events(fitted: Fitted) -> None:
             link = {"split": "from", "merged": "into"}.get(name)
             other = f", {link} {called(event['other'])}" if link else ""
             rows = "new rows" if name in ("grew", "faded") else "rows"
+            rows = rows.removesuffix("s") if event["rows"] == 1 else rows
             print(f"  {called(event['label'])}{other}: {event['rows']:,} {rows}")
         if len(own) > _MOST_LISTED:
             print("  ...; `snstream list --changes` gives all")

@@ -1,4 +1,15 @@
-"""An input beside a ledger: which rows are new, and what has become of the old ones."""
+"""Comparing an input with a ledger: which rows are new, and what has become of the old ones.
+
+`matching.py` pairs each file of the input with the entry that stands for its first rows, if there
+is one. That leaves the entries whose rows no file begins with. Each is of one of four kinds:
+
+- `changed`: a file of its name is still there, but holds other rows.
+- `compacted`: its file has gone, and most of its rows have turned up in new files.
+- `gone`: its file has gone from a folder that this input covers, and so have its rows.
+- `elsewhere`: it came from another input, so its absence says nothing.
+
+This module only finds those facts. `workflows/verdict.py` decides what follows from them.
+"""
 
 import os
 from collections.abc import Callable, Sequence
@@ -25,7 +36,7 @@ have been emptied, and its new files hold many copies."""
 
 
 class Comparison:
-    """Entries are given by their places in the ledger."""
+    """Lists such as `changed` hold the indexes of entries in the ledger."""
 
     def __init__(
         self,
@@ -46,7 +57,7 @@ class Comparison:
         absent = sorted(lacking.difference(self.changed))
         is_copied = reading.get("copied") is True
         self.hides_files = source.blocks is not None or (is_copied and source.is_frame)
-        """Whether it may stand for any files. Only its rows then tell which."""
+        """A frame does not say which files it was read from, so only its rows can tell."""
         here = (
             self._mostly_back(absent) if self.hides_files else list(filter(self._is_here, absent))
         )
@@ -82,7 +93,7 @@ class Comparison:
 
     @property
     def n_unseen(self) -> int:
-        """About how many of the rows that are not known are not old ones in another place."""
+        """An estimate of the rows that are truly new, leaving out old ones that have moved."""
         lacking = [*self.changed, *self.compacted, *self.gone, *self.elsewhere]
         n_back = sum(self._back[at] * self.ledger[at]["rows"] for at in lacking)
         return max(self.new_run.rows - round(n_back), 0)

@@ -1,7 +1,13 @@
-"""Finding, for each part of an input, the entry of a ledger that stands for its first rows.
+"""Pairing each file of an input with the entry of a ledger that stands for its first rows.
 
-A stamp that is the same spares the reading. All other rows are read once, and only an equal digest
-makes them old ones.
+It goes in three steps, from the cheapest test to the surest:
+
+1. Each file gets its likely entries: the one of its name, or else those of files that have gone
+   and had the same first row.
+2. If a likely entry has the file's stamp (its size and time), those rows need no reading. All
+   other rows are read once, for their checksums.
+3. A file claims an entry if the checksum of its first rows equals the entry's. Any rows beyond
+   those are new.
 """
 
 from collections import defaultdict
@@ -26,14 +32,14 @@ from snstream.model.ledger import Entry, Run, run_of
 class Match(NamedTuple):
     account: Account
     own: int | None
-    """The place in the ledger of the entry that has the part's name."""
+    """The index of the entry that has the file's name."""
     old: int | None
-    """That of the entry whose rows it begins with."""
+    """The index of the entry whose rows the file begins with. There are `n_old` of those."""
     n_old: int
 
     @property
     def unknown(self) -> Seen:
-        """What was seen of the other rows."""
+        """The checksums and fingerprints of the rows that follow the old ones."""
         return self.account.between(max(self.n_old, self.account.start), self.account.stop)
 
 

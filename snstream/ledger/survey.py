@@ -1,4 +1,12 @@
-"""The job that gathers what a ledger knows rows by. It can ride on any pass."""
+"""The job that computes what a ledger stores of some rows, so that it can recognise them later.
+
+That is a *digest*, a few checksums that tell whether the rows are exactly the same; and a sample of
+their *fingerprints*, which tells whether many of them turn up in another file. The job also notes
+which fingerprints of the old ledger it meets.
+
+A pass may cut a file anywhere, so all of that adds up over neighbouring rows. A fit runs the job
+together with its first pass, and then no row is read for the ledger alone.
+"""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -31,7 +39,11 @@ _MOST_WAITING_BYTES = 1 << 20
 
 
 class Stretch(NamedTuple):
-    """Rows `start` to `stop` of a file. A pass meets its stretches one after another."""
+    """Rows `start` to `stop` of one file, which get a digest of their own.
+
+    The rows of the pass are those of all stretches, end to end. The sample keeps up to `n_sampled`
+    fingerprints, of those below `bound`.
+    """
 
     start: int
     stop: int
@@ -44,7 +56,7 @@ class Stretch(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """What a pass has seen of a stretch."""
+    """The result for a stretch. `known_keys` and `known_marks` are the old ledger's, met in it."""
 
     digest: Digest | None
     sample: KeySample

@@ -11,7 +11,7 @@ import numpy as np
 
 from snstream.model.family import Family
 
-# Fewer nodes, or a shorter reach, would miss the 40-digit values that the tests hold these to.
+# More nodes are slower and more exact. The tests hold these against 40-digit quadrature.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(96)
 _WIDTHS = 14  # how far from the mode the integral reaches, in the peak's standard deviations
 

@@ -157,7 +157,7 @@ def _give_titles(
     n_leaves = [np.bincount(own).tolist() for own in owners]
     in_use = counts.index(fitted.n_clusters)
     for at in (*range(in_use, -1, -1), *range(in_use + 1, len(levels))):
-        on_path = defaultdict(set)
+        on_path, taken = defaultdict(set), set(map(stems_of, given[at].values()))
         for other in (other for other in range(len(levels)) if other != at):
             for topic, kin in sorted(
                 {*zip(owners[at].tolist(), owners[other].tolist(), strict=True)}
@@ -166,8 +166,9 @@ def _give_titles(
                     continue
                 if n_leaves[at][topic] != n_leaves[other][kin]:
                     on_path[topic].add(stems_of(title))
-                elif title not in users:
-                    given[at].setdefault(topic, title)
+                # Cousins may share a title, but on a broader level they can be siblings.
+                elif title not in users and (other < at or stems_of(title) not in taken):
+                    taken.add(stems_of(given[at].setdefault(topic, title)))
         given[at] = titles_of(offers[at], levels[at].parents, on_path, given[at], distinct)
         titles = (given[at].get(topic) or stand_in(fitted, topic) for topic in range(counts[at]))
         levels[at].titles.extend(titles)

@@ -1,7 +1,14 @@
-"""Topics that are born, split and merged, at every level, from where they were.
+"""Letting topics be born, split and merge in an update, while most stay as they are.
 
-The fitted cut moves first, freely. Each finer cut then moves within the one above it, and each
-broader cut moves the topics of the one below it whole. So the cuts nest.
+A fit moves components between topics for as long as that raises a score: the strength of the links
+within topics, less a `Price` for their size. A higher price gives smaller topics. Growth makes the
+same moves, but starts from the old topics, and adds a *tie*: an extra link from each component to
+its old topic, as a share of all its links. The stronger the tie, the clearer the gain must be for
+a component to leave. Components of new rows have no tie, and so are free to form new topics.
+
+The cut that was fitted moves first. Each finer cut then moves within the topics of the one above
+it, and each broader cut moves whole topics of the one below it. So the cuts still nest. At last
+`identity.py` gives the old ids to the topics that hold most of their rows.
 """
 
 from dataclasses import replace
@@ -32,18 +39,18 @@ old ones can no longer be split. The topics are to be no finer for that."""
 _BIRTH = 2.5
 """A topic of the default cut is born with this many times the least size. Else, with each update,
 a few single components splinter off the large topics."""
-_FINE_TIE = 0.06  # of the finer cuts, whose price is higher than the default cut's
+_FINE_TIE = 0.06  # the tie in the finer cuts, which must hold against a higher price
 _FIRM_TIE = 0.8
-"""Of the broader cuts. No rule of merit chose their topics, so with a weak tie each update would
-rearrange them."""
+"""The tie in the broader cuts. Their topics were not chosen by this score, so with a weak tie each
+update would rearrange them."""
 _INNER_TIE = 0.3
 """A further tie to a broad topic, as a share of all of a topic's links, those within it too. It
 holds a topic that has hardly any links to others."""
 _GIVEN_TIE = 2.0
-"""Of the fit's own components, in a fitted cut that the default rule did not choose or cannot
-judge. No links outweigh it, but the subjects that came later can still leave."""
+"""The tie of the first fit's components, where the user gave the number of topics or the score
+would collapse them. No links outweigh it, so only subjects that came later can leave."""
 _JOINING = 0.5
-"""The share of such a cut's price at which those join up. With more, they stayed in pieces."""
+"""Those later subjects are joined at this share of the price. With more, they stay in pieces."""
 _BROAD_PRICE = 0.12
 """The resolution of a broader cut, for each topic of the next finer one. Where ties do not hold
 them, about four of those then make a broad topic."""

@@ -1,4 +1,12 @@
-"""Which of the labels that lie at an update's output can stay."""
+"""Deciding whether an update can add to the labels at its output, or must write them all again.
+
+New labels may only follow old ones that this model wrote, for the same rows in the same order.
+A `Run` tells that without reading them: it is a number of rows, with checksums of their vectors.
+The model remembers the run that it last wrote to each output, and most outputs name theirs too.
+
+An update writes its labels before it saves the model. So after a kill, an output may hold more
+rows than the model knows of. The rerun then keeps those that it knows, and writes the rest again.
+"""
 
 import numpy as np
 

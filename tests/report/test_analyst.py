@@ -64,7 +64,7 @@ def home(tmp_path_factory):
     return home
 
 
-@pytest.fixture(params=["mouse", "touch", "keyboard"])
+@pytest.fixture(params=["touch", "mouse", "keyboard"])
 def means(request):
     return request.param
 
@@ -171,6 +171,7 @@ def test_the_first_screen_names_the_main_themes_with_their_sizes(page):
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
+@pytest.mark.slow_but_first
 def test_back_and_links_lead_to_the_same_topic(page, use):
     use("#side .topics a")
     first = title(page)
@@ -189,6 +190,7 @@ def test_back_and_links_lead_to_the_same_topic(page, use):
     assert title(page) == second
 
 
+@pytest.mark.slow_but_first
 def test_the_search_finds_words_in_any_form_and_no_others(page):
     def found(query):
         page.fill("#search", query)
@@ -216,6 +218,7 @@ def test_the_search_finds_words_in_any_form_and_no_others(page):
     assert place in page.text_content("#side")
 
 
+@pytest.mark.slow_but_first
 def test_results_and_then_their_topic_are_in_sight(page, use):
     use("#side .topics a")
     page.fill("#search", "zebra")
@@ -233,6 +236,7 @@ def test_results_and_then_their_topic_are_in_sight(page, use):
     assert "costly" in page.text_content(".examples p")
 
 
+@pytest.mark.slow_but_first
 def test_a_title_on_the_map_opens_its_topic_in_sight(page, use):
     page.evaluate("side.scrollTop = 500")
     name = settled(page).get_attribute("#titles button", "title")
@@ -241,6 +245,7 @@ def test_a_title_on_the_map_opens_its_topic_in_sight(page, use):
     assert is_in_sight(page.locator("#side h2"))
 
 
+@pytest.mark.slow_but_first
 def test_a_column_sorts_filters_and_colours(page, use):
     before = colourful_pixels(page)
     page.select_option("#choose-by", label="source")
@@ -262,6 +267,7 @@ def test_a_column_sorts_filters_and_colours(page, use):
     assert is_in_sight(page.locator("#side h2"))
 
 
+@pytest.mark.slow_but_first
 def test_the_changes_of_an_update_lead_to_their_topics(page, use, home):
     use(".news")
     changes = load(home / "model.npz").changes_.to_pandas()
@@ -310,6 +316,7 @@ def test_a_key_or_two_lead_from_the_search_to_a_result(page):
     assert int(settled(page).get_attribute("#map", "data-level")) > 0
 
 
+@pytest.mark.slow_but_first
 def test_no_path_repeats_a_title_and_no_word_needs_a_manual(page, use):
     path = []
     while not path or page.locator("h3", has_text="parts").count():

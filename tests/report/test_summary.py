@@ -1,6 +1,8 @@
 """Summaries against plain NumPy, on every estimator and executor."""
 
 import json
+import re
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import snstream
-from snstream import summarize
+from snstream import TopicMixture, open_source, summarize
+from snstream.report.summary import summarize_clusters
 from tests.report.samples import TOPICS, table_of, topical
 
 X, TEXTS, TRUTH = topical(9000)
@@ -125,3 +128,23 @@ def test_bad_input_is_named(rows, options, message):
 def test_no_valid_row():
     with pytest.raises(ValueError, match="no valid row"):
         summarize(fitted(on_invalid="skip"), 0 * X[:3])
+
+
+def test_titles_differ_among_siblings_and_along_paths_and_broad_ones_span(shared_data):
+    folder = shared_data / "minilm" / "clinc150"
+    rows, texts = np.load(folder / "embeddings.npy"), (folder / "texts.txt").read_text("utf-8")
+    model = TopicMixture(350, random_state=0).fit(rows)
+    levels = summarize_clusters(model._model, open_source(rows), texts=texts.splitlines()).levels
+    for level in levels:
+        assert len(set(zip(level.parents, level.titles, strict=True))) == len(level.titles)
+    for broad, fine in combinations(levels, 2):
+        for above, own in set(zip(broad.owner, fine.owner, strict=True)):
+            is_whole = np.sum(broad.owner == above) == np.sum(fine.owner == own)
+            assert is_whole or broad.titles[above] != fine.titles[own]
+    themes = model.cut(level=1).predict(rows)
+    beginnings = [{w[:4] for w in re.findall(r"\w{3,}", title)} for title in levels[0].titles]
+    spoken = [
+        not beginnings[theme].isdisjoint(word[:4] for word in text.split())
+        for theme, text in zip(themes, texts.splitlines(), strict=True)
+    ]
+    assert np.mean(spoken) > 0.55

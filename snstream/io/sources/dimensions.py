@@ -12,8 +12,7 @@ _NUMBERED = re.compile(r"(.*?)(\d{1,18})(\D*)")
 def check_order(names: Sequence[str], holder: str, known: Sequence[str], model: str) -> None:
     """Refuse the `names` of `holder` if they show another order than those `known` to `model`.
 
-    Dimensions are read by position. So other names in what may be the same order only get a
-    warning, and mere positions not even that.
+    Dimensions are read by position. Names that only number them may differ, with a warning.
     """
     own, wanted = ([bare(name) for name in side] for side in (names, known))
     if not (own and wanted) or tuple(names) == tuple(known):
@@ -25,11 +24,14 @@ def check_order(names: Sequence[str], holder: str, known: Sequence[str], model: 
             "--column (column=)"
         )
     renamed = [at for at, name in enumerate(own) if name != wanted[at]]
-    if renamed and not any("".join(side).isdecimal() for side in (own, wanted)):
-        warn(
-            f"{holder} has the dimension {names[renamed[0]]!r} where {model} has "
-            f"{known[renamed[0]]!r}. They are matched by position"
-        )
+    if not renamed or any("".join(side).isdecimal() for side in (own, wanted)):
+        return
+    found = (
+        f"{holder} has the dimension {names[renamed[0]]!r} where {model} has {known[renamed[0]]!r}"
+    )
+    if not (_ranks(names) or _ranks(known)):
+        raise DataError(f"{found}. If they are the same, give the columns the same names")
+    warn(f"{found}. They are matched by position")
 
 
 def _first_moved(names: Sequence[str], known: Sequence[str]) -> int | None:
