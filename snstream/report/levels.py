@@ -165,7 +165,7 @@ def _give_titles(
                 if not (title := given[other].get(kin, "")):
                     continue
                 if n_leaves[at][topic] != n_leaves[other][kin]:
-                    on_path[topic].add(stems_of(title))
+                    on_path[topic].add(title)
                 # Cousins may share a title, but on a broader level they can be siblings.
                 elif title not in users and (other < at or stems_of(title) not in taken):
                     taken.add(stems_of(given[at].setdefault(topic, title)))

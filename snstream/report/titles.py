@@ -7,7 +7,7 @@ their rows that it covers. Only where two clusters want one title does the secon
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from itertools import combinations, islice
+from itertools import chain, combinations, count, islice
 
 import numpy as np
 
@@ -92,11 +92,11 @@ def _in_pairs(offers: Offers) -> Iterator[tuple[float, str]]:
 def titles_of(
     offers: list[Offers],
     parents: np.ndarray,
-    on_path: Mapping[int, set[frozenset[str]]],
+    on_path: Mapping[int, set[str]],
     given: Mapping[int, str],
     distinct: bool,
 ) -> dict[int, str]:
-    """The strongest claims are served first. None gets a title whose stems are `on_path`."""
+    """The strongest claims are served first. None gets the words of a title `on_path`."""
     titles = dict(given)
     families = 0 * parents if distinct or len(offers) <= _SEEN_TOGETHER else parents
     holders: dict[frozenset[str], set[int]] = defaultdict(set)
@@ -104,7 +104,8 @@ def titles_of(
         holders[stems_of(title)].add(int(families[index]))
     claiming = [index for index, own in enumerate(offers) if own and index not in given]
     for index in sorted(claiming, key=lambda index: -offers[index][0][0]):
-        family, kin = int(families[index]), on_path.get(index, ())
+        family, path = int(families[index]), on_path.get(index, set())
+        kin = set(map(stems_of, path))
         for own in (offers[index], _in_pairs(offers[index])):
             free = [
                 (value * _ELSEWHERE if holders[stems] else value, term)
@@ -118,5 +119,8 @@ def titles_of(
             holders[stems_of(term)].add(family)
             titles[index] = shown(term)
         else:
-            titles[index] = f"{shown(offers[index][0][1])} ({index})"
+            # The largest part of a topic has the same id, and so may need a further number.
+            numbers = chain([str(index)], (f"{index}.{further}" for further in count(2)))
+            numbered = (f"{shown(offers[index][0][1])} ({number})" for number in numbers)
+            titles[index] = next(title for title in numbered if title not in path)
     return titles
