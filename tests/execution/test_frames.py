@@ -75,7 +75,7 @@ def client(cluster):
         yield client
 
 
-@pytest.fixture(params=["workers", "threads"])
+@pytest.fixture(params=["threads", "workers"])
 def anywhere(request, cluster):
     with distributed.Client(cluster) if request.param == "workers" else nullcontext():
         yield
@@ -199,6 +199,7 @@ def test_a_partition_that_comes_back_in_another_order_is_refused(model, path, an
     assert (by_id(pd.read_parquet(tmp_path / "labels"))["label"] == model.predict(ROWS)).all()
 
 
+@pytest.mark.slow_but_first
 def test_nothing_goes_by_position_with_a_shuffled_frame(model, path, anywhere, tmp_path):
     frame = dd.read_parquet(path).shuffle("id")
     source, bare = open_source(frame), open_source(frame["embedding"])
@@ -239,6 +240,7 @@ def test_an_array_from_a_persisted_frame_updates(model, path, client):
     assert deepcopy(model).update(wide.to_dask_array(lengths=True)).last_update_["rows"] == N
 
 
+@pytest.mark.slow
 def test_a_worker_may_die_while_a_frame_is_open(model, path, client):
     source = open_source(dd.read_parquet(path).persist())
     os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)

@@ -160,6 +160,7 @@ def test_every_topic_of_every_level_has_its_own_figures(page, home):
             assert {each.removeprefix("id ") for each in ids} <= set(own["id"])
 
 
+@pytest.mark.slow_but_first
 def test_the_first_screen_names_the_main_themes_with_their_sizes(page):
     themes = listed(settled(page))
     assert len(themes) >= 6

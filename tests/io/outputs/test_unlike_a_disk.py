@@ -143,6 +143,7 @@ def test_the_new_output_stays_in_its_stage_once_the_old_has_gone(store):
     assert n_rows_in(store, draft) == len(ROWS)
 
 
+@pytest.mark.slow
 def test_workers_share_the_copies_and_make_many_at_once(store, tmp_path, monkeypatch):
     from snstream.io.storage import copies
 
@@ -211,6 +212,7 @@ def in_private_mounts(script, *words, **options):
 
 
 @pytest.mark.parametrize("mount", ["-t tmpfs none", "--bind elsewhere"])
+@pytest.mark.slow_but_first
 def test_a_mount_point_is_refused_before_any_pass(tmp_path, mount):
     np.save(tmp_path / "rows.npy", ROWS)
     words = "-m", "snstream", "dedup", "rows.npy", "--kept", "out"
