@@ -45,6 +45,8 @@ class Level(NamedTuple):
     """Such as level_2. None for a plain model, and for a cut in use that is no level."""
     present: np.ndarray
     """False for the ids of topics that have merged into others."""
+    has_texts: np.ndarray
+    """False for topics whose rows have been seen, and nearly all lack a text."""
 
     @property
     def adding(self) -> sparse.csr_array:
@@ -96,7 +98,10 @@ def _untitled(model: Model, tally: Tally, n_examples: int) -> Iterator[Level]:
                 first_of_each(owner[finest], [-sizes[finest], ranks], n_examples)
             )
         totals = np.bincount(owner, sizes, count).astype(np.int64)
-        yield Level(owner, parents, totals, [], [[] for _ in totals], examples, name, present)
+        with_text = np.bincount(owner, tally.terms.rows, count)
+        has_texts = with_text >= _LEAST_TEXTS * totals * with_text.sum() / totals.sum()
+        terms: list[list[str]] = [[] for _ in totals]
+        yield Level(owner, parents, totals, [], terms, examples, name, present, has_texts)
         above = owner
 
 
@@ -112,10 +117,9 @@ def _read_terms(levels: list[Level], tally: Tally, leaves: np.ndarray) -> list[l
             within[int(level.owner[leaf])].append(leaf)
         offers: list[Offers] = [[] for _ in level.sizes]
         counts = tally.terms.summed(level.owner, len(offers))
-        are_read = counts.rows >= _LEAST_TEXTS * level.sizes * with_text.sum() / level.sizes.sum()
         for topic, terms in ranked(counts):
             level.terms[topic], parts = varied(terms), within[topic]
-            own = offers_of(terms) if are_read[topic] else []
+            own = offers_of(terms) if level.has_texts[topic] else []
             if finer is None and levels[1:]:
                 shares[topic] = stem_shares(terms)
             if len(parts) < 2 or not own:

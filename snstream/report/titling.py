@@ -62,7 +62,10 @@ class Titler:
 
 
 def _lacking(fitted: Fitted, levels: list[Level]) -> Iterator[tuple[tuple[int, int], str]]:
-    """A topic with too few texts is called after the one that it left, or else after its parent."""
+    """A topic with too few rows is called after the one that it left, or else after its parent.
+
+    One whose rows lack texts is not, since the words of those titles come from other rows.
+    """
     events = NO_EVENTS if fitted.events is None else fitted.events
     named = (dict(zip(COLUMNS, event, strict=True)) for event in events.tolist())
     sources = {(e["level"], e["label"]): e["other"] for e in named if e["event"] == SPLIT}
@@ -75,7 +78,8 @@ def _lacking(fitted: Fitted, levels: list[Level]) -> Iterator[tuple[tuple[int, i
             title = level.titles[label]
             kin = known.get((n_ids, sources.get((number, label), -1)))
             kin = kin or known.get((above or 0, int(level.parents[label])))
-            if title == stand_in(fitted, label) and kin and not kin.startswith(title.split()[0]):
+            may_inherit = level.has_texts[label] and title == stand_in(fitted, label)
+            if may_inherit and kin and not kin.startswith(title.split()[0]):
                 title = f"{kin.partition(' (')[0]} ({label})"
             known[n_ids, label] = title
             yield (n_ids, label), title

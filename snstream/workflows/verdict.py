@@ -38,17 +38,21 @@ def judge(found: Comparison, n_taken: int, missing: str | None, holder: str, ane
         )
     forgotten = gone if missing == "forget" else []
     moved = (
-        "is back in another order, or changed" if found.hides_files else "has gone into other files"
+        "come back in another order, or changed" if found.hides_files else "gone into other files"
     )
     causes = {
-        "has changed": changed,
+        "changed": changed,
         moved: found.compacted,
-        "is not as it was" if found.hides_files else "has gone": forgotten,
+        "not stayed the same" if found.hides_files else "gone": forgotten,
     }
     replaced = [at for places in causes.values() for at in places]
     if not replaced:
         return Verdict(None, gone, [])
-    cause = "; ".join(f"{found.names_of(at)} {what}" for what, at in causes.items() if at)
+    cause = "; ".join(
+        f"{found.names_of(at)} {'have' if len(at) > 1 else 'has'} {what}"
+        for what, at in causes.items()
+        if at
+    )
     n_lacking = n_taken - found.old_run.rows - sum(ledger[at]["rows"] for at in replaced)
     if n_lacking > 0:
         lacking = sorted({*gone, *found.elsewhere}.difference(replaced))

@@ -78,7 +78,7 @@ def test_files_that_have_gone_need_a_word_which_is_remembered(folder):
     folder.assert_holds(range(1100))
     folder.write("c", range(601, 900))
     refused(folder, r"'c\.parquet' has changed.* 600 rows .*'a\.parquet', 'b\.parquet'.*--full")
-    refitted(folder, "'a.parquet', 'b.parquet' has gone", "--missing", "forget")
+    refitted(folder, "'a.parquet', 'b.parquet' have gone", "--missing", "forget")
     folder.remove("c")
     refitted(folder, "'c.parquet' has gone")
 

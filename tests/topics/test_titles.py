@@ -205,3 +205,16 @@ def test_a_cut_that_is_no_level_has_no_titles_of_another():
     cut = model.cut(one).update(rows, titles=True)
     assert cut.clusters_["title"].null_count == 0
     assert cut.cut(other).clusters_["title"].null_count == other
+
+
+def test_a_topic_without_texts_does_not_take_the_title_of_its_neighbour():
+    rng = np.random.default_rng(0)
+    own = np.repeat(np.arange(8), 120)
+    in_pairs = CENTRES[own // 2] + 0.4 * rng.normal(size=(8, 32))[own]
+    rows = in_pairs + 0.15 * rng.normal(size=in_pairs.shape)
+    texts = [f"the {WORDS[subject]}, {row}" if subject else None for row, subject in enumerate(own)]
+    frame = pd.DataFrame({"vector": list(rows), "text": texts})
+    model = TopicMixture(n_topics=8, random_state=0).fit(frame, titles=True)
+    found = model.label(frame, titles=True).to_pandas()
+    assert set(found["title"][own == 1]) == {"boat"}
+    assert set(found["title"][own == 0]) == {f"Topic {found['label'][0]}"}
