@@ -202,6 +202,11 @@ class Source(ABC):
         return f"<source {self.name}: {self.n_rows:,} x {self.n_columns:,} {self.dtype}>"
 
 
+def part_edges(source: Source) -> np.ndarray:
+    """The row at which each part begins, and then the number of all rows."""
+    return np.cumsum([0, *(part.n_rows for part in source.parts)])
+
+
 def overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
     """Each group between rising `edges` that has rows from `start` to `stop`: its index, and the
     range of those rows, counted from its own first."""
