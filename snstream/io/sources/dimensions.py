@@ -12,7 +12,8 @@ _NUMBERED = re.compile(r"(.*?)(\d{1,18})(\D*)")
 def check_order(names: Sequence[str], holder: str, known: Sequence[str], model: str) -> None:
     """Refuse the `names` of `holder` if they show another order than those `known` to `model`.
 
-    Dimensions are read by position. Names that only number them may differ, with a warning.
+    Dimensions are read by position. Their names may differ only if both sides just number them,
+    so that the order can be checked.
     """
     own, wanted = ([bare(name) for name in side] for side in (names, known))
     if not (own and wanted) or tuple(names) == tuple(known):
@@ -29,7 +30,7 @@ def check_order(names: Sequence[str], holder: str, known: Sequence[str], model: 
     found = (
         f"{holder} has the dimension {names[renamed[0]]!r} where {model} has {known[renamed[0]]!r}"
     )
-    if not (_ranks(names) or _ranks(known)):
+    if not (_ranks(names) and _ranks(known)):
         raise DataError(f"{found}. If they are the same, give the columns the same names")
     warn(f"{found}. They are matched by position")
 

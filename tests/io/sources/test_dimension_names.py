@@ -52,6 +52,17 @@ def test_other_names_are_matched_by_position_unless_their_numbers_disagree(tmp_p
         model.predict(FORMS[form](tmp_path, table("e%d", AS_TEXT)))
 
 
+def test_a_column_that_is_no_dimension_cannot_take_the_place_of_one(tmp_path):
+    numbered = table()
+    other = dict(zip([*list(numbered)[:-1], "price"], numbered.values(), strict=True))
+    paths = [tmp_path / "numbered.parquet", tmp_path / "other.parquet"]
+    for columns, path in zip((numbered, other), paths, strict=True):
+        pd.DataFrame(columns).to_parquet(path)
+    for first, later in paths, paths[::-1]:
+        with pytest.raises(DataError, match=r"'price'.*give the columns the same names"):
+            fit(open_source(first, column="*")).predict(open_source(later, column="*"))
+
+
 def test_names_without_numbers(tmp_path):
     frame = pd.DataFrame(MATRIX[:, :3], columns=["food", "rent", "fun"])
     frame.rename(columns={"food": "Rent", "rent": "meals"}).to_parquet(tmp_path / "a.parquet")
