@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from snstream.errors import DataError
-from snstream.io.sources.base import Source, overlaps, part_edges
+from snstream.io.sources.base import Source, overlaps
 from snstream.io.sources.choosing.texts import choose_texts
 from snstream.io.sources.wrappers import rows_within
 from snstream.ledger.unopened import open_part_of
@@ -98,7 +98,7 @@ def _without_lost_words(fitted: Fitted, counts: TermCounts) -> Fitted:
 
 
 def _within(texts: Column, source: Source, ranges: Sequence[range]) -> Column:
-    starts = part_edges(source)[:-1] + [rows.start for rows in ranges]
+    starts = source.offsets[:-1] + [rows.start for rows in ranges]
     some = Column(partial(_pieces_within, texts, starts, np.cumsum([0, *map(len, ranges)])))
     some.copy = texts.copy
     return some

@@ -18,7 +18,7 @@ from snstream.io.outputs.labels.columns import Extras
 from snstream.io.outputs.labels.formats import earlier_at
 from snstream.io.outputs.labels.spool import Output
 from snstream.io.outputs.row_tables import is_folder
-from snstream.io.sources.base import Source, part_edges
+from snstream.io.sources.base import Source
 from snstream.io.sources.identity import Watch
 from snstream.io.sources.opening import open_with
 from snstream.io.sources.stored import NoRowsError
@@ -267,7 +267,7 @@ class Update:
         return kept if given is None and kept in source.side_columns else given
 
     def _executor(self, source: Source, ranges: list[range]) -> Executor:
-        firsts = part_edges(source).tolist()
+        firsts = source.offsets.tolist()
         rows = [
             range(at + own.start, at + own.stop) for at, own in zip(firsts, ranges, strict=False)
         ]

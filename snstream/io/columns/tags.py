@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snstream.io.columns.types import as_text, types_of
-from snstream.io.sources.base import Source, overlaps, part_edges
+from snstream.io.sources.base import Source, overlaps
 
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
 
@@ -35,7 +35,7 @@ def class_names(source: Source, name: str) -> list[list[str]]:
 
 def read_tags(source: Source, name: str, names: list[list[str]], rows: range) -> Iterator[pa.Array]:
     """Lists of text without nulls. A code that has no name, such as -1, counts as a null."""
-    for at, low, high in overlaps(part_edges(source), rows.start, rows.stop):
+    for at, low, high in overlaps(source.offsets, rows.start, rows.stop):
         for piece in source.parts[at].read_column(name, low, high):
             values, holders = piece, np.arange(len(piece))
             if isinstance(piece.type, _LISTS):

@@ -186,6 +186,11 @@ class Source(ABC):
         return (self,)
 
     @property
+    def offsets(self) -> np.ndarray:
+        """The row at which each part begins, and then the number of all rows."""
+        return np.array([0, self.n_rows])
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.n_rows, self.n_columns
 
@@ -200,11 +205,6 @@ class Source(ABC):
 
     def __repr__(self) -> str:
         return f"<source {self.name}: {self.n_rows:,} x {self.n_columns:,} {self.dtype}>"
-
-
-def part_edges(source: Source) -> np.ndarray:
-    """The row at which each part begins, and then the number of all rows."""
-    return np.cumsum([0, *(part.n_rows for part in source.parts)])
 
 
 def overlaps(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int]]:

@@ -109,7 +109,7 @@ class Chain(Source):
         for part in filled:
             check_alike(filled[0], part)
         take_over(self, filled[0], OF_ANY_ROWS)
-        self.offsets = np.cumsum([0, *(part.n_rows for part in self._parts)])
+        self._offsets = np.cumsum([0, *(part.n_rows for part in self._parts)])
         self.name, self.n_rows = name, int(self.offsets[-1])
         self.facts = {**filled[0].facts, "files": len(self._parts)}
         self.dtype = np.result_type(*{part.dtype for part in filled})
@@ -145,6 +145,10 @@ class Chain(Source):
     @property
     def parts(self) -> Sequence[Source]:
         return self._parts
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self._offsets
 
     @property
     def row_bytes(self) -> float:

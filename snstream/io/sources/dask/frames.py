@@ -25,6 +25,7 @@ from snstream.io.sources.stored import NoRowsError
 from snstream.io.sources.tables import casting
 from snstream.io.sources.tables.base import Batches, numbered
 from snstream.io.sources.tables.frames import FrameSource, as_table
+from snstream.io.sources.whole_rows import serialized
 from snstream.io.storage.places import without_credentials
 from snstream.io.storage.staging import size_and_checksum
 from snstream.io.storage.temporary import temporary_folder
@@ -190,8 +191,7 @@ def _compact(table: pa.Table) -> pa.Table:
 
 
 def _stored(path: Path, table: pa.Table) -> Path:
-    with pa.ipc.new_stream(str(path), table.schema) as writer:
-        writer.write_table(table)
+    path.write_bytes(serialized(table))
     return path
 
 
