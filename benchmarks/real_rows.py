@@ -15,7 +15,7 @@ def in_memory(args):
     every, others = list(fits.SUPERKMEANS), [] if args.avx2 else list(fits.OTHERS)
     modes = every[:1] if args.avx2 else every
     cases = [
-        ("wordnet", 1_000_000, args.pick(1024, 16), modes, others, 1.0),
+        ("wordnet", 1_000_000, args.pick(1024, 64), modes, others, 1.0),
         ("wordnet-wide", None, args.pick(1024, 16), modes[:4], others[:1], 1.0),
         ("wordnet", 500_000, args.pick(16_384, 400), modes, [], 0.99),
     ]

@@ -114,7 +114,8 @@ def changed_rows(args):
         "1% erased": (left, weeks, False),
         "compacted into two files": (np.ones(len(rows), bool), 100 + weeks // 7, False),
     }
-    models = {"topics": TopicMixture(), "plain, K=1,024": SphericalNormalMixture(1024)}
+    count = args.pick(1024, 40)
+    models = {"topics": TopicMixture(), f"plain, K={count:,}": SphericalNormalMixture(count)}
     columns = "model", "update", "seconds", "ids kept", "mean cosine", "classes found"
     table = harness.Table("Fitting all rows again", *columns)
 
