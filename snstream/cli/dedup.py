@@ -75,6 +75,8 @@ def run(
     if job.as_json:
         print_json(facts | targets.names)
     else:
+        if append:  # Its log is kept week after week, and would hold texts that are later erased.
+            facts["examples"] = []
         _print(facts | targets.names, against, kept if sources[1:] else None)
 
 
@@ -135,5 +137,5 @@ def _print(facts: dict[str, Any], against: str | None, kept: str | None) -> None
     if facts["unrelated"] is not None:
         shown["two_random_rows"] = f"a cosine of about {facts['unrelated']:.2f}"
     print_facts(
-        {**shown, "recall" if against or not kept else "recall_among_these": recall, **written}
+        {**shown, "recall" if against or not kept else "recall_among_new_rows": recall, **written}
     )

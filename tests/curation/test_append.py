@@ -73,6 +73,12 @@ def test_each_week_adds_what_one_run_would_keep_and_rewrites_nothing():
     assert duckdb.sql("select id from 'clean/*.parquet'").df()["id"].tolist() == expected
 
 
+def test_its_log_holds_no_texts_that_an_erasure_would_leave_behind():
+    write("a", range(1000))
+    assert "  text " in succeed("dedup raw --threshold 0.98").stdout
+    assert "text " not in succeed(APPEND).stdout
+
+
 def test_weeks_without_rows_and_with_only_copies_succeed():
     os.mkdir("raw")
     succeed(APPEND)
