@@ -218,10 +218,10 @@ def _value_counts(values: pa.Array) -> pa.Table:
 
 def _with_commonest(earlier: pa.Table, later: pa.Table) -> pa.Table:
     """The summary of Misra and Gries: what the first that is dropped has, all others lose."""
-    both = pa.concat_tables([earlier, later]).group_by("values", use_threads=False)
-    summed = both.aggregate([("counts", "sum")]).sort_by(
-        [("counts_sum", "descending"), ("values", "ascending")]
-    )
+    # The copy aligns buffers that came from a worker, of which Arrow would else warn.
+    both = pa.concat_tables([earlier, later]).combine_chunks()
+    summed = both.group_by("values", use_threads=False).aggregate([("counts", "sum")])
+    summed = summed.sort_by([("counts_sum", "descending"), ("values", "ascending")])
     counts = summed["counts_sum"].to_numpy()
     lost = counts[_WATCHED] if len(counts) > _WATCHED else 0
     return pa.table({"values": summed["values"][:_WATCHED], "counts": counts[:_WATCHED] - lost})
