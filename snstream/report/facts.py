@@ -6,6 +6,7 @@ import numpy as np
 
 from snstream.model.angles import mean_angle
 from snstream.model.fitted import Fitted
+from snstream.model.titles import levels_of, stand_in, titles_at
 
 
 def facts_of(fitted: Fitted) -> dict[str, str]:
@@ -24,8 +25,13 @@ def facts_of(fitted: Fitted) -> dict[str, str]:
         f"{noun} {sizes}": "about " + _range_of(counts, ",.0f"),
         "mean angle": f"{mean_angle(fitted.angles):.3f} rad",
     }
+    level = levels_of(fitted)[fitted.n_clusters]
+    titles, labels = titles_at(fitted, level), np.flatnonzero(fitted.present).tolist()
+    if n_numbered := sum(titles.get(label) == stand_in(fitted, label) for label in labels):
+        facts["titles"] = f"{n_numbered:,} {noun}s have too few texts, and go by their numbers"
     if tree:
-        facts["levels"] = ", ".join(map(str, tree.levels))
+        facts["levels"] = ", ".join(str(len(np.unique(tree.topics_at(n)))) for n in tree.levels)
+        facts["level of the labels"] = str(level or "none of those")
         if tree.min_topic_size:
             facts["min topic size"] = f"{tree.min_topic_size:,}"
         facts["components"] = f"{parameters.n_components:,}"

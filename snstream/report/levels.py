@@ -26,7 +26,7 @@ from snstream.report.titles import (
 from snstream.report.words import stems_of
 from snstream.workflows.model import Model
 
-_LEAST_TEXTS = 0.1
+_LEAST_TEXTS = 1 / 3
 """A topic whose rows have a text less often than this, against all rows, is not named by those."""
 _PHRASES_OF_PARTS = 24
 """Those of a topic's largest parts that may go into its title. Smaller ones could add little."""
@@ -46,7 +46,7 @@ class Level(NamedTuple):
     present: np.ndarray
     """False for the ids of topics that have merged into others."""
     has_texts: np.ndarray
-    """False for topics whose rows have been seen, and nearly all lack a text."""
+    """False for topics whose rows have been seen, and far more often lack a text than others."""
 
     @property
     def adding(self) -> sparse.csr_array:
@@ -166,7 +166,7 @@ def _give_titles(
             for topic, kin in sorted(
                 {*zip(owners[at].tolist(), owners[other].tolist(), strict=True)}
             ):
-                if not (title := given[other].get(kin, "")):
+                if (title := given[other].get(kin, "")) in ("", stand_in(fitted, kin)):
                     continue
                 if n_leaves[at][topic] != n_leaves[other][kin]:
                     on_path[topic].add(title)

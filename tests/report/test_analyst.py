@@ -327,3 +327,17 @@ def test_no_path_repeats_a_title_and_no_word_needs_a_manual(page, use):
     assert len(set(path)) == len(path) > 1
     assert page.locator("h3", has_text="Rows per week").count() == 1
     assert {"0", "2024-01-01", "2024-04-01"} <= set(page.locator("svg text").all_text_contents())
+
+
+@pytest.mark.parametrize("means", ["mouse"])
+def test_a_topic_that_goes_by_its_number_names_any_level_but_that_of_the_labels(visit, tmp_path):
+    corpus()[["embedding"]].to_parquet(rows := tmp_path / "rows.parquet")
+    TopicMixture(23, random_state=0).fit(rows).save(model := tmp_path / "model.npz")
+    snstream("report", model, rows, "-o", tmp_path / "report.html")
+    finest, in_use = len(load(model).levels_), load(model).levels_.index(23) + 1
+    page = visit(tmp_path / "report.html", f"topic={in_use}.3")
+    assert title(page) == "Topic 3"
+    last = load(model).levels_[-1] - 1
+    page = visit(tmp_path / "report.html", f"topic={finest}.{last}")
+    page.reload()
+    assert title(page) == f"Topic {last} (level {finest})"

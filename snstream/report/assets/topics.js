@@ -28,7 +28,7 @@ function buildTopics(report) {
   for (const leaf of levels.at(-1)) for (const topic of leaf.path) topic.leaves.push(leaf);
   const points = report.points.map(([x, y, id, ...row]) => ({ x, y, leaf: leaves[id], ...asRow(row) }));
   for (const point of points) point.leaf.sampled.push(point);
-  for (const topic of levels.flat()) tellApart(topic, report.numbers);
+  for (const topic of levels.flat()) tellApart(topic, report.numbers, inUse);
   const themes = levels.find((level, depth) => level.length >= FEWEST_THEMES || depth === inUse);
   const byKey = new Map(levels.flat().map((topic) => [topic.key, topic]));
   return { levels, leaves, inUse, themes, points, byKey, clusters: all[inUse], total: report.rows - report.skipped };
@@ -41,10 +41,12 @@ const largestFirst = (a, b) => b.size - a.size || a.id - b.id;
 const isSame = (one, other) => one.leaves[0] === other.leaves[0] && one.leaves.length === other.leaves.length;
 
 // Titles stay from week to week, so a topic that has gained a sibling may still have its parent's.
-function tellApart(topic, numbers) {
+// And each level counts its ids apart, so a title that is only an id needs its level.
+function tellApart(topic, numbers, inUse) {
   topic.name = topic.title.replace(new RegExp(` \\(${topic.id}\\)$`), ` #${topic.id}`); // or it would look like a count
   const namesake = topic.path.find((other) => other.title === topic.title);
-  if (topic.parent?.title === topic.title && isSame(topic.parent, topic)) topic.name = topic.parent.name;
+  if (topic.title === `Topic ${topic.id}`) topic.name += topic.depth === inUse ? "" : ` (level ${numbers[topic.depth]})`;
+  else if (topic.parent?.title === topic.title && isSame(topic.parent, topic)) topic.name = topic.parent.name;
   else if (namesake !== topic) topic.name = `${topic.title} (level ${numbers[topic.depth]})`;
 }
 
