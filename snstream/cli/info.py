@@ -41,7 +41,8 @@ def run(
         print_json(described | {"format_version": stored_version(job.place(target[0]), "model")})
     else:
         fitted = job.load(target[0]).fitted
-        print_model(fitted, fitted.record.history, {})
+        # The stages are those of a fit, and would mislead once updates have brought more rows.
+        print_model(fitted, () if fitted.record.n_updates else fitted.record.history, {})
 
 
 def describe_model(fitted: Fitted) -> dict[str, Any]:

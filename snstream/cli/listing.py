@@ -40,7 +40,9 @@ def run(
     if job.as_json:
         print_json(table.to_pylist())
     elif output is not None:
-        print_facts({"changes" if changes else f"{fitted.noun}s": len(table), "output": place})
+        what = "changes" if changes else f"{fitted.noun}s"
+        what += " of all levels" * (len(table) > len(in_use))
+        print_facts({what: len(table), "output": place})
     elif not len(in_use):
         print("no update has changed anything")
     else:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from snstream.workflows.model import Model
     from snstream.workflows.two_outputs import Targets
 
-GO_ON = "run the same command again to go on from the hidden folder beside the output"
+GO_ON = "run the same command again, and it will go on from any parts that it has finished"
 _CONNECT_SECONDS = 20
 """Time for a scheduler that is just starting, yet a wrong address soon shows."""
 

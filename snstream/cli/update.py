@@ -141,16 +141,18 @@ def _print_changes(
         facts["mean angle"] = "{mean_angle_new:.3f} rad new, {mean_angle_old:.3f} old".format(
             **changes
         )
-        facts["far rows"] = f"{changes['far_share']:.1%} of the new, 2.0% of the old"
+        facts["rows that fit badly"] = f"{changes['far_share']:.1%} of the new, 2.0% of the old"
     if labels is not None:
         facts["labels"] = labels
     print_facts(facts)
     if fitted.record.n_updates > n_earlier:
-        _print_events(fitted)
+        events = _print_events(fitted)
+        if labels is not None and not changes["refitted"] and events & {"split", "merged"}:
+            print("\nEarlier rows keep their labels. `snstream predict` labels all rows afresh.")
 
 
-def _print_events(fitted: Fitted) -> None:
-    """Those of the latest update in the cut in use, the largest first."""
+def _print_events(fitted: Fitted) -> set[str]:
+    """Those of the latest update in the cut in use, the largest first. Returns their kinds."""
     import pyarrow.compute as pc
 
     from snstream.model.titles import levels_of, titles_at
@@ -177,3 +179,4 @@ def _print_events(fitted: Fitted) -> None:
             print(f"  {called(event['label'])}{other}: {event['rows']:,} {rows}")
         if len(own) > _MOST_LISTED:
             print("  ...; `snstream list --changes` gives all")
+    return {event["event"] for event in events}

@@ -46,4 +46,5 @@ def showing(stage: str, total_rows: int, enabled: bool) -> Iterator[Advance]:
     with bar:
         yield advance
     if not console.is_terminal:
-        console.print(f"{stage}: {done:,} rows, {rate()}", markup=False, soft_wrap=True)
+        line = f"{stage}: {min(done, total_rows):,} rows, {rate()}"
+        console.print(line, markup=False, soft_wrap=True)

@@ -62,8 +62,8 @@ def find_components(
     if len(sample) < 3:  # too few for a graph
         _check_enough(executor, len(sample), wanted)
         return _start_at(sample, options, *_each_alone(sample, wanted), history)
-    with executor.showing("finding topics", 4 * len(sample)) as advance:
-        step = len(sample)
+    with executor.showing("finding topics", len(sample)) as advance:
+        step = -(-len(sample) // 4)
         originals = originals_of(_dense(sample), n_copies, max(wanted, 3))
         sample = sample[originals.kept]
         advance(step)

@@ -37,9 +37,9 @@ def judge(found: Comparison, n_taken: int, missing: str | None, holder: str, ane
             "them. If they were archived, pass --missing keep"
         )
     forgotten = gone if missing == "forget" else []
-    moved = (
-        "come back in another order, or changed" if found.hides_files else "gone into other files"
-    )
+    moved = "been rewritten as other files"
+    if found.hides_files:
+        moved = "come back in another order, or changed"
     causes = {
         "changed": changed,
         moved: found.compacted,

@@ -120,7 +120,7 @@ def test_a_compaction_is_refused_until_the_old_files_have_gone(folder):
     folder.remove("a")
     refused(folder, r"already taken from 'b\.parquet'")
     folder.remove("b")
-    refitted(folder, "'b.parquet' has gone into other files")
+    refitted(folder, "'b.parquet' has been rewritten as other files")
 
 
 def test_full_lets_the_model_hold_just_the_input_once(folder):

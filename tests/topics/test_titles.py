@@ -207,6 +207,34 @@ def test_a_cut_that_is_no_level_has_no_titles_of_another():
     assert cut.cut(other).clusters_["title"].null_count == other
 
 
+def test_a_few_texts_do_not_name_a_topic_whose_rows_mostly_lack_them():
+    rows = week_of(0, range(4))
+    texts = [
+        None if "apple" in x and at % 6 else x for at, x in enumerate(rows["text"].to_pylist())
+    ]
+    pq.write_table(rows.set_column(2, "text", pa.array(texts)), "rows.parquet")
+    shown = succeed("topics rows.parquet -k 4 -o model.npz --titles").stdout
+    titles = sorted(titles_in_use(load("model.npz")).values())
+    assert titles[0].startswith("Topic ")
+    assert titles[1:] == WORDS[1:4]
+    assert "too few texts" in shown
+
+
+def test_labels_that_predict_wrote_afresh_are_extended_by_the_next_update():
+    write(0, range(4))
+    columns = "labels/ --titles --with text --with week"
+    succeed(f"topics data -o model.npz --labels {columns}")
+    write(1, range(6))
+    succeed(UPDATE)
+    succeed(f"predict model.npz data -o {columns} --force")
+    afresh = pq.read_table("labels")
+    write(2, range(8))
+    assert "warning" not in succeed(UPDATE).stderr
+    extended = pq.read_table("labels")
+    assert extended[: len(afresh)].equals(afresh)
+    assert len(extended) == len(afresh) + 8 * 120
+
+
 def test_a_topic_without_texts_does_not_take_the_title_of_its_neighbour():
     rng = np.random.default_rng(0)
     own = np.repeat(np.arange(8), 120)
