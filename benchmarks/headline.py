@@ -9,12 +9,13 @@ On {machine} ([method, and where peers win](docs/benchmarks.md)):
 cosine of {cosine}; or with `effort="quick"` in {quick} s ({quick_cosine}).
   The quickest mode of SuperKMeans takes {mode} s ({mode_cosine}). The peer that fits most \
 closely, {closest}, takes {close} s ({close_cosine}).
-- **Topics:** among a million real text and token vectors, the levels find {found:.0%} of 227 \
-known classes in {topics} s.
-  EVoC's find {evoc_found:.0%} in {evoc} s. Our defaults were chosen on a part of that corpus, \
-and on the chart's six sets.
-- **Out of core:** under `--memory 2GB`, ten million blends of real embeddings get their topics \
-in {large_topics} s, or are deduplicated and written out in {cleaning} s.
+- **Topics:** among a million real text and token vectors, the tree of topics recovers \
+{found:.0%} of 227 known classes in {topics} s.
+  EVoC's tree recovers {evoc_found:.0%} in {evoc} s. Our defaults were chosen on a part of \
+that corpus, and on the chart's six sets.
+- **Out of core:** under `--memory 2GB`, ten million vectors, each mixed from three real \
+embeddings, get their topics in {large_topics} s, or are deduplicated and written out in \
+{cleaning} s.
 - **Start-up:** a first fit compiles for {compiling}."""
 
 
