@@ -155,7 +155,8 @@ class Comparison:
         return bounded(entries)
 
     def names_of(self, places: Sequence[int]) -> str:
-        return listed([self.ledger[at]["name"] or "rows from memory" for at in places], 6)
+        names = (self.ledger[at]["name"] or "rows from memory" for at in places)
+        return listed(list(dict.fromkeys(names)), 6)
 
     def check_repeats(self, replaced: Sequence[int]) -> None:
         """Refuse rows that would count twice. The `replaced` entries will count no longer."""

@@ -89,9 +89,10 @@ class Update:
         self._full = check.flag("full", request.full)
         settings.checked_half_life()
         try:
-            self.source = cut_like(model.checked(self._open()), record.ledger)
+            self._uncut = model.checked(self._open())
         except NoRowsError:
-            self.source = model.no_rows
+            self._uncut = model.no_rows
+        self.source = cut_like(self._uncut, record.ledger)
         self._found = found = Comparison(
             self.source, record.ledger, self._reading, settings.surveyor
         )
@@ -157,7 +158,10 @@ class Update:
         if cause:
             if not self._full:
                 warn(f"{cause}, so all rows are fitted again")
-            executor = self._executor(self._opened, found.written_ranges)
+            if self.source is self._uncut:
+                executor = self._executor(self._opened, found.written_ranges)
+            else:  # The old entries' edges mean nothing now, so the new ledger is not to have them.
+                executor = self._executor(self._uncut, [range(self._uncut.n_rows)])
             how = found.n_unseen, self._grows, self._full, self._request.checkpoint
             model, changes = refit(model, executor, unknown, *how)
         else:

@@ -284,6 +284,19 @@ def test_a_frame_of_a_growing_folder_counts_each_row_once(tmp_path):
     assert model.update(frame.shuffle("text")).last_update_["rows"] == 0
 
 
+def test_a_reordered_frame_is_fitted_again_only_once_though_its_first_row_stays(tmp_path):
+    rows = TABLE[:1200]
+    model = SphericalKMeans(6, random_state=0).fit(write(tmp_path / "files", rows))
+    first, second = (
+        dd.read_parquet(write(tmp_path / str(seed), pd.concat([rows[:1], others])))
+        for seed in range(2)
+        for others in [rows[1:].sample(frac=1, random_state=seed)]
+    )
+    with pytest.warns(UserWarning, match="fitted again"):
+        assert model.update(first).last_update_["rows"] == 1200
+    assert model.update(second).last_update_["rows"] == 0
+
+
 @pytest.mark.parametrize("read", [dd.read_parquet, pd.read_parquet])
 def test_what_is_erased_from_a_frame_leaves_its_cleaned_folder(read, tmp_path):
     def append(rows, **options):
