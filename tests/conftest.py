@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    gc.freeze()  # All is imported by now, and the collector would sweep it again and again.
     seen = set()
     for item in items:
         if item.get_closest_marker("slow_but_first") and item.function in seen:

@@ -295,6 +295,7 @@ def test_a_folder_that_a_store_has_half_replaced_is_not_read_but_cleaned_again()
     assert kept_ids() == greedy(range(500))
 
 
+@pytest.mark.slow
 def test_workers_and_s3_give_what_threads_and_a_disk_give(s3):
     bucket, options = s3
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}

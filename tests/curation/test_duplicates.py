@@ -135,6 +135,7 @@ def test_buckets_beyond_memory_and_many_copies_change_nothing(monkeypatch):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*may still have a duplicate")
+@pytest.mark.slow_but_first
 def test_rows_in_memory_write_no_vectors_and_give_the_same(monkeypatch, tmp_path, form, options):
     """A tenth of the rows lie in one crowd, whose cell takes several blocks."""
     monkeypatch.setattr(shuffle, "FILE_BYTES", 20_000)

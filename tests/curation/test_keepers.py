@@ -65,6 +65,7 @@ def test_a_small_set_follows_the_greedy_rule_exactly(rows):
 @pytest.mark.usefixtures("many_cells")
 @pytest.mark.parametrize("rows", [ROWS, CHAIN, CROWDED], ids=["copies", "chain", "crowded"])
 @pytest.mark.parametrize("ranks", ["by row", "random", "backwards"])
+@pytest.mark.slow_but_first
 def test_across_cells_and_stretches_few_duplicates_stay(rows, ranks, monkeypatch):
     for module in (duplicates, keepers):
         monkeypatch.setattr(module, "STRETCH_ROWS", 200)

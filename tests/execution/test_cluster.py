@@ -90,6 +90,7 @@ def fetched_keys(client, since):
     ]
 
 
+@pytest.mark.slow
 def test_workers_give_the_labels_of_the_last_pass(client, store, tmp_path, monkeypatch):
     monkeypatch.setattr("snstream.fitting.options.LARGE_FROM", 1000)
     local, remote = (snstream.SphericalNormalMixture(6, random_state=0) for _ in range(2))
@@ -121,6 +122,7 @@ def test_a_cluster_gives_the_local_model_and_labels(client, store, options):
     assert_same_model(remote, local)
 
 
+@pytest.mark.slow
 def test_tasks_that_sum_whole_subtrees_keep_the_order(client, tmp_path):
     np.save(path := tmp_path / "long.npy", topics(1_700_000, 4))
     weights = np.random.default_rng(0).random(1_700_000)
@@ -399,6 +401,7 @@ def test_a_cluster_that_cannot_find_the_duplicates_is_warned_of(client):
 
 
 @pytest.mark.usefixtures("searching_in_files")
+@pytest.mark.slow
 def test_workers_search_as_threads_do(client, store, s3, monkeypatch):
     def fit(**options):
         return snstream.SphericalNormalMixture(200, max_iter=1, random_state=0, **options).fit(

@@ -35,6 +35,7 @@ def _store(path, chunks, dtype="f4"):
 
 @pytest.mark.parametrize("kind", ["array", "csr", "small chunks", "one chunk", "dense memberships"])
 @pytest.mark.parametrize("assignment", ["soft", "stochastic"])
+@pytest.mark.slow_but_first
 def test_threads_and_memory_change_no_bit(kind, assignment, tmp_path):
     X = sparse.csr_array(ROWS) if kind == "csr" else ROWS
     if "chunk" in kind:
@@ -52,6 +53,7 @@ def test_threads_and_memory_change_no_bit(kind, assignment, tmp_path):
 
 @pytest.mark.parametrize("assignment", ["soft", "hard", "stochastic"])
 @pytest.mark.parametrize(("dtype", "rounding"), [("f4", 1e-7), ("f8", 1e-13)])
+@pytest.mark.slow_but_first
 def test_chunking_changes_only_the_rounding(assignment, dtype, rounding, tmp_path):
     expected = _fit(ROWS.astype(dtype), assignment)
     for index, chunks in enumerate([(997, 50), (20_000, 50), (30_000, 7)]):

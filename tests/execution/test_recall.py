@@ -72,6 +72,7 @@ def test_few_rows_and_the_default_are_exact(model):
     assert SphericalKMeans(5, recall=0.9, random_state=0).fit(rows).recall_ == 1
 
 
+@pytest.mark.slow
 def test_threads_and_workers_change_no_bit(model, store):
     labels = model.predict(store)
     assert_array_equal(new_model(n_jobs=3).fit(store).means_, model.means_)

@@ -149,6 +149,7 @@ def test_the_scale_of_row_weights_does_not_matter(scale):
 
 
 @pytest.mark.parametrize("shape", [(2**24 + 3, 2), (2**19 + 5, 4096)], ids=str)
+@pytest.mark.slow
 def test_counts_stay_exact_beyond_the_range_of_32_bits(shape):
     rows, start = np.broadcast_to(np.ones(shape[1], np.int8), shape), np.eye(1, shape[1])
     model = SphericalNormalMixture(1, concentration=1, means_init=start, max_iter=1, tol=0)

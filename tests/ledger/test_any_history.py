@@ -99,6 +99,7 @@ class History:
     ("kind", "labels"),
     [("fit", "out"), ("fit", "out.zarr"), ("fit", "out.csv"), ("topics", "out.parquet")],
 )
+@pytest.mark.slow_but_first
 def test_a_folder_is_followed_through_any_history(kind, labels, seed, tmp_path):
     folder = Folder(tmp_path, labels, k1=range(400), k2=range(400, 700), k3=range(700, 1000))
     history = History(folder.fit(kind), [seed, len(labels)])

@@ -27,6 +27,7 @@ MODELS = {
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow_but_first
 def test_the_model_holds_just_the_rows_and_keeps_its_ids(kind, form):
     model = copy.deepcopy(MODELS[kind]).fit(form(ROWS[:1600]))
     rows = form(ROWS[200:])

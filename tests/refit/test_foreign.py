@@ -40,6 +40,7 @@ def folder(request, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.slow_but_first
 def test_a_command_refuses_before_anything_changes(folder, line):
     before = {path: path.read_bytes() for path in folder.glob("[!.]*")}
     outcome = attempt(line)
@@ -70,6 +71,7 @@ def test_new_subjects_are_taken():
 @pytest.mark.parametrize(
     "model", [SphericalKMeans(2), SphericalKMeans(77), TopicMixture()], ids=str
 )
+@pytest.mark.slow_but_first
 def test_real_embedding_models_are_told_apart_from_real_subjects(shared_data, model):
     minilm = real_set(shared_data, "banking77")[0][::4]
     e5 = np.load(shared_data / "e5/banking77/embeddings.npy")[::4]

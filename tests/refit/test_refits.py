@@ -106,6 +106,7 @@ def test_saving_between_batches_changes_nothing(method, tmp_path):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(("n_columns", "noise"), [(3, 0.08), (64, 0.7)])
+@pytest.mark.slow_but_first
 def test_updates_reach_the_fit_of_all_rows(estimator, n_columns, noise):
     rows, _ = shuffled(*planted([500] * 4, n_columns, noise))
     model = estimator(4, random_state=0).fit(rows[:400])
@@ -120,6 +121,7 @@ def test_updates_reach_the_fit_of_all_rows(estimator, n_columns, noise):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(("n_columns", "noise"), [(3, 0.06), (64, 0.7)])
+@pytest.mark.slow_but_first
 def test_new_topics_get_fresh_ids_and_old_ones_get_none(estimator, n_columns, noise):
     rows, labels = shuffled(*planted([400] * 6, n_columns, noise))
     first, old = np.arange(len(rows)) < 1200, labels < 4
@@ -166,6 +168,7 @@ def test_growth_keeps_to_its_cap():
     assert len(model.update(rows[labels >= 2], grow=True).means_) == 2 + 16
 
 
+@pytest.mark.slow
 def test_growth_on_real_embeddings(shared_data):
     rows, classes = real_set(shared_data, "clinc150")
     rng = np.random.default_rng(7)
@@ -221,6 +224,7 @@ def test_unlike_models_are_not_merged():
         merge([wide, ESTIMATORS[3](2).fit(wide.means_)])
 
 
+@pytest.mark.slow
 def test_a_real_stream_sorted_by_class_is_as_good_as_a_fit(shared_data):
     rows, classes = real_set(shared_data, "banking77")
     order = np.argsort(classes, kind="stable")

@@ -199,6 +199,7 @@ def test_a_stopped_update_knows_the_new_labels_that_it_began(saved, tmp_path, mo
 
 @pytest.mark.parametrize("suffix", FORMATS)
 @pytest.mark.parametrize("news", ["same store", "same folder", "another file"])
+@pytest.mark.slow_but_first
 def test_labels_are_extended(news, suffix, tmp_path):
     saved, out = tmp_path / "model.npz", tmp_path / f"labels.{suffix}"
     if news == "same store":

@@ -127,7 +127,9 @@ def colourful_pixels(page):
 
 
 @pytest.mark.parametrize("means", ["mouse"])
-def test_every_topic_of_every_level_has_its_own_figures(page, home):
+@pytest.mark.parametrize("levels", [slice(1), slice(1, None)], ids=["broadest", "finer"])
+@pytest.mark.slow_but_first
+def test_every_topic_of_every_level_has_its_own_figures(page, home, levels):
     model, rows = load(home / "model.npz"), pd.read_parquet(home / "rows")
     labels = model.label(home / "rows", levels=True).to_pandas()
     rows["week"] = rows["day"].dt.to_period("W").dt.start_time.dt.strftime("%Y-%m-%d")
@@ -142,7 +144,7 @@ def test_every_topic_of_every_level_has_its_own_figures(page, home):
         }, { once: true });
         location.hash = `view=about&topic=${key}`;
     })"""
-    for level in range(1, len(model.levels_) + 1):
+    for level in range(1, len(model.levels_) + 1)[levels]:
         for label, own in rows.groupby(labels[f"level_{level}"]):
             size, mean, bars, ids = page.evaluate(read, f"{level}.{label}")
             assert size.startswith(f"{len(own):,} row")
@@ -300,6 +302,7 @@ def test_a_pinch_zooms_about_the_fingers(page):
 
 
 @pytest.mark.parametrize("means", ["keyboard"])
+@pytest.mark.slow
 def test_a_key_or_two_lead_from_the_search_to_a_result(page):
     page.keyboard.press("/")
     page.keyboard.type("costly")

@@ -132,6 +132,7 @@ def test_texts_get_shorter_and_then_fewer_to_keep_a_page_small(show, monkeypatch
     assert show(model, rows).locator("#side .topics a").count() == 40
 
 
+@pytest.mark.slow
 def test_the_map_of_banking77_gets_finer_as_one_zooms(visit, shared_data, tmp_path):
     folder, model = shared_data / "minilm" / "banking77", tmp_path / "model.npz"
     flags = "-k", 77, "-o", model, "--texts", folder / "texts.txt"

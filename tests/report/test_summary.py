@@ -130,6 +130,7 @@ def test_no_valid_row():
         summarize(fitted(on_invalid="skip"), 0 * X[:3])
 
 
+@pytest.mark.slow
 def test_titles_differ_among_siblings_and_along_paths_and_broad_ones_span(shared_data):
     folder = shared_data / "minilm" / "clinc150"
     rows, texts = np.load(folder / "embeddings.npy"), (folder / "texts.txt").read_text("utf-8")

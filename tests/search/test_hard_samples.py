@@ -38,7 +38,7 @@ def zipf(n_rows, rng):
 
 
 @pytest.mark.parametrize("weigh", [heavy, zipf])
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_uneven_weights_are_fitted_as_well_as_by_scikit_learn(weigh):
     rows = unit(planted(300_000, 12, 40, noise=0.8)[0]).astype(np.float32)
     weights = weigh(len(rows), np.random.default_rng(1))

@@ -111,6 +111,7 @@ def test_many_means_of_a_large_sample_go_through_every_stage():
     assert_array_equal(models[0].means_, models[1].means_)
 
 
+@pytest.mark.slow
 def test_quick_topics_have_other_components_and_find_the_same():
     rows, labels = planted([5000] * 10, 16, 0.4)
     usual, quick = (TopicMixture(10, effort=e, random_state=0).fit(rows) for e in ("auto", "quick"))
@@ -124,6 +125,7 @@ def test_an_unknown_effort_is_refused(estimator):
         estimator(2, effort="fast").fit(planted([20, 20], 8, 0.3)[0])
 
 
+@pytest.mark.slow
 def test_tol_asks_for_full_convergence():
     rows = unit(np.random.default_rng(0).standard_normal((100_000, 16)) + 0.2).astype(np.float32)
     brief, full = (SphericalKMeans(10, random_state=0, tol=t).fit(rows) for t in (None, 1e-5))

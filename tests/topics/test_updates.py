@@ -350,6 +350,7 @@ def test_whatever_comes_the_levels_nest_and_no_id_returns(
     assert model.n_samples_seen_ == 400 + sum(n_rows for n_rows, _ in steps)
 
 
+@pytest.mark.slow
 def test_real_classes_that_trickle_in_are_found(shared_data):
     rows, classes = real_set(shared_data, "clinc150")
     rng = np.random.default_rng(0)

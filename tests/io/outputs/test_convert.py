@@ -175,6 +175,7 @@ def test_a_store_can_replace_itself(place):
     np.testing.assert_array_equal(rows_of(open_source(place)), X.astype("float16"), strict=True)
 
 
+@pytest.mark.slow
 def test_a_store_at_a_url_is_written_replaced_and_appended_to(s3):
     place = Place.of(f"{s3[0]}/converted.zarr", s3[1])
     convert(ArraySource(X[50:]), place)

@@ -110,6 +110,7 @@ def test_the_commands_try_the_place_of_the_model_first(store, tmp_path, command,
 
 
 @pytest.mark.parametrize("writer", ["split", "labels", "kept"])
+@pytest.mark.slow_but_first
 def test_the_markers_of_folders_are_no_files(store, writer):
     for _ in range(2):
         for key in ("out/", "out/label=0/"):

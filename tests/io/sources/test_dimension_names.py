@@ -28,6 +28,7 @@ def fit(X):
 
 @pytest.mark.parametrize("later", ["csv", "parquet", "jsonl", "pandas"])
 @pytest.mark.parametrize("first", ["csv", "arrow", "records", "polars"])
+@pytest.mark.slow_but_first
 def test_another_order_is_refused(tmp_path, first, later):
     fit(FORMS[first](tmp_path, table())).save(tmp_path / "model.npz")
     model = load(tmp_path / "model.npz")

@@ -61,7 +61,7 @@ def store(folder, options):
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "parquet"])
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_the_commands_work_on_urls(folder, store, options, suffix):
     saved, out, flag = f"{folder}/model.npz", f"{folder}/labels.{suffix}", "--storage-options"
     shared = "--labels", out, flag, json.dumps(options)
