@@ -143,12 +143,13 @@ def check_options(options: Mapping[str, Any], *facts: str) -> None:
 
 def differing(options: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:
     """The options whose values are not those in `others`, where an absent one counts as None."""
-    pairs = ((name, value, others.get(name)) for name, value in options.items())
-    return {
-        name: value
-        for name, value, other in pairs
-        if value is not other and (other is None or not np.array_equal(value, other))
-    }
+    return {name: value for name, value in options.items() if _differ(value, others.get(name))}
+
+
+def _differ(value: Any, other: Any) -> bool:
+    """Older releases of NumPy cannot compare a word with a number."""
+    is_unlike = other is None or isinstance(value, str) != isinstance(other, str)
+    return value is not other and (is_unlike or not np.array_equal(value, other))
 
 
 def _met(limits: list[Limit], holding: set[str]) -> list[tuple[str, str]]:
