@@ -29,6 +29,7 @@ from snstream import SphericalKMeans, cli, find_duplicates
 COLUMNS = 32
 _POLL_SECONDS = 0.005
 _MOST_SECONDS = 600
+_MOST_KILLS = 100
 forking = multiprocessing.get_context("forkserver")
 forking.set_forkserver_preload(["benchmarks.kills"])
 warnings.filterwarnings("ignore", ".benchmarks.kills. found in sys.modules")  # it is, by the above
@@ -61,9 +62,12 @@ def stages_in(folder):
 
 
 def _kind_of(first, *rest):
-    """A receipt tells which step has finished a part. Other files go by their first folder."""
+    """A receipt tells which step has finished a part. Other files go by their first folder.
+
+    Numbers and random tokens are left out, or each run would seem to reach a new stage.
+    """
     name = "/".join([first, *rest]) if first == "receipts" else first
-    return re.sub(r"[-./]*\d+", "", name)
+    return re.sub(r"-[0-9a-f]{16}|[-./]*\d+", "", name)
 
 
 class Run(NamedTuple):
@@ -93,7 +97,9 @@ def watched(arguments, folder, template, kill=None, moments=()):
             moments = moments[1:] if is_due else moments
             pause, process = common.timed(partial(kill, process))
             began += pause
-            n_kills += 1
+            if (n_kills := n_kills + 1) > _MOST_KILLS:
+                process.kill()
+                sys.exit(f"{arguments[0]} keeps making new kinds of file, such as {sorted(new)}")
         process.join(_POLL_SECONDS)
     if process.exitcode:
         sys.exit(f"snstream {' '.join(map(str, arguments))} failed after {n_kills} kills")
