@@ -4,6 +4,7 @@ import errno
 import os
 import secrets
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -28,14 +29,16 @@ def check_writable(output: Place, is_folder: bool = False) -> None:
 def trial(output: Place, is_folder: bool) -> Iterator[Stage]:
     """A stage where that of the output will lie, which is known to take files."""
     if output.local:
-        stage = Stage(Place.of(_folder_for(output)).extended(f"/{TRIAL}-{secrets.token_hex(8)}"))
+        # A rerun takes the same name, and so removes what a kill has left.
+        name = f"{TRIAL}-{zlib.crc32(os.fsencode(output.location)):08x}"
+        stage = Stage(Place.of(_folder_for(output)).extended(f"/{name}"))
     elif "/" in output.path:
         stage = Stage(root_of(output).extended(f"/{TRIAL}"))
     else:
         raise DataError(f"cannot write {output}, which is a whole bucket. {_WITHIN}")
     try:
         if output.local:
-            os.mkdir(stage.folder.path)
+            os.makedirs(stage.folder.path, exist_ok=True)
         else:
             _try_store(output, stage, is_folder)
         yield stage

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -275,6 +276,19 @@ def test_paths_that_workers_cannot_see_are_refused_first(apart, s3, tmp_path):
     fsspec.filesystem("s3").rm(shared)
     with pytest.raises(FileNotFoundError, match="no such file"):
         client.submit(MODEL.predict, source).result()
+
+
+def test_a_kill_while_workers_try_the_output_leaves_nothing_after_the_rerun(tmp_path):
+    np.save(rows := tmp_path / "rows.npy", ROWS)
+    MODEL.save(model := tmp_path / "model.npz")
+    on_tcp = {"n_workers": 1, "processes": False, "protocol": "tcp://"}
+    with distributed.LocalCluster(**on_tcp, **LOOPBACK) as cluster:
+        words = "predict", model, rows, "-o", tmp_path / "labels"
+        words += "--scheduler", cluster.scheduler_address
+        killed = resilience.signalled(signal.SIGKILL, "invitation", 1, *words)
+        assert killed.returncode == -signal.SIGKILL
+        resilience.snstream(*words)
+    assert sorted(os.listdir(tmp_path)) == ["labels", "model.npz", "rows.npy"]
 
 
 @pytest.mark.slow
